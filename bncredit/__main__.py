@@ -1,0 +1,3 @@
+from bncredit.cli import main
+
+main()

@@ -1,0 +1,94 @@
+"""Argument checks whose messages read "name must be rule; got value"."""
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from types import ModuleType
+
+from bncredit.errors import InputError, MissingExtraError
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `minimum`. 1e6 counts as whole."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and number >= minimum:
+            return int(value) if isinstance(value, numbers.Integral) else int(number)
+    raise InputError(f"{name} must be a whole number of at least {minimum}; got {value}")
+
+
+def check_number(
+    name: str,
+    value: object,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    strict: bool = False,
+) -> float:
+    """Return `value` if it is finite and within the bounds, which `strict` excludes."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (low < number < high if strict else low <= number <= high):
+            return number
+    rules = []
+    if low > -math.inf:
+        rules.append(f"{'above' if strict else 'at least'} {low:g}")
+    if high < math.inf:
+        rules.append(f"{'below' if strict else 'at most'} {high:g}")
+    raise InputError(f"{name} must be {' and '.join(rules) or 'a finite number'}; got {value}")
+
+
+def check_choice(name: str, value: str, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+    return value
+
+
+def name_key(name: object) -> str:
+    """The form in which names that differ only in case or spacing are equal."""
+    return "".join(str(name).split()).casefold()
+
+
+def resolve_names(wanted: str | Iterable[str], known: Iterable[str], kind: str) -> list[str]:
+    """The known spelling of each wanted name, once each, whatever its case or spacing."""
+    exact = dict.fromkeys(known)
+    by_key: dict[str, list[str]] = {}
+    for name in exact:
+        by_key.setdefault(name_key(name), []).append(name)
+    found = []
+    for name in [wanted] if isinstance(wanted, str) else wanted:
+        matches = [name] if name in exact else by_key.get(name_key(name), [])
+        if len(matches) != 1:
+            raise unknown_name(name, exact, kind)
+        found.append(matches[0])
+    return list(dict.fromkeys(found))
+
+
+def unknown_name(name: object, known: Iterable[str], kind: str) -> InputError:
+    """The error for a name that is not among `known`, offering the nearest."""
+    by_key = {name_key(candidate): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name_key(name), by_key, n=1, cutoff=0.5)
+    if nearest:
+        return InputError(f"unknown {kind} {name!r}; did you mean {by_key[nearest[0]]!r}?")
+    return InputError(f"unknown {kind} {name!r}; known are {list_names(by_key.values())}")
+
+
+def list_names(names: Iterable[object], most: int = 20) -> str:
+    """Names for a message, with a count in place of those beyond `most`."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest if texts else "none"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"this needs the {extra} extra, because {module} is not installed. "
+            f'In the bncredit checkout, run: pip install ".[{extra}]"'
+        ) from error

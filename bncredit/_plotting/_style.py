@@ -1,0 +1,89 @@
+"""Figures, colours and labels."""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from bncredit._display import format_value
+
+# Okabe and Ito's palette. Lines and markers differ too, so that series survive a grey print.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#5f6368"
+LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+SEQUENTIAL = "YlOrBr"
+DIVERGING = "RdBu_r"
+
+
+class _Figure(Figure):
+    """A figure outside pyplot's global state that still shows itself in Jupyter."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=90)
+        return buffer.getvalue()
+
+
+def new_figure(
+    width: float = 8, height: float = 4.5, rows: int = 1, columns: int = 1, **grid: Any
+) -> tuple[Figure, Any]:
+    """A figure, in inches, and its axes as `Figure.subplots` returns them."""
+    figure = _Figure(figsize=(width, height), layout="constrained")
+    FigureCanvasAgg(figure)
+    axes = figure.subplots(rows, columns, **grid)
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.set_axisbelow(True)
+        ax.tick_params(labelsize=9)
+    return figure, axes
+
+
+def plain(text: object) -> str:
+    """A user's text as a label: no mathematics between `$`, no hiding from a legend by `_`."""
+    label = str(text).replace("$", r"\$")
+    return " " + label if label.startswith("_") else label
+
+
+def series_style(position: int) -> dict[str, Any]:
+    """The colour and dashes of a plot's n-th line."""
+    return {"color": COLOURS[position % len(COLOURS)], "linestyle": LINES[position % len(LINES)]}
+
+
+def money_axis(axis: Axis) -> None:
+    """Label a linear axis with thousands separators, sparsely enough for long numbers."""
+    axis.set_major_locator(MaxNLocator(5))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: format_value(value)))
+
+
+def draw_heatmap(
+    ax: Axes,
+    table: pd.DataFrame,
+    label: str,
+    low: float | None = None,
+    high: float | None = None,
+    colours: str = SEQUENTIAL,
+) -> None:
+    """Draw a labelled matrix and its colour bar. An axis is named if its names fit."""
+    values = table.to_numpy(float)
+    image = ax.imshow(
+        values, cmap=colours, vmin=low, vmax=high, aspect="auto", interpolation="nearest"
+    )
+    for axis, names, points in (
+        (ax.xaxis, table.columns, 0.7 * ax.bbox.width * 72 / ax.figure.dpi),
+        (ax.yaxis, table.index, 0.8 * ax.bbox.height * 72 / ax.figure.dpi),
+    ):
+        size = min(9.0, points / max(len(names), 1))
+        if size >= 4.5:
+            turn = 90 if axis is ax.xaxis else 0
+            labels = [plain(name) for name in names]
+            axis.set_ticks(np.arange(len(names)), labels, fontsize=size, rotation=turn)
+        else:
+            axis.set_ticks([])
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.7)

@@ -1,0 +1,5 @@
+"""The `bncredit` command."""
+
+from bncredit.cli._app import main
+
+__all__ = ["main"]

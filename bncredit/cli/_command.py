@@ -1,0 +1,90 @@
+"""What every command gets: option groups, workers, warnings and errors without a traceback."""
+
+import dataclasses
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from bncredit._parallel import workers
+from bncredit._warn import collect_warnings
+from bncredit.cli._options import WorkerOptions
+from bncredit.cli._output import note
+from bncredit.errors import BncreditError
+
+BAD_INPUT = 2
+
+
+def as_command(function: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command. A parameter annotated with a dataclass becomes one option per field."""
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Any] = {}
+    for parameter in inspect.signature(function).parameters.values():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+            parameters += inspect.signature(groups[parameter.name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(function)
+    def command(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        chosen = next((v for v in values.values() if isinstance(v, WorkerOptions)), WorkerOptions())
+        with (
+            _reporting(),
+            _compile_notice(),
+            workers(chosen.jobs, scheduler=chosen.scheduler, progress=True),
+        ):
+            function(**values)
+
+    flat = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    command.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return command
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    problem = None
+    with collect_warnings(forward=False) as found:
+        try:
+            yield
+        except BncreditError as error:
+            problem = str(error)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            problem = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        except MemoryError:
+            problem = "out of memory; ask for fewer issuers, replicates or scenarios"
+    sys.stdout.flush()
+    for warning in found:
+        note(f"warning: {warning}")
+    if problem is not None:
+        note(f"error: {problem}")
+        raise typer.Exit(BAD_INPUT)
+
+
+@contextmanager
+def _compile_notice() -> Iterator[None]:
+    """Say so once if Numba has to compile, which a load from its cache does not."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                note("Compiling kernels for this machine. Later runs skip this step.")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield

@@ -1,0 +1,54 @@
+"""Printing. Users' text is never read as markup or as a terminal control code."""
+
+import re
+import sys
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_NUMBER = re.compile(r"[-+]?[\d.,]*(e[-+]\d+)?%?")
+_WIDE = 1000
+
+
+def say(text: str) -> None:
+    """Print a line of the result."""
+    print(_visible(text))
+
+
+def note(text: str) -> None:
+    """Print a line about the run, on standard error."""
+    print(_visible(text), file=sys.stderr)
+
+
+def show(table: "pd.DataFrame", title: str = "", most: int | None = 60) -> None:
+    """Print a table, and say how many rows lie beyond `most`. Numbers are never cut short."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from bncredit._display import format_table
+
+    text = format_table(table if most is None else table.head(most))
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name, cells in text.items():
+        numeric = all(_NUMBER.fullmatch(cell) for cell in cells)
+        justify = "right" if numeric else "left"
+        grid.add_column(Text(_visible(name)), justify=justify, max_width=70, overflow="fold")  # type: ignore[arg-type]
+    for row in text.itertuples(index=False):
+        grid.add_row(*(Text(_visible(cell)) for cell in row))
+    console = Console(width=_WIDE, highlight=False)
+    if title:
+        console.print(Text(_visible(title), style="bold"))
+    console.print(grid)
+    if len(table) > len(text):
+        say(f"... and {len(table) - len(text):,} more rows")
+    say("")
+
+
+def _visible(text: str) -> str:
+    text = _CONTROL.sub(lambda match: repr(match.group())[1:-1], text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

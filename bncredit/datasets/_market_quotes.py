@@ -41,7 +41,6 @@ def quote_spreads(
     path = np.zeros(len(typical))
     falling = np.ones(len(typical), bool)
     ceiling = np.full(len(typical), np.inf)
-    deviation = np.zeros(len(typical))
     for day in range(1, len(moves)):
         last = quotes[day - 1]
         step = _VOLATILITY * moves[day] - _REVERSION * path
@@ -54,9 +53,8 @@ def quote_spreads(
             jump = np.maximum(quote, last + 1.05 * deviation + _TICK)
             jump *= 1.01 + rng.exponential(0.02, len(last))
             quote = np.where(drawups[day - 1], jump, quote)
-        size = rng.uniform(0.2, 1, len(last))
-        dip = last - size * np.minimum(0.4 * deviation, 0.01 * last) - _TICK
-        held = np.where(falling, last + size * np.minimum(ceiling - last, last), dip)
+        dip = last * (1 - rng.exponential(0.004, len(last))) - _TICK
+        held = np.where(falling, ceiling, dip)
         quote = np.where(quote > ceiling, held, quote)
         quotes[day] = np.round(np.where(drawups[day], np.minimum(quote, dip), quote), 2)
         falling = np.where(quotes[day] == last, falling, quotes[day] < last)

@@ -1,0 +1,122 @@
+"""`bncredit interbank`."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from bncredit.cli._options import OutOption, ScenariosOption, SeedOption, ToOption, WorkerOptions
+from bncredit.cli._output import say, show
+
+if TYPE_CHECKING:
+    from bncredit.interbank import InterbankResult
+
+
+def _network(text: str, **more: Any) -> Any:
+    return Option(help=text, rich_help_panel="Banks and network", **more)
+
+
+@dataclass(frozen=True)
+class SystemOptions:
+    exposures: Annotated[
+        Path | None, _network("A bank by bank exposure matrix. Without one it is reconstructed.")
+    ] = None
+    direction: Annotated[
+        str | None,
+        _network("Needed with --exposures: rows-lend (a row lists claims) or rows-owe (debts)."),
+    ] = None
+    default_pd: Annotated[float | None, _network("Yearly PD of banks without one.")] = None
+    default_lgd: Annotated[float | None, _network("LGD of banks without one.")] = None
+    reconstruction: Annotated[str, _network("sparse or maximum-entropy.")] = "sparse"
+    networks: Annotated[int, _network("Sparse networks to draw.")] = 10
+    attraction: Annotated[float, _network("How strongly large lenders attract borrowers.")] = 1.0
+    loan_share: Annotated[float, _network("A loan, as a share of the borrower's debts.")] = 0.1
+    balance: Annotated[
+        str,
+        _network(
+            "If claims and debts differ in sum: shrink the larger, grow the smaller, or error."
+        ),
+    ] = "shrink"
+
+
+def interbank(
+    banks: Annotated[
+        Path, Argument(help="Columns bank, assets, capital, pd, lgd and the interbank totals.")
+    ],
+    system: SystemOptions,
+    workers: WorkerOptions,
+    years: Annotated[int, Option(help="Yearly steps.")] = 7,
+    correlation: Annotated[
+        str, Option(metavar="NUMBER|FILE", help="Asset correlation, or a bank by bank matrix.")
+    ] = "0.5",
+    update: Annotated[
+        str, Option(help="How lost capital raises a PD: merton or linear.")
+    ] = "merton",
+    discount_rate: Annotated[float, Option(help="Yearly, such as 0.03.")] = 0.0,
+    scenarios: ScenariosOption = 100_000,
+    level: Annotated[
+        list[float] | None,
+        Option(help="A level of VaR and ES; repeatable.", show_default="0.99, 0.995, 0.999"),
+    ] = None,
+    rank: Annotated[bool, Option(help="PDRank, which is slow for hundreds of banks.")] = True,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """Simulate contagion among banks and rank them: PDRank, PDBeta, Furfine and DebtRank."""
+    from bncredit._display import format_value
+    from bncredit.interbank import analyse_interbank, read_banking_system
+    from bncredit.tables import write_csv, write_folder
+
+    result = analyse_interbank(
+        read_banking_system(banks, seed=seed, **asdict(system)),
+        years=years,
+        correlation=_number_or_path(correlation),
+        update=update,
+        discount_rate=discount_rate,
+        scenarios=scenarios,
+        rank=rank,
+        seed=seed,
+        **({"levels": level} if level else {}),
+    )
+    if out:
+        write_folder(out, _files(result))
+    if to:
+        write_csv(result.ranking, to)
+
+    show(result.summary(), f"Loss by year {years}, {update} update, {scenarios:,} scenarios")
+    beta, error = (format_value(x) for x in (result.pd_beta.value, result.pd_beta.std_error))
+    say(f"PDBeta: each 1% rise in all PDs adds {beta} to the mean loss (standard error {error}).\n")
+    show(result.ranking, "Banks by systemic importance")
+    for path in filter(None, (to, out)):
+        say(f"Wrote {path}")
+
+
+def _number_or_path(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
+def _files(result: "InterbankResult") -> dict[str, Any]:
+    import pandas as pd
+
+    loans = {n + 1: matrix.stack() for n, matrix in enumerate(result.system.networks)}
+    exposures = pd.concat(loans, names=["network"]).rename("exposure")
+    return {
+        "ranking.csv": result.ranking,
+        "risk.csv": result.risk,
+        "ensemble.csv": result.ensemble,
+        "pd-impact.csv": result.pd_beta.impacts,
+        "pd-beta.csv": pd.DataFrame(
+            {"value": [result.pd_beta.value], "std_error": [result.pd_beta.std_error]}
+        ),
+        "bank-summary.csv": result.system.summary(),
+        "loans.csv": exposures[exposures > 0].reset_index(),
+        "tails.png": result.plot(),
+        "ranking.png": result.plot_ranking(),
+        "pd-impact.png": result.plot_impact(),
+        "network.png": result.system.plot(),
+    }

@@ -1,0 +1,140 @@
+"""Every measure of a banking system in one call."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bncredit._display import Result
+from bncredit._seeds import Seed, root_seed
+from bncredit._warn import warn
+from bncredit.errors import ConvergenceError, ReliabilityWarning
+from bncredit.interbank._cascades import single_defaults
+from bncredit.interbank._model import PDBeta, PDModel
+from bncredit.interbank._system import BankingSystem, read_banking_system
+from bncredit.losses import risk_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEVELS = (0.99, 0.995, 0.999)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class InterbankResult(Result):
+    """A banking system's losses, and what each bank adds to them.
+
+    Attributes:
+        system: The banks and their networks.
+        losses: Scenario x model discounted losses, all on the same random numbers.
+        risk: `model`, `measure`, `level`, `value`, `std_error`, `lower` and `upper`. The models
+            are `standard` (PDs never move), `contagion` and, beside a sparse ensemble,
+            `maximum-entropy`.
+        ensemble: The same for each network of a sparse ensemble alone; otherwise empty.
+        ranking: For each bank its `pd`, its `probability` of default within the horizon with
+            contagion, `pd_rank`, `std_error` and `default_cost`, and what its default alone does
+            to the others: `furfine_defaults`, `furfine_loss` and `debt_rank`.
+        pd_beta: The extra mean loss for each 1% rise in all PDs.
+    """
+
+    system: BankingSystem
+    losses: pd.DataFrame
+    risk: pd.DataFrame
+    ensemble: pd.DataFrame
+    ranking: pd.DataFrame
+    pd_beta: PDBeta
+
+    def summary(self) -> pd.DataFrame:
+        """The risk measures side by side, with their range over an ensemble's networks."""
+        parts = {
+            name: rows.reset_index(drop=True)
+            for name, rows in self.risk.groupby("model", sort=False)
+        }
+        table = parts["contagion"][["measure", "level"]].assign(
+            standard=parts["standard"]["value"],
+            contagion=parts["contagion"]["value"],
+            std_error=parts["contagion"]["std_error"],
+        )
+        if len(self.ensemble):
+            values = self.ensemble["value"].to_numpy().reshape(-1, len(table))
+            table = table.assign(
+                lowest_network=values.min(axis=0), highest_network=values.max(axis=0)
+            )
+        if "maximum-entropy" in parts:
+            table["maximum_entropy"] = parts["maximum-entropy"]["value"]
+        return table
+
+    def plot(self) -> "Figure":
+        """The tail of the loss, with and without contagion."""
+        from bncredit.interbank._plot import plot_tails
+
+        return plot_tails(self.losses)
+
+    def plot_ranking(self) -> "Figure":
+        """PDRank beside the Furfine and DebtRank losses."""
+        from bncredit.interbank._plot import plot_ranking
+
+        return plot_ranking(self.ranking)
+
+    def plot_impact(self) -> "Figure":
+        """PDImpact against the rise in all PDs, and the line whose slope is PDBeta."""
+        from bncredit.interbank._plot import plot_impact
+
+        return plot_impact(self.pd_beta.impacts, self.pd_beta.value)
+
+
+def analyse_interbank(
+    system: Any,
+    *,
+    years: int = 7,
+    correlation: Any = 0.5,
+    update: str = "merton",
+    discount_rate: float = 0.0,
+    scenarios: int = 100_000,
+    levels: Iterable[float] = LEVELS,
+    rank: bool = True,
+    seed: Seed = 0,
+) -> InterbankResult:
+    """Run the PD model and both cascades. The options are those of `PDModel`.
+
+    `system` is a `BankingSystem`, or a bank table for `read_banking_system` to reconstruct with its
+    defaults. `rank=False` leaves out PDRank, whose time grows with the square of the banks or more.
+    """
+    root, levels = root_seed(seed), tuple(levels)
+    if not isinstance(system, BankingSystem):
+        system = read_banking_system(system, seed=root)
+    build = partial(
+        PDModel,
+        years=years,
+        correlation=correlation,
+        update=update,
+        discount_rate=discount_rate,
+        scenarios=scenarios,
+        seed=root,
+    )
+    model = build(system)
+    losses = model.losses(each_network=system.method == "sparse")
+    members = losses.columns[2:]
+    if system.method == "sparse":
+        try:
+            losses["maximum-entropy"] = build(system.maximum_entropy()).losses()["contagion"]
+        except ConvergenceError as error:
+            warn(ReliabilityWarning(f"left out the comparison, as {error}"))
+    tables = {name: risk_table(losses[name], levels) for name in losses}
+    risk = pd.concat(tables, names=["model", None]).reset_index("model")
+    alone = risk["model"].isin(members)
+
+    ranking = system.banks[["pd"]].assign(probability=model.default_probabilities().iloc[:, -1])
+    if rank:
+        ranking = ranking.join(model.pd_rank())
+    ranking = ranking.join(single_defaults(system))
+    return InterbankResult(
+        system,
+        losses,
+        risk[~alone].reset_index(drop=True),
+        risk[alone].reset_index(drop=True),
+        ranking.sort_values("pd_rank" if rank else "debt_rank", ascending=False, kind="stable"),
+        model.pd_beta(),
+    )

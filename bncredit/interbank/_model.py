@@ -1,0 +1,238 @@
+"""Petrone and Latora's PD model, and its measures of systemic importance."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._checks import check_choice, check_count, check_number, list_names
+from bncredit._parallel import chunks, map_tasks
+from bncredit._seeds import Seed, root_seed, stream
+from bncredit._warn import warn
+from bncredit.errors import AdjustmentWarning, InputError
+from bncredit.interbank._paths import NOBODY, UPDATES, breaking_impacts, run_paths
+from bncredit.interbank._read import read_bank_matrix, require
+from bncredit.interbank._system import BankingSystem, default_losses, per_bank
+
+R = TypeVar("R")
+
+PERCENTS = (10, 25, 50, 100)
+# Latent draws in one block of scenarios: few enough to stay in the processor's cache.
+_BLOCK_CELLS = 250_000
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A Monte Carlo mean and its standard error."""
+
+    value: float
+    std_error: float
+
+
+class PDModel:
+    """Yearly correlated defaults, each of which raises the PDs of the defaulter's lenders.
+
+    Every method runs on the same random numbers, as does any model of as many banks and years with
+    the same seed. Scenarios take the system's networks in turn, so results average over them.
+
+    Args:
+        years: Steps of one year.
+        correlation: Of the banks' asset returns: one number, or a matrix labelled by bank.
+        update: How lost capital raises a PD: "merton" or "linear".
+        discount_rate: A loss in year t counts 1 / (1 + rate)^t.
+
+    Reference: Petrone and Latora (2018), Scientific Reports 8, 5561.
+    """
+
+    def __init__(
+        self,
+        system: BankingSystem,
+        *,
+        years: int = 7,
+        correlation: Any = 0.5,
+        update: str = "merton",
+        discount_rate: float = 0.0,
+        scenarios: int = 100_000,
+        seed: Seed = 0,
+    ) -> None:
+        if not isinstance(system, BankingSystem):
+            raise InputError(
+                f"system must come from read_banking_system; got {type(system).__name__}"
+            )
+        self.system = system
+        self.years = check_count("years", years)
+        self.update = check_choice("update", update, UPDATES)
+        self.scenarios = check_count("scenarios", scenarios, 2)
+        rate = check_number("discount_rate", discount_rate, -0.5, 1)
+        self._discount = (1 + rate) ** -np.arange(1.0, self.years + 1)
+        self._mixing = _correlation_root(correlation, system.banks.index)
+        self._root = root_seed(seed)
+        self._hits = default_losses(system)
+        columns = system.banks[["assets", "capital", "pd", "lgd"]].to_numpy(float)
+        self._assets, self._capital, self._pd, self._lgd = np.array(columns.T, order="C")
+
+    def losses(self, *, each_network: bool = False) -> pd.DataFrame:
+        """Each scenario's discounted loss: `standard`, with PDs that never move, and `contagion`.
+
+        `each_network` adds a column for each network alone, such as `sparse-1`.
+        """
+        count = len(self._hits) if each_network else 0
+        names = ["standard", "contagion", *(f"{self.system.method}-{n + 1}" for n in range(count))]
+        rows = np.concatenate(list(self._map(partial(_losses, count), "Interbank losses")), axis=1)
+        return pd.DataFrame(rows.T, columns=names)
+
+    def default_probabilities(self) -> pd.DataFrame:
+        """Bank x year: the probability of having defaulted by the end of that year."""
+        counts = np.sum(list(self._map(_default_counts, "Defaults")), axis=0)
+        years = pd.RangeIndex(1, self.years + 1, name="year")
+        return pd.DataFrame(
+            counts.cumsum(axis=0).T / self.scenarios, self.system.banks.index, years
+        )
+
+    def pd_rank(self) -> pd.DataFrame:
+        """Each bank's `pd_rank`, largest first, with its `std_error` and `default_cost`.
+
+        The cost is the mean loss if the bank defaults in the first year, less that if it never
+        can. PDRank is its PD times that cost.
+        """
+        cost, error = self._mean(_default_costs, "PDRank")
+        columns = {"pd_rank": self._pd * cost, "std_error": self._pd * error, "default_cost": cost}
+        table = pd.DataFrame(columns, self.system.banks.index)
+        return table.sort_values("pd_rank", ascending=False, kind="stable")
+
+    def pd_impact(self, change: float | Mapping[str, float] | pd.Series) -> Estimate:
+        """The extra mean loss when `change` is added to the starting PDs, of all or named banks."""
+        stressed = pd.Series(
+            self._pd + per_bank(self.system, change, "change"), self.system.banks.index
+        )
+        require(stressed, stressed.between(0, 1), "a changed pd must be between 0 and 1")
+        value, error = self._mean(partial(_impacts, [stressed.to_numpy()], np.eye(1)), "PDImpact")
+        return Estimate(float(value[0]), float(error[0]))
+
+    def pd_beta(self, percents: Iterable[float] = PERCENTS) -> "PDBeta":
+        """The extra mean loss for each 1% by which all PDs rise.
+
+        It is the least-squares slope through the origin of PDImpact on `percents`. A raised PD
+        stops at 1.
+        """
+        rises = np.unique(
+            [check_number("percents", x, 0, strict=True) for x in np.ravel(list(percents))]
+        )
+        if not len(rises):
+            raise InputError("percents must hold at least one rise, such as 10; got none")
+        if len(capped := self.system.banks.index[self._pd * (1 + rises[-1] / 100) > 1]):
+            warn(AdjustmentWarning(f"PDBeta stops the raised pd at 1 for {list_names(capped)}"))
+        stressed = [np.minimum(self._pd * (1 + x / 100), 1) for x in rises]
+        weights = np.vstack([np.eye(len(rises)), rises / (rises @ rises)])
+        value, error = self._mean(partial(_impacts, stressed, weights), "PDBeta")
+        impacts = pd.DataFrame({"percent": rises, "pd_impact": value[:-1], "std_error": error[:-1]})
+        return PDBeta(float(value[-1]), float(error[-1]), impacts)
+
+    def _map(self, job: Callable[["_Block"], R], label: str) -> Iterator[R]:
+        size = max(_BLOCK_CELLS // (self.years * len(self._pd)), 1)
+        return map_tasks(partial(_on_block, self, job), chunks(self.scenarios, size), label)
+
+    def _mean(self, job: Callable[["_Block"], NDArray], label: str) -> tuple[NDArray, NDArray]:
+        """The mean and standard error of each row that `job` gives, a column for each scenario."""
+        first, second = (
+            sum(self._map(partial(_moments, job), label), np.zeros((2, 1))) / self.scenarios
+        )
+        return first, np.sqrt(np.maximum(second - first**2, 0) / (self.scenarios - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class PDBeta(Estimate):
+    """PDBeta, and in `impacts` the `pd_impact` and `std_error` of each `percent` behind it."""
+
+    impacts: pd.DataFrame
+
+
+class _Block:
+    """Some scenarios' draws, on which the model can be run in several ways."""
+
+    def __init__(self, model: PDModel, scenarios: range) -> None:
+        self.model = model
+        shape = (len(scenarios), model.years, len(model._pd))
+        noise = stream(model._root, 0, scenarios.start).standard_normal(shape)
+        self.latent = (noise.reshape(-1, shape[2]) @ model._mixing).reshape(shape)
+        self.network = np.array(scenarios, np.int64) % len(model._hits)
+        self.breaking = self.breaking_at(model._pd)
+        self.defaults = np.zeros(shape[1:], np.int64)
+
+    def breaking_at(self, pds: NDArray) -> NDArray:
+        model = self.model
+        return breaking_impacts(self.latent, model._assets, model._capital, pds, model.update)
+
+    def run(
+        self,
+        breaking: NDArray | None = None,
+        hits: NDArray | None = None,
+        forced: int = NOBODY,
+        immune: int = NOBODY,
+    ) -> NDArray:
+        """Each scenario's loss. `hits` is one network to use in place of the system's."""
+        model = self.model
+        return run_paths(
+            self.breaking if breaking is None else breaking,
+            model._hits if hits is None else hits[None],
+            self.network if hits is None else np.zeros_like(self.network),
+            *(model._assets, model._lgd, model._discount),
+            *(forced, immune, self.defaults),
+        )
+
+
+def _on_block(model: PDModel, job: Callable[[_Block], R], scenarios: range) -> R:
+    return job(_Block(model, scenarios))
+
+
+def _moments(job: Callable[[_Block], NDArray], block: _Block) -> NDArray:
+    values = job(block)
+    return np.array([values.sum(axis=1), (values**2).sum(axis=1)])
+
+
+def _losses(networks: int, block: _Block) -> NDArray:
+    hits = block.model._hits
+    alone = [block.run(hits=each) for each in hits[:networks]]
+    return np.array([block.run(hits=np.zeros_like(hits[0])), block.run(), *alone])
+
+
+def _default_counts(block: _Block) -> NDArray:
+    block.run()
+    return block.defaults
+
+
+def _default_costs(block: _Block) -> NDArray:
+    banks = range(block.latent.shape[2])
+    return np.array([block.run(forced=bank) - block.run(immune=bank) for bank in banks])
+
+
+def _impacts(stressed: list[NDArray], weights: NDArray, block: _Block) -> NDArray:
+    return weights @ (
+        np.array([block.run(block.breaking_at(pds)) for pds in stressed]) - block.run()
+    )
+
+
+def _correlation_root(correlation: Any, names: pd.Index) -> NDArray[np.float64]:
+    """The symmetric square root, which also exists for a singular matrix."""
+    size = len(names)
+    if isinstance(correlation, Real):
+        matrix = np.full((size, size), check_number("correlation", correlation, -1 / (size - 1), 1))
+        np.fill_diagonal(matrix, 1)
+    else:
+        matrix = read_bank_matrix(correlation, names, "correlation matrix").to_numpy()
+        if not (np.allclose(matrix, matrix.T, atol=1e-6) and np.allclose(np.diag(matrix), 1)):
+            raise InputError(
+                "the correlation matrix must be full and symmetric, with a diagonal of 1"
+            )
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -1e-8:
+        raise InputError(
+            "the correlation matrix must be positive semi-definite; got an eigenvalue of "
+            f"{values[0]:.3g}. Estimate all of it from the same dates, or shrink it"
+        )
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T

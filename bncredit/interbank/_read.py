@@ -1,0 +1,169 @@
+"""Reading and checking balance sheets and matrices over the same banks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import check_choice, check_number, list_names, name_key
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.losses import rating_pd
+from bncredit.tables import read_matrix, read_table
+
+DIRECTIONS = {
+    "rows-lend": "each row lists a bank's claims on the banks of the columns",
+    "rows-owe": "each row lists a bank's debts to the banks of the columns",
+}
+TOTALS = ["interbank_assets", "interbank_liabilities"]
+# Petrone and Latora's figures for a large European bank.
+ASSUMED = {"pd": 0.001, "lgd": 0.6}
+
+_NUMBERS = ("assets", "capital", *TOTALS, "pd", "lgd")
+_ALIASES = {
+    "bank": ("bank name", "name", "issuer", "institution", "id"),
+    "assets": ("asset", "total assets", "total asset"),
+    "capital": ("equity", "total equity", "own funds", "tier 1 capital", "cet1"),
+    "interbank_assets": (
+        *("claim on banks", "claims on banks", "interbank claims", "loans to banks"),
+        "intra-financial system assets",
+    ),
+    "interbank_liabilities": (
+        *("liability to banks", "liabilities to banks", "deposits from banks"),
+        "intra-financial system liabilities",
+    ),
+    "pd": ("probability of default", "default probability"),
+    "lgd": ("loss given default",),
+}
+
+
+def read_banks(source: Any, defaults: dict[str, float | None]) -> pd.DataFrame:
+    """One row for each bank. `defaults` holds the user's pd and lgd for banks without one."""
+    rows = read_table(
+        source,
+        required=("bank", "assets", "capital"),
+        optional=(*TOTALS, "pd", "rating", "lgd"),
+        aliases=_ALIASES,
+        numbers=_NUMBERS,
+        what="bank table",
+    )
+    if len(rows) < 2:
+        raise InputError(f"the bank table must have at least 2 banks; got {len(rows)}")
+    if rows["bank"].isna().any():
+        raise InputError(
+            f"bank must not be blank; got a blank in row {rows['bank'].isna().idxmax()}"
+        )
+    names = pd.Index([_label(name) for name in rows["bank"]], name="bank")
+    if (repeated := names.map(name_key).duplicated()).any():
+        raise InputError(
+            f"each bank must have one row; got several for {list_names(names[repeated])}"
+        )
+    rows = rows.set_axis(names)
+    banks = rows.reindex(columns=list(_NUMBERS)).astype(float)
+
+    assets, capital = banks["assets"], banks["capital"]
+    require(assets, np.isfinite(assets) & (assets > 0), "assets must be above 0")
+    require(capital, (capital > 0) & (capital < assets), "capital must be above 0 and below assets")
+    for column in TOTALS:
+        total = banks[column]
+        require(
+            total, total.isna() | total.between(0, assets), f"{column} must be from 0 to assets"
+        )
+    if "rating" in rows:
+        ratings = rows["rating"][banks["pd"].isna()].dropna()
+        banks["pd"] = banks["pd"].fillna(ratings.map(rating_pd).astype(float))
+    for column, default in defaults.items():
+        banks[column] = _shares(banks[column], column, default)
+    return banks
+
+
+def read_exposures(source: Any, banks: pd.DataFrame, direction: str | None) -> pd.DataFrame:
+    """A lender x borrower matrix in the order of `banks`."""
+    if direction is None:
+        choices = ", or ".join(f"{name} if {meaning}" for name, meaning in DIRECTIONS.items())
+        raise InputError(f"direction must be given with an exposure matrix: {choices}")
+    check_choice("direction", direction, DIRECTIONS)
+    matrix = read_bank_matrix(source, banks.index, "exposure matrix")
+    if blanks := (matrix.isna().to_numpy() & ~np.eye(len(matrix), dtype=bool)).sum():
+        warn(DataWarning(f"read {blanks:,} blank cells of the exposure matrix as no exposure"))
+    matrix = matrix.fillna(0.0)
+    require(matrix.min(axis=1), matrix.min(axis=1) >= 0, "exposures must be at least 0")
+    own = pd.Series(np.diag(matrix), banks.index)
+    require(own, own == 0, "a bank's exposure to itself must be 0")
+    matrix = matrix.T if direction == "rows-owe" else matrix
+    _compare_totals(matrix, banks, direction)
+    return matrix.rename_axis(index="lender", columns="borrower")
+
+
+def read_bank_matrix(source: Any, names: pd.Index, what: str) -> pd.DataFrame:
+    """A square matrix over exactly these banks, in their order."""
+    matrix = read_matrix(source, what=what)
+    known = {name_key(name): name for name in names}
+    labels = [known.get(name_key(_label(name)), _label(name)) for name in matrix.index]
+    if sorted(labels) != sorted(names):
+        raise InputError(
+            f"the {what} must have each bank of the bank table once; missing are "
+            f"{list_names(names.difference(labels))}, and unknown are "
+            f"{list_names(pd.Index(labels).difference(names))}"
+        )
+    return pd.DataFrame(matrix.to_numpy(float), labels, labels).loc[names, names]
+
+
+def require(values: pd.Series, good: pd.Series, rule: str) -> None:
+    """Raise an error that names the banks whose `values` are not `good`."""
+    if not good.all():
+        found = (
+            f"{'a blank' if np.isnan(value) else format(value, 'g')} for {bank}"
+            for bank, value in values[~good].items()
+        )
+        raise InputError(f"{rule}; got {list_names(found, 5)}")
+
+
+def _label(name: object) -> str:
+    """A bank's name. Spreadsheets write a numbered bank as 1, 1.0 or 1.00."""
+    text = " ".join(str(name).split())
+    whole, point, rest = text.partition(".")
+    return whole if whole.isdigit() and point and not rest.strip("0") else text
+
+
+def _shares(values: pd.Series, column: str, default: float | None) -> pd.Series:
+    rule = f"{column} must be between 0 and 1 (write 45% or 0.45, not 45)"
+    require(values, values.isna() | values.between(0, 1), rule)
+    if default is not None:
+        return values.fillna(check_number(f"default_{column}", default, 0, 1))
+    if values.isna().any():
+        which = "any bank" if values.isna().all() else list_names(values.index[values.isna()])
+        warn(
+            DataWarning(
+                f"no {column} is given for {which}, so {ASSUMED[column]:g} is assumed, as in "
+                f"Petrone and Latora. Fill in the {column} column, or set default_{column} "
+                f"(--default-{column})"
+            )
+        )
+    return values.fillna(ASSUMED[column])
+
+
+def _compare_totals(matrix: pd.DataFrame, banks: pd.DataFrame, direction: str) -> None:
+    """Say so if the balance sheets contradict the matrix's direction or its size."""
+    stated = banks[TOTALS].to_numpy()
+    summed = np.column_stack([matrix.sum(axis=1), matrix.sum(axis=0)])
+    if np.isnan(stated).any() or not (stated.sum(axis=0).all() and summed.any()):
+        return
+    shares, summed_shares = stated / stated.sum(axis=0), summed / summed.sum(axis=0)
+    gap, turned_gap = (np.abs(shares - s).sum() for s in (summed_shares, summed_shares[:, ::-1]))
+    if turned_gap < gap / 2:
+        (other,) = (name for name in DIRECTIONS if name != direction)
+        warn(
+            DataWarning(
+                f"the banks' interbank totals fit the matrix far better as {other} than as "
+                f"{direction}, which is used. Check the direction"
+            )
+        )
+    cover = summed[:, 0].sum() / stated.sum(axis=0).min()
+    if not 0.5 <= cover <= 2:
+        warn(
+            DataWarning(
+                f"the exposure matrix sums to {cover:.1%} of the banks' interbank totals, and is "
+                "used as it is. Check that the two files have the same units"
+            )
+        )

@@ -1,0 +1,185 @@
+"""Banks and the exposures among them, as given or as reconstructed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._checks import check_choice, check_count, check_number, resolve_names
+from bncredit._display import Result, format_value
+from bncredit._parallel import map_tasks
+from bncredit._seeds import Seed, root_seed, stream
+from bncredit._warn import warn
+from bncredit.errors import AdjustmentWarning, InputError
+from bncredit.interbank._read import TOTALS, read_banks, read_exposures, require
+from bncredit.interbank._reconstruct import maximum_entropy_network, sparse_network
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RECONSTRUCTIONS = ("sparse", "maximum-entropy")
+BALANCES = ("shrink", "grow", "error")
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BankingSystem(Result):
+    """Balance sheets with one or more exposure networks. Make one with `read_banking_system`.
+
+    Attributes:
+        banks: For each bank `assets`, `capital`, `interbank_assets` and `interbank_liabilities`
+            (as stated, NaN if not), the yearly `pd` and `lgd`.
+        networks: Lender x borrower matrices, in the money of `banks`.
+        method: Where they came from: "given", "sparse" or "maximum-entropy".
+    """
+
+    banks: pd.DataFrame
+    networks: tuple[pd.DataFrame, ...]
+    method: str
+
+    def summary(self) -> pd.DataFrame:
+        """The banks, with what each has `lent` and `borrowed` inside the network."""
+        matrix = self.networks[0]
+        return self.banks.assign(lent=matrix.sum(axis=1), borrowed=matrix.sum(axis=0))
+
+    def maximum_entropy(self) -> "BankingSystem":
+        """The same banks and totals, with the loans spread as evenly as they can be."""
+        matrix = self.networks[0].to_numpy()
+        even = maximum_entropy_network(matrix.sum(axis=1), matrix.sum(axis=0))
+        return BankingSystem(self.banks, (_labelled(even, self.banks),), "maximum-entropy")
+
+    def plot(self) -> "Figure":
+        """The exposures as a heat map; for an ensemble, its first beside maximum entropy."""
+        from bncredit.interbank._plot import plot_networks
+
+        shown = {f"Exposures: {self.method}": self.networks[0]}
+        if self.method == "sparse":
+            shown = {
+                f"Sparse network 1 of {len(self.networks)}": self.networks[0],
+                "Maximum entropy": self.maximum_entropy().networks[0],
+            }
+        return plot_networks(shown, self.banks)
+
+
+def read_banking_system(
+    banks: Any,
+    exposures: Any = None,
+    *,
+    direction: str | None = None,
+    default_pd: float | None = None,
+    default_lgd: float | None = None,
+    reconstruction: str = "sparse",
+    networks: int = 10,
+    attraction: float = 1.0,
+    loan_share: float = 0.1,
+    balance: str = "shrink",
+    seed: Seed = 0,
+) -> BankingSystem:
+    """Read balance sheets and an exposure matrix, or reconstruct the matrix from their totals.
+
+    Args:
+        banks: A path or DataFrame with `bank`, `assets` and `capital`, and optionally `pd` or
+            `rating`, `lgd`, `interbank_assets` and `interbank_liabilities`.
+        exposures: A path or DataFrame: a square matrix labelled by bank.
+        direction: Needed with `exposures`. "rows-lend" if a row lists that bank's claims, or
+            "rows-owe" if it lists its debts.
+        default_pd, default_lgd: For banks without their own. Otherwise these get 0.001 and 0.6,
+            with a warning.
+        reconstruction: "sparse" draws `networks` networks, in which each loan is `loan_share` of
+            the borrower's liabilities and lenders are chosen in proportion to their remaining
+            claims to the power `attraction`. "maximum-entropy" gives one dense network.
+        balance: For claims and liabilities with different sums. "shrink" scales the larger side
+            down, so that its excess is with banks outside the table; "grow" scales the smaller
+            side up; "error" refuses.
+    """
+    check_choice("reconstruction", reconstruction, RECONSTRUCTIONS)
+    check_choice("balance", balance, BALANCES)
+    count, root = check_count("networks", networks), root_seed(seed)
+    attraction = check_number("attraction", attraction, 0, 100)
+    loan_share = check_number("loan_share", loan_share, 0.001, 1)
+    if exposures is None and direction is not None:
+        raise InputError("direction describes an exposure matrix, but none is given")
+    table = read_banks(banks, {"pd": default_pd, "lgd": default_lgd})
+
+    if exposures is not None:
+        system = BankingSystem(table, (read_exposures(exposures, table, direction),), "given")
+    else:
+        totals = _balanced_totals(table, balance)
+        if reconstruction == "sparse":
+            draw = partial(_draw_network, *totals, attraction, loan_share, root)
+            matrices = list(map_tasks(draw, range(count), "Networks"))
+        else:
+            matrices = [maximum_entropy_network(*totals)]
+        system = BankingSystem(table, tuple(_labelled(m, table) for m in matrices), reconstruction)
+    lent = system.networks[0].sum(axis=1)
+    rule = "a bank's claims on other banks must not exceed its assets (check units and direction)"
+    require(lent, lent <= table["assets"] * (1 + _ROUNDING), rule)
+    return system
+
+
+def default_losses(system: BankingSystem) -> NDArray[np.float64]:
+    """Network x borrower x lender: what the lender loses when the borrower defaults."""
+    lgd = system.banks["lgd"].to_numpy()
+    return np.ascontiguousarray([(matrix.to_numpy() * lgd).T for matrix in system.networks])
+
+
+def per_bank(system: BankingSystem, values: Any, name: str) -> NDArray[np.float64]:
+    """One number for all banks, or a mapping in which banks left out get 0, as an array."""
+    names = system.banks.index
+    if not isinstance(values, Mapping | pd.Series):
+        return np.full(len(names), check_number(name, values))
+    array = np.zeros(len(names))
+    for bank, value in values.items():
+        (known,) = resolve_names(str(bank), names, "bank")
+        array[names.get_loc(known)] = check_number(f"{name} of {known}", value)
+    return array
+
+
+def _draw_network(
+    claims: NDArray, debts: NDArray, attraction: float, loan_share: float, root: int, number: int
+) -> NDArray[np.float64]:
+    # The leading 1 keeps these streams apart from the PD model's under the same seed.
+    return sparse_network(claims, debts, attraction, loan_share, stream(root, 1, number))
+
+
+def _labelled(matrix: NDArray, banks: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(matrix, banks.index.rename("lender"), banks.index.rename("borrower"))
+
+
+def _balanced_totals(banks: pd.DataFrame, balance: str) -> tuple[NDArray, NDArray]:
+    for column in TOTALS:
+        rule = f"without an exposure matrix, every bank needs {column}"
+        require(banks[column], banks[column].notna(), rule)
+    sums = banks[TOTALS].sum()
+    stated = " and ".join(f"{name} sum to {format_value(value)}" for name, value in sums.items())
+    if sums.min() == 0:
+        raise InputError(f"there is no network to reconstruct: {stated}")
+    target = sums.max() if balance == "grow" else sums.min()
+    if (gap := sums.max() - sums.min()) > _ROUNDING * target:
+        if balance == "error":
+            raise InputError(f"{stated}. Make them equal, or set balance to shrink or grow")
+        side = sums.idxmin() if balance == "grow" else sums.idxmax()
+        meaning = (
+            "unreported loans among these banks"
+            if balance == "grow"
+            else ("positions with banks outside the table, which pass on no losses")
+        )
+        warn(
+            AdjustmentWarning(
+                f"{stated}. Every bank's {side} are scaled by {target / sums[side]:.4g}: the "
+                f"difference of {format_value(gap)} is taken as {meaning}"
+            )
+        )
+    claims, debts = (banks[TOTALS] * target / sums).to_numpy().T
+    hub = np.argmax(claims + debts)
+    if claims[hub] + debts[hub] > target * (1 + _ROUNDING):
+        raise InputError(
+            f"no network has these totals: {banks.index[hub]} lends {format_value(claims[hub])}, "
+            f"but the other banks borrow only {format_value(target - debts[hub])}. Count only its "
+            "positions with banks in the table, or give the exposure matrix"
+        )
+    return claims, debts

@@ -1,0 +1,143 @@
+"""`bncredit exposure`."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from bncredit.cli._options import OutOption, SeedOption, WorkerOptions
+from bncredit.cli._output import say, show
+
+if TYPE_CHECKING:
+    from bncredit.counterparty import ExposureAnalysis
+
+
+def _in(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, **more)
+
+
+@dataclass(frozen=True)
+class RateOptions:
+    currency: Annotated[str | None, _in("Rates", "The column, if there are several.")] = None
+    invert: Annotated[
+        bool, _in("Rates", "Quotes are foreign units for one domestic unit.", "--invert")
+    ] = False
+    start: Annotated[str | None, _in("Rates", "First date to use.", metavar="DATE")] = None
+    end: Annotated[str | None, _in("Rates", "Last date to use: today.", metavar="DATE")] = None
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    states: Annotated[
+        list[int] | None,
+        _in(
+            "Model",
+            "1 is GBM; more is a hidden Markov model. Repeat it to choose by --criterion.",
+            show_default="1",
+        ),
+    ] = None
+    criterion: Annotated[str, _in("Model", "aic or bic.")] = "bic"
+    window: Annotated[str, _in("Model", "History for each calibration.")] = "3y"
+    starts: Annotated[int, _in("Model", "Random starts of each hidden Markov fit.")] = 5
+
+
+@dataclass(frozen=True)
+class BacktestOptions:
+    backtest: Annotated[bool, _in("Backtest", "Run the rolling backtest.", "--backtest")] = False
+    horizons: Annotated[
+        list[str] | None,
+        _in("Backtest", "Repeatable.", "--horizon", show_default="1w, 2w, 1m, 3m"),
+    ] = None
+    recalibrate: Annotated[str, _in("Backtest", "Time between calibrations.")] = "3m"
+    initial_state: Annotated[str, _in("Backtest", "filtered or most-probable.")] = "filtered"
+    replicates: Annotated[int, _in("Backtest", "Simulated histories behind the bands.")] = 20_000
+
+
+@dataclass(frozen=True)
+class ValuationOptions:
+    volatility: Annotated[float, _in("Valuation", "For options without their own.")] = 0.15
+    domestic_rate: Annotated[float, _in("Valuation", "Yearly, continuously compounded.")] = 0.0
+    foreign_rate: Annotated[float, _in("Valuation", "Yearly, continuously compounded.")] = 0.0
+    alpha: Annotated[float, _in("Valuation", "EAD is alpha times effective EPE.")] = 1.4
+    level: Annotated[float, _in("Valuation", "Of the potential future exposure.")] = 0.95
+    scenarios: Annotated[int, _in("Valuation", "Monte Carlo scenarios.")] = 100_000
+
+
+def exposure(
+    rates: Annotated[Path, Argument(help="Daily exchange rates: dates, and a column a currency.")],
+    quotes: RateOptions,
+    fit: FitOptions,
+    test: BacktestOptions,
+    valuation: ValuationOptions,
+    workers: WorkerOptions,
+    trades: Annotated[
+        Path | None, Option(help="Columns issuer, type, notional, strike and maturity.")
+    ] = None,
+    cone: Annotated[str, Option(help="How far ahead the percentile cone reaches.")] = "1y",
+    seed: SeedOption = 0,
+    to: Annotated[
+        Path | None, Option(help="Write each counterparty's EAD to this file, as portfolio rows.")
+    ] = None,
+    out: OutOption = None,
+) -> None:
+    """Fit and backtest a model of an exchange rate, and give the exposure of trades on it."""
+    from bncredit.counterparty import analyse_exposure, read_rates
+    from bncredit.errors import InputError
+    from bncredit.tables import write_csv, write_folder
+
+    if to and not trades:
+        raise InputError("--to writes exposures, so it needs --trades; --out writes the rest")
+    given = asdict(fit) | asdict(test) | asdict(valuation)
+    options = {name: value for name, value in given.items() if value is not None}
+    result = analyse_exposure(read_rates(rates, **asdict(quotes)), trades, seed=seed, **options)
+    model = result.models[0]
+    percentiles = model.cone(cone)
+    if out:
+        write_folder(out, _files(result, cone))
+    if to and result.exposure:
+        write_csv(result.exposure.portfolio, to)
+
+    if model.criteria is not None and len(model.criteria) > 1:
+        show(model.criteria, f"Number of states, by lowest {fit.criterion.upper()}")
+    for each in result.models:
+        if each.rates is not None:
+            first, last = each.rates.index[[0, -1]]
+            show(each.summary(), f"{each.name} fitted from {first:%Y-%m-%d} to {last:%Y-%m-%d}")
+    show(
+        percentiles.iloc[[0, -1]].map("{:#.5g}".format),
+        f"Percentiles of the rate under {model.name}",
+    )
+    if result.backtest:
+        title = "Backtest: the probability that a correct model shows a smaller distance"
+        show(result.backtest.summary(), title)
+    if result.exposure:
+        show(result.exposure.summary(), f"Exposure over {valuation.scenarios:,} scenarios")
+    for path in filter(None, (to, out)):
+        say(f"Wrote {path}")
+
+
+def _files(result: "ExposureAnalysis", cone: str) -> dict[str, Any]:
+    import pandas as pd
+
+    model, others = result.models[0], result.models[1:]
+    files = {
+        "states.csv": pd.concat({m.name: m.summary() for m in result.models}, names=["model"]),
+        "transition.csv": model.transition,
+        "criteria.csv": model.criteria,
+        "regimes.csv": model.regimes,
+        "cone.csv": pd.concat({m.name: m.cone(cone) for m in result.models}, names=["model"]),
+        "regimes.png": model.plot(),
+        "cone.png": model.plot_cone(cone, beside=others),
+    }
+    if result.backtest:
+        files["backtest.csv"] = result.backtest.scores
+        files["transforms.csv"] = result.backtest.transforms
+        files["backtest.png"] = result.backtest.plot()
+        files["transforms.png"] = result.backtest.plot_transforms()
+    if result.exposure:
+        files["portfolio-rows.csv"] = result.exposure.portfolio
+        files["measures.csv"] = result.exposure.measures
+        files["profiles.csv"] = result.exposure.profiles
+        files["profiles.png"] = result.exposure.plot()
+    return files

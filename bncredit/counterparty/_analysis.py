@@ -1,0 +1,79 @@
+"""From a history of rates to a fitted model, its backtest and exposures, in one call."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bncredit._display import Result
+from bncredit._seeds import Seed, root_seed
+from bncredit._warn import collect_warnings
+from bncredit.counterparty._backtest import HORIZONS, REPLICATES, Backtest, backtest_rate_model
+from bncredit.counterparty._exposure import ExposureResult, simulate_exposure
+from bncredit.counterparty._fit import STARTS, fit_rate_model
+from bncredit.counterparty._model import RateModel
+from bncredit.counterparty._rates import read_rates
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ExposureAnalysis(Result):
+    """`models` holds the chosen model, then GBM if that is another. Parts not run are None."""
+
+    models: tuple[RateModel, ...]
+    backtest: Backtest | None
+    exposure: ExposureResult | None
+
+    def summary(self) -> pd.DataFrame:
+        """That of the exposures, or else of the backtest, or else of the chosen model."""
+        return (self.exposure or self.backtest or self.models[0]).summary()
+
+    def plot(self) -> "Figure":
+        """The plot that goes with `summary`."""
+        return (self.exposure or self.backtest or self.models[0]).plot()
+
+
+def analyse_exposure(
+    rates: Any,
+    trades: Any = None,
+    *,
+    states: int | Iterable[int] = 1,
+    criterion: str = "bic",
+    window: str = "3y",
+    starts: int = STARTS,
+    backtest: bool = False,
+    horizons: Sequence[str] = HORIZONS,
+    recalibrate: str = "3m",
+    initial_state: str = "filtered",
+    replicates: int = REPLICATES,
+    seed: Seed = 0,
+    **valuation: Any,
+) -> ExposureAnalysis:
+    """Fit the last `window` of the rates, value any `trades`, and with `backtest` test all of them.
+
+    A hidden Markov model is always set beside GBM. The options are those of `fit_rate_model` and
+    `backtest_rate_model`, and `valuation` goes to `simulate_exposure`.
+    """
+    root, quotes = root_seed(seed), read_rates(rates)
+    fitting: dict[str, Any] = {"window": window, "starts": starts, "seed": root}
+    with collect_warnings(forward=True):
+        models = [fit_rate_model(quotes, states=states, criterion=criterion, **fitting)]
+        if len(models[0].states) > 1:
+            models.append(fit_rate_model(quotes, **fitting))
+        exposure, scores = None, None
+        if trades is not None:
+            exposure = simulate_exposure(trades, models, seed=root, **valuation)
+        if backtest:
+            scores = backtest_rate_model(
+                quotes,
+                [len(model.states) for model in models],
+                horizons=horizons,
+                recalibrate=recalibrate,
+                initial_state=initial_state,
+                replicates=replicates,
+                **fitting,
+            )
+    return ExposureAnalysis(tuple(models), scores, exposure)

@@ -1,0 +1,219 @@
+"""The rolling backtest of a rate model by probability integral transform."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._checks import check_choice, check_count, list_names
+from bncredit._display import Result
+from bncredit._parallel import map_tasks
+from bncredit._seeds import Seed, root_seed
+from bncredit._warn import warn
+from bncredit.counterparty._distances import METRICS, Forecasts, distances, simulate_distances
+from bncredit.counterparty._estimate import estimate
+from bncredit.counterparty._fit import STARTS
+from bncredit.counterparty._model import RateModel, model_name, to_regimes
+from bncredit.counterparty._periods import Period, read_period
+from bncredit.counterparty._rates import describe_span, read_rates
+from bncredit.counterparty._regimes import Regimes
+from bncredit.errors import InputError, ReliabilityWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+HORIZONS = ("1w", "2w", "1m", "3m")
+INITIAL_STATES = ("filtered", "most-probable")
+YELLOW, RED = 0.95, 0.9999
+REPLICATES = 20_000
+LEAST_FORECASTS = 4
+
+# A calibration: its regimes, and the state probabilities on each day from its first on.
+_Calibration = tuple[Regimes, NDArray[np.float64]]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Backtest(Result):
+    """How well each model's forecast distributions matched the rates that followed.
+
+    Attributes:
+        scores: For each `model`, `horizon` and `metric`: the number of `forecasts`, the
+            `distance`, the distances at which `yellow` and `red` begin, the `probability` that
+            a correct model shows a smaller distance, and the `band`. `probability_no_refit` and
+            `band_no_refit` treat estimated parameters as known.
+        transforms: For each `model` and `horizon`, each forecast's `date` and `transform`.
+    """
+
+    scores: pd.DataFrame
+    transforms: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """Each metric's probability and band, a row for each model and horizon."""
+        scores = self.scores
+        cells = scores["probability"].map("{:.4f} ".format) + scores["band"]
+        table = scores.loc[:: len(METRICS), ["model", "horizon", "forecasts"]]
+        grid = cells.to_numpy().reshape(-1, len(METRICS))
+        names = [metric.replace("-", "_") for metric in METRICS]
+        return table.reset_index(drop=True).join(pd.DataFrame(grid, columns=names))
+
+    def plot(self) -> "Figure":
+        """Each distance against its green, yellow and red bands."""
+        from bncredit.counterparty._plot_backtest import plot_bands
+
+        return plot_bands(self.scores)
+
+    def plot_transforms(self) -> "Figure":
+        """How far the distribution of each horizon's transforms strays from the uniform."""
+        from bncredit.counterparty._plot_backtest import plot_transforms
+
+        return plot_transforms(self.transforms)
+
+
+def backtest_rate_model(
+    rates: Any,
+    models: int | RateModel | Sequence[int | RateModel] = 1,
+    *,
+    horizons: Sequence[str] = HORIZONS,
+    window: str = "3y",
+    recalibrate: str = "3m",
+    initial_state: str = "filtered",
+    starts: int = STARTS,
+    replicates: int = REPLICATES,
+    seed: Seed = 0,
+) -> Backtest:
+    """Forecast over consecutive horizons, from one `window` after the first quote to the last.
+
+    Args:
+        rates: Daily quotes of one rate, as `read_rates` takes.
+        models: One or several. A number of states (1 is GBM) is fitted to the last `window` of
+            quotes every `recalibrate`. A `RateModel` is tested with its parameters as they are.
+        initial_state: "filtered" starts each forecast from the state probabilities on its own
+            day; "most-probable" from the likeliest state on the last calibration day.
+        replicates: Simulated histories behind the bands. Red needs at least 10,000.
+    """
+    listed = list(models) if isinstance(models, Sequence) else [models]
+    chosen = [m if isinstance(m, RateModel) else check_count("models", m) for m in listed]
+    names = [f"{m.name}-fixed" if isinstance(m, RateModel) else model_name(m) for m in chosen]
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"models must be one or more of different kinds; got {list_names(names)}")
+    check_choice("initial_state", initial_state, INITIAL_STATES)
+    starts, replicates = check_count("starts", starts), check_count("replicates", replicates, 100)
+    quotes, root = read_rates(rates), root_seed(seed)
+    windows, schedule = _schedule(quotes, horizons, window, recalibrate)
+
+    logs, plans = np.log(quotes.to_numpy()), list(schedule.values())
+    known = simulate_distances(plans, None, replicates, root)
+    refit = any(isinstance(model, int) for model in chosen)
+    refitted = simulate_distances(plans, windows, replicates, root) if refit else known
+    scores, transforms = [], []
+    for name, model in zip(names, chosen, strict=True):
+        calibrations = _calibrations(quotes, model, windows, starts, root)
+        bands = known if isinstance(model, RateModel) else refitted
+        for place, (horizon, plan) in enumerate(schedule.items()):
+            values = _transforms(logs, plan, windows[:, 1], calibrations, initial_state)
+            keys = {"model": name, "horizon": horizon}
+            dates = quotes.index[plan.origin]
+            transforms.append(pd.DataFrame({**keys, "date": dates, "transform": values}))
+            scores.append(pd.DataFrame(keys | _score(values, bands[:, place], known[:, place])))
+    result = Backtest(*(pd.concat(parts, ignore_index=True) for parts in (scores, transforms)))
+    best = replicates / (replicates + 1)
+    if best < RED and (result.scores["probability"] >= best).any():
+        message = f"a distance exceeds all {replicates:,} simulated ones: its yellow may be red"
+        warn(ReliabilityWarning(f"{message}. Use at least 10,000 replicates"))
+    return result
+
+
+def _schedule(
+    quotes: pd.Series, horizons: Sequence[str], window: str, recalibrate: str
+) -> tuple[NDArray, dict[str, Forecasts]]:
+    """The first and last row of each calibration window, and each horizon's forecasts."""
+    length, dates = read_period("window", window), quotes.index
+    wanted = [horizons] if isinstance(horizons, str) else horizons
+    periods = [read_period("horizons", horizon) for horizon in wanted]
+    if not periods:
+        raise InputError("horizons must hold at least one period, such as 1w; got none")
+    begin = length.after(dates[0])
+
+    def rows(days: Any) -> NDArray:
+        return np.maximum(dates.searchsorted(days, side="right") - 1, 0)
+
+    def forecasts(period: Period) -> Forecasts:
+        marks = np.unique(rows(period.dates(begin, dates[-1]))) if begin < dates[-1] else []
+        if len(marks) <= LEAST_FORECASTS:
+            raise InputError(
+                f"a backtest needs quotes for the window ({length}) and then {LEAST_FORECASTS} "
+                f"horizons of {period}; got quotes {describe_span(quotes)}. Shorten the window "
+                "or the horizon"
+            )
+        origin, target = np.array(marks[:-1]), np.array(marks[1:])
+        return Forecasts(origin, target, np.searchsorted(ends, origin, side="right") - 1)
+
+    refits = read_period("recalibrate", recalibrate).dates(begin, max(begin, dates[-1]))
+    ends = rows(refits)
+    schedule = {str(period): forecasts(period) for period in periods}
+    used = max(plan.calibration[-1] for plan in schedule.values()) + 1
+    openings = rows([length.after(day, -1) for day in refits])
+    return np.column_stack([openings, ends])[:used], schedule
+
+
+def _calibrations(
+    quotes: pd.Series, model: int | RateModel, windows: NDArray, starts: int, root: int
+) -> list[_Calibration]:
+    if isinstance(model, RateModel):
+        daily = to_regimes(model)
+        states = daily.filter(np.diff(np.log(quotes.to_numpy())), daily.stationary())
+        return [(daily, states[last:]) for last in windows[:, 1]]
+    tasks = np.column_stack([windows, np.append(windows[1:, 1], len(quotes) - 1)]).tolist()
+    return list(map_tasks(partial(_calibrate, quotes, model, starts, root), tasks, "Calibrations"))
+
+
+def _calibrate(
+    quotes: pd.Series, states: int, starts: int, root: int, rows: list[int]
+) -> _Calibration:
+    first, last, until = rows
+    returns = np.diff(np.log(quotes.to_numpy()))
+    where = describe_span(quotes.iloc[first : last + 1])
+    fit = estimate(returns[first:last], states, starts, root, where)
+    return fit.regimes, fit.regimes.filter(returns[last:until], fit.probabilities[-1])
+
+
+def _transforms(
+    logs: NDArray, plan: Forecasts, ends: NDArray, calibrations: list[_Calibration], initial: str
+) -> NDArray[np.float64]:
+    values = []
+    for origin, target, number in zip(plan.origin, plan.target, plan.calibration, strict=True):
+        daily, states = calibrations[number]
+        if initial == "filtered":
+            state = states[origin - ends[number]]
+        else:
+            state = np.eye(daily.size)[states[0].argmax()]
+        change = logs[target] - logs[origin]
+        values.append(daily.probability_below(change, state, int(target - origin)))
+    return np.array(values)
+
+
+def _score(transforms: NDArray, simulated: NDArray, known: NDArray) -> dict[str, Any]:
+    distance = distances(transforms)
+    # The observed history counts as one more replicate, which makes the test's size exact.
+    probability, plain = ((d < distance).sum(axis=0) / (len(d) + 1) for d in (simulated, known))
+    ordered = np.vstack([np.sort(simulated, axis=0), np.full(len(METRICS), np.nan)])
+    shares = np.arange(1, len(ordered) + 1) / len(ordered)
+    return {
+        "metric": METRICS,
+        "forecasts": len(transforms),
+        "distance": distance,
+        "yellow": ordered[np.searchsorted(shares, YELLOW)],
+        "red": ordered[np.searchsorted(shares, RED)],
+        "probability": probability,
+        "band": _band(probability),
+        "probability_no_refit": plain,
+        "band_no_refit": _band(plain),
+    }
+
+
+def _band(probability: NDArray) -> NDArray:
+    return np.select([probability < YELLOW, probability < RED], ["green", "yellow"], "red")

@@ -1,0 +1,195 @@
+"""Exposure profiles of currency trades, and exposure at default by the internal model method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._checks import check_count, check_number, list_names
+from bncredit._display import Result
+from bncredit._parallel import map_tasks
+from bncredit._seeds import Seed, root_seed
+from bncredit._warn import warn
+from bncredit.counterparty._model import RateModel
+from bncredit.counterparty._options import garman_kohlhagen
+from bncredit.counterparty._periods import in_years
+from bncredit.counterparty._trades import credit_terms, read_trades
+from bncredit.errors import InputError, ReliabilityWarning
+from bncredit.losses import value_at_risk
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TIMES = ("1w", "2w", "3w", "4w", "2m", "3m", "6m", "9m", "1y")
+_KEYS = ["issuer", "netting_set"]
+_ROUGH = 0.1
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ExposureResult(Result):
+    """Exposures in domestic units, undiscounted.
+
+    Attributes:
+        measures: For each `model`, `issuer` and `netting_set`: `current` exposure, `epe`,
+            `effective_epe`, `ead` and the Monte Carlo `std_error` of `ead`.
+        profiles: For each of those and each time in `years`: `ee` with its `std_error`,
+            `effective_ee`, and `pfe`, the exposure's quantile at `level`.
+        portfolio: Rows of a portfolio file: `issuer`, `exposure` (its EAD under the first model,
+            summed over its netting sets), and any portfolio columns that the trades have.
+        level: That of `pfe`.
+    """
+
+    measures: pd.DataFrame
+    profiles: pd.DataFrame
+    portfolio: pd.DataFrame
+    level: float
+
+    def summary(self) -> pd.DataFrame:
+        """The measures, with each netting set's models next to each other."""
+        order = self.measures.groupby(_KEYS, sort=False).ngroup().argsort(kind="stable")
+        table = self.measures.iloc[order].reset_index(drop=True)
+        keys = _KEYS if (table["netting_set"] != "").any() else ["issuer"]
+        return table[[*keys, *table.columns.drop(_KEYS)]]
+
+    def plot(self) -> "Figure":
+        """EE, effective EE and PFE over time, for the largest netting sets."""
+        from bncredit.counterparty._plot import plot_profiles
+
+        return plot_profiles(self.profiles, self.measures, self.level)
+
+
+def simulate_exposure(
+    trades: Any,
+    models: RateModel | Sequence[RateModel],
+    *,
+    times: Sequence[str | float] = TIMES,
+    volatility: float = 0.15,
+    domestic_rate: float = 0.0,
+    foreign_rate: float = 0.0,
+    alpha: float = 1.4,
+    level: float = 0.95,
+    scenarios: int = 100_000,
+    seed: Seed = 0,
+) -> ExposureResult:
+    """Value the trades on each model's paths of the rate, with common random numbers.
+
+    Args:
+        trades: A path or DataFrame with `issuer`, `type` (call, put or forward), `notional`
+            (foreign units, negative if sold), `strike` and `maturity`, and optionally `volatility`
+            and `netting_set`. An issuer's trades without a netting set are netted together.
+        models: One or several. The first gives the result's `portfolio`.
+        times: Exposure dates, in years or as periods. Each netting set also gets its maturities,
+            the end of the first year, and every quarter beyond the last of `times`.
+        volatility: For valuing options that have none of their own.
+        domestic_rate, foreign_rate: Yearly interest, continuously compounded.
+        alpha: EAD is `alpha` times effective EPE.
+        level: Of the potential future exposure.
+    """
+    chosen = list(models) if isinstance(models, Sequence) else [models]
+    if not chosen or not all(isinstance(model, RateModel) for model in chosen):
+        raise InputError(f"models must be one or more from fit_rate_model; got {models!r}")
+    if len({model.name for model in chosen}) < len(chosen):
+        raise InputError(f"models must differ in kind; got {list_names(m.name for m in chosen)}")
+    grid = np.unique([in_years("times", time) for time in np.atleast_1d(np.array(times, "O"))])
+    terms = _Terms(
+        check_number("domestic_rate", domestic_rate, -0.5, 1),
+        check_number("foreign_rate", foreign_rate, -0.5, 1),
+        check_number("alpha", alpha, 0, strict=True),
+        check_number("level", level, 0, 1, strict=True),
+    )
+    count, root, first = check_count("scenarios", scenarios, 2), root_seed(seed), chosen[0]
+    today = None if first.rates is None else first.rates.index[-1]
+    book = read_trades(trades, first.spot, today, check_number("volatility", volatility, 0, 3))
+    credit = credit_terms(book)
+    sets = [
+        (rows, _dates(grid, rows["maturity"].to_numpy()))
+        for _, rows in book.groupby(_KEYS, sort=False)
+    ]
+    every_date = np.unique(np.concatenate([dates for _, dates in sets]))
+
+    outcomes = []
+    for model in chosen:
+        paths = model.simulate(every_date.tolist(), scenarios=count, seed=root)
+        outcomes += list(map_tasks(partial(_netting_set, model, paths, terms), sets, "Exposures"))
+    measures = pd.DataFrame([row for row, _ in outcomes])
+    if len(rough := measures["issuer"][measures["std_error"] > _ROUGH * measures["ead"]].unique()):
+        message = f"the standard error of the EAD exceeds {_ROUGH:.0%} for {list_names(rough)}"
+        warn(ReliabilityWarning(f"{message}. Use more scenarios"))
+    exposure = measures.head(len(sets)).groupby("issuer", sort=False)["ead"].sum()
+    return ExposureResult(
+        measures,
+        pd.concat([profile for _, profile in outcomes], ignore_index=True),
+        exposure.to_frame("exposure").join(credit).reset_index(),
+        terms.level,
+    )
+
+
+@dataclass(frozen=True)
+class _Terms:
+    domestic_rate: float
+    foreign_rate: float
+    alpha: float
+    level: float
+
+
+def _dates(grid: NDArray, maturities: NDArray) -> NDArray[np.float64]:
+    last = maturities.max()
+    quarters = np.arange(0.25, last, 0.25)
+    dates = np.concatenate([grid, [1.0], maturities, quarters[quarters > grid.max(initial=0)]])
+    return np.unique(dates[dates <= last])
+
+
+def _exposure(trades: pd.DataFrame, rates: NDArray, time: float, terms: _Terms) -> NDArray:
+    """The netted value where it is positive. A trade still counts on the day that it matures."""
+    value = np.zeros(len(rates))
+    for trade in trades[trades["maturity"] >= time].itertuples():
+        value += trade.notional * garman_kohlhagen(
+            rates,
+            trade.strike,
+            trade.maturity - time,
+            trade.volatility,
+            kind=trade.type,
+            domestic_rate=terms.domestic_rate,
+            foreign_rate=terms.foreign_rate,
+        )
+    return np.maximum(value, 0)
+
+
+def _std_error(values: NDArray) -> float:
+    # Shifted, so that equal values give exactly 0.
+    return float((values - values[0]).std(ddof=1) / np.sqrt(len(values)))
+
+
+def _netting_set(
+    model: RateModel, paths: pd.DataFrame, terms: _Terms, task: tuple[pd.DataFrame, NDArray]
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    trades, dates = task
+    current = float(_exposure(trades, np.array([model.spot]), 0.0, terms)[0])
+    weights = np.diff(dates, prepend=0) * (dates <= 1) / min(dates[-1], 1)
+    rows = [(0.0, current, 0.0, current, current)]
+    # `peak` holds the scenarios of the date with the highest EE so far, so that the mean of
+    # `effective` is effective EPE and its spread gives the standard error.
+    peak, effective = np.full(len(paths), current), np.zeros(len(paths))
+    for date, weight in zip(dates, weights, strict=True):
+        exposure = _exposure(trades, paths[date].to_numpy(), date, terms)
+        if date > 1 or exposure.mean() > peak.mean():
+            peak = exposure
+        effective += weight * peak
+        error = _std_error(exposure)
+        rows.append(
+            (date, exposure.mean(), error, peak.mean(), value_at_risk(exposure, terms.level))
+        )
+    profile = pd.DataFrame(rows, columns=["years", "ee", "std_error", "effective_ee", "pfe"])
+    keys = {"model": model.name, **trades[_KEYS].iloc[0]}
+    measures = {
+        "current": current,
+        "epe": weights @ profile["ee"].to_numpy()[1:],
+        "effective_epe": effective.mean(),
+        "ead": terms.alpha * effective.mean(),
+        "std_error": terms.alpha * _std_error(effective),
+    }
+    return keys | measures, pd.DataFrame({**keys, **profile})

@@ -1,0 +1,84 @@
+"""Reading the history of one exchange rate."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import list_names, resolve_names
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.tables import read_series
+
+_LONGEST_USUAL_STEP = 3
+_LONGEST_HOLIDAY = 12
+
+
+def read_rates(
+    source: Any,
+    *,
+    currency: str | None = None,
+    invert: bool = False,
+    start: Any = None,
+    end: Any = None,
+) -> pd.Series:
+    """One currency's daily quotes on ascending dates, in domestic units for one foreign unit.
+
+    Args:
+        source: A path or DataFrame with dates and a column for each currency, or a Series.
+        currency: The column, if there are several.
+        invert: The quotes are foreign units for one domestic unit, as the ECB's are for the euro.
+        start, end: The first and last dates to keep.
+
+    Dates without a quote are left out, with a warning if they are weekdays between two quotes.
+    """
+    if isinstance(source, pd.Series):
+        source = source.to_frame("rate" if source.name is None else str(source.name))
+    table = read_series(source, what="rate history")
+    if currency is None and table.shape[1] > 1:
+        raise InputError(f"currency must name one of the columns {list_names(table.columns)}")
+    name = table.columns[0] if currency is None else resolve_names(currency, table, "currency")[0]
+    column = table[name].loc[_date("start", start) : _date("end", end)]
+    quotes = column.dropna()
+    if len(quotes) < 2:
+        raise InputError(
+            f"{name} must have at least 2 quotes in the chosen dates; got {len(quotes)}"
+        )
+    if len(bad := quotes[~(np.isfinite(quotes) & (quotes > 0))]):
+        raise InputError(
+            f"rates must be above 0; got {bad.iloc[0]:g} for {name} on {bad.index[0]:%Y-%m-%d}. "
+            "Give the rates themselves, not their returns"
+        )
+    steps = quotes.index.to_series().diff().dt.days
+    if not 1 <= steps.median() <= _LONGEST_USUAL_STEP:
+        raise InputError(
+            f"quotes must be daily; got {steps.median():g} days between those of {name}"
+        )
+
+    inside = column[quotes.index[0] : quotes.index[-1]]
+    if blanks := (inside.isna() & (inside.index.dayofweek < 5)).sum():
+        warn(DataWarning(f"left out {blanks:,} weekdays on which {name} has no quote"))
+    if steps.max() > _LONGEST_HOLIDAY:
+        warn(
+            DataWarning(
+                f"{name} has no quote in the {steps.max():,.0f} days to {steps.idxmax():%Y-%m-%d}, "
+                "and the move over a gap counts as one day's. Use start or end to avoid it"
+            )
+        )
+    return 1 / quotes if invert else quotes
+
+
+def describe_span(quotes: pd.Series) -> str:
+    return f"from {quotes.index[0]:%Y-%m-%d} to {quotes.index[-1]:%Y-%m-%d}"
+
+
+def _date(name: str, value: Any) -> pd.Timestamp | None:
+    if value is None:
+        return None
+    try:
+        date = pd.to_datetime(str(value), format="ISO8601")
+    except ValueError:
+        date = pd.NaT
+    if pd.isna(date):
+        raise InputError(f"{name} must be a date such as 2015-12-31; got {value!r}")
+    return date.tz_localize(None)

@@ -1,0 +1,111 @@
+"""Reading and checking a table of currency trades."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import list_names, name_key
+from bncredit._warn import warn
+from bncredit.counterparty._options import KINDS
+from bncredit.counterparty._periods import DAYS_IN_YEAR, LONGEST_YEARS, in_years, is_period
+from bncredit.errors import DataWarning, InputError
+from bncredit.tables import read_table
+
+# Columns of a portfolio file, which pass from the trades to the output.
+_CREDIT_NUMBERS = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
+CREDIT = (*_CREDIT_NUMBERS, "rating", "sovereign", "region", "sector")
+
+_ALIASES = {
+    "issuer": ("counterparty", "name", "obligor"),
+    "type": ("kind", "instrument", "option type", "product"),
+    "notional": ("nominal", "amount"),
+    "maturity": ("expiry", "tenor"),
+    "volatility": ("vol", "implied volatility"),
+    "netting_set": ("netting agreement",),
+}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_FAR_STRIKE = 5.0
+
+
+def read_trades(
+    source: Any, spot: float, today: pd.Timestamp | None, volatility: float
+) -> pd.DataFrame:
+    """The trades, with `maturity` in years and every optional term filled in."""
+    trades = read_table(
+        source,
+        required=("issuer", "type", "notional", "strike", "maturity"),
+        optional=("volatility", "netting_set", "currency", *CREDIT),
+        aliases=_ALIASES,
+        numbers=("notional", "strike", "volatility", *_CREDIT_NUMBERS),
+        what="trade table",
+    )
+    if trades.empty:
+        raise InputError("the trade table must have at least one trade; got none")
+    trades = trades.reindex(columns=trades.columns.union(["volatility", "netting_set"], sort=False))
+    _require(trades["issuer"], trades["issuer"].notna(), "issuer must be the counterparty's name")
+    for column in ("issuer", "netting_set"):
+        names = trades[column].astype(object).fillna("").map(str)
+        trades[column] = names.groupby(names.map(name_key)).transform("first")
+    kinds = trades["type"].map(name_key)
+    _require(trades["type"], kinds.isin(KINDS), f"type must be one of {', '.join(KINDS)}")
+    notional, strike = trades["notional"], trades["strike"]
+    _require(notional, np.isfinite(notional), "notional must be a number, negative if sold")
+    _require(strike, np.isfinite(strike) & (strike > 0), "strike must be above 0")
+    implied = trades["volatility"].fillna(volatility)
+    _require(implied, implied.between(0, 3), "volatility must be from 0 to 3 (15% or 0.15, not 15)")
+    years = trades["maturity"].map(lambda cell: _years(cell, today)).astype(float)
+    rule = (
+        f"maturity must lie ahead, by at most {LONGEST_YEARS} years: a number of years, a period "
+        "such as 6m, or with a fitted model a date such as 2031-06-30"
+    )
+    _require(trades["maturity"], (years > 0) & (years <= LONGEST_YEARS), rule)
+
+    if "currency" in trades and trades["currency"].dropna().map(name_key).nunique() > 1:
+        raise InputError(
+            "the trades must all be on the one modelled rate; got currencies "
+            f"{list_names(trades['currency'].dropna().unique())}. Run each currency apart"
+        )
+    if len(far := trades.index[~(strike / spot).between(1 / _FAR_STRIKE, _FAR_STRIKE)]):
+        warn(
+            DataWarning(
+                f"the strike in row {list_names(far, 5)} is far from the spot of {spot:.5g}. Both "
+                "must be domestic units for one foreign unit: the rates may need inverting"
+            )
+        )
+    return trades.assign(type=kinds, volatility=implied, maturity=years)
+
+
+def credit_terms(trades: pd.DataFrame) -> pd.DataFrame:
+    """Each counterparty's portfolio columns, of those that the trades have."""
+    columns = [column for column in trades if column in CREDIT]
+    groups = trades.groupby("issuer", sort=False)
+    for column in columns:
+        if (several := groups[column].nunique() > 1).any():
+            raise InputError(
+                f"a counterparty must have one {column}; got several for {several.idxmax()}. "
+                "Make its trades agree, or fill in only one"
+            )
+    return groups[columns].first()
+
+
+def _years(cell: object, today: pd.Timestamp | None) -> float:
+    """A maturity in years, or NaN if it cannot be read."""
+    text = str(cell).strip()
+    try:
+        if is_period(text):
+            return in_years("maturity", text)
+        if today is not None and _ISO_DATE.match(text):
+            return (pd.Timestamp(text[:10]) - today).days / DAYS_IN_YEAR
+        return float(text.replace(",", "."))
+    except ValueError:
+        return np.nan
+
+
+def _require(values: pd.Series, good: pd.Series, rule: str) -> None:
+    if not good.all():
+        found = (
+            f"{'a blank' if pd.isna(v) else v} in row {row}" for row, v in values[~good].items()
+        )
+        raise InputError(f"{rule}; got {list_names(found, 5)}")

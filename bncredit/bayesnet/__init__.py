@@ -1,0 +1,30 @@
+"""Discrete Bayesian networks: structure search, bootstrap, fitting, queries and model files."""
+
+from bncredit.bayesnet._answers import JointResult, PairwiseResult, QueryBatch, QueryResult
+from bncredit.bayesnet._bootstrap import BootstrapResult, bootstrap_structure
+from bncredit.bayesnet._comparison import StructureComparison, compare_structures
+from bncredit.bayesnet._dag import Dag
+from bncredit.bayesnet._files import load_network
+from bncredit.bayesnet._fit import fit_network, learn_network
+from bncredit.bayesnet._network import BayesianNetwork
+from bncredit.bayesnet._resample import resample_rows
+from bncredit.bayesnet._structure import learn_structure, score_structure
+
+__all__ = [
+    "BayesianNetwork",
+    "BootstrapResult",
+    "Dag",
+    "JointResult",
+    "PairwiseResult",
+    "QueryBatch",
+    "QueryResult",
+    "StructureComparison",
+    "bootstrap_structure",
+    "compare_structures",
+    "fit_network",
+    "learn_network",
+    "learn_structure",
+    "load_network",
+    "resample_rows",
+    "score_structure",
+]

@@ -1,0 +1,240 @@
+"""Kernels that score a family with each possible extra parent at once.
+
+Each (node, state) is a column with one bit for each row. A cell of a family's table is the list
+of the non-zero words of its rows' bits, so empty cells cost nothing however many parents there
+are. Each node's commonest state is coded 0, and rows that are 0 throughout are only counted.
+One last node with a single state stands for "no extra parent".
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bncredit.bayesnet._kernels import inner_kernel
+from bncredit.bayesnet._data import Coded
+from bncredit.bayesnet._lanes import LANES, count_lanes, look_up_lanes, sum_lanes
+from bncredit.bayesnet._scores import OVER_SEEN, Score, prior_count, table_keys
+from bncredit.errors import InputError
+
+MOST_ROWS_BY_STATES = 500_000_000
+ALL_BITS = np.uint64(2**64 - 1)
+
+
+class Rows(NamedTuple):
+    """The data, laid out for `pack_rows`."""
+
+    first: NDArray[np.int64]  # each node's first column, then the number of columns
+    active: NDArray[np.int64]  # the rows that are not 0 throughout
+    slots: NDArray[np.uint32]  # (active row, node): its column's place in the first word of bits
+    total: int
+
+
+class Counter(NamedTuple):
+    """One thread's working arrays."""
+
+    first: NDArray[np.int64]
+    sizes: NDArray[np.int64]  # words in use, rows that are 0 throughout, words allocated
+    bits: NDArray[np.uint64]  # (column // LANES, word, column % LANES), flat
+    words: NDArray[np.int64]  # two alternating lists of the cells' words,
+    masks: NDArray[np.uint64]  # their bits,
+    starts: NDArray[np.int64]  # and where each cell starts in them
+    groups: NDArray[np.int64]  # each parent configuration's first cell
+    counts: NDArray[np.uint32]  # (cell or configuration, column)
+    offsets: NDArray[np.uint32]  # each column's row of the score's table
+    sums: NDArray[np.float64]
+    keys: NDArray[np.float64]
+    values: NDArray[np.float64]  # the family's score with each extra parent
+
+
+def lay_out(data: Coded) -> Rows:
+    """Number the columns, with each node's commonest state first."""
+    arity = np.append(data.arity, 1)
+    first = np.concatenate([[0], np.cumsum(arity)])
+    if data.rows * first[-1] > MOST_ROWS_BY_STATES:
+        raise InputError(
+            f"rows times states of all nodes must be at most {MOST_ROWS_BY_STATES:,}; "
+            f"got {data.rows:,} times {first[-1] - 1:,}"
+        )
+    common = np.array([np.bincount(row).argmax() for row in data.codes], dtype=np.int32)[:, None]
+    active = np.flatnonzero((data.codes != common).any(axis=0))
+    codes = data.codes[:, active]
+    columns = np.zeros((len(active), len(arity)), dtype=np.int32)
+    columns[:, :-1] = np.where(codes == common, 0, codes + (codes < common)).T
+    every = np.arange(first[-1])
+    place = every // LANES * (_words(data.rows) * LANES) + every % LANES
+    columns += first[:-1]
+    return Rows(first, active, place.astype(np.uint32)[columns], data.rows)
+
+
+def make_counter(rows: Rows) -> Counter:
+    """Arrays large enough for any family. Only the part that is used takes up memory."""
+    width = -(-int(rows.first[-1]) // LANES) * LANES
+    cells = rows.total + 2
+    return Counter(
+        first=rows.first,
+        sizes=np.array([0, 0, _words(rows.total)], dtype=np.int64),
+        bits=np.empty(width * _words(rows.total), dtype=np.uint64),
+        words=np.empty((2, cells), dtype=np.int64),
+        masks=np.empty((2, cells), dtype=np.uint64),
+        starts=np.empty((2, cells + 1), dtype=np.int64),
+        groups=np.empty(cells, dtype=np.int64),
+        counts=np.empty((2 * cells, width), dtype=np.uint32),
+        offsets=np.zeros(width, dtype=np.uint32),
+        sums=np.empty(width),
+        keys=np.empty((2, len(rows.first))),
+        values=np.empty(len(rows.first) - 1),
+    )
+
+
+def _words(rows: int) -> int:
+    return rows // 64 + 1
+
+
+@inner_kernel
+def pack_rows(rows: Rows, repeats: NDArray, counter: Counter) -> None:
+    """Set the bits for a sample that holds each row `repeats[row]` times."""
+    bits, slots = counter.bits, rows.slots
+    for i in range(len(bits)):
+        bits[i] = 0
+    used = 0
+    for i in range(len(rows.active)):
+        left = repeats[rows.active[i]]
+        while left > 0:
+            shift = used & 63
+            length = min(left, 64 - shift)
+            run = (ALL_BITS >> np.uint64(64 - length)) << np.uint64(shift)
+            word = np.uint64((used >> 6) * LANES)
+            for node in range(slots.shape[1]):
+                bits[word + slots[i, node]] |= run
+            used += length
+            left -= length
+    counter.sizes[0] = (used + 63) >> 6
+    counter.sizes[1] = rows.total - used
+
+
+@inner_kernel
+def _split_cells(counter: Counter, family: NDArray, size: int) -> tuple[int, int]:
+    """Split the rows by each node of `family[:size]` in turn, the child last.
+
+    Returns the numbers of cells and of parent configurations. The first cell is kept even if
+    it is empty, since the rows that are 0 throughout belong to it.
+    """
+    first, bits, groups = counter.first, counter.bits, counter.groups
+    stride = counter.sizes[2] * LANES
+    side = size & 1
+    for word in range(counter.sizes[0]):
+        counter.words[side, word] = word
+        counter.masks[side, word] = ALL_BITS
+    counter.starts[side, 0] = 0
+    counter.starts[side, 1] = counter.sizes[0]
+    cells = configurations = 1
+    for member in range(size):
+        words, masks, starts = counter.words[side], counter.masks[side], counter.starts[side]
+        side = 1 - side
+        new_words, new_masks = counter.words[side], counter.masks[side]
+        new_starts = counter.starts[side]
+        node = family[member]
+        configurations, cells, end = cells, 0, np.uint64(0)
+        new_starts[0] = 0
+        for cell in range(configurations):
+            groups[cell] = cells
+            for column in range(first[node], first[node + 1]):
+                base = (column >> 3) * stride + (column & 7)
+                before = end
+                for i in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+                    mask = masks[i] & bits[np.uint64(base + words[i] * LANES)]
+                    new_words[end] = words[i]
+                    new_masks[end] = mask
+                    end += np.uint64(mask != 0)
+                cells += (end > before) | (cells == 0)
+                new_starts[np.uint64(cells)] = end
+    groups[configurations] = cells
+    return cells, configurations
+
+
+@inner_kernel
+def _count_cells(counter: Counter, cells: int, configurations: int, low: int) -> None:
+    """Count each cell's rows, then each configuration's, in every column from node `low` on."""
+    first, counts, groups = counter.first, counter.counts, counter.groups
+    words, masks, starts = counter.words[0], counter.masks[0], counter.starts[0]
+    width = counts.shape[1]
+    for block in range(first[low] >> 3, width >> 3):
+        base = block * counter.sizes[2]
+        for cell in range(cells):
+            at = cell * width + block * LANES
+            count_lanes(
+                counter.bits, base, words, masks, starts[cell], starts[cell + 1], counts, at
+            )
+        for group in range(configurations):
+            sum_lanes(counts, width, block * LANES, groups[group], groups[group + 1], cells + group)
+    for node in range(low, len(first) - 1):
+        counts[0, first[node]] += counter.sizes[1]
+        counts[cells, first[node]] += counter.sizes[1]
+
+
+@inner_kernel
+def score_family(counter: Counter, score: Score, family: NDArray, size: int, low: int) -> None:
+    """Fill `counter.values[low:]` with the score of a family given each extra parent.
+
+    `family[:size]` holds the parents and then the child. The last value is the family's own
+    score, and those of its members mean nothing.
+    """
+    cells, configurations = _split_cells(counter, family, size)
+    _count_cells(counter, cells, configurations, low)
+    first, counts, keys, values = counter.first, counter.counts, counter.keys, counter.values
+    offsets, sums, table = counter.offsets, counter.sums, score.table
+    states = first[family[size - 1] + 1] - first[family[size - 1]]
+    possible = 1.0
+    for member in range(size - 1):
+        possible *= first[family[member] + 1] - first[family[member]]
+    for node in range(low, len(values)):
+        seen = 0
+        if score.prior == OVER_SEEN:
+            for column in range(np.uint64(first[node]), np.uint64(first[node + 1])):
+                for row in range(np.uint64(cells), np.uint64(cells + configurations)):
+                    seen += counts[row, column] > 0
+        extended = possible * (first[node + 1] - first[node])
+        keys[0, node], keys[1, node] = table_keys(score.prior, states, extended, seen)
+        values[node] = -score.penalty * (states - 1) * extended
+
+    for part in range(2):
+        start, stop = (0, cells) if part == 0 else (cells, cells + configurations)
+        for node in range(low, len(values)):
+            key = keys[part, node]
+            offset = int(key) * table.shape[1] if key < table.shape[0] else 0
+            for column in range(np.uint64(first[node]), np.uint64(first[node + 1])):
+                offsets[column] = offset
+        for block in range(first[low] >> 3, counts.shape[1] >> 3):
+            look_up_lanes(table, offsets, counts, counts.shape[1], block * LANES, start, stop, sums)
+        for node in range(low, len(values)):
+            total = 0.0
+            if keys[part, node] < table.shape[0]:
+                for column in range(np.uint64(first[node]), np.uint64(first[node + 1])):
+                    total += sums[column]
+            else:
+                imaginary = prior_count(score.prior, score.prior_size, keys[part, node])
+                total = _beyond_table(counts, start, stop, first[node], first[node + 1], imaginary)
+            values[node] += total if part == 0 else -total
+
+
+@inner_kernel
+def _beyond_table(
+    counts: NDArray, start: int, stop: int, left: int, right: int, imaginary: float
+) -> float:
+    """Sum log Gamma(imaginary + count) - log Gamma(imaginary) over a block of `counts`."""
+    total, product, filled = 0.0, 1.0, 0
+    for row in range(start, stop):
+        for column in range(left, right):
+            count = counts[row, column]
+            filled += count > 0
+            if count > 16:
+                total += math.lgamma(imaginary + count) - math.lgamma(imaginary + 1)
+            else:
+                for i in range(1, count):
+                    product *= imaginary + i
+                if product > 1e150:
+                    total += math.log(product)
+                    product = 1.0
+    return total + math.log(product) + filled * math.log(imaginary)

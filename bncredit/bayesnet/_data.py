@@ -1,0 +1,108 @@
+"""A table of categorical columns as integer codes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._checks import list_names, unknown_name
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+
+# More distinct values than this in a column without declared states suggests a measurement.
+MOST_UNDECLARED_STATES = 50
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Complete rows. `codes[node, row]` is a position in `states[node]`."""
+
+    nodes: tuple[str, ...]
+    states: tuple[tuple[str, ...], ...]
+    codes: NDArray[np.int32]
+
+    @property
+    def rows(self) -> int:
+        return self.codes.shape[1]
+
+    @property
+    def arity(self) -> NDArray[np.int64]:
+        return np.array([len(states) for states in self.states], dtype=np.int64)
+
+
+def encode(data: pd.DataFrame, nodes: Sequence[str] | None = None) -> Coded:
+    """Code the columns `nodes` (all by default), leaving out incomplete rows with a warning."""
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(
+            f"data must be a DataFrame of categorical columns; got {type(data).__name__}"
+        )
+    names = pd.Index([str(name) for name in data.columns], dtype=object)
+    if names.has_duplicates:
+        raise InputError(f"data has repeated columns: {list_names(names[names.duplicated()])}")
+    columns = {str(name): column for name, column in data.items()}
+    nodes = tuple(columns if nodes is None else nodes)
+    if not nodes or not len(data):
+        raise InputError(f"data must have rows and columns; got shape {data.shape}")
+    codes = np.empty((len(nodes), len(data)), dtype=np.int32)
+    states = []
+    for position, node in enumerate(nodes):
+        if node not in columns:
+            raise unknown_name(node, columns, "column")
+        codes[position], labels = _encode_column(node, columns[node])
+        states.append(labels)
+    return Coded(nodes, tuple(states), _complete_rows(nodes, codes))
+
+
+def decode(
+    nodes: Sequence[str], states: Sequence[Sequence[str]], codes: NDArray[np.integer]
+) -> pd.DataFrame:
+    """The table of categorical columns for `codes[node, row]`."""
+    kinds = {labels: pd.CategoricalDtype(labels) for labels in dict.fromkeys(map(tuple, states))}
+    return pd.DataFrame(
+        {
+            node: pd.Categorical.from_codes(row, dtype=kinds[tuple(labels)], validate=False)
+            for node, labels, row in zip(nodes, states, codes, strict=True)
+        }
+    )
+
+
+def state_label(value: object) -> str:
+    """A state as text. Whole floats lose their ".0", so that 1 and 1.0 are the same state."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def _encode_column(node: str, column: pd.Series) -> tuple[NDArray, tuple[str, ...]]:
+    values = column.array
+    if not isinstance(values, pd.Categorical):
+        values = pd.Categorical(column)
+        if len(values.categories) > MOST_UNDECLARED_STATES:
+            raise InputError(
+                f"column {node!r} has {len(values.categories):,} distinct values, so it does not "
+                "look discrete. Drop it, bin it with pandas.cut, or declare it categorical"
+            )
+    labels = tuple(state_label(state) for state in values.categories.tolist())
+    if len(set(labels)) < len(labels):
+        raise InputError(f"column {node!r} has states that read the same: {list_names(labels)}")
+    return values.codes, labels
+
+
+def _complete_rows(nodes: tuple[str, ...], codes: NDArray[np.int32]) -> NDArray[np.int32]:
+    if codes.min() >= 0:
+        return codes
+    missing = codes < 0
+    keep, gaps = ~missing.any(axis=0), missing.sum(axis=1)
+    worst = np.argsort(-gaps, kind="stable")
+    where = list_names(f"{nodes[node]} ({gaps[node]:,})" for node in worst if gaps[node])
+    if not keep.any():
+        raise InputError(f"data has no complete row. Drop columns with missing values: {where}")
+    warn(
+        DataWarning(
+            f"the network leaves out {(~keep).sum():,} of {len(keep):,} rows, which have missing "
+            f"values in {where}"
+        )
+    )
+    return np.ascontiguousarray(codes[:, keep])

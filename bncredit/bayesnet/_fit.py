@@ -1,0 +1,124 @@
+"""Estimating a graph's conditional tables, and the whole path from data to network."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import check_choice, check_count, check_number, list_names
+from bncredit._seeds import Seed
+from bncredit._warn import warn
+from bncredit.bayesnet._bootstrap import BootstrapResult, bootstrap, check_threshold
+from bncredit.bayesnet._dag import Arcs, Dag
+from bncredit.bayesnet._data import Coded, encode
+from bncredit.bayesnet._moves import MOST_TABLE_CELLS
+from bncredit.bayesnet._network import BayesianNetwork
+from bncredit.bayesnet._resample import check_block
+from bncredit.bayesnet._search import make_search
+from bncredit.bayesnet._structure import search_once
+from bncredit.errors import DataWarning, InputError
+
+METHODS = ("dirichlet", "maximum-likelihood")
+
+
+def fit_network(
+    data: pd.DataFrame,
+    dag: "Arcs | BootstrapResult",
+    *,
+    method: str = "dirichlet",
+    prior_size: float = 1.0,
+) -> BayesianNetwork:
+    """Estimate each node's table given its parents.
+
+    Args:
+        data: As for `learn_structure`. Columns that are not in the graph are ignored.
+        dag: A graph, its arcs, or a bootstrap result, whose strengths the network then keeps.
+        method: dirichlet spreads `prior_size` imaginary rows evenly over each table, so that
+            nothing is impossible. maximum-likelihood takes the plain shares; a configuration of
+            parents that never occurs gets equal probabilities, with a warning.
+    """
+    edges = None
+    if isinstance(dag, BootstrapResult):
+        dag, edges = dag.dag, dag.edges
+    coded = encode(data, dag.nodes if isinstance(dag, Dag) else None)
+    graph = dag if isinstance(dag, Dag) else Dag(coded.nodes, dag)
+    return _fit(coded, graph, method, prior_size, edges)
+
+
+def learn_network(
+    data: pd.DataFrame,
+    *,
+    replicates: int = 1000,
+    block: int | None = None,
+    threshold: float | str = 0.5,
+    method: str = "dirichlet",
+    seed: Seed = 0,
+    **options: Any,
+) -> BayesianNetwork:
+    """`bootstrap_structure`, then `fit_network`. With 0 replicates, one search on all rows.
+
+    `options` are those of `learn_structure`; its `prior_size` serves the tables too. The settings,
+    and any arcs that averaging turned or dropped, are kept in `metadata["learning"]`.
+    """
+    check_choice("method", method, METHODS)
+    coded = encode(data)
+    search = make_search(coded, **options)
+    record: dict[str, Any] = {
+        "rows": coded.rows,
+        "score": search.score,
+        "search": search.method,
+        "replicates": check_count("replicates", replicates, 0),
+        "block": check_block(block, coded.rows),
+        "threshold": check_threshold(threshold),
+        "method": method,
+        "prior_size": search.prior_size,
+        "turned": [],
+        "dropped": [],
+    }
+    if replicates == 0:
+        dag, edges = search_once(search, seed), None
+    else:
+        result = bootstrap(search, replicates, block, threshold, seed)
+        dag, edges, record["threshold"] = result.dag, result.edges, result.threshold
+        for parent, child, _, _, status in result.adjustments.to_numpy().tolist():
+            record[status].append([parent, child])
+    network = _fit(coded, dag, method, search.prior_size, edges)
+    network.metadata["learning"] = record
+    return network
+
+
+def _fit(
+    data: Coded, dag: Dag, method: str, prior_size: float, edges: pd.DataFrame | None
+) -> BayesianNetwork:
+    dirichlet = check_choice("method", method, METHODS) == "dirichlet"
+    prior_size = check_number("prior_size", prior_size, 1e-6, 1e6)
+    tables, unseen = {}, []
+    for own, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True)):
+        shape = [len(data.states[member]) for member in (*parents, own)]
+        cells = math.prod(shape)
+        if cells > MOST_TABLE_CELLS:
+            raise InputError(
+                f"a table must hold at most {MOST_TABLE_CELLS:,} probabilities; got {cells:,} for "
+                f"{node} with its {len(parents)} parents"
+            )
+        cell = np.zeros(data.rows, dtype=np.int64)
+        for member, states in zip((*parents, own), shape, strict=True):
+            cell = cell * states + data.codes[member]
+        counts = np.bincount(cell, minlength=cells).reshape(-1, shape[-1]).astype(float)
+        if dirichlet:
+            counts += prior_size / cells
+        elif (empty := ~counts.any(axis=1)).any():
+            counts[empty] = 1
+            unseen.append(f"{node} ({empty.sum():,} of {len(empty):,})")
+        tables[node] = counts / counts.sum(axis=1, keepdims=True)
+    if unseen:
+        warn(
+            DataWarning(
+                "some configurations of parents never occur, and get equal probabilities, in the "
+                f"tables of {list_names(unseen)}"
+            )
+        )
+    return BayesianNetwork(
+        dag, dict(zip(data.nodes, data.states, strict=True)), tables, edges=edges
+    )

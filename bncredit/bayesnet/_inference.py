@@ -1,0 +1,158 @@
+"""Choosing between exact and sampled answers, and saying so."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bncredit._checks import check_choice, check_count, check_number
+from bncredit._parallel import chunks, map_tasks
+from bncredit._seeds import Seed, root_seed, stream
+from bncredit._warn import warn
+from bncredit.bayesnet import _exact, _sampling
+from bncredit.bayesnet._elimination import Plan, plan_elimination
+from bncredit.bayesnet._model import Masks, Model
+from bncredit.bayesnet._sampling import Estimates, effective_draws
+from bncredit.errors import ReliabilityWarning
+
+METHODS = ("exact", "logic", "likelihood")
+DRAWS = 400_000
+MAX_CELLS = 10_000_000
+# Many sets of evidence are answered exactly up to this many times `max_cells` in all.
+_BATCH_ALLOWANCE = 100
+_CELLS_PER_TASK = 500_000
+_FEW_DRAWS = 100
+# In a shared sample, a set that fewer draws meet gets its own likelihood weighting.
+_FEW_SHARED_DRAWS = 400
+
+
+@dataclass(frozen=True)
+class Inference:
+    """A model and the way to question it. Each answer comes with the method that gave it."""
+
+    model: Model
+    method: str
+    draws: int
+    seed: int
+    max_cells: int
+
+    @classmethod
+    def checked(
+        cls, model: Model, method: str, draws: int, seed: Seed, max_cells: int
+    ) -> "Inference":
+        check_number("draws", check_count("draws", draws), high=1e11)
+        method, max_cells = (
+            check_choice("method", method, METHODS),
+            check_count("max_cells", max_cells),
+        )
+        return cls(model, method, int(draws), root_seed(seed), max_cells)
+
+    def intervene(self, masks: Masks) -> "Inference":
+        """Cut these nodes from their parents. Several states share a node as they usually do."""
+        shares = {node: mask.astype(float) for node, mask in masks.items()}
+        if any(mask.sum() > 1 for mask in masks.values()):
+            usual = self.marginals(self.model.open_sets(1))[0].probabilities[0]
+            for node, mask in masks.items():
+                if (share := usual[node, : len(mask)] * mask).any():
+                    shares[node] = share
+        model = self.model.cut({node: share / share.sum() for node, share in shares.items()})
+        return replace(self, model=model)
+
+    def marginals(self, allowed: NDArray[np.bool_]) -> tuple[Estimates, str]:
+        """Every node's probabilities for each set of evidence."""
+        model, sets, method = self.model, len(allowed), self.method
+        plan = self._plan(tuple(range(len(model.tables))), sets=sets)
+        if plan is not None:
+            size = max(1, min(_CELLS_PER_TASK, self.max_cells) // plan.cells)
+            tasks = [allowed[task.start : task.stop] for task in chunks(sets, size)]
+            parts = map_tasks(partial(_exact.marginals, model, plan), tasks, "Queries")
+            probabilities, log_evidence = map(np.concatenate, zip(*parts, strict=True))
+            return Estimates(probabilities, np.zeros(allowed.shape), log_evidence), "exact"
+        if method == "logic" or (method == "exact" and sets > 1):
+            estimates = _sampling.logic_marginals(model, allowed, self.draws, self._key())
+            if method == "exact":
+                self._redo_rare(estimates, allowed)
+            return _checked(estimates), "logic"
+        return _checked(self._weigh_each(allowed, self.draws)), "likelihood"
+
+    def counts(self, evidence: Masks, event: Masks) -> tuple[Estimates, str]:
+        """The distribution of how many of the event's nodes are in their states, as one node."""
+        plan = self._plan(self.model.ancestors([*evidence, *event]), depth=len(event) + 1)
+        if plan is not None:
+            shares = _exact.count_distribution(self.model, plan, evidence, event)[None, None]
+            log_evidence = _exact.log_probability(self.model, plan, evidence)
+            return Estimates(shares, np.zeros_like(shares), np.array([log_evidence])), "exact"
+        logic = self.method == "logic"
+        estimate = _sampling.logic_counts if logic else _sampling.weighted_marginals
+        estimates = estimate(self.model, evidence, self.draws, self._key(), event)
+        return _checked(estimates), "logic" if logic else "likelihood"
+
+    def joint_draws(self, evidence: Masks) -> tuple[NDArray[np.int16], NDArray | None, float]:
+        """Codes of shape (nodes, draws), weights that sum to 1 or None, and log P(evidence)."""
+        model, log_evidence = self.model, 0.0
+        if evidence:
+            # Only the evidence's ancestors change: the other nodes keep their own tables.
+            plan = self._plan(model.ancestors(evidence))
+            if plan is None:
+                return self._weighted_draws(evidence)
+            model, log_evidence = _exact.posterior_model(model, plan, evidence)
+        return _sampling.weighted_draws(model, {}, self.draws, self._key())[0], None, log_evidence
+
+    def _weighted_draws(self, evidence: Masks) -> tuple[NDArray[np.int16], NDArray | None, float]:
+        codes, log_weights = _sampling.weighted_draws(self.model, evidence, self.draws, self._key())
+        top = log_weights.max()
+        if top == -np.inf:
+            return codes, np.zeros(self.draws), top
+        weights = np.exp(log_weights - top)
+        total = weights.sum()
+        _warn_if_few(np.array([total**2 / (weights**2).sum()]), min(_FEW_DRAWS, self.draws / 2))
+        return codes, weights / total, top + np.log(total / self.draws)
+
+    def _plan(self, nodes: tuple[int, ...], *, sets: int = 1, depth: int = 1) -> Plan | None:
+        if self.method != "exact":
+            return None
+        room = self.max_cells * min(1 / depth, _BATCH_ALLOWANCE / sets)
+        plan = plan_elimination(self.model, nodes, room)
+        if plan is None:
+            warn(
+                ReliabilityWarning(
+                    f"exact inference would need more than max_cells={self.max_cells:,} allows, "
+                    f"so the answer is sampled with {self.draws:,} draws and has a standard error. "
+                    "For an exact one, raise max_cells or learn the network with fewer parents"
+                )
+            )
+        return plan
+
+    def _weigh_each(self, allowed: NDArray[np.bool_], draws: int) -> Estimates:
+        weigh = partial(_sampling.weighted_marginals, self.model, draws=draws, seed=self._key(1))
+        sets = [self.model.masks_of(row) for row in allowed]
+        parts = [weigh(sets[0])] if len(sets) == 1 else map_tasks(weigh, sets, "Queries")
+        return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _redo_rare(self, estimates: Estimates, allowed: NDArray[np.bool_]) -> None:
+        accepted = np.exp(estimates.log_evidence) * self.draws
+        rare = np.flatnonzero(accepted < _FEW_SHARED_DRAWS)
+        if len(rare):
+            again = self._weigh_each(allowed[rare], max(self.draws // 20, min(self.draws, 5000)))
+            for whole, part in zip(estimates, again, strict=True):
+                whole[rare] = part
+
+    def _key(self, purpose: int = 0) -> int:
+        return int(stream(self.seed, purpose).integers(2**63))
+
+
+def _checked(estimates: Estimates) -> Estimates:
+    _warn_if_few(effective_draws(estimates.squares), _FEW_DRAWS)
+    return estimates
+
+
+def _warn_if_few(effective: NDArray, few: float) -> None:
+    if effective.min() < few:
+        warn(
+            ReliabilityWarning(
+                f"the evidence is so rare that an answer rests on about {effective.min():.0f} "
+                "effective draws, too few to trust it or its standard error. Raise draws, or use "
+                "method exact or likelihood"
+            )
+        )

@@ -1,0 +1,116 @@
+"""Three short loops over eight columns at a time, written as LLVM vectors.
+
+LLVM runs them with the widest instructions that the processor has. They are too short for its
+automatic vectoriser to pay. Arrays are contiguous and taken as flat.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 8
+
+_INDEX = types.int64
+_WORD = ir.IntType(64)
+_WORDS = ir.VectorType(_WORD, LANES)
+_COUNTS = ir.VectorType(ir.IntType(32), LANES)
+
+
+class _Arrays:
+    """Reads and writes the arrays among an intrinsic's arguments, by argument number."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
+        self.builder = builder
+        self.data = {
+            number: context.make_array(kind)(context, builder, args[number]).data
+            for number, kind in enumerate(signature.args)
+            if isinstance(kind, types.Array)
+        }
+
+    def load(self, array: int, at: Any, vector: Any = None) -> Any:
+        address = self.builder.gep(self.data[array], [at])
+        if vector is not None:
+            address = self.builder.bitcast(address, vector.as_pointer())
+        return self.builder.load(address, align=4)
+
+    def store(self, array: int, at: Any, value: Any) -> None:
+        address = self.builder.gep(self.data[array], [at])
+        self.builder.store(value, self.builder.bitcast(address, value.type.as_pointer()), align=4)
+
+
+@intrinsic
+def count_lanes(
+    _: Any, bits: Any, base: Any, words: Any, masks: Any, start: Any, stop: Any, out: Any, at: Any
+) -> Any:
+    """Count the rows that one cell shares with each of eight columns.
+
+    out[at + lane] = sum(popcount(bits[(base + words[i]) * LANES + lane] & masks[i])
+                         for i in range(start, stop))
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        arrays = _Arrays(context, builder, signature, args)
+        popcount = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_WORDS, [_WORDS]), f"llvm.ctpop.v{LANES}i64"
+        )
+        total = cgutils.alloca_once_value(builder, _WORDS(None))
+        with cgutils.for_range(builder, args[5], start=args[4]) as loop:
+            word = builder.add(args[1], arrays.load(2, loop.index))
+            mask = builder.insert_element(_WORDS(None), arrays.load(3, loop.index), _WORD(0))
+            shared = builder.and_(
+                arrays.load(0, builder.mul(word, _WORD(LANES)), _WORDS),
+                builder.shuffle_vector(mask, mask, _COUNTS(None)),
+            )
+            builder.store(builder.add(builder.load(total), builder.call(popcount, [shared])), total)
+        arrays.store(6, args[7], builder.trunc(builder.load(total), _COUNTS))
+
+    return types.void(bits, _INDEX, words, masks, _INDEX, _INDEX, out, _INDEX), generate
+
+
+@intrinsic
+def sum_lanes(_: Any, counts: Any, width: Any, column: Any, start: Any, stop: Any, to: Any) -> Any:
+    """counts[to, column + lane] = sum(counts[start:stop, column + lane])"""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        arrays = _Arrays(context, builder, signature, args)
+        total = cgutils.alloca_once_value(builder, _COUNTS(None))
+        with cgutils.for_range(builder, args[4], start=args[3]) as loop:
+            row = arrays.load(0, builder.add(builder.mul(loop.index, args[1]), args[2]), _COUNTS)
+            builder.store(builder.add(builder.load(total), row), total)
+        arrays.store(0, builder.add(builder.mul(args[5], args[1]), args[2]), builder.load(total))
+
+    return types.void(counts, *[_INDEX] * 5), generate
+
+
+@intrinsic
+def look_up_lanes(
+    _: Any,
+    table: Any,
+    offsets: Any,
+    counts: Any,
+    width: Any,
+    column: Any,
+    start: Any,
+    stop: Any,
+    out: Any,
+) -> Any:
+    """out[k] = sum(table[offsets[k] + counts[start:stop, k]]) for k = column + lane"""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        arrays = _Arrays(context, builder, signature, args)
+        columns = [builder.add(args[4], _WORD(lane)) for lane in range(LANES)]
+        bases = [builder.zext(arrays.load(1, column), _WORD) for column in columns]
+        totals = [cgutils.alloca_once_value(builder, ir.DoubleType()(0)) for _ in columns]
+        with cgutils.for_range(builder, args[6], start=args[5]) as loop:
+            row = builder.mul(loop.index, args[3])
+            for column, base, total in zip(columns, bases, totals, strict=True):
+                count = builder.zext(arrays.load(2, builder.add(row, column)), _WORD)
+                value = arrays.load(0, builder.add(base, count))
+                builder.store(builder.fadd(builder.load(total), value), total)
+        for column, total in zip(columns, totals, strict=True):
+            arrays.store(7, column, builder.load(total))
+
+    return types.void(table, offsets, counts, *[_INDEX] * 4, out), generate

@@ -1,0 +1,209 @@
+"""Kernels that keep a graph with the gain of every move, and find and make moves.
+
+Matrices are indexed [child, parent]. A move is (kind, parent, child).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bncredit.bayesnet._counting import Counter, score_family
+from bncredit.bayesnet._kernels import inner_kernel, random_bits
+from bncredit.bayesnet._scores import Score
+
+NO_MOVE, ADD, DELETE, REVERSE = -1, 0, 1, 2
+FREE, FORBIDDEN, REQUIRED = range(3)
+# The most probabilities in one node's table, so that whatever is learned can be fitted.
+MOST_TABLE_CELLS = 2**21
+
+
+class Rules(NamedTuple):
+    """What a search may do."""
+
+    start: NDArray[np.int8]
+    limits: NDArray[np.int8]  # FREE, FORBIDDEN or REQUIRED
+    max_parents: int
+    tabu: int
+    restarts: int
+    perturb: int
+    tolerance: float
+
+
+class Graph(NamedTuple):
+    """One thread's graph under search."""
+
+    arcs: NDArray[np.int8]
+    parents: NDArray[np.int64]  # each node's parents, then itself
+    degree: NDArray[np.int64]
+    above: NDArray[np.int64]  # bits of each node's ancestors and itself
+    scores: NDArray[np.float64]
+    gains: NDArray[np.float64]  # of adding the arc or, if it is there, deleting it; -inf if barred
+    bounds: NDArray[np.float64]  # no addition to this child gains more
+    rank: NDArray[np.int64]  # the column order, which breaks ties
+    recent: NDArray[np.int64]  # fingerprints of the graphs that are tabu
+    family: NDArray[np.int64]
+
+
+def make_graph(nodes: int, tabu: int) -> Graph:
+    """The working arrays for a graph of so many nodes."""
+    return Graph(
+        arcs=np.zeros((nodes, nodes), dtype=np.int8),
+        parents=np.empty((nodes, nodes), dtype=np.int64),
+        degree=np.zeros(nodes, dtype=np.int64),
+        above=np.zeros((nodes, nodes // 64 + 1), dtype=np.int64),
+        scores=np.zeros(nodes),
+        gains=np.empty((nodes, nodes)),
+        bounds=np.empty(nodes),
+        rank=np.arange(nodes, dtype=np.int64),
+        recent=np.zeros(tabu, dtype=np.int64),
+        family=np.empty(nodes, dtype=np.int64),
+    )
+
+
+@inner_kernel
+def rescore(graph: Graph, counter: Counter, score: Score, rules: Rules, child: int) -> None:
+    """Bring one node's parent list, score and gains up to date with `graph.arcs`."""
+    nodes, first, values = len(graph.degree), counter.first, counter.values
+    family, gains, limits = graph.parents[child], graph.gains[child], rules.limits[child]
+    degree = np.int64(0)
+    for node in range(nodes):
+        family[degree] = node
+        degree += graph.arcs[child, node]
+    family[degree] = child
+    graph.degree[child] = degree
+    cells = 1.0
+    for member in range(degree + 1):
+        cells *= first[family[member] + 1] - first[family[member]]
+
+    room = degree < rules.max_parents
+    score_family(counter, score, family, degree + 1, 0 if room else nodes)
+    own = graph.scores[child] = values[nodes]
+    for node in range(nodes):
+        fits = cells * (first[node + 1] - first[node]) <= MOST_TABLE_CELLS
+        gains[node] = values[node] - own if room and fits and limits[node] == FREE else -np.inf
+    graph.bounds[child] = np.inf
+    for gone in range(degree):
+        gains[family[gone]] = -np.inf
+        if limits[family[gone]] != REQUIRED:
+            for member in range(degree):
+                graph.family[member] = family[member + (member >= gone)]
+            score_family(counter, score, graph.family, degree, nodes)
+            gains[family[gone]] = values[nodes] - own
+
+
+@inner_kernel
+def is_above(above: NDArray, node: int, other: int) -> bool:
+    """Whether `node` is `other` or one of its ancestors."""
+    return (above[np.uint64(other), np.uint64(node >> 6)] >> (node & 63)) & 1 != 0
+
+
+@inner_kernel
+def find_ancestors(graph: Graph) -> None:
+    """Work out `graph.above` afresh. That may allow additions, so the bounds are lifted."""
+    above = graph.above
+    for node in range(len(above)):
+        graph.bounds[node] = np.inf
+        for word in range(above.shape[1]):
+            above[node, word] = 0
+        above[node, node >> 6] = 1 << (node & 63)
+    changed = True
+    while changed:
+        changed = False
+        for node in range(len(above)):
+            for member in range(graph.degree[node]):
+                parent = graph.parents[node, member]
+                for word in range(above.shape[1]):
+                    changed |= above[parent, word] & ~above[node, word] != 0
+                    above[node, word] |= above[parent, word]
+
+
+@inner_kernel
+def can_reverse(parents: NDArray, degree: int, above: NDArray, parent: int) -> bool:
+    """Whether the arc from `parent` is its only path to the child that has these parents."""
+    paths = 0
+    for member in range(degree):
+        paths += is_above(above, parent, parents[member])
+    return paths == 1
+
+
+@inner_kernel
+def fingerprint_change(kind: int, parent: int, child: int) -> int:
+    """What a move does, by exclusive or, to the fingerprint of a graph."""
+    change = random_bits(parent << 32, child)
+    if kind == REVERSE:
+        change ^= random_bits(child << 32, parent)
+    return int(np.int64(change))
+
+
+@inner_kernel
+def _is_tabu(recent: NDArray, fingerprint: int) -> bool:
+    found = False
+    for i in range(len(recent)):
+        found |= recent[i] == fingerprint
+    return found
+
+
+@inner_kernel
+def best_move(graph: Graph, tolerance: float, fingerprint: int) -> tuple[int, int, int, float]:
+    """The legal move that gains most, and its gain. With a tabu list, it may be a loss.
+
+    Gains within `tolerance` tie. Ties go to additions, then deletions, then reversals, and
+    among those to the earliest parent and then the earliest child in column order.
+    """
+    nodes, gains, above, rank = len(graph.degree), graph.gains, graph.above, graph.rank
+    tabu = len(graph.recent) > 0
+    floor = -1e300 if tabu else tolerance
+    best, best_order, move = -np.inf, 0, (NO_MOVE, 0, 0)
+    for kind in range(3):
+        for child in range(nodes):
+            if kind == ADD and graph.bounds[child] <= floor:
+                continue
+            bound = -np.inf
+            for option in range(nodes if kind == ADD else graph.degree[child]):
+                parent = option if kind == ADD else graph.parents[child, option]
+                gain = gains[child, np.uint64(parent)]
+                if kind == ADD:
+                    barred = is_above(above, child, parent) | (graph.arcs[child, option] != 0)
+                    gain = -np.inf if barred else gain
+                    bound = max(bound, gain)
+                elif kind == REVERSE:
+                    gain += gains[parent, child]
+                if gain <= floor:
+                    continue
+                order = (kind * nodes + rank[parent]) * nodes + rank[child]
+                if gain <= best + tolerance and order > best_order:
+                    continue
+                if kind == REVERSE and not can_reverse(
+                    graph.parents[child], graph.degree[child], above, parent
+                ):
+                    continue
+                if tabu and _is_tabu(
+                    graph.recent, fingerprint ^ fingerprint_change(kind, parent, child)
+                ):
+                    continue
+                best, best_order, move = gain, order, (kind, parent, child)
+                floor = max(floor, best - tolerance)
+            if kind == ADD:
+                graph.bounds[child] = bound
+    return move[0], move[1], move[2], best
+
+
+@inner_kernel
+def make_move(
+    graph: Graph, counter: Counter, score: Score, rules: Rules, kind: int, parent: int, child: int
+) -> None:
+    """Change the graph and rescore the one or two families that the move touches."""
+    graph.arcs[child, parent] = kind == ADD
+    rescore(graph, counter, score, rules, child)
+    if kind == REVERSE:
+        graph.arcs[parent, child] = 1
+        rescore(graph, counter, score, rules, parent)
+    if kind != ADD:
+        find_ancestors(graph)
+        return
+    above = graph.above
+    for node in range(len(above)):
+        below = -np.int64(is_above(above, child, node))
+        for word in range(above.shape[1]):
+            above[node, word] |= above[parent, word] & below

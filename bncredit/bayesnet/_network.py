@@ -1,0 +1,187 @@
+"""A discrete Bayesian network: a graph, each node's states and its conditional table."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from bncredit._checks import list_names
+from bncredit._display import Result
+from bncredit.bayesnet._dag import Dag, arc_positions
+from bncredit.bayesnet._data import state_label
+from bncredit.bayesnet._evidence import Names
+from bncredit.bayesnet._model import Model
+from bncredit.bayesnet._queries import Queries
+from bncredit.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_STATES = 10_000
+_SUM_TOLERANCE = 1e-6
+
+
+class BayesianNetwork(Queries, Result):
+    """A discrete Bayesian network. Most come from `learn_network` or `load_network`.
+
+    Args:
+        dag: The graph.
+        states: Each node's state labels.
+        tables: Each node's probabilities, with one axis for each of `dag.parents(node)` and a
+            last one for its own states, or with one row for each configuration of its parents,
+            the last parent changing fastest.
+        edges: `from`, `to`, `strength`, `direction` for each arc, if the graph is an average.
+        metadata: Anything that JSON can hold. It is saved with the model.
+    """
+
+    def __init__(
+        self,
+        dag: Dag,
+        states: Mapping[str, Iterable[object]],
+        tables: Mapping[str, ArrayLike],
+        *,
+        edges: pd.DataFrame | None = None,
+        metadata: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(dag, Dag) or not dag.nodes:
+            raise InputError(f"dag must be a Dag with at least one node; got {dag!r}")
+        for name, given in (("states", states), ("tables", tables)):
+            if missing := [node for node in dag.nodes if node not in given]:
+                raise InputError(
+                    f"{name} must cover every node; got none for {list_names(missing)}"
+                )
+        labels = [_checked_states(node, states[node]) for node in dag.nodes]
+        arrays = tuple(
+            checked_table(node, tables[node], [len(labels[member]) for member in (*parents, own)])
+            for own, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True))
+        )
+        self._dag = dag
+        self._names = Names(dag.nodes, labels)
+        self._model = Model(dag._parents, arrays, dag._order)
+        self._edges = None if edges is None else _checked_edges(edges, dag)
+        self.metadata: dict[str, Any] = dict(metadata or {})
+
+    @property
+    def dag(self) -> Dag:
+        """The graph."""
+        return self._dag
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        """The nodes' names."""
+        return self._dag.nodes
+
+    @property
+    def states(self) -> dict[str, tuple[str, ...]]:
+        """Each node's state labels."""
+        return dict(zip(self.nodes, self._names.states, strict=True))
+
+    @property
+    def edges(self) -> pd.DataFrame:
+        """The arcs as `from`, `to`, `strength`, `direction`. Without a bootstrap, both are NaN."""
+        if self._edges is None:
+            return self._dag.summary().assign(strength=np.nan, direction=np.nan)
+        return self._edges.copy()
+
+    def cpt(self, node: str) -> pd.DataFrame:
+        """A node's table: a row for each configuration of its parents, a column for each state."""
+        position, states = self._dag._position(node), self.states
+        name, parents = self.nodes[position], self._dag.parents(node)
+        if len(parents) > 1:
+            index = pd.MultiIndex.from_product([states[p] for p in parents], names=parents)
+        else:
+            index = pd.Index(states[parents[0]], name=parents[0]) if parents else pd.RangeIndex(1)
+        values = self._model.tables[position].reshape(len(index), -1).copy()
+        return pd.DataFrame(values, index=index, columns=pd.Index(states[name], name=name))
+
+    def summary(self) -> pd.DataFrame:
+        """Each node's states, parents and number of free parameters."""
+        tables = self._model.tables
+        return pd.DataFrame(
+            {
+                "node": self.nodes,
+                "states": [", ".join(states) for states in self._names.states],
+                "parents": [", ".join(self._dag.parents(node)) for node in self.nodes],
+                "parameters": [table.size - table.size // table.shape[-1] for table in tables],
+            }
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the network, all or nothing, in the format of the suffix.
+
+        .json is the model file, and alone keeps `edges` and `metadata`. .bif, .xmlbif (or .xml,
+        .bifxml) and .net are for other tools. .graphml and .dot hold the graph only.
+        """
+        from bncredit.bayesnet._files import save_network
+
+        save_network(self, path)
+
+    def to_pgmpy(self) -> Any:
+        """The same network as pgmpy's `DiscreteBayesianNetwork`."""
+        from bncredit.bayesnet._pgmpy import to_pgmpy
+
+        return to_pgmpy(self)
+
+    @staticmethod
+    def from_pgmpy(model: Any) -> "BayesianNetwork":
+        """The network of a pgmpy `DiscreteBayesianNetwork` that has all its tables."""
+        from bncredit.bayesnet._pgmpy import from_pgmpy
+
+        return from_pgmpy(model)
+
+    def plot(
+        self,
+        *,
+        values: "Mapping[str, float] | pd.Series | None" = None,
+        sources: str | Collection[str] = (),
+        value_label: str = "Probability",
+        title: str = "",
+    ) -> "Figure":
+        """Draw the graph, with nodes coloured by `values` (0 to 1) and `sources` dark."""
+        from bncredit.bayesnet._plot import plot_edges
+
+        return plot_edges(self.nodes, self.edges, values, sources, value_label, title)
+
+
+def _checked_states(node: str, states: Iterable[object]) -> tuple[str, ...]:
+    labels = tuple(map(state_label, states))
+    if not 0 < len(set(labels)) == len(labels) <= MOST_STATES:
+        raise InputError(
+            f"{node} must have from 1 to {MOST_STATES:,} distinct states; got {list_names(labels)}"
+        )
+    return labels
+
+
+def checked_table(node: str, values: ArrayLike, shape: Sequence[int]) -> NDArray[np.float64]:
+    """A copy of a node's probabilities with an axis for each member of its family."""
+    try:
+        table = np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"the table of {node} must be rows of numbers: {error}") from error
+    rows = (math.prod(shape[:-1]), shape[-1])
+    if not table.size or table.shape not in (tuple(shape), rows):
+        raise InputError(f"the table of {node} must have shape {rows}; got {table.shape}")
+    if not table.min() >= 0:
+        raise InputError(f"the table of {node} must hold probabilities; got {table.min()}")
+    sums = table.sum(axis=-1).ravel()
+    worst = sums[np.abs(sums - 1).argmax()]
+    if abs(worst - 1) > _SUM_TOLERANCE:
+        raise InputError(f"each row of the table of {node} must sum to 1; got {worst:.9g}")
+    return table.reshape(shape)
+
+
+def _checked_edges(edges: pd.DataFrame, dag: Dag) -> pd.DataFrame:
+    if sorted(arc_positions(edges, dag.nodes, "edges")) != arc_positions(dag, dag.nodes):
+        raise InputError("edges must list each arc of the graph once, and no other")
+    table = edges.reindex(columns=["from", "to", "strength", "direction"])
+    try:
+        shares = np.array([table["strength"], table["direction"]], dtype=float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"strength and direction must be numbers: {error}") from error
+    if ((shares < 0) | (shares > 1)).any():
+        raise InputError("strength and direction must be at least 0 and at most 1")
+    return table.assign(strength=shares[0], direction=shares[1]).reset_index(drop=True)

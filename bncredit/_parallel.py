@@ -1,25 +1,23 @@
 """Pieces of work on local threads or a Dask cluster, with their results in order."""
 
 import os
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from bncredit._checks import check_count, import_extra
+from bncredit._checks import check_count
+from bncredit._cluster import check_client, connect, on_cluster
 from bncredit._progress import progress_bar
 from bncredit._warn import collect_warnings, warn
-from bncredit.errors import BncreditWarning, InputError
+from bncredit.errors import BncreditWarning
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-CONNECT_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,9 @@ def workers(
     """
     with ExitStack() as stack:
         if isinstance(scheduler, str):
-            scheduler = stack.enter_context(_connect(scheduler))
+            scheduler = stack.enter_context(connect(scheduler))
+        elif scheduler is not None:
+            check_client(scheduler)
         jobs = None if jobs is None else check_count("jobs", jobs)
         stack.callback(_setting.reset, _setting.set(_Setting(jobs, scheduler, progress)))
         yield
@@ -63,7 +63,7 @@ def map_tasks(function: Callable[[T], R], tasks: Sequence[T], label: str) -> Ite
     call = partial(_run_task, function)
     jobs = min(setting.jobs or _cores(), len(tasks))
     if setting.client is not None:
-        outcomes = _on_cluster(setting.client, call, tasks)
+        outcomes = on_cluster(setting.client, call, tasks)
     elif jobs > 1:
         outcomes = _on_threads(jobs, call, tasks)
     else:
@@ -91,54 +91,16 @@ def _run_task(function: Callable[[T], R], task: T) -> tuple[R, list[BncreditWarn
 
 def _on_threads(jobs: int, call: Callable[[T], R], tasks: Sequence[T]) -> Any:
     pool = ThreadPoolExecutor(jobs, thread_name_prefix="bncredit")
+    pending: deque[Future[R]] = deque()
     try:
-        yield from _in_order(lambda task: pool.submit(call, task), tasks, 4 * jobs)
+        for task in tasks:
+            pending.append(pool.submit(call, task))
+            if len(pending) >= 4 * jobs:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _on_cluster(client: Any, call: Callable[[T], R], tasks: Sequence[T]) -> Any:
-    # The shared data is a task's result and is not scattered, so that the scheduler can send
-    # it again when the worker that held it dies.
-    shared = client.submit(_Parcel(call).open, key=f"bncredit-shared-{uuid.uuid4().hex}")
-    window = 4 * max(sum(client.nthreads().values()), 2)
-
-    def submit(task: T) -> Any:
-        return client.submit(_apply, shared, _Parcel(task), pure=False)
-
-    yield from _in_order(submit, tasks, window)
-
-
-class _Parcel:
-    """Hides a value from Dask, which would otherwise look for tasks inside containers."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def open(self) -> Any:
-        return self.value
-
-
-def _apply(call: Callable[[Any], R], task: _Parcel) -> R:
-    return call(task.value)
-
-
-def _in_order(submit: Callable[[T], Any], tasks: Sequence[T], window: int) -> Any:
-    pending: deque[Any] = deque()
-    for task in tasks:
-        pending.append(submit(task))
-        if len(pending) >= window:
-            yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
-
-
-def _connect(address: str) -> Any:
-    distributed = import_extra("distributed", "dask")
-    try:
-        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {address!r}: {error}") from error
 
 
 def _cores() -> int:

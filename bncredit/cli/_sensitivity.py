@@ -1,0 +1,62 @@
+"""`bncredit sensitivity`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from bncredit.cli._loss_options import (
+    LoadingsOption,
+    LossOptions,
+    PortfolioArgument,
+    factor_model_from,
+)
+from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
+from bncredit.cli._output import say, show
+
+
+def sensitivity(
+    portfolio: PortfolioArgument,
+    engine: LossOptions,
+    workers: WorkerOptions,
+    upgrade: Annotated[
+        list[int] | None,
+        Option(help="Letter grades to move sovereigns up; repeatable.", show_default="1, 2"),
+    ] = None,
+    pd_stress: Annotated[
+        list[float] | None,
+        Option(help="Relative change in corporate PDs; repeatable.", show_default="0.05, 0.1"),
+    ] = None,
+    gamma_stress: Annotated[
+        list[float] | None,
+        Option(help="Relative change in gammas; repeatable.", show_default="0.05, 0.1"),
+    ] = None,
+    gamma: Annotated[
+        float | None,
+        Option(help="One gamma for every linked issuer.", show_default="the gamma column"),
+    ] = None,
+    loadings: LoadingsOption = None,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """See how the contagion impact moves with the sovereign's rating, corporate PDs and gamma."""
+    from bncredit import losses
+    from bncredit.tables import write_csv, write_folder
+
+    changes = {"upgrades": upgrade, "pd_stresses": pd_stress, "gamma_stresses": gamma_stress}
+    keywords = engine.keywords() | {name: given for name, given in changes.items() if given}
+    model = factor_model_from(loadings)
+    result = losses.sensitivity(portfolio, model, gamma=gamma, seed=seed, **keywords)
+    if out:
+        tables = {"sensitivity.csv": result.table, "calibration.csv": result.calibration}
+        plots = {f"sensitivity-{measure}.png": result.plot(measure) for measure in ("var", "es")}
+        write_folder(out, {**tables, **plots})
+    if to:
+        write_csv(result.table, to)
+
+    columns = ["study", "case", "level", "standard", "contagion", "impact", "relative_impact"]
+    for measure, name in (("var", "VaR"), ("es", "ES")):
+        rows = result.table.loc[result.table["measure"] == measure, columns]
+        show(rows, f"{name} without and with contagion", most=None)
+    for path in filter(None, (to, out)):
+        say(f"Wrote {path}")

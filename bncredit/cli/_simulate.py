@@ -1,0 +1,75 @@
+"""`bncredit simulate`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bncredit.cli._loss_options import (
+    LoadingsOption,
+    LossOptions,
+    PortfolioArgument,
+    factor_model_from,
+)
+from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
+from bncredit.cli._output import say, show
+
+if TYPE_CHECKING:
+    from bncredit.losses import Contributions, LossResult
+
+
+def simulate(
+    portfolio: PortfolioArgument,
+    engine: LossOptions,
+    workers: WorkerOptions,
+    loadings: LoadingsOption = None,
+    contributions: Annotated[
+        bool,
+        Option(
+            "--contributions",
+            help="Show who the ES is owed to, at the level nearest 99.9%. --out implies it.",
+        ),
+    ] = False,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """Simulate a portfolio's losses, with contagion if it has gammas: mean, VaR and ES."""
+    from bncredit import losses
+    from bncredit._display import format_level
+    from bncredit.tables import write_csv, write_folder
+
+    result = losses.simulate(portfolio, factor_model_from(loadings), seed=seed, **engine.keywords())
+    parts = result.contributions() if contributions or out else None
+    if out and parts is not None:
+        write_folder(out, _files(result, parts))
+    if to:
+        write_csv(result.risk, to)
+
+    show(result.risk, f"Loss over {engine.scenarios:,} scenarios, with 95% intervals", most=None)
+    capital = result.capital.pivot(index="level", columns="model", values="capital")
+    show(capital[result.models], "Economic capital: VaR less the mean loss")
+    if parts is not None:
+        model = result.models[-1]
+        title = f"Contributions to {format_level(parts.level)} ES, {model} model"
+        for table in (parts.issuers, parts.sectors, parts.sovereigns):
+            own = table[table["model"] == model].drop(columns="model")
+            if len(own) > 1 or table is parts.issuers:
+                show(own.sort_values("value", ascending=False, kind="stable"), title, most=20)
+    for path in filter(None, (to, out)):
+        say(f"Wrote {path}")
+
+
+def _files(result: "LossResult", parts: "Contributions") -> dict[str, Any]:
+    return {
+        "risk.csv": result.risk,
+        "capital.csv": result.capital,
+        "default-rates.csv": result.default_rates,
+        "calibration.csv": result.calibration,
+        "contributions-total.csv": parts.total,
+        "contributions-issuer.csv": parts.issuers,
+        "contributions-sector.csv": parts.sectors,
+        "contributions-region.csv": parts.regions,
+        "contributions-sovereign.csv": parts.sovereigns,
+        "tails.png": result.plot(),
+        "contributions.png": parts.plot(),
+    }

@@ -1,0 +1,36 @@
+"""Portfolios, contagion mechanisms, the Monte Carlo loss engine and risk measures."""
+
+from bncredit.losses._contributions import Contributions
+from bncredit.losses._draws import ScenarioBlock
+from bncredit.losses._measures import LEVELS, expected_shortfall, risk_table, value_at_risk
+from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion
+from bncredit.losses._merton import MertonModel
+from bncredit.losses._portfolio import Portfolio
+from bncredit.losses._ratings import rating_pd
+from bncredit.losses._read import read_loadings, read_portfolio
+from bncredit.losses._result import LossResult
+from bncredit.losses._sensitivity import SensitivityResult, sensitivity
+from bncredit.losses._simulate import simulate
+from bncredit.losses._two_threshold import TwoThreshold
+
+__all__ = [
+    "LEVELS",
+    "ContagionMechanism",
+    "Contributions",
+    "DefaultRule",
+    "LossResult",
+    "MertonModel",
+    "NoContagion",
+    "Portfolio",
+    "ScenarioBlock",
+    "SensitivityResult",
+    "TwoThreshold",
+    "expected_shortfall",
+    "rating_pd",
+    "read_loadings",
+    "read_portfolio",
+    "risk_table",
+    "sensitivity",
+    "simulate",
+    "value_at_risk",
+]

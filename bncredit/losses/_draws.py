@@ -1,0 +1,145 @@
+"""Blocks of scenarios: the random numbers that every model of a run shares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtri
+
+from bncredit._seeds import stream
+from bncredit.errors import InputError
+from bncredit.losses import _kernels
+from bncredit.losses._buckets import Buckets, make_buckets
+from bncredit.losses._merton import MertonModel
+from bncredit.losses._proposal import Proposal
+
+FactorDraws: TypeAlias = Callable[[np.random.Generator, int], ArrayLike]
+
+
+class Defaults(NamedTuple):
+    """A scenario and an issuer for each default, with the scenarios ascending."""
+
+    rows: NDArray[np.uint32]
+    issuers: NDArray[np.uint32]
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One block. `keys` seed the noise, the random LGDs and the mechanisms' generators."""
+
+    common: NDArray[np.float64]
+    weights: NDArray[np.float64]
+    defaults: Defaults
+    keys: NDArray[np.uint64]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws the factors, and the defaults that follow without contagion."""
+
+    model: MertonModel
+    slopes: NDArray[np.float64]
+    buckets: Buckets
+    factor_draws: FactorDraws | None = None
+    proposal: Proposal | None = None
+
+    @classmethod
+    def of(cls, model: MertonModel, factor_draws: FactorDraws | None = None) -> "Sampler":
+        slopes = np.column_stack([model.thresholds, -model.loadings]) / model.noise_scale[:, None]
+        return cls(model, slopes, make_buckets(slopes, model.dof), factor_draws)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Draw:
+        keys = rng.integers(2**64, size=3, dtype=np.uint64)
+        common, forced = self._common(rng, count), np.full(count, -1)
+        if self.proposal is not None:
+            forced = self.proposal.tilt(rng, common)
+        b = self.buckets
+        room = int(1.25 * count * (self.model.pds.sum() + 1))
+        defaults = Defaults(
+            *_kernels.draw_defaults(
+                *(rng, common, forced, b.slopes, b.members, b.starts, b.planes, b.radii),
+                *(_kernels.HAZARD, room),
+            )
+        )
+        if self.proposal is None:
+            return Draw(common, np.ones(count), defaults, keys)
+        return Draw(common, 1 / self.proposal.ratios(common, *defaults).sum(axis=1), defaults, keys)
+
+    def _common(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
+        factors, dof = self.model.loadings.shape[1], self.model.dof
+        common = np.empty((count, factors + 1))
+        if self.factor_draws is None:
+            common[:, 1:] = rng.standard_normal((count, factors))
+        else:
+            given = np.asarray(self.factor_draws(rng, count), dtype=float)
+            if given.shape != (count, factors) or not np.isfinite(given).all():
+                raise InputError(
+                    f"factor_draws must return finite numbers of shape ({count}, {factors}), "
+                    f"scenarios by factors; got shape {given.shape}"
+                    + ("" if np.isfinite(given).all() else " with NaN or infinity")
+                )
+            common[:, 1:] = given
+        common[:, 0] = 1 if dof is None else np.sqrt(rng.chisquare(dof, count) / dof + 1e-300)
+        return common
+
+
+class ScenarioBlock:
+    """Some scenarios, as a mechanism sees them. Arrays are read-only and computed on first use.
+
+    Arrays are scenarios x issuers, in the order of the portfolio's issuers, unless stated.
+    Every mechanism of a run gets the same values.
+    """
+
+    def __init__(self, sampler: Sampler, draw: Draw, rows: range) -> None:
+        self._sampler, self._draw, self._rows = sampler, draw, rows
+        self._common = draw.common[rows.start : rows.stop]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def generator(self) -> np.random.Generator:
+        """A seeded generator for further draws. Each call starts the block's stream afresh."""
+        return stream(int(self._draw.keys[2]), self._rows.start)
+
+    @property
+    def factors(self) -> NDArray[np.float64]:
+        """Scenarios x factors: the independent standard normal factors."""
+        return _frozen(self._common[:, 1:])
+
+    @property
+    def scale(self) -> NDArray[np.float64]:
+        """Scenarios x 1: the Student-t copula's sqrt(chi-squared / dof), or ones."""
+        return _frozen(self._common[:, :1])
+
+    @cached_property
+    def defaults(self) -> NDArray[np.bool_]:
+        """Who defaults without contagion. Far cheaper than `latent`."""
+        rows, issuers = self._draw.defaults
+        part = slice(*np.searchsorted(rows, np.uint32([self._rows.start, self._rows.stop])))
+        dense = np.zeros((len(self), len(self._sampler.slopes)), dtype=bool)
+        dense[rows[part] - self._rows.start, issuers[part]] = True
+        return _frozen(dense)
+
+    @cached_property
+    def noise(self) -> NDArray[np.float64]:
+        """The issuers' own standard normals."""
+        key, slopes = self._draw.keys[0], self._sampler.slopes
+        ranks = _kernels.noise_ranks(
+            key, self._rows.start, self._common, slopes, self.defaults, _kernels.CDF
+        )
+        return _frozen(ndtri(ranks, out=ranks))
+
+    @cached_property
+    def latent(self) -> NDArray[np.float64]:
+        """The asset returns. Without contagion, those below the model's thresholds default."""
+        model = self._sampler.model
+        systematic = np.einsum("sk,ik->si", self.factors, model.loadings)
+        return _frozen((systematic + model.noise_scale * self.noise) / self.scale)
+
+
+def _frozen(array: NDArray) -> NDArray:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,121 @@
+"""Tuning the importance sampler to the models of a run, on pilot scenarios that are not reused."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from bncredit._parallel import chunks, map_tasks
+from bncredit._seeds import stream
+from bncredit.losses._distribution import Distribution
+from bncredit.losses._engine import Plan
+from bncredit.losses._proposal import Proposal
+
+_UNTILTED = 0.1
+_MOST_SOURCES = 24
+_ROUNDS = 3
+_PILOT = 8192
+
+
+def with_importance_sampling(plan: Plan, levels: tuple[float, ...]) -> Plan:
+    """The plan with a proposal fitted to the tails of all its models, by cross-entropy."""
+    plan = _using(plan, _first_guess(plan, levels))
+    for attempt in range(_ROUNDS):
+        tasks = chunks(_PILOT, min(plan.block_size, _PILOT // 4))
+        blocks = map_tasks(partial(_pilot, plan, attempt), tasks, "Tuning importance sampling")
+        common, ratios, losses = map(np.concatenate, zip(*blocks, strict=True))
+        weights = 1 / ratios.sum(axis=1)
+        worth = weights * _relevance(losses, weights, levels)
+        if worth.any() and plan.sampler.proposal is not None:
+            credit = ratios * (weights * worth / worth.sum())[:, None]
+            plan = _using(plan, _refitted(plan.sampler.proposal, common, credit))
+    return plan
+
+
+def _using(plan: Plan, proposal: Proposal) -> Plan:
+    return replace(plan, sampler=replace(plan.sampler, proposal=proposal))
+
+
+def _first_guess(plan: Plan, levels: tuple[float, ...]) -> Proposal:
+    """Parts that shift the factors to where losses grow, and parts that default a large source."""
+    model = plan.sampler.model
+    size = model.portfolio.issuers["default_loss"].to_numpy(float)
+    normal = np.clip(ndtri(model.pds), -8, 8)
+    pull = (size * np.exp(-(normal**2) / 2))[:, None] * -model.loadings
+    directions = [pull.sum(axis=0)]
+    if (size < 0).any():
+        # A hedged book can lose when its longs fall, or on either side of its main imbalances.
+        axes = np.linalg.svd(pull, full_matrices=False)[2][:2]
+        directions += [pull[size > 0].sum(axis=0), *axes, *-axes]
+    directions = [d / np.linalg.norm(d) for d in directions if np.linalg.norm(d) > 0]
+    directions = directions or [np.zeros(model.loadings.shape[1])]
+    depths = 0.8 * np.maximum(ndtri([levels[0], levels[-1]]), 0)
+    shifts = [0 * directions[0], *(depth * d for d in directions for depth in depths)]
+
+    at_stake = np.maximum(size, 0)
+    for depth in range(model.depths.max(), 0, -1) if len(plan.rules) > 1 else ():
+        own = model.depths == depth
+        np.add.at(at_stake, model.sources[own], at_stake[own])
+    # Sources whose default is rare enough to need help and puts a real share of the book at stake
+    wanted = np.isin(np.arange(len(size)), model.sources) & (at_stake > 0.01 * at_stake.max())
+    wanted &= (model.pds > 0) & (model.pds < 0.2) & (len(plan.rules) > 1)
+    ranked = np.argsort(-at_stake * np.sqrt(model.pds), kind="stable")
+    sources = ranked[wanted[ranked]][:_MOST_SOURCES]
+    forced = np.concatenate([np.full(len(shifts), -1), sources])
+    shifts += list(model.loadings[sources] * (normal[sources, None] - 0.3))
+
+    shares = np.where(forced < 0, 1 / (len(forced) - len(sources) - 1), 1 / max(len(sources), 1))
+    squeezes = np.full(
+        len(forced), 1 if model.dof is None else np.sqrt(model.dof / (model.dof + 6))
+    )
+    squeezes[0] = 1
+    return Proposal(
+        _normalised(shares), np.array(shifts), squeezes, forced, plan.sampler.slopes, model.dof
+    )
+
+
+def _pilot(plan: Plan, attempt: int, task: range) -> tuple[NDArray, NDArray, NDArray]:
+    draw = plan.sampler.draw(stream(plan.root, 1, attempt, task.start), len(task))
+    losses = [np.bincount(*plan.losses(draw, d), len(task)) for _, d in plan.defaults(draw)]
+    assert plan.sampler.proposal is not None
+    ratios = plan.sampler.proposal.ratios(draw.common, *draw.defaults)
+    return draw.common, ratios, np.column_stack(losses)
+
+
+def _relevance(losses: NDArray, weights: NDArray, levels: tuple[float, ...]) -> NDArray:
+    """The ideal density ratio for the sum of the relative variances of all the ES figures."""
+    squares = np.zeros(len(weights))
+    for column in losses.T:
+        sample = Distribution.of(column, weights)
+        for level in levels:
+            # On a lumpy distribution nothing may lie beyond VaR: then aim at VaR itself.
+            at = min(sample.position(level), max(len(sample.values) - 2, 0))
+            excess = np.maximum(column - sample.values[at], 0)
+            if excess.any():
+                squares += (excess / (weights * excess).sum()) ** 2
+    return np.sqrt(squares)
+
+
+def _refitted(old: Proposal, common: NDArray, credit: NDArray) -> Proposal:
+    """One EM step. A part that few scenarios speak for stays near where it was."""
+    mass = credit.sum(axis=0) + 1e-100
+    evidence = mass**2 / ((credit**2).sum(axis=0) + 1e-100)
+    trust = evidence / (evidence + 2 * common.shape[1])
+    trust[0] = 0
+    means = np.einsum("sc,sk->ck", credit, common[:, 1:]) / mass[:, None]
+    squeezes = old.squeezes
+    if old.dof is not None:
+        fitted = np.sqrt(np.einsum("sc,s->c", credit, common[:, 0] ** 2) / mass)
+        squeezes = squeezes + trust * (fitted - squeezes)
+    return replace(
+        old,
+        shares=_normalised(mass + 0.05 / len(mass)),
+        shifts=old.shifts + trust[:, None] * (means - old.shifts),
+        squeezes=squeezes,
+    )
+
+
+def _normalised(shares: NDArray) -> NDArray:
+    return np.concatenate([[_UNTILTED], (1 - _UNTILTED) * shares[1:] / shares[1:].sum()])

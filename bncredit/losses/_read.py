@@ -1,0 +1,213 @@
+"""Reading and checking a portfolio table."""
+
+import difflib
+import os
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import list_names, name_key
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.factors import FactorModel
+from bncredit.losses._portfolio import Portfolio, link_depths, source_positions
+from bncredit.losses._ratings import rating_pd
+from bncredit.tables import read_table
+
+TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+PortfolioLike: TypeAlias = Portfolio | TableLike
+
+_ALIASES = {
+    "issuer": (
+        *("issuer name", "name", "obligor", "obligor name", "counterparty", "borrower"),
+        *("entity", "reference entity", "company", "ticker"),
+    ),
+    "exposure": ("ead", "exposure at default", "notional", "nominal", "amount", "market value"),
+    "lgd": ("loss given default", "severity"),
+    "recovery": ("recovery rate", "rr"),
+    "pd": ("probability of default", "default probability", "pd 1y", "1y pd"),
+    "rating": ("credit rating", "issuer rating", "grade", "s&p rating", "moody's rating"),
+    "sovereign": ("sovereign issuer", "contagion source"),
+    "region": ("geography",),
+    "sector": ("industry",),
+    "beta": ("r squared", "rsq", "asset correlation"),
+    "gamma": ("conditional pd", "countryrank"),
+    "lgd_std": ("lgd sd", "lgd volatility", "lgd standard deviation"),
+}
+_SHARES = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
+_LABELS = ("sovereign", "region", "sector")
+_GOVERNMENT = r"(?i)^\s*(?:central\s*)?(?:government|govt|sovereign)s?\s*$"
+
+
+def read_portfolio(source: PortfolioLike, **options: Any) -> Portfolio:
+    """Read a portfolio from a file or a DataFrame. A `Portfolio` passes through.
+
+    Needs `issuer`, `exposure` (negative for a short), `lgd` or `recovery`, and `pd` or `rating`.
+    Takes `sovereign`, `region`, `sector`, `beta`, `gamma` and `lgd_std`, and keeps other columns.
+    Shares are fractions or carry a per cent sign. Rows whose issuers differ only in case or
+    spacing are positions that default together. `options`, such as `sheet` and `decimal`, go to
+    `bncredit.tables.read_table`.
+    """
+    if isinstance(source, Portfolio):
+        return source
+    rows = read_positions(source, **options)
+    if rows.empty:
+        raise InputError("portfolio must have at least one row; got none")
+    rows = rows.reindex(columns=list(dict.fromkeys([*rows.columns, "lgd", "pd", *_LABELS])))
+    _require(rows, rows["issuer"].notna(), "issuer must not be blank")
+    for column in ("issuer", *_LABELS):
+        rows[column] = _one_spelling(rows[column])
+    _check_numbers(rows)
+    rows["sovereign"] = _sovereigns(rows)
+    issuers = _issuers(rows)
+    link_depths(source_positions(issuers), issuers.index)
+    issuers["pd"] = _default_probabilities(rows, issuers)
+    rows["pd"] = rows["issuer"].map(issuers["pd"])
+    return Portfolio(issuers, rows)
+
+
+def read_positions(source: TableLike, **options: Any) -> pd.DataFrame:
+    """A portfolio's rows under their canonical headers, not yet checked."""
+    return read_table(
+        source,
+        required=("issuer", "exposure"),
+        optional=(*_SHARES, "rating", *_LABELS),
+        aliases=_ALIASES,
+        numbers=("exposure", *_SHARES),
+        what="portfolio",
+        **options,
+    )
+
+
+def read_loadings(source: TableLike, **options: Any) -> FactorModel:
+    """A factor model from a table of `issuer` and a loading on each independent factor.
+
+    An issuer's squared loadings add up to its beta. A blank is an error: write 0.
+    """
+    names = {"issuer": _ALIASES["issuer"]}
+    rows = read_table(source, required=("issuer",), aliases=names, what="loadings", **options)
+    _require(rows, rows["issuer"].notna(), "issuer must not be blank")
+    return FactorModel.from_loadings(rows.set_index("issuer"))
+
+
+def _require(rows: pd.DataFrame, good: pd.Series, rule: str, column: str | None = None) -> None:
+    if good.all():
+        return
+    found = []
+    for number, row in rows[~good].head(5).iterrows():
+        place = f"row {number}" if pd.isna(row["issuer"]) else f"{row['issuer']} (row {number})"
+        value = "a blank" if column is None or pd.isna(row[column]) else f"{row[column]:g}"
+        found.append(f"{value} for {place}")
+    more = int((~good).sum()) - len(found)
+    raise InputError(f"{rule}; got {', '.join(found)}" + (f" and {more} more" if more else ""))
+
+
+def _one_spelling(names: pd.Series) -> pd.Series:
+    """Each name as first written, of those that differ only in case or spacing."""
+    first: dict[str, str] = {}
+    spelt = {
+        name: first.setdefault(name_key(name), " ".join(str(name).split()))
+        for name in names.dropna().unique()
+    }
+    return names.map(spelt).astype(object)
+
+
+def _check_numbers(rows: pd.DataFrame) -> None:
+    _require(rows, np.isfinite(rows["exposure"]), "exposure must be a number", "exposure")
+    _require(rows, rows["exposure"].abs() < 1e100, "exposure must be below 1e100", "exposure")
+    for column in _SHARES:
+        if column in rows:
+            inside = rows[column].isna() | rows[column].between(0, 1)
+            rule = f"{column} must be between 0 and 1 (write 45% or 0.45, not 45)"
+            _require(rows, inside, rule, column)
+    if "recovery" in rows:
+        rows["lgd"] = rows["lgd"].fillna(1 - rows["recovery"])
+    _require(rows, rows["lgd"].notna(), "every row needs an lgd or a recovery")
+    if "beta" in rows:
+        _require(rows, rows["beta"] != 1, "beta must be below 1", "beta")
+    if "lgd_std" in rows:
+        variance = rows["lgd_std"].fillna(0) ** 2
+        possible = (variance == 0) | (variance < rows["lgd"] * (1 - rows["lgd"]))
+        _require(rows, possible, "lgd_std must be below sqrt(lgd x (1 - lgd))", "lgd_std")
+
+
+def _sovereigns(rows: pd.DataFrame) -> pd.Series:
+    known = {name_key(name): name for name in rows["issuer"].unique()}
+    absent = [name for name in rows["sovereign"].dropna().unique() if name_key(name) not in known]
+    if absent:
+        near = difflib.get_close_matches(name_key(absent[0]), known, n=1)
+        guess = f" (did you mean {known[near[0]]!r} for {absent[0]!r}?)" if near else ""
+        raise InputError(
+            f"unknown sovereign {list_names(map(repr, absent))}: not an issuer of the portfolio"
+            f"{guess}. Its default has to be simulated: add a row for it with exposure 0, an lgd "
+            "and its pd or rating, or leave the sovereign blank"
+        )
+    links = rows["sovereign"].map(lambda name: known[name_key(name)], na_action="ignore")
+    own = links.astype(object) == rows["issuer"]
+    if own.any():
+        names = list_names(rows["issuer"][own].unique())
+        warn(DataWarning(f"an issuer cannot be its own sovereign, so read as blank for {names}"))
+    return links.astype(object).mask(own)
+
+
+def _issuers(rows: pd.DataFrame) -> pd.DataFrame:
+    groups = rows.groupby("issuer", sort=False)
+    for column in ("pd", "beta", "gamma", *_LABELS):
+        if column in rows and (several := groups[column].nunique() > 1).any():
+            name = several.idxmax()
+            values = list_names(groups.get_group(name)[column].dropna().unique())
+            raise InputError(
+                f"rows of one issuer default together and must have one {column}; got {values} "
+                f"for {name}. Make them agree, or fill in only one"
+            )
+    issuers = groups.first()
+    size = rows["exposure"].abs()
+    parts = {"exposure": rows["exposure"], "loss": rows["exposure"] * rows["lgd"]}
+    sums = pd.DataFrame({**parts, "size": size, "sized": size * rows["lgd"]})
+    sums = sums.groupby(rows["issuer"], sort=False).sum()
+    mixed = (groups["lgd"].nunique() > 1) & (sums["size"] > 0)
+    issuers["lgd"] = issuers["lgd"].mask(mixed, sums["sized"] / sums["size"])
+    issuers["exposure"], issuers["default_loss"] = sums["exposure"], sums["loss"]
+    for column in _LABELS:
+        issuers[column] = issuers[column].astype(object).where(issuers[column].notna(), np.nan)
+    first = ["exposure", "lgd", "default_loss", "pd", *_LABELS]
+    return issuers[list(dict.fromkeys([*first, *issuers.columns]))]
+
+
+def _default_probabilities(rows: pd.DataFrame, issuers: pd.DataFrame) -> pd.Series:
+    """A given pd, else the rate of the issuer's rating."""
+    rated = rows[rows["issuer"].map(issuers["pd"]).isna()]
+    if rated.empty:
+        return issuers["pd"]
+    rated = rated.reindex(columns=["issuer", "rating"])
+    has_rating = rated.groupby("issuer")["rating"].transform("count") > 0
+    _require(rated, has_rating, "every issuer needs a pd or a rating")
+    sovereign = is_government(issuers)
+    found: dict[str, float] = {}
+    for number, name, rating in rated.dropna().itertuples():
+        try:
+            rate = rating_pd(rating, sovereign=sovereign[name])
+        except InputError as error:
+            raise InputError(f"{name} (row {number}): {error}") from None
+        if found.setdefault(name, rate) != rate:
+            raise InputError(
+                f"rows of one issuer default together and must have one letter grade; got "
+                f"several for {name}. Give the issuer's own rating, or its pd"
+            )
+    assumed = [name for name in found if sovereign[name] and pd.isna(issuers.at[name, "sector"])]
+    if assumed:
+        warn(
+            DataWarning(
+                f"{list_names(assumed)}: rating read on the sovereign scale, as a source of "
+                "contagion without a sector. Give a sector or a pd to settle it"
+            )
+        )
+    return issuers["pd"].fillna(pd.Series(found))
+
+
+def is_government(issuers: pd.DataFrame) -> pd.Series:
+    """Whose rating is read on the sovereign scale: by sector, else the tops of chains."""
+    top = issuers.index.isin(issuers["sovereign"].dropna()) & issuers["sovereign"].isna()
+    named = issuers["sector"].fillna("").astype(str).str.contains(_GOVERNMENT)
+    return named | (top & issuers["sector"].isna())

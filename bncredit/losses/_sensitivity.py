@@ -1,0 +1,194 @@
+"""How the contagion impact depends on the sovereign's rating, corporate PDs and gamma."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._checks import check_count, check_number
+from bncredit._display import Result
+from bncredit._seeds import Seed, root_seed
+from bncredit.errors import InputError
+from bncredit.factors import FactorModel
+from bncredit.losses._distribution import Distribution
+from bncredit.losses._draws import Sampler
+from bncredit.losses._engine import Plan, run
+from bncredit.losses._importance import with_importance_sampling
+from bncredit.losses._measures import LEVELS, check_levels
+from bncredit.losses._mechanisms import DefaultRule, ThresholdRule
+from bncredit.losses._merton import MertonModel, merton_model
+from bncredit.losses._portfolio import Portfolio
+from bncredit.losses._ratings import GRADES, PD_FLOOR, rating_pd
+from bncredit.losses._read import PortfolioLike, is_government, read_portfolio
+from bncredit.losses._severity import Severity
+from bncredit.losses._simulate import check_scenarios, risk_frame
+from bncredit.losses._two_threshold import TwoThreshold, read_gammas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BASE = "base"
+STUDIES = ("sovereign-rating", "corporate-pd", "gamma")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SensitivityResult(Result):
+    """Risk with and without contagion under each change, all on common random numbers.
+
+    Attributes:
+        table: By `study`, `case`, `measure` and `level`: the size of the `change`, the `standard`
+            and `contagion` figures with their standard errors, the `impact` (their difference) and
+            `relative_impact` (NaN where `standard` is not positive). Each study has a `base` case.
+        calibration: By `study`, `case` and `issuer`, as in `LossResult.calibration`.
+    """
+
+    table: pd.DataFrame
+    calibration: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """The VaR rows, without standard errors."""
+        columns = ["study", "case", "level", "standard", "contagion", "impact", "relative_impact"]
+        return self.table.loc[self.table["measure"] == "var", columns].reset_index(drop=True)
+
+    def plot(self, measure: str = "es") -> "Figure":
+        """The impact of contagion on `measure`, var or es: a panel for each study."""
+        from bncredit.losses._plot import plot_sensitivity
+
+        return plot_sensitivity(self, measure)
+
+
+@dataclass(frozen=True)
+class _Case:
+    study: str
+    name: str
+    change: float
+    pds: NDArray[np.float64]
+    gamma: NDArray[np.float64]
+
+
+def sensitivity(
+    portfolio: PortfolioLike,
+    factor_model: FactorModel | None = None,
+    *,
+    gamma: pd.Series | Mapping[str, float] | float | None = None,
+    upgrades: Iterable[int] = (1, 2),
+    pd_stresses: Iterable[float] = (0.05, 0.10),
+    gamma_stresses: Iterable[float] = (0.05, 0.10),
+    scenarios: int = 1_000_000,
+    levels: Iterable[float] = LEVELS,
+    importance_sampling: bool = False,
+    dof: float | None = None,
+    lgd_concentration: float | None = None,
+    strict: bool = False,
+    seed: Seed = 0,
+) -> SensitivityResult:
+    """Repeat a two-threshold simulation with one kind of input changed at a time.
+
+    Args:
+        gamma: As for `TwoThreshold`.
+        upgrades: Letter grades by which the issuers at the top of a chain of contagion move up,
+            or down if negative.
+        pd_stresses: Relative changes to the PDs of all other issuers but governments.
+        gamma_stresses: Relative changes to every gamma.
+
+    An empty list leaves its study out. The other arguments are those of `simulate`.
+    """
+    levels, scenarios = check_levels(levels), check_scenarios(scenarios)
+    book = read_portfolio(portfolio)
+    if not book.sources:
+        raise InputError("sensitivity needs contagion; fill in the portfolio's sovereign column")
+    model = merton_model(book, factor_model, dof)
+    base = _Case(BASE, BASE, 0, model.pds, read_gammas(gamma, model))
+    cases = [base, *_cases(model, base, upgrades, pd_stresses, gamma_stresses)]
+    if len(cases) == 1:
+        raise InputError("upgrades, pd_stresses and gamma_stresses are all empty; give one change")
+
+    rules: dict[str, DefaultRule] = {}
+    calibration = {}
+    for at, case in enumerate(cases):
+        own, unlinked = _with_pds(model, case.pds), np.zeros(len(case.pds), dtype=bool)
+        label = f"{case.study} {case.name}" if at else ""
+        rule = TwoThreshold(pd.Series(case.gamma, model.names), strict=strict, name=label)
+        rules[f"contagion {at}"] = calibrated = rule.calibrate(own)
+        rules[f"standard {at}"] = ThresholdRule(own, own.thresholds, own.thresholds, unlinked)
+        calibration[case.study, case.name] = calibrated.calibration
+    # One draw at each issuer's highest PD holds the defaults of every case.
+    sampler = Sampler.of(_with_pds(model, np.max([case.pds for case in cases], axis=0)))
+    plan = Plan(sampler, Severity.of(book, lgd_concentration), rules, scenarios, root_seed(seed))
+    if importance_sampling:
+        plan = with_importance_sampling(plan, levels)
+    totals, _ = run(plan, levels[0], keep_losses=False)
+    risk = risk_frame({name: Distribution.merged(t.parts) for name, t in totals.items()}, levels)
+    tables = pd.concat(calibration, names=["study", "case", "issuer"])
+    return SensitivityResult(_table(cases, risk), tables.reset_index())
+
+
+def _cases(
+    model: MertonModel,
+    base: _Case,
+    upgrades: Iterable[int],
+    pd_stresses: Iterable[float],
+    gamma_stresses: Iterable[float],
+) -> Iterator[_Case]:
+    top = model.names.isin(model.portfolio.sources) & (model.sources < 0)
+    corporate = ~top & ~is_government(model.portfolio.issuers).to_numpy()
+    for step in _changes("upgrades", upgrades, -len(GRADES) + 1):
+        check_count("upgrades", step, -len(GRADES) + 1)
+        name = f"{abs(step):.0f} grade{'s' * (abs(step) > 1)} {'up' if step > 0 else 'down'}"
+        pds = np.where(top, _regraded(base.pds, int(step)), base.pds)
+        yield _Case(STUDIES[0], name, step, pds, base.gamma)
+    for change in _changes("pd_stresses", pd_stresses, -1):
+        pds = np.where(corporate, np.minimum(base.pds * (1 + change), 1), base.pds)
+        yield _Case(STUDIES[1], f"{100 * change:+.10g}%", change, pds, base.gamma)
+    for change in _changes("gamma_stresses", gamma_stresses, -1):
+        gamma = np.minimum(base.gamma * (1 + change), 1)
+        yield _Case(STUDIES[2], f"{100 * change:+.10g}%", change, base.pds, gamma)
+
+
+def _changes(name: str, given: Iterable[float], least: float) -> list[float]:
+    values = given if isinstance(given, Iterable) else [given]
+    return sorted({check_number(name, value, least) for value in values} - {0})
+
+
+def _regraded(pds: NDArray, step: int) -> NDArray:
+    """Scale each PD as the corporate rates change from its nearest grade to the new one.
+
+    The sovereign rates are 0 from BBB up, so on them an upgrade would often change nothing.
+    """
+    rates = np.array([rating_pd(grade) for grade in GRADES[1:]])  # AAA and AA share the floor
+    grade = np.abs(np.log(np.maximum(pds, PD_FLOOR)[:, None] / rates)).argmin(axis=1)
+    moved = pds * rates[np.clip(grade - step, 0, len(rates) - 1)] / rates[grade]
+    return np.clip(moved, np.minimum(pds, PD_FLOOR), 1)
+
+
+def _with_pds(model: MertonModel, pds: NDArray) -> MertonModel:
+    book = model.portfolio
+    return replace(model, portfolio=Portfolio(book.issuers.assign(pd=pds), book.positions))
+
+
+def _table(cases: list[_Case], risk: pd.DataFrame) -> pd.DataFrame:
+    figures = {name: rows.reset_index(drop=True) for name, rows in risk.groupby("model")}
+    parts = []
+    for study in dict.fromkeys(case.study for case in cases[1:]):
+        own = [at for at, case in enumerate(cases) if case.study in (BASE, study)]
+        for at in sorted(own, key=lambda at: cases[at].change):
+            standard, contagion = figures[f"standard {at}"], figures[f"contagion {at}"]
+            impact = contagion["value"] - standard["value"]
+            columns = {
+                "study": study,
+                "case": cases[at].name,
+                "change": float(cases[at].change),
+                "measure": standard["measure"],
+                "level": standard["level"],
+                "standard": standard["value"],
+                "contagion": contagion["value"],
+                "impact": impact,
+                "relative_impact": impact / standard["value"].where(standard["value"] > 0),
+                "standard_std_error": standard["std_error"],
+                "contagion_std_error": contagion["std_error"],
+            }
+            parts.append(pd.DataFrame(columns))
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,182 @@
+"""Portfolio losses with and without contagion."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import check_count, list_names
+from bncredit._seeds import Seed, root_seed
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError, ReliabilityWarning
+from bncredit.factors import FactorModel
+from bncredit.losses._distribution import Distribution
+from bncredit.losses._draws import FactorDraws, Sampler
+from bncredit.losses._engine import Plan, run
+from bncredit.losses._importance import with_importance_sampling
+from bncredit.losses._measures import COLUMNS, LEVELS, check_levels, risk_rows
+from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion, standard_rule
+from bncredit.losses._merton import MertonModel, merton_model
+from bncredit.losses._portfolio import Portfolio
+from bncredit.losses._rates import default_rates
+from bncredit.losses._read import PortfolioLike, read_portfolio
+from bncredit.losses._result import STANDARD, LossResult
+from bncredit.losses._severity import Severity
+from bncredit.losses._two_threshold import TwoThreshold
+
+MOST_SCENARIOS = 10**10
+_ALARM = 6  # standard errors; among 10,000 issuers a false alarm is still rare
+
+
+def simulate(
+    portfolio: PortfolioLike,
+    factor_model: FactorModel | None = None,
+    mechanisms: Mapping[str, ContagionMechanism] | None = None,
+    *,
+    scenarios: int = 1_000_000,
+    levels: Iterable[float] = LEVELS,
+    importance_sampling: bool = False,
+    dof: float | None = None,
+    lgd_concentration: float | None = None,
+    factor_draws: FactorDraws | None = None,
+    strict: bool = False,
+    keep_losses: bool = False,
+    seed: Seed = 0,
+) -> LossResult:
+    """Simulate default losses under the `standard` model and each mechanism, on the same scenarios.
+
+    Args:
+        portfolio: A file, a DataFrame or a `Portfolio`.
+        factor_model: Must cover every issuer. The default is one factor, with the portfolio's
+            `beta`.
+        mechanisms: By model name. The default is `{"contagion": TwoThreshold()}` if the portfolio
+            has gammas, and else none.
+        scenarios: Memory hardly grows with their number, unless `keep_losses` is set.
+        levels: Confidence levels of VaR and ES.
+        importance_sampling: Draw bad scenarios more often, and weight them.
+        dof: Use a Student-t copula with these degrees of freedom, in every model.
+        lgd_concentration: Draw LGDs from beta distributions with a + b equal to this, so with
+            variance lgd (1 - lgd) / (1 + lgd_concentration). A position's `lgd_std` overrides it.
+        factor_draws: A function of a generator and a count that returns count x factors values
+            of the independent factors. PDs hold only if those are standard normal.
+        strict: Make every `TwoThreshold` strict.
+        keep_losses: Put each scenario's losses and weight on the result.
+        seed: The same seed gives the same result on any number of workers.
+    """
+    levels = check_levels(levels)
+    scenarios = check_scenarios(scenarios)
+    if factor_draws is not None and not callable(factor_draws):
+        raise InputError("factor_draws must be a function of a generator and a count")
+    if factor_draws is not None and importance_sampling:
+        raise InputError("importance_sampling draws its own factors; drop it or factor_draws")
+    book = read_portfolio(portfolio)
+    model = merton_model(book, factor_model, dof)
+    chosen = _mechanisms(book, mechanisms, strict)
+    rules = {name: _calibrated(name, mechanism, model) for name, mechanism in chosen.items()}
+    sampler, severity = Sampler.of(model, factor_draws), Severity.of(book, lgd_concentration)
+    plan = Plan(sampler, severity, rules, scenarios, root_seed(seed))
+    if importance_sampling:
+        plan = with_importance_sampling(plan, levels)
+
+    totals, weights = run(plan, levels[0], keep_losses)
+    samples = {name: Distribution.merged(total.parts) for name, total in totals.items()}
+    rates = default_rates(model, {name: t.rates for name, t in totals.items()}, samples[STANDARD])
+    preserves = {name: bool(getattr(m, "preserves_pd", False)) for name, m in chosen.items()}
+    if factor_draws is None:
+        claimed = [n for n in rules if preserves[n] and not isinstance(chosen[n], TwoThreshold)]
+        _check_claims(rates, [n for n in claimed if rules[n] is not standard_rule], scenarios)
+    kept = {name: np.concatenate(t.losses) for name, t in totals.items() if keep_losses}
+    return LossResult(
+        risk=risk_frame(samples, levels),
+        default_rates=rates,
+        calibration=_calibration(rules),
+        preserves_pd=preserves,
+        portfolio=book,
+        settings={
+            "scenarios": scenarios,
+            "levels": list(levels),
+            "importance_sampling": bool(importance_sampling),
+            "dof": model.dof,
+            "lgd_concentration": lgd_concentration,
+            "seed": plan.root,
+        },
+        losses=pd.DataFrame(kept).rename_axis(index="scenario") if keep_losses else None,
+        weights=None if weights is None else pd.Series(weights, name="weight"),
+        _plan=plan,
+        _samples=samples,
+    )
+
+
+def check_scenarios(scenarios: int) -> int:
+    if (count := check_count("scenarios", scenarios)) > MOST_SCENARIOS:
+        raise InputError(f"scenarios must be at most {MOST_SCENARIOS:,}; got {count:,}")
+    return count
+
+
+def risk_frame(samples: Mapping[str, Distribution], levels: tuple[float, ...]) -> pd.DataFrame:
+    rows = [(name, *row) for name, sample in samples.items() for row in risk_rows(sample, levels)]
+    return pd.DataFrame(rows, columns=["model", *COLUMNS])
+
+
+def _mechanisms(
+    book: Portfolio, given: Mapping[str, ContagionMechanism] | None, strict: bool
+) -> dict[str, ContagionMechanism]:
+    if given is None:
+        has_gamma = "gamma" in book.issuers and book.issuers["gamma"].notna().any()
+        given = {"contagion": TwoThreshold()} if has_gamma else {}
+        if book.sources and not has_gamma:
+            warn(
+                DataWarning(
+                    "the portfolio has sovereign links but no gamma, so only the standard model "
+                    "is simulated. Add a gamma column, or estimate gammas with `bncredit run`"
+                )
+            )
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f'mechanisms must be a dict such as {{"contagion": TwoThreshold()}}; got {given!r}'
+        )
+    chosen: dict[str, ContagionMechanism] = {STANDARD: NoContagion()}
+    for name, mechanism in given.items():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"a mechanism's name must be text; got {name!r}")
+        if isinstance(mechanism, type) or not callable(getattr(mechanism, "calibrate", None)):
+            raise InputError(
+                f"mechanism {name!r} must be an object with a calibrate method; got {mechanism!r}"
+            )
+        if name == STANDARD and not isinstance(mechanism, NoContagion):
+            raise InputError(f"{STANDARD!r} names the model without contagion; use another name")
+        if type(mechanism) is TwoThreshold:
+            label = mechanism.name or (name if len(given) > 1 else "")
+            mechanism = replace(mechanism, name=label, strict=strict or mechanism.strict)
+        chosen[name] = mechanism
+    return chosen
+
+
+def _calibrated(name: str, mechanism: ContagionMechanism, model: MertonModel) -> DefaultRule:
+    rule = mechanism.calibrate(model)
+    if not callable(rule):
+        raise InputError(f"calibrate of {name!r} must return a function of a block; got {rule!r}")
+    return rule
+
+
+def _calibration(rules: Mapping[str, DefaultRule]) -> pd.DataFrame:
+    found = {name: getattr(rule, "calibration", None) for name, rule in rules.items()}
+    tables = {name: table for name, table in found.items() if isinstance(table, pd.DataFrame)}
+    if not tables:
+        return pd.DataFrame(columns=["model", "issuer"])
+    return pd.concat(tables, names=["model", "issuer"]).reset_index()
+
+
+def _check_claims(rates: pd.DataFrame, models: list[str], scenarios: int) -> None:
+    for name in models:
+        own = rates[rates["model"] == name]
+        error = np.maximum(own["std_error"], np.sqrt(own["pd"] * (1 - own["pd"]) / scenarios))
+        off = own["issuer"][(own["probability"] - own["pd"]).abs() > _ALARM * error + 1e-12]
+        if len(off):
+            warn(
+                ReliabilityWarning(
+                    f"mechanism {name!r} claims to preserve PDs, but the simulated PD is over "
+                    f"{_ALARM} standard errors away for {list_names(off)}"
+                )
+            )

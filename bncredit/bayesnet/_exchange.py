@@ -1,34 +1,32 @@
 """BIF, XMLBIF and NET files that pgmpy, pyAgrum and bnlearn all read.
 
-Their parsers accept different characters, so names are reduced to what all accept, and a comment
-keeps the originals for us. pgmpy does the reading. Its writers round probabilities and change
-state labels, so the writing is done here.
+pgmpy's writers round probabilities and write names that the others refuse, so they are not used.
 """
 
-import json
 import re
-import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
-from urllib.parse import unquote
 from xml.sax.saxutils import escape
 
-from bncredit.bayesnet._families import Family, families_of, network_from_families
+from bncredit.bayesnet._families import Family, families_of, network_from_families, undo_rounding
+from bncredit.bayesnet._net_reader import net_families
 from bncredit.bayesnet._network import BayesianNetwork
-from bncredit.errors import InputError
-
-_ORIGINALS = re.compile(r"bncredit-names ([0-9a-f]+)")
-# Some parsers take these for keywords even inside a name.
-_KEYWORDS = re.compile(
-    r"^(?:net|network|type|discrete|data|states|label|class|utility|decision)$"
-    r"|variable|probability|property|potential|^table|^default|node$"
+from bncredit.bayesnet._portable import (
+    bif_name,
+    bif_state,
+    net_name,
+    net_state,
+    rename,
+    restore,
+    xml_name,
 )
+from bncredit.errors import InputError
 
 
 def to_bif(network: BayesianNetwork) -> str:
     """The Bayesian Interchange Format, version 0.15."""
-    families, note = _portable(network, _identifier, _bif_state)
+    families, notes = rename(families_of(network), bif_name, bif_state)
     states = {family.name: family.states for family in families}
     lines = ["network bncredit {", "}"]
     for name, labels in states.items():
@@ -41,12 +39,12 @@ def to_bif(network: BayesianNetwork) -> str:
             start = f"({', '.join(labels)})" if parents else "table"
             lines.append(f"  {start} {_numbers(row, ', ')};")
         lines.append("}")
-    return "\n".join([*lines, *(f"// {line}" for line in note), ""])
+    return "\n".join([*lines, *(f"// {line}" for line in notes), ""])
 
 
 def to_net(network: BayesianNetwork) -> str:
     """Hugin's NET format."""
-    families, note = _portable(network, _identifier, _net_state)
+    families, notes = rename(families_of(network), net_name, net_state)
     arity = {family.name: len(family.states) for family in families}
     lines = ["net", "{", "}"]
     for name, labels, _, _ in families:
@@ -58,12 +56,12 @@ def to_net(network: BayesianNetwork) -> str:
             rows = [f"({''.join(rows[i : i + size])})" for i in range(0, len(rows), size)]
         given = f" | {' '.join(parents)}" if parents else ""
         lines += [f"potential ( {name}{given} )", "{", f"  data = {rows[0]};", "}"]
-    return "\n".join([*lines, *(f"% {line}" for line in note), ""])
+    return "\n".join([*lines, *(f"% {line}" for line in notes), ""])
 
 
 def to_xmlbif(network: BayesianNetwork) -> str:
     """XMLBIF, version 0.3, which holds any printable name."""
-    families, note = _portable(network, _printable, _printable)
+    families, notes = rename(families_of(network), xml_name, xml_name)
     lines = ['<?xml version="1.0" encoding="UTF-8"?>', '<BIF VERSION="0.3">', "<NETWORK>"]
     lines.append("<NAME>bncredit</NAME>")
     for name, labels, _, _ in families:
@@ -72,46 +70,46 @@ def to_xmlbif(network: BayesianNetwork) -> str:
     for name, _, parents, table in families:
         lines += ["<DEFINITION>", *_tags("FOR", [name]), *_tags("GIVEN", parents)]
         lines += [*_tags("TABLE", [_numbers(table.ravel(), " ")]), "</DEFINITION>"]
-    return "\n".join([*lines, "</NETWORK>", "</BIF>", *(f"<!-- {line} -->" for line in note), ""])
+    return "\n".join([*lines, "</NETWORK>", "</BIF>", *(f"<!-- {line} -->" for line in notes), ""])
 
 
 def from_bif(text: str) -> BayesianNetwork:
     """The network in a BIF file."""
-    return _read("BIF", text, text + "\n")
+    # pgmpy finds the end of a block only at a brace that ends its line.
+    tidy = re.sub(r"\}[ \t]*(?=\n|\Z)", "}\n", text)
+    return _network(_read_with_pgmpy("BIF", tidy), text)
 
 
 def from_net(text: str) -> BayesianNetwork:
     """The network in a NET file."""
-    return _read("NET", text, text)
+    return _network(net_families(text), text)
 
 
 def from_xmlbif(text: str) -> BayesianNetwork:
     """The network in an XMLBIF file."""
     if "<!ENTITY" in text:
         raise InputError("it declares XML entities, which XMLBIF has no use for")
-    return _read("XMLBIF", text, text)
+    # pgmpy fails on a property that is not key = value, and none is of use here.
+    tidy = re.sub(r"<PROPERTY>[^<]*</PROPERTY>", "", text)
+    return _network(_read_with_pgmpy("XMLBIF", tidy.lstrip()), text)
 
 
-def _read(kind: str, text: str, tidied: str) -> BayesianNetwork:
+def _read_with_pgmpy(kind: str, text: str) -> list[Family]:
     from pgmpy import readwrite
 
     from bncredit.bayesnet._pgmpy import pgmpy_families
 
     try:
-        model = getattr(readwrite, f"{kind}Reader")(string=tidied).get_model()
+        model = getattr(readwrite, f"{kind}Reader")(string=text).get_model()
     except Exception as error:  # pgmpy's readers fail in many ways on a damaged file
         raise InputError(f"it is damaged, or is not {kind} ({error!r:.120})") from error
-    families = pgmpy_families(model)
+    return pgmpy_families(model)
+
+
+def _network(families: list[Family], text: str) -> BayesianNetwork:
     if not families:
-        raise InputError(f"it holds no discrete variable, so it is damaged or is not {kind}")
-    return network_from_families(families)
-
-
-def _portable(network, a, b):
-    return families_of(network), []
-
-
-_identifier = _bif_state = _net_state = _printable = str
+        raise InputError("it holds no discrete variable, so it is damaged or in another format")
+    return network_from_families(undo_rounding(restore(families, text)))
 
 
 def _numbers(values: Any, separator: str) -> str:

@@ -6,9 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bncredit._checks import list_names
+from bncredit._warn import warn
 from bncredit.bayesnet._dag import Dag
 from bncredit.bayesnet._network import BayesianNetwork, checked_table
-from bncredit.errors import InputError
+from bncredit.errors import DataWarning, InputError
+
+# Other tools round what they write. Rows off by more than the first are rescaled with a warning.
+_NOTICEABLE, _BEYOND_ROUNDING = 1e-4, 0.011
 
 
 class Family(NamedTuple):
@@ -44,3 +48,19 @@ def network_from_families(families: Sequence[Family], **extras: Any) -> Bayesian
         axes = [parents.index(parent) for parent in dag.parents(name)]
         tables[name] = np.transpose(table, [*axes, len(axes)])
     return BayesianNetwork(dag, states, tables, **extras)
+
+
+def undo_rounding(families: Sequence[Family]) -> list[Family]:
+    """Rescale the rows that rounding left a little off a sum of 1."""
+    result, rescaled = [], []
+    for family in families:
+        sums = family.table.sum(axis=1, keepdims=True)
+        off = np.abs(sums - 1).max(initial=0)
+        if 1e-12 < off <= _BEYOND_ROUNDING:
+            family = family._replace(table=family.table / sums)
+            if off > _NOTICEABLE:
+                rescaled.append(family.name)
+        result.append(family)
+    if rescaled:
+        warn(DataWarning(f"rows were rescaled to sum to 1 in the tables of {list_names(rescaled)}"))
+    return result

@@ -6,15 +6,10 @@ import numpy as np
 from pgmpy.factors.discrete import TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork
 
-from bncredit._checks import list_names
-from bncredit._warn import warn
 from bncredit.bayesnet._data import state_label
-from bncredit.bayesnet._families import Family, families_of, network_from_families
+from bncredit.bayesnet._families import Family, families_of, network_from_families, undo_rounding
 from bncredit.bayesnet._network import BayesianNetwork
-from bncredit.errors import DataWarning, InputError
-
-# Other tools round what they write. Rows off by more than the first are rescaled with a warning.
-_NOTICEABLE, _BEYOND_ROUNDING = 1e-4, 0.011
+from bncredit.errors import InputError
 
 
 def to_pgmpy(network: BayesianNetwork) -> DiscreteBayesianNetwork:
@@ -38,11 +33,11 @@ def to_pgmpy(network: BayesianNetwork) -> DiscreteBayesianNetwork:
 
 def from_pgmpy(model: Any) -> BayesianNetwork:
     """The same network, with its names and states as text."""
-    return network_from_families(pgmpy_families(model))
+    return network_from_families(undo_rounding(pgmpy_families(model)))
 
 
 def pgmpy_families(model: Any) -> list[Family]:
-    """The families of a pgmpy network, with rows that rounding left short of 1 rescaled."""
+    """The families of a pgmpy network."""
     if not isinstance(model, DiscreteBayesianNetwork):
         raise InputError(f"model must be a DiscreteBayesianNetwork; got {type(model).__name__}")
     try:
@@ -50,16 +45,12 @@ def pgmpy_families(model: Any) -> list[Family]:
     except ValueError as error:
         raise InputError(f"the network is incomplete or inconsistent: {error}") from error
     cpds = {cpd.variable: cpd for cpd in model.get_cpds()}
-    families, rescaled = [], []
-    for node in model.nodes():
-        cpd = cpds[node]
-        table = np.array(cpd.get_values(), dtype=float).T
-        sums = table.sum(axis=1, keepdims=True)
-        if 1e-12 < np.abs(sums - 1).max() <= _BEYOND_ROUNDING:
-            table = table / sums
-            rescaled += [node] if np.abs(sums - 1).max() > _NOTICEABLE else []
-        states = [state_label(state) for state in cpd.state_names[node]]
-        families.append(Family(str(node), states, list(map(str, cpd.variables[1:])), table))
-    if rescaled:
-        warn(DataWarning(f"rows were rescaled to sum to 1 in the tables of {list_names(rescaled)}"))
-    return families
+    return [
+        Family(
+            str(node),
+            [state_label(state) for state in cpds[node].state_names[node]],
+            [str(parent) for parent in cpds[node].variables[1:]],
+            np.array(cpds[node].get_values(), dtype=float).T,
+        )
+        for node in model.nodes()
+    ]

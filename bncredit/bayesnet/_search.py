@@ -14,7 +14,7 @@ from bncredit.bayesnet._counting import Rows, lay_out, make_counter
 from bncredit.bayesnet._dag import Arcs, Dag, arc_positions
 from bncredit.bayesnet._data import Coded
 from bncredit.bayesnet._moves import FORBIDDEN, FREE, MOST_TABLE_CELLS, REQUIRED, Rules, make_graph
-from bncredit.bayesnet._scores import SCORES, make_score
+from bncredit.bayesnet._scores import ONE_EACH, OVER_SEEN, SCORES, make_score
 from bncredit.errors import InputError, ReliabilityWarning
 
 CLIMBS = ("hill-climb", "tabu")
@@ -120,6 +120,10 @@ def make_search(
         raise InputError(f"unknown option {list_names(unknown)}; see learn_structure for all")
     check_choice("search", search, SEARCHES)
     check_choice("score", score, SCORES)
+    if search == "ges" and SCORES[score][0] in (ONE_EACH, OVER_SEEN):
+        raise InputError(
+            f"ges needs a score that is equal for equivalent graphs, such as bic; got {score!r}"
+        )
     nodes = len(data.nodes)
     if nodes > MOST_NODES:
         raise InputError(f"data must have at most {MOST_NODES:,} columns; got {nodes:,}")

@@ -1,0 +1,110 @@
+"""Names that other tools' parsers accept, and notes from which we restore the originals."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from urllib.parse import quote, unquote
+
+from bncredit._checks import list_names
+from bncredit._warn import warn
+from bncredit.bayesnet._families import Family
+from bncredit.errors import DataWarning
+
+# A note is: the tag, a node's name in the file, its original name, and its original states.
+_NOTE = re.compile(r"bncredit:([\w%]*):([\w%]*):([\w%:]*)")
+_KEYWORDS = frozenset(
+    "class continuous data decision default discrete function instance net network node "
+    "potential probability property table type utility variable".split()
+)
+
+
+def net_name(name: str) -> str:
+    """Letters, digits and underscores."""
+    return _word(name, r"[^A-Za-z0-9_]")
+
+
+def bif_name(name: str) -> str:
+    """As for NET, with dots and hyphens too after a first letter."""
+    return _word(name, r"[^A-Za-z0-9_.-]" if re.match(r"[A-Za-z]", name) else r"[^A-Za-z0-9_]")
+
+
+def bif_state(label: str) -> str:
+    """As for a name, or a whole number. pyAgrum refuses 0.5, which becomes 0_5."""
+    return label if re.fullmatch(r"0|-?[1-9][0-9]{0,8}", label) else bif_name(label)
+
+
+def net_state(label: str) -> str:
+    """ASCII without spaces, quotes or brackets."""
+    return re.sub(r"[^A-Za-z0-9_.+<>-]", "_", _unaccented(label)) or "_"
+
+
+def xml_name(name: str) -> str:
+    """Printable text with single spaces inside it."""
+    return " ".join("".join(c if c.isprintable() else " " for c in name).split()) or "_"
+
+
+def rename(
+    families: Sequence[Family], for_node: Callable[[str], str], for_state: Callable[[str], str]
+) -> tuple[list[Family], list[str]]:
+    """The families under accepted names, and one note for each that changed."""
+    names = _distinct([family.name for family in families], for_node)
+    renamed, notes, changes = [], [], {}
+    for name, states, parents, table in families:
+        labels = _distinct(states, for_state)
+        renamed.append(Family(names[name], [*labels.values()], [names[p] for p in parents], table))
+        changed = {f"{a!r} as {b}": 0 for a, b in [(name, names[name]), *labels.items()] if a != b}
+        if changed:
+            notes.append(":".join(["bncredit", *map(_encode, [names[name], name, *states])]))
+            changes.update(changed)
+    if changes:
+        warn(
+            DataWarning(
+                f"so that other tools can read it, the file spells {list_names(changes, 8)}. "
+                "bncredit restores the originals when it loads the file"
+            )
+        )
+    return renamed, notes
+
+
+def restore(families: Sequence[Family], text: str) -> list[Family]:
+    """The families under the original names that the file's notes give."""
+    notes = {
+        unquote(name): (unquote(original), [unquote(state) for state in states.split(":")])
+        for name, original, states in _NOTE.findall(text)
+    }
+    names = {name: original for name, (original, _) in notes.items()}
+    restored = []
+    for name, states, parents, table in families:
+        if name in notes and len(notes[name][1]) == len(states):
+            states = notes[name][1]
+        parents = [names.get(parent, parent) for parent in parents]
+        restored.append(Family(names.get(name, name), states, parents, table))
+    return restored
+
+
+def _word(name: str, barred: str) -> str:
+    word = re.sub(barred, "_", _unaccented(name))
+    number = re.fullmatch(r"[0-9]*|[0-9]+[eE][0-9]+", word)
+    return f"_{word}" if number or word in _KEYWORDS else word
+
+
+def _unaccented(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+
+
+def _distinct(names: Sequence[str], accepted: Callable[[str], str]) -> dict[str, str]:
+    """New names that differ even in lower case. Those that need no change choose first."""
+    chosen, taken = {}, set()
+    for name in sorted(names, key=lambda name: accepted(name) != name):
+        new, number = accepted(name), 1
+        while new.lower() in taken:
+            number += 1
+            new = accepted(f"{name}_{number}")
+        chosen[name] = new
+        taken.add(new.lower())
+    return {name: chosen[name] for name in names}
+
+
+def _encode(text: str) -> str:
+    """Percent-encoding, of all that could end or confuse a comment."""
+    return re.sub(r"[.~-]", lambda match: f"%{ord(match[0]):02X}", quote(text, safe=""))

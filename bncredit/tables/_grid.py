@@ -1,0 +1,50 @@
+"""A sheet of cells before anything is known about its layout."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bncredit.tables._options import Options
+from bncredit.tables._words import Words
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`codes[row, column]` points into `words`; `lines` numbers the rows as the user sees them."""
+
+    codes: np.ndarray
+    words: Words
+    lines: np.ndarray
+    source: str
+    options: Options
+    separator: str = ""
+    sheet: str = ""
+    turned: bool = False
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """BLANK, MISSING, NUMBER, DATE or TEXT for each cell."""
+        return self.words.kind[self.codes]
+
+    @property
+    def name(self) -> str:
+        """The file and sheet, for messages."""
+        return f"{self.source}, sheet {self.sheet!r}" if self.sheet else self.source
+
+    def row(self, row: int) -> list[str]:
+        """The text of one row."""
+        return self.words.take(self.codes[row])
+
+    def cell(self, row: int, column: int) -> str:
+        """The text of one cell."""
+        return self.words[self.codes[row, column]]
+
+    def where(self, row: int) -> str:
+        """The place of a row, for messages."""
+        return f"{self.name}, {'column' if self.turned else 'row'} {self.lines[row]}"
+
+    def transposed(self) -> "Grid":
+        """The same sheet with rows and columns exchanged."""
+        lines = np.arange(1, self.codes.shape[1] + 1)
+        return replace(self, codes=self.codes.T, lines=lines, turned=not self.turned)

@@ -1,0 +1,82 @@
+"""Square tables with the same names along both sides."""
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import list_names, name_key
+from bncredit.errors import InputError
+from bncredit.tables._grid import Grid
+from bncredit.tables._load import Source, WrongTable, load, one_sheet
+from bncredit.tables._numbers import read_numbers
+from bncredit.tables._options import Sheets, make_options
+from bncredit.tables._records import TOTAL, body_rows
+from bncredit.tables._words import BLANK, NUMBER
+
+
+def read_matrix(
+    source: Source,
+    *,
+    what: str = "matrix",
+    sheet: Sheets = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a square matrix with names in its first row and first column.
+
+    Columns are put in the order and spelling of the rows. Names are text as written, blanks are
+    NaN, and totals are left out. A matrix of bare numbers gets the names "1", "2" and so on.
+    """
+    if isinstance(source, pd.DataFrame) and source.index.equals(source.columns):
+        source = source.rename(index=str, columns=str)
+    grids = load(source, what, make_options(sheet, decimal, encoding))
+    return one_sheet(grids, what, lambda grid: _read(grid, what))
+
+
+def _read(grid: Grid, what: str) -> pd.DataFrame:
+    filled = grid.kinds != BLANK
+    rows, columns = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
+    if len(rows) < 2 or len(columns) < 2:
+        raise WrongTable(f"{grid.name} is too small to be the {what}")
+    if (grid.kinds[np.ix_(rows, columns)] == NUMBER).all() and len(rows) == len(columns):
+        names = [str(number + 1) for number in range(len(rows))]
+        return _frame(grid, rows, columns.tolist(), names)
+
+    widths = filled[:, columns[1:]].sum(axis=1)
+    top = int(np.argmax(widths >= 0.75 * widths.max()))
+    rows = body_rows(grid, top, what)
+    side, *others = np.flatnonzero(filled[[top, *rows]].any(axis=0)).tolist()
+    if not grid.cell(top, side) and others and (grid.kinds[rows, others[0]] > NUMBER).all():
+        side, *others = others  # Row numbers stand before the names.
+    across = _positions(grid, {column: (top, column) for column in others})
+    down = _positions(grid, {row: (row, side) for row in rows.tolist()})
+    for one, other in ((across, down), (down, across)):
+        for key in [key for key in one if key not in other and TOTAL.fullmatch(key)]:
+            del one[key]
+    only_down = [grid.cell(row, side) for key, row in down.items() if key not in across]
+    only_across = [grid.cell(top, column) for key, column in across.items() if key not in down]
+    if only_down or only_across:
+        raise WrongTable(
+            f"{grid.name} must have the same names in its first row and first column to be the "
+            f"{what}; only rows have {list_names(only_down, 5)}, "
+            f"and only columns have {list_names(only_across, 5)}"
+        )
+    names = [grid.cell(row, side) for row in down.values()]
+    return _frame(grid, np.array(list(down.values())), [across[key] for key in down], names)
+
+
+def _positions(grid: Grid, cells: dict[int, tuple[int, int]]) -> dict[str, int]:
+    """The position of each name, by a key under which 1 and 1.00 are equal."""
+    found: dict[str, int] = {}
+    for position, cell in cells.items():
+        text = grid.cell(*cell)
+        number = grid.words.point[grid.codes[cell]]
+        key = name_key(text) if np.isnan(number) else repr(float(number))
+        if key in found:
+            raise InputError(f"{grid.where(cell[0])}: the name {text!r} occurs twice; keep one")
+        found[key] = position
+    return found
+
+
+def _frame(grid: Grid, rows: np.ndarray, columns: list[int], names: list[str]) -> pd.DataFrame:
+    values, scales = read_numbers(grid, rows, columns, [f"column {name}" for name in names])
+    return pd.DataFrame(values / scales, index=names, columns=names)

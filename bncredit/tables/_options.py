@@ -1,0 +1,93 @@
+"""The options that settle what a file leaves open."""
+
+import codecs
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bncredit._checks import check_choice
+from bncredit.errors import InputError
+
+Sheets = str | int | Sequence[str | int] | None
+_MARKS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
+
+
+@dataclass(frozen=True)
+class Options:
+    """`sheets` must exist in a workbook; `likely_sheets` only break a tie between sheets."""
+
+    sheets: tuple[str | int, ...] = ()
+    likely_sheets: tuple[str | int, ...] = ()
+    decimal: str | None = None
+    encoding: str | None = None
+    date_order: str | None = None
+
+    def over(self, other: "Options") -> "Options":
+        """These options, with `other` filling in those that are not set."""
+        return replace(other, **{name: value for name, value in vars(self).items() if value})
+
+
+_active: ContextVar[tuple[tuple[Path | None, Options], ...]] = ContextVar("reading", default=())
+
+
+def make_options(
+    sheet: Sheets = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+) -> Options:
+    """Check the user's values."""
+    if decimal is not None and decimal not in _MARKS:
+        raise InputError(f"decimal must be point or comma; got {decimal!r}")
+    if date_order is not None:
+        date_order = check_choice("date_order", str(date_order).lower(), ("dmy", "mdy", "ymd"))
+    if encoding is not None:
+        try:
+            "".encode(codecs.lookup(encoding).name)
+        except LookupError:
+            raise InputError(
+                f"encoding must be a name such as utf-8, cp1252 or cp1251; got {encoding!r}"
+            ) from None
+    sheets = () if sheet is None else (sheet,) if isinstance(sheet, str | int) else tuple(sheet)
+    return Options(sheets, (), _MARKS.get(decimal or ""), encoding, date_order)
+
+
+@contextmanager
+def reading(
+    file: str | os.PathLike[str] | None = None,
+    *,
+    sheet: Sheets = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+) -> Iterator[None]:
+    """Settle what the files read in this block leave open, whichever function reads them.
+
+    `file` limits the options to the file of that name or path. `sheet` is a name or a number
+    from 1, `decimal` is "point" or "comma", and `date_order` is "dmy", "mdy" or "ymd".
+
+        with reading("book.xlsx", sheet="Positions"):
+            portfolio = read_portfolio("book.xlsx")
+    """
+    options = make_options(sheet, decimal, encoding, date_order)
+    if file is None:
+        options = replace(options, sheets=(), likely_sheets=options.sheets)
+    token = _active.set((*_active.get(), (None if file is None else Path(file), options)))
+    try:
+        yield
+    finally:
+        _active.reset(token)
+
+
+def options_for(path: Path | None, given: Options) -> Options:
+    """Options that name the file come first, then the call's own, then the general ones."""
+    general, named = Options(), Options()
+    for file, options in _active.get():
+        if file is None:
+            general = options.over(general)
+        elif path is not None and (str(file) == path.name or file.resolve() == path.resolve()):
+            named = options.over(named)
+    return named.over(given).over(general)

@@ -1,0 +1,217 @@
+"""Tables with a header row and one record in each row below it."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import list_names
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.tables._dates import as_index, read_days
+from bncredit.tables._grid import Grid
+from bncredit.tables._load import Source, WrongTable, load, one_sheet
+from bncredit.tables._numbers import header_scale, read_numbers
+from bncredit.tables._options import Sheets, make_options
+from bncredit.tables._words import BLANK, MISSING, NUMBER, header_key
+
+TOTAL = re.compile(
+    r"(?i)((grand|sub|portfolio)[ -]?)?(totals?|totale|sum|summe|gesamt|totaal|average|mean)\W*"
+)
+_NOTE = re.compile(r"(?i)[#*©(]|.*:|(source|note|end of|generated|exported|page|\d+ r[oe])")
+_UNIT = re.compile(
+    r"(?i)\s*[(\[].*[)\]]$|[\s_]*%$|^%|[\s_]+(in[\s_]+)?(pct|percent|bps?|eur|usd|gbp|chf|[€$£])$"
+)
+_HEADER_ROWS = 200
+
+
+def read_table(
+    source: Source,
+    *,
+    required: Sequence[str] = (),
+    optional: Sequence[str] = (),
+    aliases: Mapping[str, Iterable[str]] | None = None,
+    numbers: Sequence[str] = (),
+    dates: Sequence[str] = (),
+    what: str = "table",
+    sheet: Sheets = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+) -> pd.DataFrame:
+    """Read records from a CSV, TSV, Excel or Parquet file or a DataFrame.
+
+    Headers match `required` and `optional` names, or their `aliases`, whatever their case,
+    punctuation or unit in brackets, and take those names. An optional column that is absent stays
+    absent. `numbers` become floats (45% is 0.45, as is 45 under "LGD (%)"), `dates` become
+    timestamps, and the other named columns text. Any further column keeps its header, and is
+    floats if every cell is a number. Blanks and words such as #N/A are NaN. The index is the row
+    number in the file, and `attrs["source"]` the file's name, for messages.
+    """
+    names = list(dict.fromkeys([*required, *optional, *numbers, *dates, *(aliases or {})]))
+    spellings = {name: [name, *(aliases or {}).get(name, ())] for name in names}
+
+    def read(grid: Grid) -> pd.DataFrame:
+        top, found = _find_header(grid, spellings, required, what)
+        headers = grid.row(top)
+        rows = body_rows(grid, top, what)
+        table: dict[str, object] = {}
+        for column, header in enumerate(headers):
+            name = found.get(column, header)
+            if column not in found:
+                if not header and (required or not _has_labels(grid, rows, column)):
+                    continue
+                while name in table or name in spellings:
+                    name += "_"
+            if name in dates:
+                table[name] = as_index(read_days(grid, rows, [column])[:, 0])
+            elif name in numbers:
+                table[name] = _numbers(grid, rows, column, header)
+            elif column in found:
+                table[name] = _text(grid, rows, column, name in required)
+            else:
+                table[name] = _extra(grid, rows, column, header)
+        frame = pd.DataFrame(table, index=grid.lines[rows])
+        frame.attrs["source"] = grid.name
+        return frame
+
+    options = make_options(sheet, decimal, encoding, date_order)
+    return one_sheet(load(source, what, options), what, read)
+
+
+def _match(headers: list[str], spellings: dict[str, list[str]]) -> dict[str, list[int]]:
+    """The columns that bear each name, under the first of its spellings that occurs."""
+    exact = [header_key(header) for header in headers]
+    bare = [header_key(_UNIT.sub("", header)) for header in headers]
+    matches: dict[str, list[int]] = {}
+    taken: set[int] = set()
+    for rank in range(max(map(len, spellings.values()), default=0)):
+        for keys in (exact, bare):
+            for name, words in spellings.items():
+                if name not in matches and rank < len(words):
+                    key = header_key(words[rank])
+                    if found := [c for c, k in enumerate(keys) if k == key and c not in taken]:
+                        matches[name] = found
+                        taken.update(found)
+    return matches
+
+
+def _find_header(
+    grid: Grid, spellings: dict[str, list[str]], required: Sequence[str], what: str
+) -> tuple[int, dict[int, str]]:
+    widths = (grid.kinds[:_HEADER_ROWS] != BLANK).sum(axis=1)
+    if not widths.any():
+        raise WrongTable(f"{grid.name} is empty")
+    top = int(np.argmax(widths >= 0.6 * np.median(widths[widths > 0]) + 0.01))
+    best: dict[str, list[int]] = {}
+    for row in np.flatnonzero(widths).tolist():
+        matches = _match(grid.row(row), spellings)
+        if len(matches) > len(best):
+            top, best = row, matches
+        if best and len(best) >= len(required) and widths[top] == widths.max():
+            break
+    headers = grid.row(top)
+    absent = [name for name in required if name not in best]
+    unnamed = [column for column, header in enumerate(headers) if not header]
+    below = np.arange(top + 1, len(grid.codes))
+    if best and absent == list(required[:1]) and 0 in unnamed and _has_labels(grid, below, 0):
+        # pandas and R write the names of the rows under an empty header.
+        best[absent.pop()] = [0]
+    if absent:
+        near = difflib.get_close_matches(absent[0], [header.lower() for header in headers], 1)
+        raise WrongTable(
+            f"{grid.name} must have {'a column' if len(absent) == 1 else 'columns'} "
+            f"{list_names(absent)} to be the {what}; its columns are "
+            f"{list_names(header[:40] for header in headers if header)}"
+            + (f". If {near[0]!r} is the {absent[0]}, rename it" if near else "")
+        )
+    for name, columns in best.items():
+        if (grid.codes[below][:, columns] != grid.codes[below][:, columns[:1]]).any():
+            raise InputError(f"{grid.name} has {len(columns)} different {name} columns; keep one")
+    return top, {columns[0]: name for name, columns in best.items()}
+
+
+def _has_labels(grid: Grid, rows: np.ndarray, column: int) -> bool:
+    return bool((grid.kinds[rows, column] > NUMBER).any())
+
+
+def body_rows(grid: Grid, top: int, what: str) -> np.ndarray:
+    """The rows below the header, without blank rows, repeated headers, totals and footnotes."""
+    filled = grid.kinds != BLANK
+    rows = np.arange(top + 1, len(filled))
+    rows = rows[filled[rows].any(axis=1) & (grid.codes[rows] != grid.codes[top]).any(axis=1)]
+    counts, firsts = filled.sum(axis=1), filled.argmax(axis=1)
+    labels = grid.words.take(grid.codes[rows, firsts[rows]])
+    wide = counts[top] > 1
+    skipped = {
+        row: label
+        for row, label in zip(rows.tolist(), labels, strict=True)
+        if wide and counts[row] == 1 and label.startswith("#")
+    }
+    usual = np.median(counts[rows]) if len(rows) else 0
+    for row, label in zip(rows[::-1].tolist(), labels[::-1], strict=True):
+        apart = not filled[row - 1].any()
+        wordy = not (grid.kinds[row] == NUMBER).any() and counts[row] < usual
+        note = wide and wordy and (apart or _NOTE.match(label) or label.count(" ") > 4)
+        # A company may be called Total: its row is as full as the others.
+        total = TOTAL.fullmatch(label) and (counts[row] < usual or _adds_up(grid, rows, row))
+        if not (note or total or row in skipped):
+            break
+        skipped[row] = label
+    if skipped:
+        notes = (f"row {grid.lines[row]} ({skipped[row][:40]!r})" for row in sorted(skipped))
+        warn(DataWarning(f"{grid.name}: skipped as a total or a note: {list_names(notes, 5)}"))
+        rows = rows[~np.isin(rows, list(skipped))]
+    if not len(rows):
+        raise WrongTable(f"{grid.name} has a header but no rows, so it cannot be the {what}")
+    width = np.flatnonzero(filled[top])[-1] + 1
+    beyond = filled[rows, width:].any(axis=1)
+    if grid.separator and beyond.any():
+        raise InputError(
+            f"{grid.where(rows[beyond.argmax()])} has more cells than the header; put quotation "
+            f"marks around a name or number that holds {grid.separator!r}"
+        )
+    return rows
+
+
+def _adds_up(grid: Grid, rows: np.ndarray, row: int) -> bool:
+    above = grid.codes[rows[rows < row]]
+    return len(above) > 1 and any(
+        np.isclose(np.nansum(values[above], axis=0), values[grid.codes[row]]).any()
+        for values in (grid.words.point, grid.words.comma)
+    )
+
+
+def _numbers(grid: Grid, rows: np.ndarray, column: int, header: str) -> np.ndarray:
+    values, scales = read_numbers(grid, rows, [column], [header])
+    values, scales, stated = values[:, 0], scales[:, 0], header_scale(header)
+    # A workbook stores a cell that shows 45% as 0.45, whatever the header says.
+    if stated == 100 and not grid.separator and (scales == 1).all() and not (abs(values) > 1).any():
+        raise InputError(
+            f"{grid.name}: {header!r} says per cent, but no value is above 1, so they may be "
+            "fractions shown as per cent. Drop the % from the header if so, or else save as CSV"
+        )
+    return values / np.where(scales == 1, stated, scales)
+
+
+def _text(grid: Grid, rows: np.ndarray, column: int, required: bool) -> np.ndarray:
+    text = np.array(grid.words.take(grid.codes[rows, column]), dtype=object)
+    kinds = grid.kinds[rows, column]
+    absent = kinds <= MISSING
+    # NA is also a ticker, a country and a region.
+    place = header_key(" ".join(grid.words.take(grid.codes[: rows[0], column])))
+    if required or place.endswith(("region", "country")):
+        absent &= ~np.array([word.isalpha() and word.isupper() for word in text])
+    text[absent] = np.nan
+    return text
+
+
+def _extra(grid: Grid, rows: np.ndarray, column: int, header: str) -> np.ndarray:
+    if grid.kinds[rows, column].max() == NUMBER:
+        try:
+            return _numbers(grid, rows, column, header)
+        except InputError:
+            pass  # Nobody asked for this column, so it may stay as it was written.
+    return _text(grid, rows, column, False)

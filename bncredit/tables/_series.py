@@ -1,0 +1,145 @@
+"""Time series of any kind: index returns, exchange rates, PD histories."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import check_choice, list_names
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.tables import _limits
+from bncredit.tables._calendar import NO_DAY, iso
+from bncredit.tables._dated import Dated, find_dated
+from bncredit.tables._dates import as_index
+from bncredit.tables._grid import Grid
+from bncredit.tables._load import Source, load, one_sheet
+from bncredit.tables._numbers import header_scale, read_numbers
+from bncredit.tables._options import Sheets, make_options
+from bncredit.tables._words import BLANK, NUMBER, TEXT, header_key
+
+DUPLICATES = ("error", "first", "last", "mean")
+
+
+def read_series(
+    source: Source,
+    *,
+    what: str = "series",
+    duplicates: str = "error",
+    sheet: Sheets = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+) -> pd.DataFrame:
+    """Read dated columns of numbers as floats on an ascending index named "date".
+
+    The layout may be wide, transposed, a date column per series, or long (date, name, value).
+    1.5% is 0.015 and a blank is NaN. Columns of text, and dates without any number, are left out.
+    `duplicates` says which of two different values for a day to take: "first", "last" or "mean".
+    """
+    check_choice("duplicates", duplicates, DUPLICATES)
+
+    def read(grid: Grid) -> pd.DataFrame:
+        remedy = "delete one of the rows"
+        parts = _parts(find_dated(grid, what))
+        series = {
+            name: one_a_day(days, values, duplicates, f"{grid.name}: {name}", remedy)
+            for name, (days, values) in parts.items()
+        }
+        return join_series(list(series), list(series.values()), grid.name)
+
+    grids = load(source, what, make_options(sheet, decimal, encoding, date_order))
+    return one_sheet(grids, what, read)
+
+
+def _parts(dated: Dated) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    grid = dated.grid
+    kinds = {column: dated.kind(column) for column in dated.columns}
+    columns = [column for column, kind in kinds.items() if kind == NUMBER]
+    texts = [column for column, kind in kinds.items() if kind == TEXT]
+    if not columns:
+        raise InputError(f"{grid.name} has no column of numbers beside its dates")
+    names = _names(dated, columns)
+    values, scales = read_numbers(grid, dated.rows, columns, names)
+    values /= np.where(scales == 1, [header_scale(name) for name in names], scales)
+    days = [dated.days[dated.columns[column]] for column in columns]
+
+    if texts and len(columns) == 1 and len(np.unique(days[0])) < 0.75 * len(days[0]):
+        keys = np.array(grid.words.take(grid.codes[dated.rows, texts[0]]), dtype=object)
+        groups = pd.Series(keys).groupby(keys, sort=False).indices
+        return {str(key): (days[0][at], values[at, 0]) for key, at in groups.items()}
+    if unused := [column for column, kind in kinds.items() if kind != NUMBER]:
+        headers = [grid.cell(dated.head[-1], column) for column in unused] if dated.head else []
+        if any(headers):
+            listed = list_names(filter(None, headers))
+            warn(DataWarning(f"{grid.name}: left out for holding no numbers: {listed}"))
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{grid.name} has two columns named {twice!r}; rename or delete one")
+    return {name: (days[n], values[:, n]) for n, name in enumerate(names)}
+
+
+def _names(dated: Dated, columns: list[int]) -> list[str]:
+    """The header row that tells the columns apart best; a row labelled Name wins a tie."""
+    grid, first = dated.grid, min(dated.days)
+    best, names = (0, False), [""] * len(columns)
+    for row in dated.head:
+        cells = grid.row(row)
+        blocks = len(dated.days) > 1
+        found = [cells[c] or (cells[dated.columns[c]] if blocks else "") for c in columns]
+        score = (len(set(found) - {""}), header_key(cells[first]) == "name")
+        if score >= best and (grid.kinds[row] != BLANK).sum() > (0 if score[0] else 1):
+            best, names = score, found
+    stem = Path(grid.source).stem
+    return [
+        name or (stem if len(columns) == 1 else f"column {column + 1}")
+        for name, column in zip(names, columns, strict=True)
+    ]
+
+
+def one_a_day(
+    days: np.ndarray, values: np.ndarray, duplicates: str, name: str, remedy: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sort a series, without its blanks and repeats. "first" and "last" go by the file's order."""
+    held = ~np.isnan(values)
+    if (days[held] == NO_DAY).any():
+        lost = values[held & (days == NO_DAY)][0]
+        raise InputError(f"{name} has the value {lost:g} without a date; add it or delete the cell")
+    days, values = days[held], values[held]
+    if (np.diff(days) > 0).all():
+        return days, values
+    order = np.argsort(days, kind="stable")
+    days, values = days[order], values[order]
+    distinct, starts, counts = np.unique(days, return_index=True, return_counts=True)
+    clash = (np.diff(days) == 0) & ~np.isclose(values[1:], values[:-1], rtol=1e-9, atol=0)
+    if duplicates == "error" and clash.any():
+        at = int(clash.argmax())
+        raise InputError(
+            f"{name} has two different values for {iso(days[at])}, {values[at]:.10g} and "
+            f"{values[at + 1]:.10g}; {remedy}"
+        )
+    if duplicates == "mean":
+        return distinct, np.add.reduceat(values, starts) / counts
+    return distinct, values[starts + counts - 1 if duplicates == "last" else starts]
+
+
+def join_series(
+    names: Sequence[str], series: Sequence[tuple[np.ndarray, np.ndarray]], where: str
+) -> pd.DataFrame:
+    """Join sorted series on the days that any of them has."""
+    _limits.check_limit(where, len(names), _limits.ISSUERS, "names")
+    first = min((days[0] for days, _ in series if len(days)), default=0)
+    last = max((days[-1] for days, _ in series if len(days)), default=0)
+    present = np.zeros(last - first + 1, bool)
+    for days, _ in series:
+        present[days - first] = True
+    size = int(present.sum())
+    _limits.check_limit(where, size, _limits.DAYS, "days")
+    _limits.check_limit(where, size * len(names), _limits.CELLS, "cells")
+    position = np.cumsum(present) - 1
+    table = np.full((len(names), size), np.nan)
+    for column, (days, values) in zip(table, series, strict=True):
+        column[position[days - first]] = values
+    index = as_index(np.flatnonzero(present) + first)
+    return pd.DataFrame(table.T, index=index, columns=list(names), copy=False)

@@ -1,0 +1,49 @@
+"""`bncredit drawups`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from bncredit.cli._options import OutOption, ToOption
+from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
+
+
+def drawups(
+    spreads: SpreadsArgument,
+    options: SpreadOptions,
+    rules: DrawupOptions,
+    to: ToOption = None,
+    out: OutOption = None,
+    states: Annotated[
+        str,
+        Option(
+            metavar="published|own",
+            help="With own, state 0.5 does not need another issuer's drawup that day.",
+        ),
+    ] = "published",
+) -> None:
+    """Find each issuer's drawups; --to writes a state of 0, 0.5 or 1 for each day."""
+    from bncredit.spreads import find_drawups
+    from bncredit.tables import write_csv, write_folder
+
+    events = find_drawups(options.read(spreads), **rules.keywords())
+    table, summary = events.states(states), events.summary()
+    summary["lagged"] = (table == "0.5").sum()
+    assert events.panel is not None
+    if to:
+        write_csv(table, to)
+    if out:
+        files = {
+            "states.csv": table,
+            "issuers.csv": summary,
+            "spreads.csv": events.panel.quotes,
+            "left-out.csv": events.panel.left_out,
+            "drawups.png": events.plot(),
+        }
+        write_folder(out, files)
+
+    show(summary, most=200)
+    say(f"{len(table):,} days, of which {events.complete.sum():,} have a state for every issuer.")
+    if market := events.settings["market"]:
+        say(f"The market filter on {market} removed {events.settings['market_removed']:,} drawups.")

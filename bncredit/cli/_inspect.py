@@ -1,0 +1,44 @@
+"""`bncredit inspect`."""
+
+from bncredit.cli._options import OutOption, ToOption
+from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import SpreadOptions, SpreadsArgument
+
+
+def inspect(
+    spreads: SpreadsArgument, options: SpreadOptions, to: ToOption = None, out: OutOption = None
+) -> None:
+    """Show how spreads are read and what is wrong with them; --to writes the panel as read."""
+    from bncredit.spreads import inspect_spreads
+    from bncredit.tables import write_csv, write_folder
+
+    result = inspect_spreads(options.read(spreads))
+    panel = result.panel
+    if to:
+        write_csv(panel.quotes, to)
+    if out:
+        files = {
+            "spreads.csv": panel.quotes,
+            "issuers.csv": result.issuers.assign(label=list(panel.labels.values())),
+            "findings.csv": result.findings,
+            "coverage.png": result.plot(),
+        }
+        write_folder(out, files)
+
+    dates = panel.quotes.index
+    say(
+        f"{len(panel.issuers):,} issuers, {len(dates):,} dates from {dates[0]:%Y-%m-%d} to "
+        f"{dates[-1]:%Y-%m-%d}, {result.frequency}, {result.weekend_rows:,} weekend rows"
+        + ("" if panel.recovery is None else ", with recovery rates")
+        + "\n"
+    )
+    show(result.issuers, most=200)
+    renamed = [(name, label) for name, label in panel.labels.items() if name != label]
+    if renamed:
+        import pandas as pd
+
+        show(pd.DataFrame(renamed, columns=["issuer", "label"]), "Labels in the file", most=200)
+    if len(result.findings):
+        show(result.findings, "Findings", most=200)
+    else:
+        say("No findings.")

@@ -1,0 +1,252 @@
+"""The one policy that turns quotes as read into the sample that the models use."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import check_count, check_number, list_names
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.spreads import _quality
+from bncredit.spreads._market import Market, split_market, warn_of_indices
+from bncredit.spreads._panel import Panel
+from bncredit.spreads._read import Spreads, read_spreads
+from bncredit.spreads._sample import choose_issuers
+
+MIN_COVERAGE = 0.65
+_RECOVERY = 0.4
+_COLUMNS = ["issuer", "reason", "start", "end", "days"]
+_MESSAGES = {
+    "non-positive": "zero or negative quotes, as after a default, count as missing",
+    "stale": "quotes unchanged for more than {max_stale} days count as missing (--max-stale)",
+    "spike": "one-day spikes, by a factor of {spike:g} or more, were removed (--spike)",
+    "filled": "gaps of up to {max_gap} days were filled with the last quote (--max-gap)",
+    "gap": "longer gaps stay missing",
+}
+_CAUSES = {"late start": "starts late", "early end": "ends early", "stale": "frozen"}
+Record = tuple[str, str, pd.Timestamp, pd.Timestamp, int]
+
+
+def clean_spreads(
+    spreads: Spreads,
+    *,
+    keep: str | Iterable[str] = (),
+    market: Market = None,
+    max_gap: int = _quality.MAX_GAP,
+    max_stale: int = _quality.MAX_STALE,
+    spike: float = _quality.SPIKE,
+    min_coverage: float = MIN_COVERAGE,
+) -> Panel:
+    """Apply the cleaning policy, and warn of everything that it changes or leaves out.
+
+    1. Weekend rows of a daily panel are dropped.
+    2. Quotes are missing if they are not positive, or repeat for more than `max_stale` days.
+    3. A one-day spike by a factor of `spike` is removed (0 turns that off).
+    4. Spreads are normalised to 40% recovery, where the file gives recovery rates.
+    5. Gaps of up to `max_gap` days take the last quote. Longer ones stay NaN.
+    6. Issuers are left out until the days that all the others share are `min_coverage` of the
+       median issuer's usable days. Those in `keep` always stay; names in it that the panel lacks
+       are ignored.
+
+    `market` is taken out of the issuers, cleaned alike, and becomes the result's `market`. The
+    result's `left_out` lists every stretch of days concerned. A clean panel is not cleaned again.
+    """
+    policy: dict[str, Any] = {
+        "max_gap": check_count("max_gap", max_gap, 0),
+        "max_stale": check_count("max_stale", max_stale, 1),
+        "spike": check_number("spike", spike, 1, strict=True) if spike != 0 else 0.0,
+        "min_coverage": check_number("min_coverage", min_coverage, 0, 1),
+    }
+    panel, index = split_market(read_spreads(spreads), market)
+    if panel.policy is None:
+        if index is None:
+            warn_of_indices(panel)
+        panel = _clean(panel, [keep] if isinstance(keep, str) else list(keep), policy)
+    if index is None:
+        return panel
+    return replace(panel, market=_clean_index(index, panel.quotes.index, panel.policy or policy))
+
+
+def _clean(panel: Panel, keep: list[str], policy: dict[str, Any]) -> Panel:
+    records: list[Record] = []
+    quotes = _calendar(panel.quotes, policy["max_gap"], records)
+    for name, detail in _quality.odd_scales(quotes).items():
+        warn(DataWarning(f"{name}: {detail}. Drawups do not depend on scale; check the file"))
+    repaired = _repair_all(quotes, panel.recovery, policy, records)
+
+    usable = repaired.notna().to_numpy()
+    kept = repaired.columns.isin(list(panel.match(keep).values()))
+    if not (usable.any() and usable[:, kept].all(axis=1).any()):
+        raise _no_common_days(repaired.loc[:, kept] if kept.any() else repaired)
+    chosen = choose_issuers(usable, kept, policy["min_coverage"])
+    common = usable[:, chosen].all(axis=1)
+    if not common.any():
+        raise _no_common_days(repaired.loc[:, chosen])
+
+    found = pd.DataFrame(records, columns=_COLUMNS)
+    dropped = list(repaired.columns[~chosen])
+    _warn_of_repairs(found[~found.issuer.isin(dropped)], policy)
+    _warn_of_sample(found, repaired, chosen, common)
+    records += [
+        (name, "issuer", quotes.index[0], quotes.index[-1], len(quotes)) for name in dropped
+    ]
+    return replace(
+        panel._with(repaired.loc[:, chosen]),
+        recovery=None,
+        policy=policy,
+        left_out=pd.DataFrame(records, columns=_COLUMNS),
+        _whole=panel._whole or panel,
+    )
+
+
+def _calendar(quotes: pd.DataFrame, max_gap: int, records: list[Record]) -> pd.DataFrame:
+    frequency = _quality.frequency(quotes.index)
+    if frequency != "daily":
+        warn(
+            DataWarning(
+                f"the spreads are {frequency}, not daily, so the window, the lag and every other "
+                "number of days count rows"
+            )
+        )
+        return quotes
+    weekend = quotes.index[quotes.index.dayofweek >= 5]
+    if len(weekend) == len(quotes):
+        raise InputError("every quote is dated on a weekend; check the dates and --date-order")
+    if len(weekend):
+        records += [("", "weekend", day, day, 1) for day in weekend]
+        warn(
+            DataWarning(
+                f"{len(weekend):,} weekend rows were left out, "
+                f"from {weekend[0]:%Y-%m-%d} to {weekend[-1]:%Y-%m-%d}"
+            )
+        )
+    return _quality.trading_days(quotes, max_gap)
+
+
+def _repair_all(
+    quotes: pd.DataFrame, recovery: pd.DataFrame | None, policy: Any, records: list[Record]
+) -> pd.DataFrame:
+    factors = np.broadcast_to(1.0, quotes.shape)
+    if recovery is not None:
+        rates = recovery.reindex_like(quotes).ffill().bfill().fillna(_RECOVERY).to_numpy()
+        factors = (1 - _RECOVERY) / (1 - rates)
+    table = np.empty(quotes.shape[::-1])
+    dates = quotes.index.to_numpy()
+    for column, (name, series) in enumerate(zip(quotes.columns, quotes.to_numpy().T, strict=True)):
+        table[column], marks = _repair(series, factors[:, column], policy)
+        for reason, mask in marks.items():
+            starts, stops = _quality.runs(mask)
+            stretches = zip(dates[starts], dates[stops - 1], (stops - starts).tolist(), strict=True)
+            records += [(name, reason, *stretch) for stretch in stretches]
+    return pd.DataFrame(table.T, index=quotes.index, columns=quotes.columns, copy=False)
+
+
+def _repair(
+    series: np.ndarray, factor: np.ndarray, policy: Any
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The usable, normalised series, and the days that each rule touched."""
+    blank = np.isnan(series)
+    marks = {
+        "late start": ~np.maximum.accumulate(~blank),
+        "early end": ~np.maximum.accumulate(~blank[::-1])[::-1],
+        "non-positive": series <= 0,
+        "stale": _quality.stale(series, policy["max_stale"]),
+        "spike": _quality.spikes(series, policy["spike"]),
+    }
+    bad = marks["non-positive"] | marks["stale"] | marks["spike"]
+    values = np.where(bad, np.nan, series * factor)
+    holes = _quality.gaps(values)
+    fill = holes & ~_quality.long_runs(holes, policy["max_gap"]) & ~marks["stale"]
+    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))
+    values[fill] = values[latest[fill]]
+    marks["filled"] = fill & blank
+    marks["gap"] = _quality.gaps(series) & ~fill
+    return values, marks
+
+
+def _clean_index(index: Panel, dates: pd.DatetimeIndex, policy: Any) -> pd.Series:
+    name = index.issuers[0]
+    series = _repair_all(index.quotes.reindex(dates), index.recovery, policy, [])[name]
+    own = index.quotes.index
+    if series.isna().all():
+        raise InputError(
+            f"the market index {name} runs from {own[0]:%Y-%m-%d} to {own[-1]:%Y-%m-%d} and has no "
+            f"usable quote on the days of the spreads, {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
+        )
+    if len(absent := dates[series.isna()]):
+        warn(
+            DataWarning(
+                f"the market index {name} has no usable quote on {len(absent):,} of {len(dates):,} "
+                f"days, between {absent[0]:%Y-%m-%d} and {absent[-1]:%Y-%m-%d}; "
+                "drawups on those days are not filtered"
+            )
+        )
+    return series
+
+
+def _warn_of_repairs(found: pd.DataFrame, policy: dict[str, Any]) -> None:
+    for reason, message in _MESSAGES.items():
+        groups = found[found.reason == reason].groupby("issuer", sort=False)
+        totals = groups.agg(days=("days", "sum"), start=("start", "min"), end=("end", "max"))
+        names = [
+            f"{name} ({_days(days)}{'' if reason == 'filled' else ', ' + span(start, end)})"
+            for name, days, start, end in totals.sort_values(
+                "days", ascending=False, kind="stable"
+            ).itertuples()
+        ]
+        if names:
+            warn(DataWarning(f"{message.format(**policy)}: {list_names(names, 12)}"))
+
+
+def _warn_of_sample(
+    found: pd.DataFrame, quotes: pd.DataFrame, chosen: np.ndarray, common: np.ndarray
+) -> None:
+    lost = found[found.reason != "filled"].groupby(["issuer", "reason"]).days.sum()
+    cause = {name: _CAUSES.get(why, "gaps") for name, why in lost.groupby("issuer").idxmax()}
+    counts = quotes.count()
+    if not chosen.all():
+        names = [
+            f"{name} ({cause.get(name, 'gaps')}, {counts[name]:,} usable)"
+            for name in quotes.columns[~chosen]
+        ]
+        warn(
+            DataWarning(
+                f"{len(names):,} of {len(chosen):,} issuers were left out, because too few of the "
+                f"{len(quotes):,} days would remain with them: {list_names(names, 60)}. To include "
+                "them use --keep NAME, --start and --end, or a lower --min-coverage"
+            )
+        )
+    if not common.all():
+        short = counts[chosen & (counts < len(quotes))].sort_values(kind="stable")
+        names = [f"{n} ({cause[n]}, {_days(len(quotes) - c)})" for n, c in short.items()]
+        dates = quotes.index[common]
+        warn(
+            DataWarning(
+                f"all {chosen.sum():,} issuers have a usable quote on {common.sum():,} of "
+                f"{len(common):,} days, {span(dates[0], dates[-1])}; the network learns from "
+                f"those. Missing on the others: {list_names(names, 12)}"
+            )
+        )
+
+
+def _no_common_days(quotes: pd.DataFrame) -> InputError:
+    spans = [
+        f"{name} ({span(held[0], held[-1]) if len(held := series.dropna().index) else 'none'})"
+        for name, series in quotes.items()
+    ]
+    return InputError(
+        f"there is no day on which these all have a usable quote: {list_names(spans, 8)}. "
+        "Choose others with --issuer or raise --min-coverage; bncredit inspect shows what is wrong"
+    )
+
+
+def span(start: pd.Timestamp, end: pd.Timestamp) -> str:
+    """A date, or a range of dates, for a message."""
+    return f"{start:%Y-%m-%d}" + ("" if start == end else f" to {end:%Y-%m-%d}")
+
+
+def _days(count: int) -> str:
+    return f"{count:,} day{'' if count == 1 else 's'}"

@@ -1,0 +1,97 @@
+"""Modified epsilon-drawups, and the filter that removes those of the whole market."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import check_count, check_number, list_names
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.spreads._clean import clean_spreads
+from bncredit.spreads._events import Events
+from bncredit.spreads._market import Market
+from bncredit.spreads._quality import runs
+from bncredit.spreads._read import Spreads
+
+
+def find_drawups(
+    spreads: Spreads,
+    *,
+    window: int = 10,
+    lag: int = 3,
+    multiple: float = 1,
+    min_size: float = 0,
+    market: Market = None,
+    keep: str | Iterable[str] = (),
+    **policy: Any,
+) -> Events:
+    """Find the days on which each issuer's spread starts an unusually large rise.
+
+    A drawup is a local minimum whose rise, to the next local maximum, is more than `multiple`
+    times the standard deviation of that day's and the previous `window` quotes, and at least
+    `min_size` basis points. `lag` is the number of days in which another issuer may follow.
+
+    `market` is an index: a file, a Series or a name in the panel. Its drawup on day t removes the
+    issuers' drawups on t to t + lag. The spreads first go through `clean_spreads` with `market`,
+    `keep` and `policy`, unless they already have.
+
+    Reference: Anagnostou, Sourabh and Kandhai (2018), Incorporating contagion in portfolio credit
+    risk models using network theory, Complexity.
+    """
+    window, lag = check_count("window", window, 1), check_count("lag", lag, 0)
+    multiple = check_number("multiple", multiple, 0)
+    min_size = check_number("min_size", min_size, 0)
+    panel = clean_spreads(spreads, market=market, keep=keep, **policy)
+    quotes = panel.quotes
+    if len(quotes) < window + 2:
+        raise InputError(
+            f"too few days: a window of {window} needs at least {window + 2} days of spreads; "
+            f"got {len(quotes)}. Give a longer history or a shorter --window"
+        )
+
+    def mark(series: np.ndarray) -> np.ndarray:
+        return _mark(series, window, multiple, min_size)
+
+    drawups = np.array([mark(series) for series in quotes.to_numpy().T]).T
+    settings = {"window": window, "lag": lag, "multiple": multiple, "min_size": min_size}
+    if panel.market is not None:
+        index = mark(panel.market.reindex(quotes.index).to_numpy())
+        wide = np.convolve(index == 1, np.ones(min(lag, len(index)) + 1))[: len(index)] > 0
+        removed = wide[:, None] & (drawups == 1)
+        drawups[removed] = 0
+        filtered = {"market": str(panel.market.name), "market_removed": int(removed.sum())}
+    else:
+        filtered = {"market": None}
+    frame = pd.DataFrame(drawups, index=quotes.index, columns=quotes.columns)
+    if calm := list(frame.columns[frame.sum() == 0]):
+        warn(
+            DataWarning(
+                f"no drawups for {list_names(calm)}, so nothing can be learnt about "
+                "contagion to or from them"
+            )
+        )
+    return replace(
+        Events.from_drawups(frame, lag),
+        returns=np.log(quotes).diff(),
+        panel=panel,
+        settings={**settings, **filtered, **(panel.policy or {})},
+    )
+
+
+def _mark(series: np.ndarray, window: int, multiple: float, min_size: float) -> np.ndarray:
+    """1, 0 or NaN for each day. Neither a window nor a rise reaches across a gap."""
+    marks = np.where(np.isnan(series), np.nan, 0.0)
+    for start, stop in zip(*runs(~np.isnan(series)), strict=True):
+        quotes = series[start:stop]
+        # A run of equal quotes is one point, dated on its last day.
+        days = np.flatnonzero(np.append(np.diff(quotes) != 0, True))
+        lows, highs = runs(np.diff(quotes[days]) > 0)
+        full = (lows > 0) & (days[lows] >= window)
+        lows, highs = days[lows[full]], days[highs[full]]
+        deviation = quotes[lows[:, None] - np.arange(window, -1, -1)].std(axis=1, ddof=1)
+        rise = quotes[highs] - quotes[lows]
+        marks[start + lows[(rise > multiple * deviation) & (rise >= min_size - 1e-9)]] = 1
+    return marks

@@ -1,0 +1,117 @@
+"""What is wrong with a panel, before anything is done about it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bncredit._display import Result
+from bncredit.spreads import _quality
+from bncredit.spreads._panel import Panel
+from bncredit.spreads._read import Spreads, read_spreads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Runs too short for the policy to remove are still worth seeing.
+_STALE = 10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Inspection(Result):
+    """The state of a panel as it was read.
+
+    `issuers` has a row for each issuer, and `findings` one for each problem (issuer, finding,
+    start, end, days, detail), with a blank issuer for those of the whole panel.
+    """
+
+    panel: Panel
+    issuers: pd.DataFrame
+    findings: pd.DataFrame
+    frequency: str
+    weekend_rows: int
+
+    def summary(self) -> pd.DataFrame:
+        """Each issuer's coverage, gaps, stale runs, non-positive quotes, spikes and scale."""
+        return self.issuers
+
+    def plot(self) -> "Figure":
+        """A timeline for each issuer that shows where it is quoted, stale or not positive."""
+        from bncredit.spreads._plot import plot_coverage
+
+        return plot_coverage(_quality.trading_days(self.panel.quotes, 0), _STALE)
+
+
+def inspect_spreads(spreads: Spreads) -> Inspection:
+    """Report each issuer's coverage and faults, and the panel's weekend rows and frequency.
+
+    `coverage` is the share of the panel's trading days with a quote. `gap_days` lie between an
+    issuer's first and last quote. `stale_days` repeat the quote before, in runs of more than 10.
+    """
+    panel = read_spreads(spreads)
+    dates = panel.quotes.index
+    frequency = _quality.frequency(dates)
+    weekend = dates[(dates.dayofweek >= 5) & (frequency == "daily")]
+    findings = []
+    if frequency != "daily":
+        detail = f"the dates are {frequency}, not daily"
+        findings.append(("", "frequency", dates[0], dates[-1], len(dates), detail))
+    if len(weekend):
+        detail = "rows dated on a Saturday or Sunday"
+        findings.append(("", "weekend", weekend[0], weekend[-1], len(weekend), detail))
+
+    quotes = _quality.trading_days(panel.quotes, 0) if len(weekend) < len(dates) else panel.quotes
+    scales = _quality.odd_scales(quotes)
+    table = panel.summary()
+    rows = []
+    for name, series in zip(panel.issuers, quotes.to_numpy().T, strict=True):
+        masks = {
+            "gap": _quality.gaps(series),
+            "stale": _quality.stale(series, _STALE),
+            "non-positive": series <= 0,
+            "spike": _quality.spikes(series, _quality.SPIKE),
+        }
+        longest = {}
+        for finding, mask in masks.items():
+            starts, stops = _quality.runs(mask)
+            longest[finding] = int((stops - starts).max(initial=0))
+            if longest[finding] > (_quality.MAX_GAP if finding == "gap" else 0):
+                worst = int((stops - starts).argmax())
+                detail = _detail(finding, series, quotes.index, starts[worst], stops[worst])
+                first, last = quotes.index[[starts[0], stops[-1] - 1]]
+                findings.append((name, finding, first, last, int(mask.sum()), detail))
+        if name in scales:
+            start, end, count = table.loc[name, ["start", "end", "quotes"]]
+            findings.append((name, "scale", start, end, count, scales[name]))
+        rows.append(
+            {
+                "coverage": float(np.mean(~np.isnan(series))),
+                "gap_days": int(masks["gap"].sum()),
+                "longest_gap": longest["gap"],
+                "stale_days": int(masks["stale"].sum()),
+                "longest_stale": longest["stale"],
+                "non_positive": int(masks["non-positive"].sum()),
+                "spikes": int(masks["spike"].sum()),
+                "odd_scale": name in scales,
+            }
+        )
+    return Inspection(
+        panel,
+        table.join(pd.DataFrame(rows, index=table.index)),
+        pd.DataFrame(findings, columns=["issuer", "finding", "start", "end", "days", "detail"]),
+        frequency,
+        len(weekend),
+    )
+
+
+def _detail(finding: str, series: np.ndarray, dates: pd.Index, start: int, stop: int) -> str:
+    since = f"{stop - start:,} days from {dates[start]:%Y-%m-%d}"
+    if finding == "gap":
+        return f"no quote for {since}"
+    if finding == "stale":
+        return f"frozen at {series[start]:,.6g} bp for {since}"
+    if finding == "spike":
+        return f"{series[start]:,.6g} bp on {dates[start]:%Y-%m-%d}, and back the next day"
+    ended = not (series[stop:] > 0).any()
+    return f"zero or negative for {since}" + (", as after a default" if ended else "")

@@ -1,0 +1,243 @@
+"""Taking a vendor's label apart into the issuer, the contract and the field."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+from bncredit.tables._numbers import header_scale
+from bncredit.tables._words import header_key
+
+MARKET_INDEX = re.compile(r"(?i)itra?xx|itrx|(?<![a-z])cdx(?![a-z])")
+# Fields that give the quote, best first. Bid and ask together rank just after mid.
+QUOTE_FIELDS = ("mid", "spread", "last", "bid", "ask", "open")
+_FIELD_WORDS = {
+    "recovery": "recovery recov recovrate rr realrecovery assumedrecovery",
+    "other": "high low change chg volume vol upfront probability pd yield benchmark rating depth "
+    "coupon duration dv01 pv01 return count var variation hoch tief massimo minimo maximo haut bas "
+    "maxima minima alto bajo zmiana fark maturity",
+    "bid": "bid geld",
+    "ask": "ask offer brief",
+    "mid": "mid midspread sm mitte",
+    "open": "open eroffnung ouv ouverture apertura abertura",
+    "spread": "spread spreads parspread convspread cdsspread prem premium",
+    "last": "last close closing price value quote level px ultimo dernier zuletzt schluss kurs "
+    "schlusskurs cierre cloture chiusura fechamento laatste wert valeur valor prezzo precio",
+}
+_FIELDS = {word: field for field, words in _FIELD_WORDS.items() for word in words.split()}
+_FILLERS = frozenset(
+    [
+        "cds",
+        "par",
+        "conv",
+        "conventional",
+        "composite",
+        "rate",
+        "flat",
+        "adj",
+        "net",
+        "in",
+        "of",
+        "bp",
+        "bps",
+        "pct",
+        "percent",
+        "basis",
+        "points",
+        "default",
+        "implied",
+        "real",
+        "assumed",
+        "quoted",
+        "running",
+        "daily",
+        "primact",
+        "trdprc",
+        "usd",
+        "eur",
+    ]
+)
+_TIERS = {
+    **dict.fromkeys(("sr", "snr", "sen", "senior", "snrfor", "seniorunsecured"), "senior"),
+    **dict.fromkeys(("sub", "subord", "subordinated", "sublt2", "lt2"), "subordinated"),
+    **dict.fromkeys(("snrlac", "sla", "snp", "seniornonpreferred"), "non-preferred"),
+    **dict.fromkeys(("secdom", "secured"), "secured"),
+    **dict.fromkeys(("jrsubut2", "preft1"), "junior"),
+}
+_CURRENCIES = frozenset(
+    ["USD", "EUR", "GBP", "JPY", "CHF", "AUD", "CAD", "SEK", "NOK", "DKK", "HKD", "SGD"]
+)
+_SYMBOLS = {"E": "EUR", "€": "EUR", "$": "USD", "U$": "USD", "US$": "USD", "£": "GBP", "Y": "JPY"}
+_CLAUSE = re.compile(r"(CR|MM|MR|XR)(14)?|D14|D03")
+_TENOR = re.compile(
+    r"(?i)(\d{1,3}(?:\.\d+)?) ?-?(y|yrs?|years?|j|jahre?|ans?|anos?|años?|anni|m|mo|months?)"
+)
+_TOKEN = re.compile(
+    r"(?i)\d{1,2}[ -](?:y|yrs?|years?|jahre?|ans|anos|años|anni|months?)(?![^\W_])|U?S?\$|[€£%]"
+    r"|(?<![^\W_])(?:cds|spread|parspread|mid|bid|ask)(?=\d+[ym])|[^\W_]+"
+)
+_YELLOW_KEY = re.compile(r"(?i)(\S*\d\S*?)(?: +[A-Z]{3,4})? *(?:index|curncy|corp|comdty|govt)")
+_RIC = re.compile(r"([A-Z]+?)(\d{1,2}[YM])(US|EU|JP|GB)[A-Z]{2}=[A-Z]{0,3}")
+_RIC_CURRENCIES = {"US": "USD", "EU": "EUR", "JP": "JPY", "GB": "GBP"}
+_NOISE = re.compile(r"(?i)corp|curncy|index|[lr]\d|historical|data|cbin|cbgn|cman|msg1|generic")
+_EDGES = " _-–:;,./|(["
+
+
+@dataclass(frozen=True)
+class Label:
+    """What a header says. Parts that it does not give are empty; `rest` is what nobody knows."""
+
+    name: str = ""
+    tenor: str = ""
+    tier: str = ""
+    currency: str = ""
+    clause: str = ""
+    field: str = ""
+    scale: int = 0
+    rest: str = ""
+
+    def over(self, other: "Label") -> "Label":
+        """This label, with `other` filling in what it does not say."""
+        return replace(other, **{part: value for part, value in vars(self).items() if value})
+
+
+def tenor_of(text: str) -> str:
+    """ "5Y" for 5, 5y, 5 years or 60M; "" if it is no tenor."""
+    match = _TENOR.fullmatch(text + "y" if re.fullmatch(r"\d+(\.\d+)?", text) else text)
+    if not match:
+        return ""
+    months = round(float(match[1]) * (1 if match[2][0] in "mM" else 12))
+    return f"{months}M" if months % 12 else f"{months // 12}Y"
+
+
+def tier_of(text: str) -> str:
+    """ "senior" for SNRFOR, SR and the like; a tier that is not known stands for itself."""
+    return _TIERS.get(header_key(text), text.lower())
+
+
+def currency_of(text: str) -> str:
+    """The ISO code for a code or a vendor's symbol."""
+    return _SYMBOLS.get(text.upper(), text.upper())
+
+
+@lru_cache(maxsize=4096)
+def parse_label(text: str) -> Label:
+    """Split a label such as "ITALY CDS USD SR 5Y D14 Corp" or "Mid Spread".
+
+    The name is what stands before the contract's terms, and is empty if there is nothing else.
+    A label without such terms is all name.
+    """
+    if ric := _RIC.fullmatch(text):
+        return Label(ric[1], tenor=ric[2], currency=_RIC_CURRENCIES[ric[3]])
+    if ticker := _YELLOW_KEY.fullmatch(text):
+        return Label(ticker[1]) if not tenor_of(ticker[1]) or ticker[1].isdecimal() else Label(text)
+    tokens = list(_TOKEN.finditer(text[:300]))
+    words = [token[0] for token in tokens]
+    if not words:
+        return Label(text)
+    split = [part for word in words for part in _split_camel(word)]
+    named_3m = words[0].upper() == "3M" and any(map(_is_tenor, words[1:]))
+    if all(_is_term(word) for word in split) and not named_3m:
+        return _terms(split, text)
+
+    first = 0
+    while first < len(words) - 1 and _leads(words[first], bool(first)):
+        first += 1
+    stop = next((n for n in range(first + 1, len(words)) if _is_marker(words[n])), len(words))
+    marked = first > 0 or stop < len(words)
+    while stop > first + 1 and _trails(words[stop - 1], marked):
+        stop -= 1
+    if not first and stop == len(words):
+        return Label(text)
+    end = tokens[stop].start() if stop < len(words) else len(text)
+    name = text[tokens[first].start() if first else 0 : end].rstrip(_EDGES)
+    return replace(_terms(words[:first] + words[stop:], text), name=name)
+
+
+def _split_camel(word: str) -> list[str]:
+    if _is_term(word):
+        return [word]
+    return re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+[yYmM]?", word) or [word]
+
+
+def _is_tenor(word: str) -> bool:
+    return not word.isdecimal() and bool(tenor_of(word))
+
+
+def _is_term(word: str) -> bool:
+    key = header_key(word)
+    known = key in _FIELDS or key in _FILLERS or key in _TIERS or word == "%"
+    return known or word in _CURRENCIES or _is_tenor(word) or bool(_CLAUSE.fullmatch(word))
+
+
+def _is_marker(word: str) -> bool:
+    return word.upper() in ("CDS", "CDSI") or (_is_tenor(word) and word.upper() != "3M")
+
+
+def _leads(word: str, inside: bool) -> bool:
+    """Whether a word before the name is a term, as in "CDS 5Y Italy" or "spread_ITALY"."""
+    return _is_marker(word) or word.lower() in ("spread", "recovery") or (inside and word == "USD")
+
+
+def _trails(word: str, marked: bool) -> bool:
+    """Whether a word after the name is a term. Alone, few are: "T Rowe Price" is a name."""
+    key = header_key(word)
+    if _FIELDS.get(key) in ("bid", "ask", "mid", "spread", "recovery") and len(key) > 2:
+        return key not in ("prem", "premium", "geld", "brief", "mitte") or marked
+    if key in ("bp", "bps") and (word.islower() or key == "bps") or word == "%":
+        return True
+    return marked and (key in _TIERS or word in _CURRENCIES or bool(_CLAUSE.fullmatch(word)))
+
+
+def loose_label(text: str) -> Label:
+    """Like `parse_label`, but any known last words are terms: "ITALY PX_LAST", "BNP SUB".
+
+    That is right only where the other headers of the file bear it out.
+    """
+    tokens = list(_TOKEN.finditer(text[:300]))
+    stop = len(tokens)
+    while stop > 1 and _is_term(tokens[stop - 1][0]):
+        stop -= 1
+    if stop == len(tokens):
+        return Label(text)
+    label = _terms([token[0] for token in tokens[stop:]], text)
+    return replace(label, name=text[: tokens[stop].start()].rstrip(_EDGES))
+
+
+def _terms(words: list[str], text: str) -> Label:
+    parts: dict[str, str] = {}
+    fields, rest = set(), []
+    for word in words:
+        key = header_key(word)
+        if _is_tenor(word):
+            parts["tenor"] = tenor_of(word)
+        elif key in _TIERS:
+            parts["tier"] = _TIERS[key]
+        elif word.upper() in _CURRENCIES or word in _SYMBOLS:
+            parts["currency"] = currency_of(word)
+        elif _CLAUSE.fullmatch(word):
+            parts["clause"] = word
+        elif key in _FIELDS:
+            fields.add(_FIELDS[key])
+        elif key and key not in _FILLERS and not _NOISE.fullmatch(word):
+            rest.append(word)
+    if {"bid", "ask"} <= fields and "mid" not in fields:
+        fields = {"other"}  # The bid-ask spread is not a quote.
+    field = next((field for field in _FIELD_WORDS if field in fields), "")
+    if not field and not parts and "cds" in map(header_key, words):
+        field = "spread"
+    scale = header_scale(text) if header_scale(text) > 1 else 0
+    if text.lower() in ("bp", "bps"):
+        scale = 10_000
+    return Label(**parts, field=field, scale=scale, rest=" ".join(rest))  # type: ignore[arg-type]
+
+
+def file_label(stem: str) -> Label:
+    """The label in a file's or sheet's name, without years and words such as "export"."""
+    clutter = (
+        r"(?i)[\s_.-]+(\(\d\)|(19|20)\d\d([-_]?\d\d){0,2}|to|data(frame)?|historical|history|hist"
+        r"|export|daily|prices|quotes|csv)$"
+    )
+    while (shorter := re.sub(clutter, "", stem)) != stem and shorter:
+        stem = shorter
+    label = parse_label(stem)
+    return replace(label, name=label.name or stem, field=label.field if label.name else "", rest="")

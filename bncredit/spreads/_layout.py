@@ -1,0 +1,252 @@
+"""From a sheet in any layout to its series, each with the label that says what it is."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import list_names, name_key
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.spreads._headers import ROLES, Header, read_headers, role_of, term
+from bncredit.spreads._labels import QUOTE_FIELDS, Label, parse_label, tenor_of
+from bncredit.tables import _limits
+from bncredit.tables._dated import Dated, find_dated
+from bncredit.tables._grid import Grid
+from bncredit.tables._load import WrongTable
+from bncredit.tables._numbers import read_numbers
+from bncredit.tables._words import BLANK, MISSING, NUMBER, TEXT, header_key
+
+# No panel's typical spread is above this, so 123,456 has three decimals.
+_LARGEST = 10_000
+# These name the issuer only where nothing better does, and are no second name for it.
+_VAGUE = ("country", "sovereign", "id", "series", "variable", "description")
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One column, or one issuer's rows of it. `stated` says that its unit is known, and then
+    `values` are in basis points. `named` is False if only the file or sheet gave it a name."""
+
+    label: Label
+    text: str
+    aliases: tuple[str, ...]
+    days: np.ndarray
+    values: np.ndarray
+    stated: bool
+    origin: str
+    named: bool = True
+
+
+def read_sheet(grid: Grid, default: Header, field: str | None) -> list[Series]:
+    """Every series of quotes or recoveries. `default` is what the file and sheet names say."""
+    dated = find_dated(grid, "spreads")
+    titles = grid.row(dated.head[-1]) if dated.head else [""] * grid.codes.shape[1]
+    kinds = {column: dated.kind(column) for column in dated.columns}
+    keys, alias_columns = _key_columns(dated, titles, kinds)
+    taken = {*keys.values(), *alias_columns}
+    columns = [c for c, kind in kinds.items() if kind != TEXT and c not in taken]
+    if not any(kinds[column] == NUMBER for column in columns):
+        raise WrongTable(f"{grid.name} has no column of numbers beside its dates")
+    headers = read_headers(dated, columns, "name" in keys)
+    wide = any(header.label.name for header in headers)
+    if wide:
+        empty = [h.label.name for h, c in zip(headers, columns, strict=True) if kinds[c] == BLANK]
+        full = {h.label.name for h, c in zip(headers, columns, strict=True) if kinds[c] == NUMBER}
+        text = [
+            titles[c] or f"column {c + 1}" for c in kinds if kinds[c] == TEXT and c not in taken
+        ]
+        _warn_of_columns(grid, [name for name in empty if name not in full], "no quotes")
+        _warn_of_columns(grid, text, "text rather than numbers")
+    pairs = [(h, c) for h, c in zip(headers, columns, strict=True) if kinds[c] == NUMBER]
+    pairs = _quote_columns(grid, pairs, titles, field, wide or "field" in keys)
+    if not wide and "name" not in keys:
+        default = _title_name(dated, default)
+
+    columns = [column for _, column in pairs]
+    names = [header.text or "the value" for header, _ in pairs]
+    values, scales = read_numbers(
+        _without_words(dated, columns), dated.rows, columns, names, largest=_LARGEST
+    )
+    groups = _groups(dated, keys, alias_columns)
+    _limits.check_limit(grid.name, len(groups) * len(pairs), 50 * _limits.ISSUERS, "series")
+    found = []
+    for n, (header, column) in enumerate(pairs):
+        days = dated.days[dated.columns[column]]
+        for key, rows in groups:
+            label = key.label.over(header.label)
+            own = key if key.label.name else header if header.label.name else default
+            label = label.over(replace(default.label, field="") if wide else default.label)
+            series = _in_basis_points(values[rows, n], scales[rows, n], label.scale, grid)
+            if label.field != "other" and not np.isnan(series[0]).all():
+                text, named = own.text or label.name, own is not default
+                found.append(
+                    Series(label, text, own.aliases, days[rows], *series, grid.name, named)
+                )
+    if not any(series.label.field != "recovery" for series in found):
+        raise WrongTable(f"{grid.name} has no spreads; name their column with --field")
+    return found
+
+
+def _key_columns(
+    dated: Dated, titles: list[str], kinds: dict[int, int]
+) -> tuple[dict[str, int], list[int]]:
+    """The columns of a long table that say whose quote a row holds, and of which contract."""
+    grid = dated.grid
+    if len(dated.days) > 1:
+        return {}, []
+    days = next(iter(dated.days.values()))
+    repeats = len(np.unique(days)) < 0.75 * len(days)
+    keys: dict[str, int] = {}
+    names = []
+    for column, kind in kinds.items():
+        role = role_of(titles[column])
+        if kind == BLANK or (kind == NUMBER and not (role == "tenor" or (role and repeats))):
+            continue
+        if role == "name":
+            names.append(column)
+        elif role:
+            keys.setdefault(role, column)
+        elif repeats:
+            words = grid.words.take(pd.unique(grid.codes[dated.rows, column])[:50])
+            if all(map(tenor_of, words)):
+                keys.setdefault("tenor", column)
+            elif all(not (label := parse_label(word)).name and label.field for word in words):
+                keys.setdefault("field", column)
+    spelling = {column: header_key(titles[column]) for column in names}
+    names.sort(key=lambda c: (kinds[c] == NUMBER, ROLES["name"].index(spelling[c])))
+    aliases = [column for column in names[1:] if spelling[column] not in _VAGUE]
+    if repeats and (not names or spelling[names[0]] in _VAGUE):
+        # Whatever its header, the column that tells a day's rows apart best names the issuer.
+        free = [c for c in kinds if kinds[c] == TEXT and c not in (*keys.values(), *names)]
+        known = [days, *(grid.codes[dated.rows, column] for column in keys.values())]
+
+        def distinct(column: int | None) -> int:
+            extra = [] if column is None else [grid.codes[dated.rows, column]]
+            return int((~pd.MultiIndex.from_arrays(known + extra).duplicated()).sum())
+
+        best = max([None, *names[:1], *free], key=distinct)
+        names = names if best is None else [best]
+    if names:
+        keys["name"] = names[0]
+    return keys, aliases
+
+
+def _groups(
+    dated: Dated, keys: dict[str, int], alias_columns: list[int]
+) -> list[tuple[Header, np.ndarray | slice]]:
+    """The rows of each issuer and contract, in the order of the file."""
+    if not keys:
+        return [(Header(Label(), ""), slice(None))]
+    grid = dated.grid
+    codes = {role: grid.codes[dated.rows, column] for role, column in keys.items()}
+    if "name" in codes:
+        codes["name"] = _fill_down(dated, codes["name"])
+    numbers = pd.DataFrame(codes).groupby(list(codes), sort=False).ngroup().to_numpy()
+    _limits.check_limit(grid.name, int(numbers.max()), 50 * _limits.ISSUERS, "series")
+    order = np.argsort(numbers, kind="stable")
+    groups: list[tuple[Header, np.ndarray | slice]] = []
+    for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+        label, name = Label(), ""
+        for role, column in codes.items():
+            text = grid.words[column[rows[0]]]
+            if role == "name":
+                name = text
+                label = label.over(parsed if (parsed := parse_label(text)).name else Label(text))
+            elif grid.words.kind[column[rows[0]]] > MISSING:
+                label = term(role, text).over(label)
+        others = pd.unique(grid.codes[np.ix_(dated.rows[rows[[0, -1]]], alias_columns)].ravel())
+        groups.append((Header(label, name, tuple(filter(None, grid.words.take(others)))), rows))
+    return groups
+
+
+def _fill_down(dated: Dated, codes: np.ndarray) -> np.ndarray:
+    """A name that is written only on the first row of its block, as in a pivot table."""
+    blank = dated.grid.words.kind[codes] == BLANK
+    if blank.any() and (blank[0] or len(np.unique(codes[~blank])) < (~blank).sum()):
+        where = dated.grid.where(dated.rows[blank.argmax()])
+        raise InputError(f"{where} names no issuer; fill it in or delete the row")
+    return codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
+
+
+def _quote_columns(
+    grid: Grid, pairs: list[tuple[Header, int]], titles: list[str], field: str | None, wide: bool
+) -> list[tuple[Header, int]]:
+    """The columns worth parsing. Where the headers are fields, some one must be a quote."""
+
+    def as_quote(header: Header) -> Header:
+        return replace(header, label=replace(header.label, field="mid", rest=""))
+
+    recoveries = [(h, c) for h, c in pairs if h.label.field == "recovery"]
+    if field and field.lower() not in QUOTE_FIELDS:
+        asked = [(as_quote(h), c) for h, c in pairs if name_key(titles[c]) == name_key(field)]
+        if asked:
+            return asked + recoveries
+    if wide and any(header.label.name for header, _ in pairs):
+        return [(h, c) for h, c in pairs if h.label.field != "other"] or pairs
+    quotes = [(h, c) for h, c in pairs if h.label.field in ("", *QUOTE_FIELDS)]
+    if len(quotes) > 1 and not any(header.text for header, _ in quotes):
+        raise WrongTable(f"{grid.name} has no header row; add one that names each issuer")
+    if quotes:
+        return quotes + recoveries
+    unknown = [(h, c) for h, c in pairs if h.label.field == "other" and h.label.rest]
+    if len(unknown) != 1:
+        raise InputError(
+            f"{grid.name}: which column holds the spread? Set --field to one of "
+            f"{list_names(titles[column] for _, column in unknown or pairs)}"
+        )
+    return [(as_quote(unknown[0][0]), unknown[0][1]), *recoveries]
+
+
+def _title_name(dated: Dated, default: Header) -> Header:
+    """A file for one name may give it in a title row, as a vendor's label."""
+    for row in dated.head[:-1]:
+        for text in filter(None, dated.grid.row(row)):
+            label = parse_label(re.sub(r"(?i)^(security|name|ticker|issuer) ?: ?", "", text))
+            if label.name and label.tenor and label.tier and not label.rest:
+                return Header(label.over(default.label), text, (default.label.name, default.text))
+    return default
+
+
+def _without_words(dated: Dated, columns: list[int]) -> Grid:
+    """Blank the cells that hold a word of the vendor's own for a missing quote."""
+    grid = dated.grid
+    block = np.ix_(dated.rows, columns)
+    odd = np.unique(grid.codes[block][grid.kinds[block] == TEXT])
+    words = dict(zip(odd.tolist(), grid.words.take(odd), strict=True))
+    words = {code: word for code, word in words.items() if not re.search(r"\d|^=", word)}
+    if not words:
+        return grid
+    codes = grid.codes.copy()
+    hit = np.isin(codes[block], list(words))
+    codes[block] = np.where(hit, 0, codes[block])
+    listed = list_names((repr(word[:30]) for word in words.values()), 5)
+    warn(DataWarning(f"{grid.name}: {hit.sum():,} cells that say {listed} were read as missing"))
+    return replace(grid, codes=codes)
+
+
+def _in_basis_points(
+    values: np.ndarray, scales: np.ndarray, stated: int, grid: Grid
+) -> tuple[np.ndarray, bool]:
+    held = ~np.isnan(values) & (values != 0)
+    marked = scales[held] > 1
+    if not marked.any():
+        # A workbook stores a cell that shows 1.5% as 0.015, whatever its header says.
+        shown = stated == 100 and not grid.separator and held.any() and values[held].max() < 0.5
+        if not stated or shown:
+            return values, False
+    elif not stated and not marked.all():
+        raise InputError(
+            f"{grid.name}: the quote {values[held][~marked][0]:g} has no unit, unlike others in "
+            "its column; write all of them the same way"
+        )
+    factor = 10_000 / np.where(scales > 1, scales, stated or 10_000)
+    return np.where(factor == 1, values, np.round(values * factor, 10)), True
+
+
+def _warn_of_columns(grid: Grid, names: list[str], why: str) -> None:
+    if names:
+        count = f"{len(names):,} column{'s' if len(names) > 1 else ''}"
+        listed = list_names(dict.fromkeys(names), 10)
+        warn(DataWarning(f"{grid.name}: {count} left out for holding {why}: {listed}"))

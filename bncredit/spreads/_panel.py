@@ -1,0 +1,143 @@
+"""The panel of quotes that every reader gives and every model takes."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bncredit._checks import name_key, unknown_name
+from bncredit._display import Result
+from bncredit.errors import InputError
+from bncredit.spreads._labels import parse_label
+from bncredit.tables._calendar import NO_DAY, iso, number_as_day, parse_date
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Day = str | date | None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Panel(Result):
+    """CDS spreads by date and issuer.
+
+    `quotes` is date x issuer in basis points, with NaN where there is no quote. `recovery` has
+    the same shape, as fractions, or is None. `labels` gives each issuer's label in the file, and
+    `aliases` its other names there. `files` are the files that were read.
+
+    A panel from `clean_spreads` also has the `policy` it was cleaned under, what that `left_out`
+    (issuer, reason, start, end, days) and the `market` index, if one was given.
+    """
+
+    quotes: pd.DataFrame
+    recovery: pd.DataFrame | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    files: tuple[Path, ...] = ()
+    policy: Mapping[str, Any] | None = None
+    left_out: pd.DataFrame | None = None
+    market: pd.Series | None = None
+    # The panel before issuers were picked from it, where a market index may still be found.
+    _whole: "Panel | None" = None
+
+    @property
+    def issuers(self) -> list[str]:
+        """The issuers' short names, in the order of the columns."""
+        return list(self.quotes.columns)
+
+    def match(self, names: Iterable[str]) -> dict[str, str]:
+        """The panel's name for each of `names` that fits exactly one issuer.
+
+        A name may be the short name, the vendor's label or another name in the file, in any case
+        or spacing. Names that fit no issuer are left out.
+        """
+        issuers = dict.fromkeys(self.issuers)
+        short: dict[str, set[str]] = {}
+        other: dict[str, set[str]] = {}
+        for issuer in issuers:
+            short.setdefault(name_key(issuer), set()).add(issuer)
+            for name in (issuer, self.labels.get(issuer, issuer), *self.aliases.get(issuer, ())):
+                other.setdefault(_loose(name), set()).add(issuer)
+        found = {}
+        for name in names:
+            fits = {name} if name in issuers else short.get(name_key(name))
+            fits = fits or other.get(_loose(name)) or other.get(_loose(parse_label(str(name)).name))
+            if fits and len(fits) == 1:
+                (found[name],) = fits
+        return found
+
+    def select(
+        self, issuers: str | Iterable[str] | None = None, *, start: Day = None, end: Day = None
+    ) -> "Panel":
+        """Some issuers, or the days from `start` to `end` inclusive. An end of "2015" or
+        "2015-08" takes in the whole year or month. Issuers left without a quote are dropped."""
+        names = [issuers] if isinstance(issuers, str) else list(() if issuers is None else issuers)
+        if not names and start is None and end is None:
+            return self
+        found = self.match(names)
+        for name in names:
+            if name not in found:
+                raise unknown_name(name, self.issuers, "issuer")
+        first, last = _bound("start", start), _bound("end", end)
+        quotes = self.quotes.loc[first:last, list(dict.fromkeys(found.values())) or self.issuers]
+        empty = quotes.columns[quotes.isna().all()]
+        if len(empty) == quotes.shape[1] or (names and len(empty)):
+            dates = self.quotes[empty].dropna(how="all").index
+            whose = f"{empty[0]} has" if names else "the spreads have"
+            raise InputError(
+                f"{whose} no quotes from {start or 'the start'} to {end or 'the end'}; set --start "
+                f"and --end within {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
+            )
+        quotes = quotes.drop(columns=empty).dropna(how="all")
+        return replace(self._with(quotes), _whole=self._whole or self)
+
+    def _with(self, quotes: pd.DataFrame) -> "Panel":
+        """This panel with other quotes, for some of its issuers."""
+        names = list(quotes.columns)
+        return replace(
+            self,
+            quotes=quotes,
+            recovery=None if self.recovery is None else self.recovery.reindex_like(quotes),
+            labels={name: self.labels.get(name, name) for name in names},
+            aliases={name: self.aliases[name] for name in names if name in self.aliases},
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """For each issuer: its first and last date, its number of quotes and their median."""
+        held = self.quotes.notna()
+        return pd.DataFrame(
+            {
+                "start": held.idxmax(),
+                "end": held[::-1].idxmax(),
+                "quotes": held.sum(),
+                "median_bp": self.quotes.median(),
+            }
+        ).rename_axis("issuer")
+
+    def plot(self, issuers: str | Iterable[str] | None = None) -> "Figure":
+        """Each issuer's spreads in a small chart of its own."""
+        from bncredit.spreads._plot import plot_spreads
+
+        return plot_spreads(self.select(issuers).quotes)
+
+
+def _loose(name: object) -> str:
+    return name_key(name).replace("_", "")
+
+
+def _bound(name: str, value: Day) -> pd.Timestamp | None:
+    if value is None:
+        return None
+    text = value.isoformat()[:10] if isinstance(value, date) else str(value).strip()
+    days = set(parse_date(text)[:2]) - {NO_DAY}
+    if text.isdecimal() and len(text) in (4, 8):
+        days = {number_as_day(float(text))} - {NO_DAY}
+    if len(days) != 1:
+        raise InputError(f"{name} must be a date such as 2015-08-14; got {text!r}")
+    day = pd.Timestamp(iso(days.pop()))
+    if name == "end" and text in (f"{day:%Y}", f"{day:%Y-%m}"):
+        return pd.Period(text).end_time.normalize()
+    return day

@@ -1,0 +1,101 @@
+"""What can be wrong with a series of quotes. The inspection and the cleaning share these tests."""
+
+import numpy as np
+import pandas as pd
+
+MAX_GAP = 5
+MAX_STALE = 30
+SPIKE = 2.0
+# A tick from 1 to 3 bp and back is rounding.
+_SPIKE_BP = 5.0
+_FREQUENCIES = (
+    (1.5, "daily"),
+    (4.5, "irregular"),
+    (10, "weekly"),
+    (20, "fortnightly"),
+    (45, "monthly"),
+    (135, "quarterly"),
+)
+
+
+def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of True starts, and the position just after its end."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def long_runs(mask: np.ndarray, longest: int) -> np.ndarray:
+    """The part of `mask` that lies in runs of more than `longest`."""
+    starts, stops = runs(mask)
+    found = np.zeros_like(mask)
+    found[mask] = np.repeat(stops - starts > longest, stops - starts)
+    return found
+
+
+def frequency(dates: pd.DatetimeIndex) -> str:
+    """ "daily", "weekly", "monthly" and so on, by the usual step between dates."""
+    days = dates.to_numpy().astype("datetime64[D]")
+    if len(days) < 2 or np.median(np.busday_count(days[:-1], days[1:])) <= 1:
+        return "daily"
+    step = np.median(np.diff(days).astype(int))
+    return next((name for most, name in _FREQUENCIES[1:] if step <= most), "yearly")
+
+
+def trading_days(quotes: pd.DataFrame, max_gap: int) -> pd.DataFrame:
+    """A daily panel on weekdays. A few days without any quote are holidays and get no row; a
+    longer break gets empty rows, so that nothing is measured across it."""
+    if frequency(quotes.index) != "daily":
+        return quotes
+    days = pd.date_range(quotes.index[0], quotes.index[-1], name="date", unit=quotes.index.unit)
+    days = days[days.dayofweek < 5]
+    absent = ~days.isin(quotes.index)
+    return quotes.reindex(days[~absent | long_runs(absent, max(max_gap, MAX_GAP))])
+
+
+def gaps(series: np.ndarray) -> np.ndarray:
+    """The days without a quote between the first quote and the last."""
+    held = ~np.isnan(series)
+    return ~held & np.maximum.accumulate(held) & np.maximum.accumulate(held[::-1])[::-1]
+
+
+def stale(series: np.ndarray, longest: int) -> np.ndarray:
+    """The quotes that repeat the one before, in runs of more than `longest` repeats."""
+    held = np.flatnonzero(series > 0)
+    found = np.zeros(len(series), bool)
+    found[held[1:]] = long_runs(np.diff(series[held]) == 0, longest)
+    return found
+
+
+def spikes(series: np.ndarray, factor: float) -> np.ndarray:
+    """The quotes at least `factor` times both neighbours, or that many times below both."""
+    held = np.flatnonzero(series > 0)
+    before, now, after = series[held[:-2]], series[held[1:-1]], series[held[2:]]
+    high, low = np.maximum(before, after), np.minimum(before, after)
+    up = (now >= factor * high) & (now - high >= _SPIKE_BP)
+    down = (now * factor <= low) & (low - now >= _SPIKE_BP)
+    found = np.zeros(len(series), bool)
+    if factor:
+        found[held[1:-1]] = (up | down) & (high < factor * low)
+    return found
+
+
+def odd_scales(quotes: pd.DataFrame) -> dict[str, str]:
+    """Issuers whose level is both far from their peers' and unlikely for a spread in bp."""
+    levels = quotes.where(quotes > 0).median().dropna()
+    usual = levels[levels.between(5, 5000)]
+    found = {}
+    for name, level in levels.drop(usual.index).items():
+        ratio = level / usual.median() if len(usual) else np.nan
+        if ratio >= 30 or ratio <= 1 / 30:
+            power = 10 ** abs(round(np.log10(ratio)))
+            found[str(name)] = (
+                f"its scale is about {power:,} times too {'large' if ratio > 1 else 'small'}: "
+                f"median {_bp(level)} against {_bp(usual.median())} for its peers"
+            )
+        elif level > 30_000:
+            found[str(name)] = f"its scale is too large for a spread: median {_bp(level)}"
+    return found
+
+
+def _bp(level: float) -> str:
+    return f"{level:,.0f} bp" if level >= 100 else f"{level:.3g} bp"

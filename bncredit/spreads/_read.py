@@ -1,0 +1,164 @@
+"""Reading CDS spreads as vendors export them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import check_choice, list_names
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.spreads._contracts import Choice, choose, merge
+from bncredit.spreads._labels import currency_of, tenor_of, tier_of
+from bncredit.spreads._layout import Series
+from bncredit.spreads._panel import Day, Panel
+from bncredit.spreads._sources import read_sources
+from bncredit.tables._load import Source
+from bncredit.tables._options import Options, Sheets, make_options
+from bncredit.tables._series import DUPLICATES, join_series
+
+Spreads = Source | Sequence[Source] | Panel
+UNITS = {"bp": 1, "percent": 100, "fraction": 10_000}
+_SPELLINGS = {"bps": "bp", "basis-points": "bp", "%": "percent", "pct": "percent"}
+_SPELLINGS |= {"per-cent": "percent", "decimal": "fraction", "fractions": "fraction"}
+
+
+def read_spreads(
+    spreads: Spreads,
+    *,
+    start: Day = None,
+    end: Day = None,
+    issuers: str | Iterable[str] | None = None,
+    sheet: Sheets = None,
+    units: str | None = None,
+    tenor: str | None = None,
+    tier: str | None = None,
+    currency: str | None = None,
+    clause: str | None = None,
+    field: str | None = None,
+    duplicates: str = "error",
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+) -> Panel:
+    """Read a file, a folder, a DataFrame or a list of them as one panel in basis points.
+
+    Nothing is filled or cleaned. Where a name has several contracts, `tenor` (5Y), `tier`
+    (senior), `currency` and `clause` (the most quoted) and `field` (mid) choose one. The other
+    options settle what a file leaves open, and an error names the one that is needed: `sheet` (a
+    name, a number from 1, several, or "all"), `units` ("bp", "percent" or "fraction"), `duplicates`
+    ("first", "last" or "mean"), `decimal` ("point" or "comma"), `encoding` and `date_order` ("dmy",
+    "mdy" or "ymd"). A Panel passes through, narrowed by `start`, `end` and `issuers`.
+    """
+    if not isinstance(spreads, Panel):
+        if units is not None:
+            units = check_choice("units", _SPELLINGS.get(str(units).lower(), units), UNITS)
+        if tenor is not None and not tenor_of(str(tenor)):
+            raise InputError(f"tenor must be a term such as 5Y or 6M; got {tenor!r}")
+        wanted = {
+            "tenor": tenor_of(str(tenor or "")),
+            "tier": tier_of(tier or ""),
+            "currency": currency_of(currency or ""),
+            "clause": (clause or "").upper(),
+            "field": (field or "").lower(),
+        }
+        check_choice("duplicates", duplicates, DUPLICATES)
+        options = make_options(sheet, decimal, encoding, date_order)
+        sources = list(spreads) if isinstance(spreads, list | tuple) else [spreads]
+        if not sources:
+            raise InputError("spreads must name at least one file or folder; got none")
+        spreads = _read(sources, "spreads", options, wanted, units, duplicates)
+    panel = spreads.select(issuers, start=start, end=end)
+    if not issuers and (gone := [n for n in spreads.issuers if n not in panel.quotes]):
+        warn(DataWarning(f"left out for having no quotes in the period: {list_names(gone)}"))
+    return panel
+
+
+def read_index(source: Source) -> Panel:
+    """A market index, whose unit does not matter unless a least size is set."""
+    return _read([source], "market", Options(), {}, None, "error", strict=False)
+
+
+def _read(
+    sources: list,
+    what: str,
+    options: Options,
+    wanted: dict[str, str],
+    units: str | None,
+    duplicates: str,
+    strict: bool = True,
+) -> Panel:
+    found, files = read_sources(sources, what, options, wanted.get("field"))
+    choices = choose(found, wanted, duplicates)
+    factor = UNITS[units or _guess_units(choices, strict)]
+
+    def in_bp(series: Series) -> Series:
+        if series.stated or factor == 1:
+            return series
+        return replace(series, values=np.round(series.values * factor, 10))
+
+    names = [choice.name for choice in choices]
+    columns = [merge([in_bp(series) for series in c.quotes], duplicates) for c in choices]
+    quotes = join_series(names, columns, f"the {what} panel")
+    return Panel(
+        quotes,
+        _recovery(choices, quotes, duplicates),
+        {choice.name: choice.quotes[0].text for choice in choices},
+        {
+            choice.name: tuple(
+                dict.fromkeys(a for s in choice.quotes for a in (s.text, *s.aliases))
+            )
+            for choice in choices
+        },
+        tuple(files),
+    )
+
+
+def _guess_units(choices: list[Choice], strict: bool) -> str:
+    """The only unit in which the typical quote is a likely spread."""
+    bare = [s.values[s.values > 0] for c in choices for s in c.quotes if not s.stated]
+    levels = [np.median(values) for values in bare if len(values)]
+    level = float(np.median(levels)) if levels else 100.0
+    if level >= 8:
+        return "bp"
+    units = "bp" if level >= 5 else "percent" if 0.25 <= level <= 3 else "fraction"
+    if units == "fraction" and not 0.0002 <= level <= 0.06:
+        if not strict:
+            return "bp"
+        readings = [
+            f"--units {name} makes it {level * factor:,.4g} bp" for name, factor in UNITS.items()
+        ]
+        raise InputError(
+            f"the unit of the spreads is unclear, as the typical quote is {level:.3g}: "
+            + ", ".join(readings)
+        )
+    warn(
+        DataWarning(
+            f"the file gives no unit and the typical quote is {level:.3g}, which was read as "
+            f"{level * UNITS[units]:.4g} bp (--units {units}); set --units if that is wrong"
+        )
+    )
+    return units
+
+
+def _recovery(choices: list[Choice], quotes: pd.DataFrame, duplicates: str) -> pd.DataFrame | None:
+    columns, invalid = {}, []
+    for choice in choices:
+        if not choice.recovery:
+            continue
+        pieces = []
+        for series in choice.recovery:
+            divisor = 10_000 if series.stated else 100 if np.nanmedian(series.values) > 1 else 1
+            rates = series.values / divisor
+            if (bad := (rates < 0) | (rates >= 1)).any():
+                invalid.append(choice.name)
+            pieces.append(replace(series, values=np.where(bad, np.nan, rates)))
+        # Each tenor may carry its own copy of the rate.
+        columns[choice.name] = merge(pieces, "mean" if duplicates == "error" else duplicates)
+    if invalid:
+        names = list_names(dict.fromkeys(invalid))
+        warn(DataWarning(f"recovery rates below 0, or of 100% or more, were ignored for {names}"))
+    if not columns:
+        return None
+    return join_series(list(columns), list(columns.values()), "recovery").reindex_like(quotes)

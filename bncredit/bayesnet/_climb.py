@@ -77,7 +77,7 @@ def _load(
             stale |= graph.arcs[child, parent] != arcs[child, parent]
             graph.arcs[child, parent] = arcs[child, parent]
         if stale:
-            rescore(graph, counter, score, rules, child)
+            rescore(graph, counter, score, rules, child, child)
     find_ancestors(graph)
 
 

@@ -14,8 +14,15 @@ from numpy.typing import NDArray
 
 from bncredit.bayesnet._kernels import inner_kernel
 from bncredit.bayesnet._data import Coded
-from bncredit.bayesnet._lanes import LANES, count_lanes, look_up_lanes, sum_lanes
-from bncredit.bayesnet._scores import OVER_SEEN, Score, prior_count, table_keys
+from bncredit.bayesnet._lanes import (
+    LANES,
+    LOOK_UPS,
+    count_lanes,
+    filled_lanes,
+    look_up_lanes,
+    sum_lanes,
+)
+from bncredit.bayesnet._scores import NO_PRIOR, OVER_SEEN, Score, prior_count, table_keys
 from bncredit.errors import InputError
 
 MOST_ROWS_BY_STATES = 500_000_000
@@ -35,6 +42,7 @@ class Counter(NamedTuple):
     """One thread's working arrays."""
 
     first: NDArray[np.int64]
+    owner: NDArray[np.uint32]  # each column's node
     sizes: NDArray[np.int64]  # words in use, rows that are 0 throughout, words allocated
     bits: NDArray[np.uint64]  # (column // LANES, word, column % LANES), flat
     words: NDArray[np.int64]  # two alternating lists of the cells' words,
@@ -42,9 +50,9 @@ class Counter(NamedTuple):
     starts: NDArray[np.int64]  # and where each cell starts in them
     groups: NDArray[np.int64]  # each parent configuration's first cell
     counts: NDArray[np.uint32]  # (cell or configuration, column)
-    offsets: NDArray[np.uint32]  # each column's row of the score's table
+    offsets: NDArray[np.uint32]  # (f or g, column): where its row of the score's table starts
     sums: NDArray[np.float64]
-    keys: NDArray[np.float64]
+    seen: NDArray[np.uint32]  # for each column, the configurations that occur in it
     values: NDArray[np.float64]  # the family's score with each extra parent
 
 
@@ -74,6 +82,7 @@ def make_counter(rows: Rows) -> Counter:
     cells = rows.total + 2
     return Counter(
         first=rows.first,
+        owner=np.repeat(np.arange(len(rows.first) - 1, dtype=np.uint32), np.diff(rows.first)),
         sizes=np.array([0, 0, _words(rows.total)], dtype=np.int64),
         bits=np.empty(width * _words(rows.total), dtype=np.uint64),
         words=np.empty((2, cells), dtype=np.int64),
@@ -81,9 +90,9 @@ def make_counter(rows: Rows) -> Counter:
         starts=np.empty((2, cells + 1), dtype=np.int64),
         groups=np.empty(cells, dtype=np.int64),
         counts=np.empty((2 * cells, width), dtype=np.uint32),
-        offsets=np.zeros(width, dtype=np.uint32),
-        sums=np.empty(width),
-        keys=np.empty((2, len(rows.first))),
+        offsets=np.zeros((2, width), dtype=np.uint32),
+        sums=np.empty((2, width)),
+        seen=np.zeros(width, dtype=np.uint32),
         values=np.empty(len(rows.first) - 1),
     )
 
@@ -141,7 +150,7 @@ def _split_cells(counter: Counter, family: NDArray, size: int) -> tuple[int, int
         for cell in range(configurations):
             groups[cell] = cells
             for column in range(first[node], first[node + 1]):
-                base = (column >> 3) * stride + (column & 7)
+                base = column // LANES * stride + column % LANES
                 before = end
                 for i in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
                     mask = masks[i] & bits[np.uint64(base + words[i] * LANES)]
@@ -160,7 +169,7 @@ def _count_cells(counter: Counter, cells: int, configurations: int, low: int) ->
     first, counts, groups = counter.first, counter.counts, counter.groups
     words, masks, starts = counter.words[0], counter.masks[0], counter.starts[0]
     width = counts.shape[1]
-    for block in range(first[low] >> 3, width >> 3):
+    for block in range(first[low] // LANES, width // LANES):
         base = block * counter.sizes[2]
         for cell in range(cells):
             at = cell * width + block * LANES
@@ -183,40 +192,64 @@ def score_family(counter: Counter, score: Score, family: NDArray, size: int, low
     """
     cells, configurations = _split_cells(counter, family, size)
     _count_cells(counter, cells, configurations, low)
-    first, counts, keys, values = counter.first, counter.counts, counter.keys, counter.values
-    offsets, sums, table = counter.offsets, counter.sums, score.table
+    first, owner, counts, values = counter.first, counter.owner, counter.counts, counter.values
     states = first[family[size - 1] + 1] - first[family[size - 1]]
     possible = 1.0
     for member in range(size - 1):
         possible *= first[family[member] + 1] - first[family[member]]
-    for node in range(low, len(values)):
-        seen = 0
-        if score.prior == OVER_SEEN:
-            for column in range(np.uint64(first[node]), np.uint64(first[node + 1])):
-                for row in range(np.uint64(cells), np.uint64(cells + configurations)):
-                    seen += counts[row, column] > 0
-        extended = possible * (first[node + 1] - first[node])
-        keys[0, node], keys[1, node] = table_keys(score.prior, states, extended, seen)
-        values[node] = -score.penalty * (states - 1) * extended
+    penalty = score.penalty * (states - 1) * possible
+    for node in range(np.uint64(low), np.uint64(len(values))):
+        values[node] = -penalty * (first[1:][node] - first[node])
+    if score.prior != NO_PRIOR:
+        _choose_rows(counter, score, cells, configurations, states, possible, low)
 
-    for part in range(2):
-        start, stop = (0, cells) if part == 0 else (cells, cells + configurations)
-        for node in range(low, len(values)):
-            key = keys[part, node]
-            offset = int(key) * table.shape[1] if key < table.shape[0] else 0
-            for column in range(np.uint64(first[node]), np.uint64(first[node + 1])):
-                offsets[column] = offset
-        for block in range(first[low] >> 3, counts.shape[1] >> 3):
-            look_up_lanes(table, offsets, counts, counts.shape[1], block * LANES, start, stop, sums)
-        for node in range(low, len(values)):
-            total = 0.0
-            if keys[part, node] < table.shape[0]:
-                for column in range(np.uint64(first[node]), np.uint64(first[node + 1])):
-                    total += sums[column]
-            else:
-                imaginary = prior_count(score.prior, score.prior_size, keys[part, node])
-                total = _beyond_table(counts, start, stop, first[node], first[node + 1], imaginary)
-            values[node] += total if part == 0 else -total
+    table, offsets, sums, width = score.table, counter.offsets, counter.sums, counts.shape[1]
+    for column in range(first[low] // LOOK_UPS * LOOK_UPS, len(owner), LOOK_UPS):
+        look_up_lanes(table, offsets[0], counts, width, column, 0, cells, sums[0])
+        look_up_lanes(
+            table, offsets[1], counts, width, column, cells, cells + configurations, sums[1]
+        )
+    for column in range(np.uint64(first[low]), np.uint64(len(owner))):
+        values[owner[column]] += sums[0, column] - sums[1, column]
+
+
+@inner_kernel
+def _choose_rows(
+    counter: Counter,
+    score: Score,
+    cells: int,
+    configurations: int,
+    states: int,
+    possible: float,
+    low: int,
+) -> None:
+    """Point each column at its rows of the score's table, or add its terms if there are none."""
+    first, counts, seen = counter.first, counter.counts, counter.seen
+    keys, length = score.table.shape
+    if score.prior == OVER_SEEN:
+        for block in range(first[low] // LANES, counts.shape[1] // LANES):
+            filled_lanes(
+                counts, counts.shape[1], block * LANES, cells, cells + configurations, seen
+            )
+    for node in range(low, len(counter.values)):
+        left, right = np.uint64(first[node]), np.uint64(first[node + 1])
+        occurring, column = 0, left
+        while column < right:
+            occurring += seen[column]
+            column += np.uint64(1)
+        pair = table_keys(score.prior, states, possible * (right - left), occurring)
+        for part in range(2):
+            key = pair[part]
+            if key >= keys:
+                start, stop = (cells, cells + configurations) if part else (0, cells)
+                imaginary = prior_count(score.prior, score.prior_size, key)
+                terms = _beyond_table(counts, start, stop, left, right, imaginary)
+                counter.values[node] += -terms if part else terms
+                key = 0.0
+            column = left
+            while column < right:
+                counter.offsets[part, column] = int(key) * length
+                column += np.uint64(1)
 
 
 @inner_kernel

@@ -1,4 +1,4 @@
-"""Three short loops over eight columns at a time, written as LLVM vectors.
+"""Short loops over many columns at a time, written as LLVM vectors.
 
 LLVM runs them with the widest instructions that the processor has. They are too short for its
 automatic vectoriser to pay. Arrays are contiguous and taken as flat.
@@ -11,7 +11,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 8
+LANES = 64
+# Looking up cannot be vectorised, but so many separate sums keep the processor busy.
+LOOK_UPS = 8
 
 _INDEX = types.int64
 _WORD = ir.IntType(64)
@@ -45,7 +47,7 @@ class _Arrays:
 def count_lanes(
     _: Any, bits: Any, base: Any, words: Any, masks: Any, start: Any, stop: Any, out: Any, at: Any
 ) -> Any:
-    """Count the rows that one cell shares with each of eight columns.
+    """Count the rows that one cell shares with each of LANES columns.
 
     out[at + lane] = sum(popcount(bits[(base + words[i]) * LANES + lane] & masks[i])
                          for i in range(start, stop))
@@ -86,6 +88,24 @@ def sum_lanes(_: Any, counts: Any, width: Any, column: Any, start: Any, stop: An
 
 
 @intrinsic
+def filled_lanes(
+    _: Any, counts: Any, width: Any, column: Any, start: Any, stop: Any, out: Any
+) -> Any:
+    """out[column + lane] = sum(counts[start:stop, column + lane] > 0)"""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        arrays = _Arrays(context, builder, signature, args)
+        total = cgutils.alloca_once_value(builder, _COUNTS(None))
+        with cgutils.for_range(builder, args[4], start=args[3]) as loop:
+            row = arrays.load(0, builder.add(builder.mul(loop.index, args[1]), args[2]), _COUNTS)
+            filled = builder.zext(builder.icmp_unsigned("!=", row, _COUNTS(None)), _COUNTS)
+            builder.store(builder.add(builder.load(total), filled), total)
+        arrays.store(5, args[2], builder.load(total))
+
+    return types.void(counts, *[_INDEX] * 4, out), generate
+
+
+@intrinsic
 def look_up_lanes(
     _: Any,
     table: Any,
@@ -97,11 +117,11 @@ def look_up_lanes(
     stop: Any,
     out: Any,
 ) -> Any:
-    """out[k] = sum(table[offsets[k] + counts[start:stop, k]]) for k = column + lane"""
+    """out[k] = sum(table[offsets[k] + counts[start:stop, k]]) for LOOK_UPS values of k from `column`"""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = _Arrays(context, builder, signature, args)
-        columns = [builder.add(args[4], _WORD(lane)) for lane in range(LANES)]
+        columns = [builder.add(args[4], _WORD(lane)) for lane in range(LOOK_UPS)]
         bases = [builder.zext(arrays.load(1, column), _WORD) for column in columns]
         totals = [cgutils.alloca_once_value(builder, ir.DoubleType()(0)) for _ in columns]
         with cgutils.for_range(builder, args[6], start=args[5]) as loop:

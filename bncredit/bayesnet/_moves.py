@@ -16,6 +16,8 @@ NO_MOVE, ADD, DELETE, REVERSE = -1, 0, 1, 2
 FREE, FORBIDDEN, REQUIRED = range(3)
 # The most probabilities in one node's table, so that whatever is learned can be fitted.
 MOST_TABLE_CELLS = 2**21
+# Added to a gain in place of a branch, which the processor could not predict.
+_UNLESS_BARRED = np.array([0.0, -np.inf])
 
 
 class Rules(NamedTuple):
@@ -62,8 +64,14 @@ def make_graph(nodes: int, tabu: int) -> Graph:
 
 
 @inner_kernel
-def rescore(graph: Graph, counter: Counter, score: Score, rules: Rules, child: int) -> None:
-    """Bring one node's parent list, score and gains up to date with `graph.arcs`."""
+def rescore(
+    graph: Graph, counter: Counter, score: Score, rules: Rules, child: int, added: int
+) -> None:
+    """Bring one node's parent list, score and gains up to date with `graph.arcs`.
+
+    If the only change is one more parent, `added` names it, and the score without it is known.
+    Otherwise `added` is any node that is not a parent.
+    """
     nodes, first, values = len(graph.degree), counter.first, counter.values
     family, gains, limits = graph.parents[child], graph.gains[child], rules.limits[child]
     degree = np.int64(0)
@@ -78,14 +86,17 @@ def rescore(graph: Graph, counter: Counter, score: Score, rules: Rules, child: i
 
     room = degree < rules.max_parents
     score_family(counter, score, family, degree + 1, 0 if room else nodes)
-    own = graph.scores[child] = values[nodes]
+    before, own = graph.scores[child], values[nodes]
+    graph.scores[child] = own
     for node in range(nodes):
         fits = cells * (first[node + 1] - first[node]) <= MOST_TABLE_CELLS
         gains[node] = values[node] - own if room and fits and limits[node] == FREE else -np.inf
     graph.bounds[child] = np.inf
     for gone in range(degree):
         gains[family[gone]] = -np.inf
-        if limits[family[gone]] != REQUIRED:
+        if family[gone] == added:
+            gains[added] = before - own
+        elif limits[family[gone]] != REQUIRED:
             for member in range(degree):
                 graph.family[member] = family[member + (member >= gone)]
             score_family(counter, score, graph.family, degree, nodes)
@@ -152,40 +163,45 @@ def best_move(graph: Graph, tolerance: float, fingerprint: int) -> tuple[int, in
     among those to the earliest parent and then the earliest child in column order.
     """
     nodes, gains, above, rank = len(graph.degree), graph.gains, graph.above, graph.rank
-    tabu = len(graph.recent) > 0
+    bounds, tabu = graph.bounds, len(graph.recent) > 0
     floor = -1e300 if tabu else tolerance
     best, best_order, move = -np.inf, 0, (NO_MOVE, 0, 0)
-    for kind in range(3):
-        for child in range(nodes):
-            if kind == ADD and graph.bounds[child] <= floor:
+    # The child with the highest bound goes first, so that the floor rises early.
+    likely = 0
+    for child in range(nodes):
+        likely = child if bounds[child] > bounds[likely] else likely
+    for turn in range(nodes):
+        child = turn + likely - (nodes if turn + likely >= nodes else 0)
+        degree, parents = graph.degree[child], graph.parents[child]
+        # Its options are to delete or reverse each arc into it, then to add each other one.
+        options = 2 * degree
+        if bounds[child] > floor:
+            options += nodes
+            bounds[child] = -np.inf
+        for option in range(options):
+            if option < 2 * degree:
+                kind, parent = DELETE + (option & 1), parents[option >> 1]
+                back = gains[np.uint64(parent), np.uint64(child)]
+                gain = gains[np.uint64(child), np.uint64(parent)] + (back if option & 1 else 0.0)
+            else:
+                kind, parent = ADD, option - 2 * degree
+                at = np.uint64(child), np.uint64(parent)
+                barred = is_above(above, child, parent) | (graph.arcs[at] != 0)
+                gain = gains[at] + _UNLESS_BARRED[np.uint8(barred)]
+                bounds[child] = max(bounds[child], gain)
+            if gain <= floor:
                 continue
-            bound = -np.inf
-            for option in range(nodes if kind == ADD else graph.degree[child]):
-                parent = option if kind == ADD else graph.parents[child, option]
-                gain = gains[child, np.uint64(parent)]
-                if kind == ADD:
-                    barred = is_above(above, child, parent) | (graph.arcs[child, option] != 0)
-                    gain = -np.inf if barred else gain
-                    bound = max(bound, gain)
-                elif kind == REVERSE:
-                    gain += gains[parent, child]
-                if gain <= floor:
-                    continue
-                order = (kind * nodes + rank[parent]) * nodes + rank[child]
-                if gain <= best + tolerance and order > best_order:
-                    continue
-                if kind == REVERSE and not can_reverse(
-                    graph.parents[child], graph.degree[child], above, parent
-                ):
-                    continue
-                if tabu and _is_tabu(
-                    graph.recent, fingerprint ^ fingerprint_change(kind, parent, child)
-                ):
-                    continue
-                best, best_order, move = gain, order, (kind, parent, child)
-                floor = max(floor, best - tolerance)
-            if kind == ADD:
-                graph.bounds[child] = bound
+            order = (kind * nodes + rank[parent]) * nodes + rank[child]
+            if gain <= best + tolerance and order > best_order:
+                continue
+            if kind == REVERSE and not can_reverse(parents, degree, above, parent):
+                continue
+            if tabu and _is_tabu(
+                graph.recent, fingerprint ^ fingerprint_change(kind, parent, child)
+            ):
+                continue
+            best, best_order, move = gain, order, (kind, parent, child)
+            floor = max(floor, best - tolerance)
     return move[0], move[1], move[2], best
 
 
@@ -195,10 +211,10 @@ def make_move(
 ) -> None:
     """Change the graph and rescore the one or two families that the move touches."""
     graph.arcs[child, parent] = kind == ADD
-    rescore(graph, counter, score, rules, child)
+    rescore(graph, counter, score, rules, child, parent)
     if kind == REVERSE:
         graph.arcs[parent, child] = 1
-        rescore(graph, counter, score, rules, parent)
+        rescore(graph, counter, score, rules, parent, child)
     if kind != ADD:
         find_ancestors(graph)
         return

@@ -37,7 +37,7 @@ _TABLE_ENTRIES = 4_000_000
 
 
 class Score(NamedTuple):
-    """A score for the kernel. `table[key, count]` is f or g; row 0 is zero."""
+    """A score for the kernel. `table[key, count]` is f or g. With a prior, row 0 is zero."""
 
     prior: int
     prior_size: float
@@ -58,7 +58,7 @@ def make_score(name: str, rows: int, prior_size: float) -> Score:
 def table_keys(prior: int, states: int, possible: float, seen: int) -> tuple[float, float]:
     """The table's rows for f and g, given the numbers of parent configurations."""
     if prior == NO_PRIOR:
-        return 1.0, 1.0
+        return 0.0, 0.0
     if prior == ONE_EACH:
         return 1.0, float(states)
     spread = possible if prior == OVER_ALL else float(seen)
@@ -75,7 +75,7 @@ def prior_count(prior: int, prior_size: float, key: float) -> float:
 def _table(prior: int, prior_size: float, length: int) -> NDArray[np.float64]:
     counts = np.arange(length, dtype=float)
     if prior == NO_PRIOR:
-        return np.stack([np.zeros(length), xlogy(counts, counts)])
+        return xlogy(counts, counts)[None]
     keys = np.arange(1.0, max(2, min(_TABLE_ROWS, _TABLE_ENTRIES // length)))
     imaginary = keys if prior == ONE_EACH else prior_size / keys
     table = np.zeros((len(keys) + 1, length))

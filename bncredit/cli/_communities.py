@@ -1,0 +1,130 @@
+"""`bncredit communities`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
+from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import SpreadOptions, SpreadsArgument
+
+if TYPE_CHECKING:
+    from bncredit.factors import Communities
+
+
+def communities(
+    spreads: SpreadsArgument,
+    reading: SpreadOptions,
+    workers: WorkerOptions,
+    groups: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A portfolio, or any table of issuer, region and sector."),
+    ] = None,
+    frequency: Annotated[
+        str, Option(help="Returns: daily, two-daily, weekly, fortnightly or monthly.")
+    ] = "daily",
+    depth: Annotated[int, Option(help="Levels to search; 2 finds subcommunities.")] = 2,
+    noise: Annotated[
+        str,
+        Option(
+            help="Where noise ends: marchenko-pastur (the formula), shuffled (also above what "
+            "shuffled returns reach), or residual (finds weaker groups, and more false ones)."
+        ),
+    ] = "shuffled",
+    correlation: Annotated[
+        str, Option(help="pearson, or spearman to blunt jumps and bad quotes.")
+    ] = "pearson",
+    shuffles: Annotated[int, Option(help="Shuffles behind the noise bound.")] = 20,
+    restarts: Annotated[int, Option(help="Louvain searches for each split.")] = 10,
+    stability: Annotated[
+        bool, Option(help="Search again at each frequency and in each window.")
+    ] = True,
+    months: Annotated[int, Option(help="Months in a stability window.")] = 6,
+    control: Annotated[
+        bool,
+        Option("--control", help="Shuffle each issuer's returns first: nothing should be found."),
+    ] = False,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """Find groups of issuers that move together once the market and the noise are removed."""
+    from bncredit.factors import find_communities
+    from bncredit.tables import write_csv, write_folder
+
+    result = find_communities(
+        reading.read(spreads),
+        groups,
+        frequency=frequency,
+        depth=depth,
+        noise=noise,
+        correlation=correlation,
+        shuffles=shuffles,
+        restarts=restarts,
+        stability=stability,
+        months=months,
+        control=control,
+        seed=seed,
+    )
+    if out:
+        write_folder(out, _files(result))
+    if to:
+        write_csv(result.membership, to)
+
+    show(result.splits.drop(columns="mp_lower"), "Eigenvalues against noise, and what was found")
+    if result.count:
+        _show_members(result)
+    else:
+        say(_why_none(result, noise))
+    for stable in (result.by_frequency, result.by_window):
+        if stable is not None:
+            by = stable.samples.index.name
+            show(stable.samples, f"Stability by {by}: variation 0 is the same, 1 unrelated")
+    for path in filter(None, (to, out)):
+        say(f"Wrote {path}")
+
+
+def _why_none(result: "Communities", noise: str) -> str:
+    top = result.splits.iloc[0]
+    if not (result.spectrum["part"] == "market").any():
+        return "No communities: every eigenvalue is within the noise, so there is no market.\n"
+    if top["group_modes"]:
+        return "No communities: no split of the issuers raises the modularity.\n"
+    hint = "" if noise == "residual" else " --noise residual looks for weaker groups."
+    return (
+        f"No communities: the second eigenvalue, {top['second_eigenvalue']:.3f}, is within the "
+        f"noise bound of {top['noise_bound']:.3f}.{hint}\n"
+    )
+
+
+def _show_members(result: "Communities") -> None:
+    from bncredit._checks import list_names
+
+    finest = result.membership.filter(like="community").columns[-1]
+    ordered = result.membership.sort_values("affinity", ascending=False, kind="stable")
+    members = ordered.reset_index().groupby(finest)["issuer"]
+    table = members.agg(issuers="size", members=lambda names: list_names(names, 15))
+    show(table, f"{result.count} communities, most typical members first")
+    for label in ("sector", "region"):
+        if label in result.membership:
+            show(result.composition(label).T.rename_axis(label), f"Issuers by {label}")
+
+
+def _files(result: "Communities") -> dict[str, Any]:
+    files: dict[str, Any] = {
+        "communities.csv": result.membership,
+        "splits.csv": result.splits,
+        "spectrum.csv": result.spectrum,
+        "group-correlation.csv": result.group_part.round(6),
+        "spectrum.png": result.plot_spectrum(),
+        "correlations.png": result.plot(),
+        "composition.png": result.plot_composition(),
+    }
+    for by, stable in (("frequency", result.by_frequency), ("window", result.by_window)):
+        if stable is not None:
+            files[f"stability-{by}.csv"] = stable.samples
+            files[f"variation-{by}.csv"] = stable.variation
+            files[f"co-occurrence-{by}.csv"] = stable.co_occurrence.round(4)
+            files[f"stability-{by}.png"] = stable.plot()
+    return files

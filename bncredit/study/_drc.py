@@ -1,0 +1,189 @@
+"""The default risk charge of one or more books under each factor model."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import check_count, list_names
+from bncredit._display import Result
+from bncredit._seeds import Seed, root_seed
+from bncredit._warn import collect_warnings, warn
+from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
+from bncredit.factors import FactorComparison, compare_factor_models
+from bncredit.factors._market import read_groups
+from bncredit.losses import Portfolio, rating_pd, read_portfolio, simulate
+from bncredit.losses._measures import check_levels
+from bncredit.losses._ratings import PD_FLOOR
+from bncredit.spreads import Panel, clean_spreads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CHARGE_LEVEL = 0.999
+_RULE_YEARS = 10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DefaultRiskCharge(Result):
+    """One-year default losses by `book` and factor `model`, in the units of the exposures.
+
+    Attributes:
+        charge: The 99.9% VaR as `value`, with its Monte Carlo `std_error` and 95% interval
+            `lower` to `upper`; its `share` of the book's long exposure (NaN if it has none); and
+            the 99.9% ES as `es`, which unlike the VaR does not move in steps of one default.
+        risk: The mean, and VaR and ES at every level, as in `LossResult.risk`.
+        comparison: The models, their R-squared and their correlation errors.
+        books: The portfolios as simulated, with PDs floored and names as in the spreads.
+    """
+
+    charge: pd.DataFrame
+    risk: pd.DataFrame
+    comparison: FactorComparison
+    books: dict[str, Portfolio]
+
+    def summary(self) -> pd.DataFrame:
+        """`charge`."""
+        return self.charge
+
+    def plot(self) -> "Figure":
+        """Each book's loss quantiles under each model."""
+        from bncredit.study._drc_plot import plot_quantiles
+
+        return plot_quantiles(self)
+
+
+def default_risk_charge(
+    spreads: Any,
+    portfolio: Any = None,
+    *,
+    groups: Any = None,
+    kinds: str | Iterable[str] | None = None,
+    frequency: str | None = None,
+    min_group: int = 5,
+    noise: str = "shuffled",
+    scenarios: int = 1_000_000,
+    levels: Iterable[float] = (0.99, 0.995, 0.999),
+    importance_sampling: bool = False,
+    seed: Seed = 0,
+) -> DefaultRiskCharge:
+    """Calibrate the factor models and simulate each book under each, without contagion.
+
+    Args:
+        spreads: Files, a DataFrame or a Panel of the whole market, not only the books' issuers.
+        portfolio: One book, a list of them, or a dict of them by name. PDs are floored at 3 bp.
+            Without one, two illustrative books of BBB names stand in, with a warning.
+        groups: `issuer` with `region` and `sector`, to add to what the books say.
+        kinds, frequency, min_group, noise: As in `factors.compare_factor_models`.
+        scenarios, levels, importance_sampling: As in `losses.simulate`. 99.9% is always a level.
+    """
+    levels = check_levels(sorted({*check_levels(levels), CHARGE_LEVEL}))
+    scenarios, root = check_count("scenarios", scenarios), root_seed(seed)
+    given = {name: read_portfolio(source) for name, source in _named(portfolio).items()}
+    tables = [] if (table := read_groups(groups)) is None else [table]
+    panel = clean_spreads(spreads, min_coverage=0)
+    books = {
+        name: _floored(name, book.rename(panel.match(list(book.issuers.index))))
+        for name, book in (given or _illustrative_books(panel)).items()
+    }
+    tables = [table.rename(panel.match(list(table.index))) for table in tables]
+    tables += [book.issuers.filter(["region", "sector", "beta"]) for book in books.values()]
+    comparison = compare_factor_models(
+        panel,
+        pd.concat(tables),
+        kinds=kinds,
+        frequency=frequency,
+        min_group=min_group,
+        noise=noise,
+        seed=root,
+    )
+    _warn_if_short(panel)
+    risks = {}
+    with collect_warnings(forward=True):
+        for name, book in books.items():
+            for kind, model in comparison.models.items():
+                risks[name, kind] = simulate(
+                    book,
+                    model.select(book.issuers.index),
+                    {},
+                    scenarios=scenarios,
+                    levels=levels,
+                    importance_sampling=importance_sampling,
+                    seed=root,
+                ).risk.drop(columns="model")
+    risk = pd.concat(risks, names=["book", "model"]).droplevel(-1).reset_index()
+    return DefaultRiskCharge(_charge(risk, books), risk, comparison, books)
+
+
+def _named(portfolio: Any) -> dict[str, Any]:
+    if portfolio is None:
+        return {}
+    if isinstance(portfolio, Mapping):
+        return {str(name): source for name, source in portfolio.items()}
+    books: dict[str, Any] = {}
+    for source in portfolio if isinstance(portfolio, list | tuple) else [portfolio]:
+        name = Path(source).stem if isinstance(source, str | os.PathLike) else "portfolio"
+        while name in books:
+            name += f" {len(books) + 1}"
+        books[name] = source
+    return books
+
+
+def _floored(name: str, book: Portfolio) -> Portfolio:
+    low = book.issuers["pd"][book.issuers["pd"] < PD_FLOOR]
+    if low.empty:
+        return book
+    found = list_names(f"{issuer} ({1e4 * value:.3g} bp)" for issuer, value in low.items())
+    warn(AdjustmentWarning(f"in {name}, the PD was raised to the floor of 3 bp for {found}"))
+    tables = (book.issuers, book.positions)
+    return Portfolio(*(table.assign(pd=table["pd"].clip(lower=PD_FLOOR)) for table in tables))
+
+
+def _illustrative_books(panel: Panel) -> dict[str, Portfolio]:
+    names = panel.quotes.median().sort_values(ascending=False, kind="stable").index
+    half = len(names) // 2
+    if not half:
+        raise InputError(f"factor models need at least 2 issuers; got {list_names(names)}")
+    warn(
+        DataWarning(
+            "no portfolio was given, so the charges are for illustrative books of equal BBB "
+            "positions with an LGD of 100%, per unit of long exposure: long every issuer, and "
+            "long the half with the widest spreads against the half with the tightest"
+        )
+    )
+    exposures = {
+        "long": pd.Series(1 / len(names), panel.quotes.columns),
+        "long-short": pd.Series(np.repeat([1, -1], half) / half, [*names[:half], *names[-half:]]),
+    }
+    return {
+        name: read_portfolio(
+            pd.DataFrame(
+                {"issuer": held.index, "exposure": held.array, "lgd": 1.0, "pd": rating_pd("BBB")}
+            )
+        )
+        for name, held in exposures.items()
+    }
+
+
+def _warn_if_short(panel: Panel) -> None:
+    years = (panel.quotes.index[-1] - panel.quotes.index[0]).days / 365.25
+    if round(years, 1) < _RULE_YEARS:
+        warn(
+            ReliabilityWarning(
+                f"the spreads span {years:.1f} years; a regulatory charge needs correlations "
+                f"from {_RULE_YEARS} that include a period of stress"
+            )
+        )
+
+
+def _charge(risk: pd.DataFrame, books: dict[str, Portfolio]) -> pd.DataFrame:
+    at_level = risk[risk["level"] == CHARGE_LEVEL]
+    var, es = (at_level[at_level["measure"] == measure] for measure in ("var", "es"))
+    long = {name: book.issuers["exposure"].clip(lower=0).sum() for name, book in books.items()}
+    share = var["value"] / var["book"].map(long).replace(0, np.nan)
+    table = var.drop(columns=["measure", "level"]).assign(share=share, es=es["value"].to_numpy())
+    return table.reset_index(drop=True)

@@ -89,6 +89,11 @@ def interbank(
     beta, error = (format_value(x) for x in (result.pd_beta.value, result.pd_beta.std_error))
     say(f"PDBeta: each 1% rise in all PDs adds {beta} to the mean loss (standard error {error}).\n")
     show(result.ranking, "Banks by systemic importance")
+    if (leverage := result.system.leverage) > 1:
+        say(
+            f"The leverage matrix has an eigenvalue of {leverage:.3g}. Above 1, DebtRank amplifies "
+            "any shock until banks fail, so it hardly tells them apart."
+        )
     for path in filter(None, (to, out)):
         say(f"Wrote {path}")
 

@@ -1,6 +1,7 @@
 """Plots of an interbank network, its losses and its rankings."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ def plot_networks(networks: Mapping[str, pd.DataFrame], banks: pd.DataFrame) -> 
 def plot_tails(losses: pd.DataFrame) -> Figure:
     """The chance of exceeding each loss. The sparse networks are drawn thin, as one family."""
     figure, ax = new_figure()
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         "standard": {"color": "black", "linestyle": ":", "label": "no contagion"},
         "contagion": {"color": COLOURS[0], "linewidth": 2, "label": "contagion", "zorder": 3},
         "maximum-entropy": {"color": COLOURS[1], "linestyle": "--", "label": "maximum entropy"},
@@ -107,7 +108,7 @@ def plot_cascade(banks: pd.DataFrame, name: str) -> Figure:
 
 def _tail(losses: NDArray) -> tuple[NDArray, NDArray]:
     ordered, count = np.sort(losses), len(losses)
-    top = max(np.count_nonzero(ordered), 1)
+    top = max(int(np.count_nonzero(ordered)), 1)
     beyond = np.unique(np.geomspace(min(_LEAST_BEYOND, top), top, 400).round().astype(int))
     return ordered[count - beyond], beyond / count
 

@@ -41,6 +41,15 @@ class BankingSystem(Result):
     networks: tuple[pd.DataFrame, ...]
     method: str
 
+    @property
+    def leverage(self) -> float:
+        """The largest eigenvalue of exposure x LGD / lender's capital, averaged over the networks.
+
+        Above 1, DebtRank amplifies any shock until a bank fails.
+        """
+        matrices = default_losses(self) / self.banks["capital"].to_numpy()
+        return float(np.abs(np.linalg.eigvals(matrices)).max(axis=1).mean())
+
     def summary(self) -> pd.DataFrame:
         """The banks, with what each has `lent` and `borrowed` inside the network."""
         matrix = self.networks[0]

@@ -142,14 +142,14 @@ def _schedule(
         return np.maximum(dates.searchsorted(days, side="right") - 1, 0)
 
     def forecasts(period: Period) -> Forecasts:
-        marks = np.unique(rows(period.dates(begin, dates[-1]))) if begin < dates[-1] else []
+        marks = np.unique(rows(period.dates(begin, dates[-1])))
         if len(marks) <= LEAST_FORECASTS:
             raise InputError(
                 f"a backtest needs quotes for the window ({length}) and then {LEAST_FORECASTS} "
                 f"horizons of {period}; got quotes {describe_span(quotes)}. Shorten the window "
                 "or the horizon"
             )
-        origin, target = np.array(marks[:-1]), np.array(marks[1:])
+        origin, target = marks[:-1], marks[1:]
         return Forecasts(origin, target, np.searchsorted(ends, origin, side="right") - 1)
 
     refits = read_period("recalibrate", recalibrate).dates(begin, max(begin, dates[-1]))

@@ -143,10 +143,10 @@ def _dates(grid: NDArray, maturities: NDArray) -> NDArray[np.float64]:
     return np.unique(dates[dates <= last])
 
 
-def _exposure(trades: pd.DataFrame, rates: NDArray, time: float, terms: _Terms) -> NDArray:
+def _exposure(trades: list[Any], rates: NDArray, time: float, terms: _Terms) -> NDArray:
     """The netted value where it is positive. A trade still counts on the day that it matures."""
     value = np.zeros(len(rates))
-    for trade in trades[trades["maturity"] >= time].itertuples():
+    for trade in (trade for trade in trades if trade.maturity >= time):
         value += trade.notional * garman_kohlhagen(
             rates,
             trade.strike,
@@ -167,7 +167,7 @@ def _std_error(values: NDArray) -> float:
 def _netting_set(
     model: RateModel, paths: pd.DataFrame, terms: _Terms, task: tuple[pd.DataFrame, NDArray]
 ) -> tuple[dict[str, Any], pd.DataFrame]:
-    trades, dates = task
+    trades, dates = list(task[0].itertuples()), task[1]
     current = float(_exposure(trades, np.array([model.spot]), 0.0, terms)[0])
     weights = np.diff(dates, prepend=0) * (dates <= 1) / min(dates[-1], 1)
     rows = [(0.0, current, 0.0, current, current)]
@@ -184,7 +184,7 @@ def _netting_set(
             (date, exposure.mean(), error, peak.mean(), value_at_risk(exposure, terms.level))
         )
     profile = pd.DataFrame(rows, columns=["years", "ee", "std_error", "effective_ee", "pfe"])
-    keys = {"model": model.name, **trades[_KEYS].iloc[0]}
+    keys = {"model": model.name, **{key: getattr(trades[0], key) for key in _KEYS}}
     measures = {
         "current": current,
         "epe": weights @ profile["ee"].to_numpy()[1:],

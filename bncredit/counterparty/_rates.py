@@ -34,7 +34,7 @@ def read_rates(
     """
     if isinstance(source, pd.Series):
         source = source.to_frame("rate" if source.name is None else str(source.name))
-    table = read_series(source, what="rate history")
+    table = source if _is_tidy(source) else read_series(source, what="rate history")
     if currency is None and table.shape[1] > 1:
         raise InputError(f"currency must name one of the columns {list_names(table.columns)}")
     name = table.columns[0] if currency is None else resolve_names(currency, table, "currency")[0]
@@ -56,7 +56,7 @@ def read_rates(
         )
 
     inside = column[quotes.index[0] : quotes.index[-1]]
-    if blanks := (inside.isna() & (inside.index.dayofweek < 5)).sum():
+    if blanks := (inside.isna() & (inside.index.day_of_week < 5)).sum():
         warn(DataWarning(f"left out {blanks:,} weekdays on which {name} has no quote"))
     if steps.max() > _LONGEST_HOLIDAY:
         warn(
@@ -65,11 +65,21 @@ def read_rates(
                 "and the move over a gap counts as one day's. Use start or end to avoid it"
             )
         )
-    return 1 / quotes if invert else quotes
+    return (1 / quotes if invert else quotes).rename_axis("date")
 
 
 def describe_span(quotes: pd.Series) -> str:
     return f"from {quotes.index[0]:%Y-%m-%d} to {quotes.index[-1]:%Y-%m-%d}"
+
+
+def _is_tidy(source: Any) -> bool:
+    """Whether it is one column of floats on ascending days, as `read_rates` itself returns."""
+    if not (isinstance(source, pd.DataFrame) and isinstance(source.index, pd.DatetimeIndex)):
+        return False
+    dates = source.index
+    days = dates.tz is None and dates.is_normalized and dates.is_unique
+    one_column = list(source.dtypes) == [float] and isinstance(source.columns[0], str)
+    return days and dates.is_monotonic_increasing and one_column
 
 
 def _date(name: str, value: Any) -> pd.Timestamp | None:

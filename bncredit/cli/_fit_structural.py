@@ -1,0 +1,124 @@
+"""`bncredit fit-structural`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from bncredit.cli._fit_options import (
+    ConfidenceOption,
+    SimulationOptions,
+    show_simulation,
+    simulation_files,
+)
+from bncredit.cli._loss_options import factor_model_from
+from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
+from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import SpreadOptions, TableOptions
+
+if TYPE_CHECKING:
+    from bncredit.spreads import Panel
+
+
+def fit_structural(
+    history: Annotated[
+        list[Path],
+        Argument(
+            metavar="HISTORY",
+            help="A table of PDs by date and issuer; with --from-spreads, files of CDS spreads.",
+        ),
+    ],
+    parents: Annotated[
+        Path,
+        Option(
+            metavar="FILE",
+            help="A table of issuer and parent (or sovereign), or a learned model file.",
+        ),
+    ],
+    simulation: SimulationOptions,
+    files: SpreadOptions,
+    workers: WorkerOptions,
+    from_spreads: Annotated[
+        bool, Option("--from-spreads", help="Imply one-year PDs from CDS spreads.")
+    ] = False,
+    source: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Let only this issuer be a parent; repeatable."),
+    ] = None,
+    correlation: Annotated[
+        str | None,
+        Option(
+            metavar="NUMBER|FILE",
+            help="The asset correlation without contagion, or a matrix of them.",
+            show_default="the mean among issuers without parents",
+        ),
+    ] = None,
+    loadings: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Each issuer's factor loadings, in place of --correlation."),
+    ] = None,
+    replicates: Annotated[
+        int, Option(help="Bootstrap replicates for errors and p-values; 0 for none.")
+    ] = 200,
+    confidence: ConfidenceOption = 0.95,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """Estimate how much of each issuer's value hangs on its parents', from PDs or CDS spreads."""
+    from bncredit.errors import InputError
+    from bncredit.losses import _rivals
+    from bncredit.tables import write_csv, write_folder
+
+    if simulation.keywords() and simulation.portfolio is None:
+        raise InputError("the simulation options need --portfolio; got none")
+    with files.applied():
+        fit = _rivals.fit_structural(
+            _history(history, files, from_spreads),
+            parents,
+            correlation=_number_or_path(correlation),
+            factor_model=factor_model_from(loadings),
+            sources=source or None,
+            replicates=replicates,
+            confidence=confidence,
+            seed=seed,
+        )
+        losses = None
+        if simulation.portfolio is not None:
+            losses = fit.simulate(simulation.portfolio, seed=seed, **simulation.keywords())
+    if out:
+        tables = {"weights.csv": fit.weights, "children.csv": fit.children}
+        figures = {"weights.png": fit.plot()}
+        write_folder(out, {**tables, **figures, **simulation_files(losses)})
+    if to:
+        write_csv(fit.weights, to)
+
+    intervals = f", with {100 * confidence:g}% intervals" if replicates else ""
+    show(fit.weights.dropna(axis=1, how="all"), f"Weights on parents{intervals}")
+    show(fit.children.dropna(axis=1, how="all"), "Fit of each child, and test of no contagion")
+    show_simulation(losses)
+    for path in filter(None, (to, out)):
+        say(f"Wrote {path}")
+
+
+def _history(paths: list[Path], files: SpreadOptions, from_spreads: bool) -> "Path | Panel":
+    from bncredit.errors import InputError
+
+    if from_spreads:
+        return files.read(paths)
+    if len(paths) > 1:
+        raise InputError(f"a PD history must be one file; got {len(paths)}. Are these spreads?")
+    general, unset = vars(TableOptions()), vars(SpreadOptions())
+    for name, value in vars(files).items():
+        if name not in general and (value or None) != unset[name]:
+            raise InputError(f"--{name} chooses among spreads, so it needs --from-spreads")
+    return paths[0]
+
+
+def _number_or_path(text: str | None) -> float | Path | None:
+    if text is None:
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)

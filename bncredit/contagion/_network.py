@@ -1,0 +1,215 @@
+"""Gammas as queries on Bayesian networks of drawup states."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bncredit._checks import check_choice, check_count
+from bncredit._seeds import Seed, root_seed, stream
+from bncredit._warn import collect_warnings, warn
+from bncredit.bayesnet import BayesianNetwork, bootstrap_structure, fit_network, learn_network
+from bncredit.bayesnet._data import state_label
+from bncredit.contagion._protocol import Estimator
+from bncredit.errors import AdjustmentWarning, InputError
+from bncredit.spreads import Events
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+States = str | float | Sequence[str | float]
+
+_STATES = ("0", "0.5", "1")
+_POOLED_DRAWS = 20_000
+_POOLED_CELLS = 200_000
+
+
+class _Networks(Estimator):
+    """The query that one network and a pool of them share."""
+
+    evidence: States
+    event: States
+
+    def _read_states(self) -> None:
+        self._evidence, self._event = _mask("evidence", self.evidence), _mask("event", self.event)
+
+    def _ask(self, network: BayesianNetwork, cases: list[list[int]], **options: Any) -> NDArray:
+        allowed = np.ones((len(cases), len(self.issuers_), len(_STATES)), bool)
+        for sets, sources in zip(allowed, cases, strict=True):
+            sets[sources] = self._evidence
+        batch = network.query_many(allowed, **options)
+        for case in np.flatnonzero(batch.evidence_probability == 0):
+            why = "is impossible in the network" if batch.method == "exact" else "met no draw"
+            raise InputError(
+                f"the evidence that {' and '.join(self.issuers_[cases[case]])} default {why}. "
+                "Use fewer sources, or exact queries on Dirichlet tables"
+            )
+        return batch.probabilities @ self._event
+
+
+class NetworkEstimator(_Networks):
+    """The published method: P(issuer in `event` | sources in `evidence`) in a learned network.
+
+    Days on which any issuer has no quote are left out, with a warning.
+
+    Args:
+        score, search, replicates, block, threshold, method: As for `bayesnet.learn_network`.
+        encoding: "published", or "own", where state 0.5 does not depend on other issuers.
+        evidence: The state or states of a source that stand for its default.
+        event: The state or states of an issuer that count as following.
+        inference, draws: The `method` and `draws` of `BayesianNetwork.query`.
+        search_options: Further options of `bayesnet.learn_structure`, such as `max_parents`.
+
+    Attributes:
+        network_: The `BayesianNetwork`.
+    """
+
+    def __init__(
+        self,
+        *,
+        score: str = "bic",
+        search: str = "hill-climb",
+        replicates: int = 1000,
+        block: int | None = None,
+        threshold: float | str = 0.5,
+        method: str = "dirichlet",
+        encoding: str = "published",
+        evidence: States = "1",
+        event: States = ("0.5", "1"),
+        inference: str = "exact",
+        draws: int = 400_000,
+        search_options: Mapping[str, Any] | None = None,
+        seed: Seed = 0,
+    ) -> None:
+        self.score = score
+        self.search = search
+        self.replicates = replicates
+        self.block = block
+        self.threshold = threshold
+        self.method = method
+        self.encoding = encoding
+        self.evidence = evidence
+        self.event = event
+        self.inference = inference
+        self.draws = draws
+        self.search_options = search_options
+        self.seed = seed
+
+    def _fit(self, events: Events) -> None:
+        self._read_states()
+        check_choice("inference", self.inference, ("exact", "logic", "likelihood"))
+        self.network_ = learn_network(
+            events.states(self.encoding),
+            score=self.score,
+            search=self.search,
+            replicates=self.replicates,
+            block=self.block,
+            threshold=self.threshold,
+            method=self.method,
+            seed=self.seed,
+            **(self.search_options or {}),
+        )
+
+    def _gammas(self, cases: list[list[int]]) -> NDArray:
+        options = {"method": self.inference, "draws": self.draws, "seed": self.seed}
+        return self._ask(self.network_, cases, **options)
+
+    def plot(self, sources: str | Iterable[str] | None = None) -> "Figure":
+        """The network, coloured by gamma if `sources` are given."""
+        self._check_fitted()
+        if sources is None:
+            return self.network_.plot()
+        names = list(self.issuers_[self._positions(sources)])
+        return self.network_.plot(values=self.predict(names), sources=names, value_label="Gamma")
+
+    def _refit_settings(self) -> dict[str, Any]:
+        return {"replicates": min(self.replicates, _inner_replicates(len(self.issuers_)))}
+
+    def _edge_count(self) -> int:
+        return len(self.network_.dag.arcs)
+
+
+class PooledNetworks(_Networks):
+    """The mean answer of the networks learned on bootstrap resamples.
+
+    A weak link counts in proportion to how often it is found, where averaging the graphs would
+    drop it. Every network's tables are fitted on all days. The options are `NetworkEstimator`'s.
+
+    Attributes:
+        networks_: The distinct networks.
+        weights_: The share of the replicates that gave each.
+    """
+
+    def __init__(
+        self,
+        *,
+        score: str = "bic",
+        search: str = "hill-climb",
+        networks: int = 100,
+        block: int | None = None,
+        encoding: str = "published",
+        evidence: States = "1",
+        event: States = ("0.5", "1"),
+        search_options: Mapping[str, Any] | None = None,
+        seed: Seed = 0,
+    ) -> None:
+        self.score = score
+        self.search = search
+        self.networks = networks
+        self.block = block
+        self.encoding = encoding
+        self.evidence = evidence
+        self.event = event
+        self.search_options = search_options
+        self.seed = seed
+
+    def _fit(self, events: Events) -> None:
+        self._read_states()
+        states = events.states(self.encoding)
+        with collect_warnings(forward=False) as found:
+            dags = Counter(
+                bootstrap_structure(
+                    states,
+                    score=self.score,
+                    search=self.search,
+                    replicates=check_count("networks", self.networks),
+                    block=self.block,
+                    seed=self.seed,
+                    **(self.search_options or {}),
+                ).dags
+            )
+            self.networks_ = [fit_network(states, dag) for dag in dags]
+        # The averaged graph is not used, so what was done to it is no news.
+        for warning in found:
+            if not isinstance(warning, AdjustmentWarning):
+                warn(warning)
+        self.weights_ = np.array(list(dags.values())) / self.networks
+
+    def _gammas(self, cases: list[list[int]]) -> NDArray:
+        # A network too dense for a quick exact answer is sampled. The mean evens that noise out.
+        options, root = {"draws": _POOLED_DRAWS, "max_cells": _POOLED_CELLS}, root_seed(self.seed)
+        with collect_warnings(forward=True):
+            answers = [
+                self._ask(network, cases, seed=stream(root, k), **options)
+                for k, network in enumerate(self.networks_)
+            ]
+        return np.average(answers, axis=0, weights=self.weights_)
+
+    def _refit_settings(self) -> dict[str, Any]:
+        return {"networks": min(self.networks, _inner_replicates(len(self.issuers_)))}
+
+
+def _inner_replicates(issuers: int) -> int:
+    """Odd, so that no pair ties at a strength of one half."""
+    return 15 if issuers <= 30 else 5
+
+
+def _mask(name: str, states: States) -> NDArray[np.bool_]:
+    several = isinstance(states, Iterable) and not isinstance(states, str)
+    labels = [state_label(state) for state in (states if several else [states])]  # type: ignore[union-attr]
+    mask = np.isin(_STATES, [check_choice(name, label, _STATES) for label in labels])
+    if mask.all() or not mask.any():
+        raise InputError(f"{name} must be one or two of the states 0, 0.5 and 1; got {states!r}")
+    return mask

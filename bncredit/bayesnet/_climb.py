@@ -97,7 +97,7 @@ def _climb(
     find nothing higher do.
     """
     tolerance = rules.tolerance
-    fingerprint = np.int64(0)
+    fingerprint = int(np.int64(0))  # not a literal, for which Numba would compile the callee again
     for i in range(rules.tabu):
         graph.recent[i] = fingerprint
     highest, idle, steps = -np.inf, 0, 0

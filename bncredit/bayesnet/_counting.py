@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit.bayesnet._kernels import inner_kernel
 from bncredit.bayesnet._data import Coded
+from bncredit.bayesnet._kernels import inner_kernel
 from bncredit.bayesnet._lanes import (
     LANES,
     LOOK_UPS,
@@ -157,7 +157,7 @@ def _split_cells(counter: Counter, family: NDArray, size: int) -> tuple[int, int
                     new_words[end] = words[i]
                     new_masks[end] = mask
                     end += np.uint64(mask != 0)
-                cells += (end > before) | (cells == 0)
+                cells += int((end > before) | (cells == 0))
                 new_starts[np.uint64(cells)] = end
     groups[configurations] = cells
     return cells, configurations
@@ -254,7 +254,7 @@ def _choose_rows(
 
 @inner_kernel
 def _beyond_table(
-    counts: NDArray, start: int, stop: int, left: int, right: int, imaginary: float
+    counts: NDArray, start: int, stop: int, left: np.uint64, right: np.uint64, imaginary: float
 ) -> float:
     """Sum log Gamma(imaginary + count) - log Gamma(imaginary) over a block of `counts`."""
     total, product, filled = 0.0, 1.0, 0

@@ -142,8 +142,9 @@ class Dag(Result):
     def _order(self) -> list[int]:
         waiting = [len(parents) for parents in self._parents]
         children: list[list[int]] = [[] for _ in self.nodes]
-        for parent, child in self.arcs:
-            children[self._index[parent]].append(self._index[child])
+        for child, parents in enumerate(self._parents):
+            for parent in parents:
+                children[parent].append(child)
         ready, order = [node for node, count in enumerate(waiting) if not count], []
         while ready:
             order.append(heapq.heappop(ready))

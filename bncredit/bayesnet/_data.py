@@ -101,7 +101,7 @@ def _complete_rows(nodes: tuple[str, ...], codes: NDArray[np.int32]) -> NDArray[
         raise InputError(f"data has no complete row. Drop columns with missing values: {where}")
     warn(
         DataWarning(
-            f"the network leaves out {(~keep).sum():,} of {len(keep):,} rows, which have missing "
+            f"the network leaves out {(~keep).sum():,} of {keep.size:,} rows, which have missing "
             f"values in {where}"
         )
     )

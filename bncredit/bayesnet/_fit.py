@@ -40,7 +40,7 @@ def fit_network(
     """
     edges = None
     if isinstance(dag, BootstrapResult):
-        dag, edges = dag.dag, dag.edges
+        edges, dag = dag.edges, dag.dag
     coded = encode(data, dag.nodes if isinstance(dag, Dag) else None)
     graph = dag if isinstance(dag, Dag) else Dag(coded.nodes, dag)
     return _fit(coded, graph, method, prior_size, edges)
@@ -110,7 +110,7 @@ def _fit(
             counts += prior_size / cells
         elif (empty := ~counts.any(axis=1)).any():
             counts[empty] = 1
-            unseen.append(f"{node} ({empty.sum():,} of {len(empty):,})")
+            unseen.append(f"{node} ({empty.sum():,} of {empty.size:,})")
         tables[node] = counts / counts.sum(axis=1, keepdims=True)
     if unseen:
         warn(

@@ -96,7 +96,7 @@ def _draw(
 
 @kernel()
 def add_weights(codes: NDArray, weights: NDArray, sums: NDArray) -> None:
-    """Add each draw's weight to `sums[node, state, 0]`, and its square to `sums[node, state, 1]`."""
+    """Add each draw's weight and its square to the two entries of `sums[node, state]`."""
     for i in range(len(weights)):
         weight = weights[i]
         for node in range(len(codes)):

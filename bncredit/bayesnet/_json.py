@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bncredit._version import __version__
-from bncredit.bayesnet._network import BayesianNetwork
 from bncredit.bayesnet._families import Family, families_of, network_from_families
+from bncredit.bayesnet._network import BayesianNetwork
 from bncredit.errors import InputError
 
 FORMAT = "bncredit-network"
@@ -78,15 +78,14 @@ def _network(document: dict[str, Any]) -> BayesianNetwork:
 
 
 def _field(record: dict[str, Any], key: str, kind: type, item_kind: type | None = None) -> Any:
-    words = {str: "text", list: "list", dict: "object"}
+    words: dict[type, str] = {str: "string", list: "list", dict: "object"}
     if key not in record:
         raise InputError(f"the field {key!r} is missing")
     value = record[key]
     if not isinstance(value, kind):
         raise InputError(f"{key!r} must be a JSON {words[kind]}; got {value!r:.40}")
-    for item in record[key] if item_kind else ():
-        if item_kind and not isinstance(item, item_kind):
-            raise InputError(f"each of {key!r} must be a JSON {words[item_kind]}; got {item!r:.40}")
+    if item_kind and (odd := [item for item in record[key] if not isinstance(item, item_kind)]):
+        raise InputError(f"each of {key!r} must be a JSON {words[item_kind]}; got {odd[0]!r:.40}")
     return value
 
 

@@ -9,7 +9,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic as _intrinsic
+
+# Untyped, since callers leave out the first argument, which Numba supplies.
+intrinsic: Any = _intrinsic
 
 LANES = 64
 # Looking up cannot be vectorised, but so many separate sums keep the processor busy.
@@ -117,7 +120,7 @@ def look_up_lanes(
     stop: Any,
     out: Any,
 ) -> Any:
-    """out[k] = sum(table[offsets[k] + counts[start:stop, k]]) for LOOK_UPS values of k from `column`"""
+    """out[k] = sum(table[offsets[k] + counts[start:stop, k]]) for LOOK_UPS columns k"""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = _Arrays(context, builder, signature, args)

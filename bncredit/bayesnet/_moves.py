@@ -74,7 +74,7 @@ def rescore(
     """
     nodes, first, values = len(graph.degree), counter.first, counter.values
     family, gains, limits = graph.parents[child], graph.gains[child], rules.limits[child]
-    degree = np.int64(0)
+    degree = int(np.int64(0))  # not a literal, for which Numba would compile the callee again
     for node in range(nodes):
         family[degree] = node
         degree += graph.arcs[child, node]

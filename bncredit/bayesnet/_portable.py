@@ -12,9 +12,9 @@ from bncredit.errors import DataWarning
 
 # A note is: the tag, a node's name in the file, its original name, and its original states.
 _NOTE = re.compile(r"bncredit:([\w%]*):([\w%]*):([\w%:]*)")
-_KEYWORDS = frozenset(
-    "class continuous data decision default discrete function instance net network node "
-    "potential probability property table type utility variable".split()
+_KEYWORDS = re.compile(
+    "class|continuous|data|decision|default|discrete|function|instance|net|network|node"
+    "|potential|probability|property|table|type|utility|variable"
 )
 
 
@@ -85,7 +85,7 @@ def restore(families: Sequence[Family], text: str) -> list[Family]:
 def _word(name: str, barred: str) -> str:
     word = re.sub(barred, "_", _unaccented(name))
     number = re.fullmatch(r"[0-9]*|[0-9]+[eE][0-9]+", word)
-    return f"_{word}" if number or word in _KEYWORDS else word
+    return f"_{word}" if number or _KEYWORDS.fullmatch(word) else word
 
 
 def _unaccented(text: str) -> str:

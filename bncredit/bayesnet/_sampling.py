@@ -89,7 +89,8 @@ def _tally(
     if top == -np.inf:
         empty = parts[0][0][None, :, :, 0]
         return Estimates(empty, empty, np.array([top]))
-    sums = sum(part * np.exp((scale - top) * np.array([1, 2])) for part, scale in parts)[None]
+    powers = np.array([1, 2])
+    sums = np.sum([part * np.exp((scale - top) * powers) for part, scale in parts], axis=0)[None]
     total = sums[0, 0, :, 0].sum()
     return Estimates(sums[..., 0] / total, sums[..., 1] / total**2, np.log([total / draws]) + top)
 

@@ -44,7 +44,8 @@ def sensitivity(
     from bncredit.tables import write_csv, write_folder
 
     changes = {"upgrades": upgrade, "pd_stresses": pd_stress, "gamma_stresses": gamma_stress}
-    keywords = engine.keywords() | {name: given for name, given in changes.items() if given}
+    keywords = engine.keywords()
+    keywords.update({name: given for name, given in changes.items() if given})
     model = factor_model_from(loadings)
     result = losses.sensitivity(portfolio, model, gamma=gamma, seed=seed, **keywords)
     if out:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,12 @@ from bncredit._display import Result
 from bncredit._parallel import map_tasks
 from bncredit.errors import InputError
 from bncredit.losses._distribution import Distribution
-from bncredit.losses._draws import Defaults
-from bncredit.losses._engine import Plan
+from bncredit.losses._engine import STANDARD, Plan
 from bncredit.losses._merton import MertonModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-STANDARD = "standard"
 NONE = "(none)"
 
 
@@ -57,47 +55,68 @@ class Contributions(Result):
         return plot_contributions(self, by, most)
 
 
+class _Edge(NamedTuple):
+    """A model's VaR, the share of the scenarios at it that ES takes in, and the losses near it."""
+
+    var: float
+    share: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, sample: Distribution, level: float) -> "_Edge":
+        at = sample.position(level)
+        share = (1 - level - sample.exceedance[at]) * sample.total / sample.weights[at]
+        var, _, lower, upper = sample.var(level)
+        return cls(var, share, lower, upper)
+
+
+# Sums over scenarios, named after their factors: w is the weight, t the scenario's share in the
+# tail, n whether its loss is near VaR, x a part's loss, and d the loss beyond VaR less that of the
+# standard model.
+_SUMS = ("wx", "wtx", "wnx", "wn", "wwt", "wwtx", "wwtt", "wwttx", "wwttxx", "wd", "wwd", "wwdd")
+
+
 def es_contributions(plan: Plan, samples: dict[str, Distribution], level: float) -> Contributions:
     """Draw the run's scenarios again, now knowing each model's VaR."""
-    groups = _groups(plan.sampler.model)
-    codes = [pd.factorize(labels) for labels in groups.values()]
-    offsets = np.cumsum([0, *(len(labels) for _, labels in codes)])
-    parts = np.stack([code + offset for (code, _), offset in zip(codes, offsets, strict=False)])
-    edges = {name: _edge(sample, level) for name, sample in samples.items()}
-    work = partial(_second_pass, plan, edges, parts)
-    sums, products = 0, 0
-    for found, product in map_tasks(work, plan.tasks(), "Attributing tail loss"):
-        sums, products = sums + found, products + product
-    base = samples[STANDARD]
-    tail = base.total * (1 - level)
-    weighted, squared, crossed, shares, mean, near, near_weight = np.swapaxes(sums, 0, 1)  # type: ignore[call-overload]
-    value = weighted / tail
+    groups = {kind: pd.factorize(labels) for kind, labels in _groups(plan.sampler.model).items()}
+    offsets = np.cumsum([0, *(len(labels) for _, labels in groups.values())])
+    parts = np.stack([codes for codes, _ in groups.values()]) + offsets[:-1, None]
+    edges = {name: _Edge.of(sample, level) for name, sample in samples.items()}
+    found = map_tasks(partial(_second_pass, plan, edges, parts), plan.tasks(), "Attributing ES")
+    sums = dict(zip(_SUMS, sum(found, np.zeros(1)), strict=True))
+
+    whole, squares = samples[STANDARD].total, samples[STANDARD].squares.sum()
+
+    def error(first: NDArray, cross: NDArray, second: NDArray) -> NDArray:
+        """Of a tail mean of y, from the sums of w y, w^2 y and w^2 y^2."""
+        spread = second - 2 * first / whole * cross + (first / whole) ** 2 * squares
+        return np.sqrt(np.maximum(spread, 0)) / tail
+
+    tail = whole * (1 - level)
+    value = sums["wtx"] / tail
     es, es_error = np.array([sample.es(level) for sample in samples.values()]).T
     _check_repeatable(list(samples), value[:, : offsets[1]], es)
-    # A contribution moves with the sum of w t (x - c), where t is the scenario's share in the
-    # tail and c the part's mean loss at VaR: the second term allows for the error in VaR.
-    at_var = near / near_weight
-    spread = squared - 2 * at_var * crossed + at_var**2 * shares
-    spread -= ((value - at_var) * tail) ** 2 * base.squares.sum() / base.total**2 * _plain(plan)
+    # With y = t (x - c), c being the part's mean loss at VaR, the error allows for that of VaR.
+    c = sums["wnx"] / sums["wn"]
+    second = sums["wwttxx"] - 2 * c * sums["wwttx"] + c**2 * sums["wwtt"]
+    second[second < 1e-10 * sums["wwttxx"]] = 0
     columns = {
         "value": value,
-        "std_error": np.sqrt(np.maximum(spread, 0)) / tail,
+        "std_error": error(sums["wtx"] - c * tail, sums["wwtx"] - c * sums["wwt"], second)
+        * (second > 0),
         "share": np.divide(value, es[:, None], out=np.zeros_like(value), where=es[:, None] != 0),
         "contagion": value - value[0],
-        "capital": value - mean / base.total,
+        "capital": value - sums["wx"] / whole,
     }
     tables = []
-    for kind, (_, labels), start in zip(groups, codes, offsets, strict=False):
+    for (kind, (_, labels)), start in zip(groups.items(), offsets, strict=False):
         index = pd.MultiIndex.from_product([list(samples), labels], names=["model", kind])
         own = {name: a[:, start : start + len(labels)].ravel() for name, a in columns.items()}
         tables.append(pd.DataFrame(own, index).reset_index())
     total = {"model": list(samples), "value": es, "std_error": es_error, "contagion": es - es[0]}
-    total["contagion_std_error"] = np.sqrt(products) / tail
+    total["contagion_std_error"] = error(sums["wd"], sums["wwd"], sums["wwdd"])[:, 0]
     return Contributions(level, pd.DataFrame(total), *tables)
-
-
-def _plain(plan: Plan) -> bool:
-    return plan.sampler.proposal is None
 
 
 def _groups(model: MertonModel) -> dict[str, NDArray]:
@@ -114,56 +133,38 @@ def _groups(model: MertonModel) -> dict[str, NDArray]:
     }
 
 
-def _edge(sample: Distribution, level: float) -> tuple[float, float, float, float]:
-    """VaR, the share of its scenarios that ES takes in, and the range of losses near it."""
-    at = sample.position(level)
-    share = (1 - level - sample.exceedance[at]) * sample.total / sample.weights[at]
-    value, _, lower, upper = sample.var(level)
-    return value, share, lower, upper
-
-
-def _second_pass(
-    plan: Plan, edges: dict[str, tuple], parts: NDArray, task: range
-) -> tuple[NDArray, NDArray]:
-    """Models x 7 x parts sums, and each model's sum of squared weighted differences in excess."""
+def _second_pass(plan: Plan, edges: dict[str, _Edge], parts: NDArray, task: range) -> NDArray:
+    """Sums x models x parts. `parts` gives each issuer's part in each grouping."""
     count = int(parts.max()) + 1
-    sums, products = np.zeros((len(edges), 7, count)), np.zeros(len(edges))
+    totals = np.zeros((len(_SUMS), len(edges), count))
     for draw in plan.draws(task):
-        weights, excesses = draw.weights, []
-        for own, (name, defaults) in zip(sums, plan.defaults(draw), strict=True):
-            var, share, lower, upper = edges[name]
+        w = draw.weights
+        for at, (name, defaults) in enumerate(plan.defaults(draw)):
+            sums, edge = dict(zip(_SUMS, totals[:, at], strict=True)), edges[name]
+            rows, issuers = defaults
             amounts = plan.severity.amounts(draw, defaults)
-            losses = np.bincount(defaults.rows, amounts, len(weights))
-            excesses.append(weights * np.maximum(losses - var, 0))
-            tail = weights * np.where(losses == var, share, losses > var)
-            near = weights * ((losses >= lower) & (losses <= upper))
-            mean = np.bincount(defaults.issuers, amounts * weights[defaults.rows], parts.shape[1])
-            wanted = (losses >= lower)[defaults.rows]
-            chosen = Defaults(defaults.rows[wanted], defaults.issuers[wanted])
+            losses = np.bincount(rows, amounts, len(w))
+            wt = w * np.where(losses == edge.var, edge.share, losses > edge.var)
+            wn = w * ((losses >= edge.lower) & (losses <= edge.upper))
+            excess = w * np.maximum(losses - edge.var, 0)
+            if name == STANDARD:
+                standard = excess
+            wd = excess - standard
+            by_scenario = {"wn": wn, "wwt": w * wt, "wwtt": wt**2}
+            for key, terms in (by_scenario | {"wd": wd, "wwd": w * wd, "wwdd": wd**2}).items():
+                sums[key] += terms.sum()
+            mean = np.bincount(issuers, amounts * w[rows], parts.shape[1])
+            wanted = np.flatnonzero((losses >= edge.lower)[rows])
             for codes in parts:
-                rows, part, x = _by_part(chosen, amounts[wanted], codes, count)
-                t = tail[rows]
-                for at, terms in (
-                    (0, t * x),
-                    (1, (t * x) ** 2),
-                    (2, t * t * x),
-                    (5, near[rows] * x),
-                ):
-                    own[at] += np.bincount(part, terms, count)
-                own[4] += np.bincount(codes, mean, count)
-            own[3] += (tail**2).sum()
-            own[6] += near.sum()
-        products += ((np.array(excesses) - excesses[0]) ** 2).sum(axis=1)
-    return sums, products
-
-
-def _by_part(
-    defaults: Defaults, amounts: NDArray, codes: NDArray, count: int
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Scenario, part and loss, for each part that has a default in a scenario."""
-    cells = defaults.rows.astype(np.int64) * count + codes[defaults.issuers]
-    cells, where = np.unique(cells, return_inverse=True)
-    return cells // count, cells % count, np.bincount(where, amounts, len(cells))
+                sums["wx"] += np.bincount(codes, mean, count)
+                cells = rows[wanted].astype(np.int64) * count + codes[issuers[wanted]]
+                cells, where = np.unique(cells, return_inverse=True)
+                (row, part), x = np.divmod(cells, count), np.bincount(where, amounts[wanted])
+                wtx = wt[row] * x
+                by_cell = {"wtx": wtx, "wnx": wn[row] * x, "wwtx": w[row] * wtx}
+                for key, terms in (by_cell | {"wwttx": wt[row] * wtx, "wwttxx": wtx**2}).items():
+                    sums[key] += np.bincount(part, terms, count)
+    return totals
 
 
 def _check_repeatable(models: list[str], values: NDArray, es: NDArray) -> None:

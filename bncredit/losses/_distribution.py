@@ -14,16 +14,20 @@ Z95 = 1.959963984540054
 class Distribution:
     """Ascending `values`, each with the sum of its scenarios' `weights` and of their `squares`.
 
-    `moments` has the sums of w x, w x^2, w^2 x and w^2 x^2, which survive `lumped`.
+    `moments` has the sums of w x, w x^2, w^2 x and w^2 x^2, which survive `lumped`. Losses
+    below `floor` count as `floor`.
     """
 
     values: NDArray[np.float64]
     weights: NDArray[np.float64]
     squares: NDArray[np.float64]
     moments: NDArray[np.float64]
+    floor: float = -np.inf
 
     @classmethod
     def of(cls, losses: NDArray, weights: NDArray | None = None) -> "Distribution":
+        sums: NDArray
+        squares: NDArray
         if weights is None:
             values, counts = np.unique(losses, return_counts=True)
             sums = squares = counts.astype(float)
@@ -35,12 +39,15 @@ class Distribution:
 
     @classmethod
     def merged(cls, parts: Sequence["Distribution"]) -> "Distribution":
-        values, where = np.unique(np.concatenate([p.values for p in parts]), return_inverse=True)
+        floor = max(part.floor for part in parts)
+        losses = np.maximum(np.concatenate([part.values for part in parts]), floor)
+        values, where = np.unique(losses, return_inverse=True)
         return cls(
             values,
             np.bincount(where, np.concatenate([part.weights for part in parts])),
             np.bincount(where, np.concatenate([part.squares for part in parts])),
             np.sum([part.moments for part in parts], axis=0),
+            floor,
         )
 
     def lumped(self, tail: float) -> "Distribution":
@@ -48,7 +55,9 @@ class Distribution:
         cut = int(np.argmax(self.exceedance < tail))
         weights, squares = self.weights[cut:].copy(), self.squares[cut:].copy()
         weights[0], squares[0] = self.weights[: cut + 1].sum(), self.squares[: cut + 1].sum()
-        return Distribution(self.values[cut:].copy(), weights, squares, self.moments)
+        return Distribution(
+            self.values[cut:].copy(), weights, squares, self.moments, self.values[cut]
+        )
 
     @cached_property
     def total(self) -> float:

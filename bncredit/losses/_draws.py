@@ -13,10 +13,14 @@ from bncredit._seeds import stream
 from bncredit.errors import InputError
 from bncredit.losses import _kernels
 from bncredit.losses._buckets import Buckets, make_buckets
+from bncredit.losses._cells import CDF, HAZARD
 from bncredit.losses._merton import MertonModel
 from bncredit.losses._proposal import Proposal
+from bncredit.losses._thinning import draw_defaults
 
 FactorDraws: TypeAlias = Callable[[np.random.Generator, int], ArrayLike]
+
+_FARTHEST = 1000
 
 
 class Defaults(NamedTuple):
@@ -49,21 +53,15 @@ class Sampler:
     @classmethod
     def of(cls, model: MertonModel, factor_draws: FactorDraws | None = None) -> "Sampler":
         slopes = np.column_stack([model.thresholds, -model.loadings]) / model.noise_scale[:, None]
-        return cls(model, slopes, make_buckets(slopes, model.dof), factor_draws)
+        return cls(model, slopes, make_buckets(model, slopes), factor_draws)
 
     def draw(self, rng: np.random.Generator, count: int) -> Draw:
         keys = rng.integers(2**64, size=3, dtype=np.uint64)
         common, forced = self._common(rng, count), np.full(count, -1)
         if self.proposal is not None:
             forced = self.proposal.tilt(rng, common)
-        b = self.buckets
         room = int(1.25 * count * (self.model.pds.sum() + 1))
-        defaults = Defaults(
-            *_kernels.draw_defaults(
-                *(rng, common, forced, b.slopes, b.members, b.starts, b.planes, b.radii),
-                *(_kernels.HAZARD, room),
-            )
-        )
+        defaults = Defaults(*draw_defaults(rng, common, forced, *self.buckets, HAZARD, room))
         if self.proposal is None:
             return Draw(common, np.ones(count), defaults, keys)
         return Draw(common, 1 / self.proposal.ratios(common, *defaults).sum(axis=1), defaults, keys)
@@ -75,11 +73,15 @@ class Sampler:
             common[:, 1:] = rng.standard_normal((count, factors))
         else:
             given = np.asarray(self.factor_draws(rng, count), dtype=float)
-            if given.shape != (count, factors) or not np.isfinite(given).all():
+            if given.shape != (count, factors):
                 raise InputError(
-                    f"factor_draws must return finite numbers of shape ({count}, {factors}), "
-                    f"scenarios by factors; got shape {given.shape}"
-                    + ("" if np.isfinite(given).all() else " with NaN or infinity")
+                    f"factor_draws must return shape ({count}, {factors}), scenarios by factors; "
+                    f"got {given.shape}"
+                )
+            if not (usable := np.abs(given) <= _FARTHEST).all():
+                raise InputError(
+                    f"factor_draws must return standard deviations, within {_FARTHEST} of 0; "
+                    f"got {given[~usable][0]}"
                 )
             common[:, 1:] = given
         common[:, 0] = 1 if dof is None else np.sqrt(rng.chisquare(dof, count) / dof + 1e-300)
@@ -118,9 +120,9 @@ class ScenarioBlock:
     def defaults(self) -> NDArray[np.bool_]:
         """Who defaults without contagion. Far cheaper than `latent`."""
         rows, issuers = self._draw.defaults
-        part = slice(*np.searchsorted(rows, np.uint32([self._rows.start, self._rows.stop])))
+        start, stop = rows.searchsorted(np.array([self._rows.start, self._rows.stop], np.uint32))
         dense = np.zeros((len(self), len(self._sampler.slopes)), dtype=bool)
-        dense[rows[part] - self._rows.start, issuers[part]] = True
+        dense[rows[start:stop] - self._rows.start, issuers[start:stop]] = True
         return _frozen(dense)
 
     @cached_property
@@ -128,7 +130,7 @@ class ScenarioBlock:
         """The issuers' own standard normals."""
         key, slopes = self._draw.keys[0], self._sampler.slopes
         ranks = _kernels.noise_ranks(
-            key, self._rows.start, self._common, slopes, self.defaults, _kernels.CDF
+            key, self._rows.start, self._common, slopes, self.defaults, CDF
         )
         return _frozen(ndtri(ranks, out=ranks))
 

@@ -15,10 +15,13 @@ from bncredit.losses._distribution import Distribution
 from bncredit.losses._draws import Defaults, Draw, Sampler, ScenarioBlock
 from bncredit.losses._mechanisms import DefaultRule, ThresholdRule, standard_rule
 from bncredit.losses._severity import Severity
+from bncredit.losses._thinning import TILE
+
+STANDARD = "standard"
 
 _DENSE_CELLS = 1 << 19  # scenarios x issuers that a mechanism is shown at a time
 _TASK_NANOSECONDS = 1e8
-_MOST_VALUES = 1 << 18  # distinct losses of a model before only its tail is kept
+_MOST_VALUES = 1 << 16  # distinct losses of a model before only its tail is kept
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Plan:
     def block_size(self) -> int:
         """Depends on the portfolio alone, so that a model's result does not depend on others."""
         pds = self.sampler.model.pds
-        return int(np.clip(2**25 // max(len(pds), 100 * pds.sum()), 64, 2**15))
+        return TILE * int(np.clip(2**25 // TILE // max(len(pds), 100 * pds.sum()), 1, 64))
 
     def tasks(self) -> list[range]:
         """Runs of whole blocks that take about a tenth of a second."""
@@ -108,7 +111,7 @@ class Totals:
 def run(plan: Plan, level: float, keep_losses: bool) -> tuple[dict[str, Totals], NDArray | None]:
     """Each model's totals, good for risk measures from `level` up, and the weights if kept."""
     totals = {name: Totals(np.zeros((len(plan.sampler.slopes), 4))) for name in plan.rules}
-    tail, weights = max(3 * (1 - level), 0.1), []
+    tail, weights = max(3 * (1 - level), 0.05), []
     work = partial(_run_task, plan, keep_losses)
     for found, task_weights in map_tasks(work, plan.tasks(), "Simulating losses"):
         weights.append(task_weights)

@@ -1,6 +1,5 @@
 """Risk measures of any sample of losses."""
 
-import numbers
 from collections.abc import Iterable
 
 import numpy as np
@@ -74,7 +73,7 @@ def check_level(level: float) -> float:
 
 
 def check_levels(levels: Iterable[float]) -> tuple[float, ...]:
-    given = [levels] if isinstance(levels, numbers.Real) else list(levels)
+    given = list(levels) if isinstance(levels, Iterable) else [levels]
     if not given:
         raise InputError("levels must have at least one level, such as 0.999; got none")
     return tuple(sorted({check_level(level) for level in given}))

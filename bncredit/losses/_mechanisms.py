@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit.losses import _kernels
+from bncredit.losses._cells import CDF
 from bncredit.losses._draws import Defaults, Draw, Sampler, ScenarioBlock
 from bncredit.losses._merton import MertonModel
 
@@ -72,7 +73,7 @@ class ThresholdRule:
     def sparse(self, sampler: Sampler, draw: Draw) -> Defaults:
         """The same defaults, looking only at those without contagion and at their followers."""
         shared = draw.keys[0], draw.common, sampler.slopes, *draw.defaults
-        return Defaults(*_kernels.move_thresholds(*shared, *self._arrays, _kernels.CDF))
+        return Defaults(*_kernels.move_thresholds(*shared, *self._arrays))
 
     @cached_property
     def _arrays(self) -> tuple[NDArray, ...]:
@@ -80,4 +81,4 @@ class ThresholdRule:
         followers = np.argsort(sources, kind="stable").astype(np.uint32)
         starts = np.searchsorted(sources[followers], np.arange(len(sources) + 1))
         calm, stressed = self.calm / self.model.noise_scale, self.stressed / self.model.noise_scale
-        return calm, stressed, sources, self.model.depths, starts, followers
+        return calm, stressed, sources, self.model.depths, starts, followers, CDF

@@ -28,11 +28,13 @@ class MertonModel:
         portfolio: Its `issuers` table has the PDs and any further columns of the input.
         loadings: Issuers x factors.
         dof: Degrees of freedom of the Student-t copula, or None for the Gaussian.
+        factor_model: Where the loadings come from, or None if from `beta`.
     """
 
     portfolio: Portfolio
     loadings: NDArray[np.float64]
     dof: float | None = None
+    factor_model: FactorModel | None = None
 
     @property
     def names(self) -> pd.Index:
@@ -91,7 +93,7 @@ def merton_model(
             f"beta must be at most {_MOST_BETA}; not so for {list_names(names[rigid])}"
         )
     dof = None if dof is None else check_number("dof", dof, 1, 1e6)
-    return MertonModel(portfolio, np.array(loadings, order="C"), dof)
+    return MertonModel(portfolio, np.array(loadings, order="C"), dof, factor_model)
 
 
 def _betas(issuers: pd.DataFrame) -> NDArray[np.float64]:

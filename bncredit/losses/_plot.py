@@ -21,8 +21,10 @@ def plot_tails(result: LossResult) -> Figure:
     figure, ax = new_figure()
     levels = result.settings["levels"]
     top, bottom = min(max(10 * (1 - levels[0]), 0.1), 1), (1 - levels[-1]) / 4
-    for position, model in enumerate(result.models):
-        tail = result.tail(model)
+    tails = {model: result.tail(model) for model in result.models}
+    # Above its first point a tail is a vertical line, or was not kept.
+    top = min(top, max(*(tail.iloc[0] for tail in tails.values()), 2 * (1 - levels[0])))
+    for position, (model, tail) in enumerate(tails.items()):
         steps = np.searchsorted(-tail.to_numpy(), -np.geomspace(top, bottom, _MOST_POINTS))
         tail = tail.iloc[np.unique(steps)]
         style = {**series_style(position), "label": plain(model)}

@@ -9,7 +9,7 @@ import pandas as pd
 from bncredit._checks import resolve_names
 from bncredit._display import Result, format_level
 from bncredit.errors import InputError
-from bncredit.losses._contributions import STANDARD, Contributions, es_contributions
+from bncredit.losses._contributions import Contributions, es_contributions
 from bncredit.losses._distribution import Distribution
 from bncredit.losses._engine import Plan
 from bncredit.losses._measures import check_level
@@ -17,8 +17,6 @@ from bncredit.losses._portfolio import Portfolio
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-__all__ = ["STANDARD", "LossResult"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,7 +87,7 @@ class LossResult(Result):
         return float(rows["value"].iloc[0])
 
     def tail(self, model: str) -> pd.Series:
-        """P(loss > x) by x. A long run on many distinct losses keeps only the worst tenth or so."""
+        """P(loss > x) by x. A long run on many distinct losses keeps only the worst 5% or so."""
         sample = self._samples[self._model(model)]
         return pd.Series(
             sample.exceedance, pd.Index(sample.values, name="loss"), name="probability"

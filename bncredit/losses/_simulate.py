@@ -13,7 +13,7 @@ from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
 from bncredit.losses._distribution import Distribution
 from bncredit.losses._draws import FactorDraws, Sampler
-from bncredit.losses._engine import Plan, run
+from bncredit.losses._engine import STANDARD, Plan, run
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import COLUMNS, LEVELS, check_levels, risk_rows
 from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion, standard_rule
@@ -21,11 +21,11 @@ from bncredit.losses._merton import MertonModel, merton_model
 from bncredit.losses._portfolio import Portfolio
 from bncredit.losses._rates import default_rates
 from bncredit.losses._read import PortfolioLike, read_portfolio
-from bncredit.losses._result import STANDARD, LossResult
+from bncredit.losses._result import LossResult
 from bncredit.losses._severity import Severity
 from bncredit.losses._two_threshold import TwoThreshold
 
-MOST_SCENARIOS = 10**10
+MOST_SCENARIOS = 10**9
 _ALARM = 6  # standard errors; among 10,000 issuers a false alarm is still rare
 
 
@@ -52,7 +52,7 @@ def simulate(
             `beta`.
         mechanisms: By model name. The default is `{"contagion": TwoThreshold()}` if the portfolio
             has gammas, and else none.
-        scenarios: Memory hardly grows with their number, unless `keep_losses` is set.
+        scenarios: They are streamed, and only the tail is stored unless `keep_losses` is set.
         levels: Confidence levels of VaR and ES.
         importance_sampling: Draw bad scenarios more often, and weight them.
         dof: Use a Student-t copula with these degrees of freedom, in every model.

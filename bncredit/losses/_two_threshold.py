@@ -111,8 +111,8 @@ def read_gammas(
     if gamma is None:
         if "gamma" not in model.portfolio.issuers:
             raise InputError("the portfolio has no gamma column; add one, or pass gamma")
-        gamma = model.portfolio.issuers["gamma"]
-        idle = (gamma < 1).to_numpy() & ~follows
+        gamma = column = model.portfolio.issuers["gamma"]
+        idle = (column < 1).to_numpy() & ~follows
         if idle.any():
             names = list_names(model.names[idle])
             warn(DataWarning(f"gamma is not used for {names}: the sovereign is blank"))

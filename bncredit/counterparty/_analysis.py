@@ -1,5 +1,6 @@
 """From a history of rates to a fitted model, its backtest and exposures, in one call."""
 
+import inspect
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -57,6 +58,8 @@ def analyse_exposure(
     A hidden Markov model is always set beside GBM. The options are those of `fit_rate_model` and
     `backtest_rate_model`, and `valuation` goes to `simulate_exposure`.
     """
+    # Without trades, a misspelt option would otherwise pass unnoticed.
+    inspect.signature(simulate_exposure).bind_partial(**valuation)
     root, quotes = root_seed(seed), read_rates(rates)
     fitting: dict[str, Any] = {"window": window, "starts": starts, "seed": root}
     with collect_warnings(forward=True):

@@ -1,6 +1,6 @@
 """The rolling backtest of a rate model by probability integral transform."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_choice, check_count, list_names
+from bncredit._checks import check_choice, check_count
 from bncredit._display import Result
 from bncredit._parallel import map_tasks
 from bncredit._seeds import Seed, root_seed
@@ -17,7 +17,7 @@ from bncredit._warn import warn
 from bncredit.counterparty._distances import METRICS, Forecasts, distances, simulate_distances
 from bncredit.counterparty._estimate import estimate
 from bncredit.counterparty._fit import STARTS
-from bncredit.counterparty._model import RateModel, model_name, to_regimes
+from bncredit.counterparty._model import RateModel, by_name, model_name, to_regimes
 from bncredit.counterparty._periods import Period, read_period
 from bncredit.counterparty._rates import describe_span, read_rates
 from bncredit.counterparty._regimes import Regimes
@@ -75,7 +75,7 @@ class Backtest(Result):
 
 def backtest_rate_model(
     rates: Any,
-    models: int | RateModel | Sequence[int | RateModel] = 1,
+    models: int | RateModel | Sequence[int | RateModel] | Mapping[str, int | RateModel] = 1,
     *,
     horizons: Sequence[str] = HORIZONS,
     window: str = "3y",
@@ -89,17 +89,13 @@ def backtest_rate_model(
 
     Args:
         rates: Daily quotes of one rate, as `read_rates` takes.
-        models: One or several. A number of states (1 is GBM) is fitted to the last `window` of
-            quotes every `recalibrate`. A `RateModel` is tested with its parameters as they are.
+        models: One or several, optionally by name. A number of states (1 is GBM) is fitted to the
+            last `window` of quotes every `recalibrate`. A `RateModel` is tested as it is.
         initial_state: "filtered" starts each forecast from the state probabilities on its own
             day; "most-probable" from the likeliest state on the last calibration day.
         replicates: Simulated histories behind the bands. Red needs at least 10,000.
     """
-    listed = list(models) if isinstance(models, Sequence) else [models]
-    chosen = [m if isinstance(m, RateModel) else check_count("models", m) for m in listed]
-    names = [f"{m.name}-fixed" if isinstance(m, RateModel) else model_name(m) for m in chosen]
-    if not names or len(set(names)) < len(names):
-        raise InputError(f"models must be one or more of different kinds; got {list_names(names)}")
+    chosen = by_name(models, _name)
     check_choice("initial_state", initial_state, INITIAL_STATES)
     starts, replicates = check_count("starts", starts), check_count("replicates", replicates, 100)
     quotes, root = read_rates(rates), root_seed(seed)
@@ -107,10 +103,10 @@ def backtest_rate_model(
 
     logs, plans = np.log(quotes.to_numpy()), list(schedule.values())
     known = simulate_distances(plans, None, replicates, root)
-    refit = any(isinstance(model, int) for model in chosen)
+    refit = not all(isinstance(model, RateModel) for model in chosen.values())
     refitted = simulate_distances(plans, windows, replicates, root) if refit else known
     scores, transforms = [], []
-    for name, model in zip(names, chosen, strict=True):
+    for name, model in chosen.items():
         calibrations = _calibrations(quotes, model, windows, starts, root)
         bands = known if isinstance(model, RateModel) else refitted
         for place, (horizon, plan) in enumerate(schedule.items()):
@@ -125,6 +121,12 @@ def backtest_rate_model(
         message = f"a distance exceeds all {replicates:,} simulated ones: its yellow may be red"
         warn(ReliabilityWarning(f"{message}. Use at least 10,000 replicates"))
     return result
+
+
+def _name(model: int | RateModel) -> str:
+    if isinstance(model, RateModel):
+        return f"{model.name}-fixed"
+    return model_name(check_count("models", model))
 
 
 def _schedule(
@@ -168,7 +170,9 @@ def _calibrations(
         states = daily.filter(np.diff(np.log(quotes.to_numpy())), daily.stationary())
         return [(daily, states[last:]) for last in windows[:, 1]]
     tasks = np.column_stack([windows, np.append(windows[1:, 1], len(quotes) - 1)]).tolist()
-    return list(map_tasks(partial(_calibrate, quotes, model, starts, root), tasks, "Calibrations"))
+    return list(
+        map_tasks(partial(_calibrate, quotes, int(model), starts, root), tasks, "Calibrations")
+    )
 
 
 def _calibrate(

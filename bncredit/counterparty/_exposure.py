@@ -1,6 +1,6 @@
 """Exposure profiles of currency trades, and exposure at default by the internal model method."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ from bncredit._display import Result
 from bncredit._parallel import map_tasks
 from bncredit._seeds import Seed, root_seed
 from bncredit._warn import warn
-from bncredit.counterparty._model import RateModel
+from bncredit.counterparty._model import RateModel, by_name
 from bncredit.counterparty._options import garman_kohlhagen
 from bncredit.counterparty._periods import in_years
 from bncredit.counterparty._trades import credit_terms, read_trades
@@ -64,7 +64,7 @@ class ExposureResult(Result):
 
 def simulate_exposure(
     trades: Any,
-    models: RateModel | Sequence[RateModel],
+    models: RateModel | Sequence[RateModel] | Mapping[str, RateModel],
     *,
     times: Sequence[str | float] = TIMES,
     volatility: float = 0.15,
@@ -79,9 +79,9 @@ def simulate_exposure(
 
     Args:
         trades: A path or DataFrame with `issuer`, `type` (call, put or forward), `notional`
-            (foreign units, negative if sold), `strike` and `maturity`, and optionally `volatility`
-            and `netting_set`. An issuer's trades without a netting set are netted together.
-        models: One or several. The first gives the result's `portfolio`.
+            (foreign units, negative if sold), `strike` and `maturity`, and optionally `side`,
+            `volatility` and `netting_set`. An issuer's trades without a netting set are netted.
+        models: One or several, optionally by name. The first gives the result's `portfolio`.
         times: Exposure dates, in years or as periods. Each netting set also gets its maturities,
             the end of the first year, and every quarter beyond the last of `times`.
         volatility: For valuing options that have none of their own.
@@ -89,11 +89,7 @@ def simulate_exposure(
         alpha: EAD is `alpha` times effective EPE.
         level: Of the potential future exposure.
     """
-    chosen = list(models) if isinstance(models, Sequence) else [models]
-    if not chosen or not all(isinstance(model, RateModel) for model in chosen):
-        raise InputError(f"models must be one or more from fit_rate_model; got {models!r}")
-    if len({model.name for model in chosen}) < len(chosen):
-        raise InputError(f"models must differ in kind; got {list_names(m.name for m in chosen)}")
+    chosen = by_name(models, _name)
     grid = np.unique([in_years("times", time) for time in np.atleast_1d(np.array(times, "O"))])
     terms = _Terms(
         check_number("domestic_rate", domestic_rate, -0.5, 1),
@@ -101,9 +97,9 @@ def simulate_exposure(
         check_number("alpha", alpha, 0, strict=True),
         check_number("level", level, 0, 1, strict=True),
     )
-    count, root, first = check_count("scenarios", scenarios, 2), root_seed(seed), chosen[0]
-    today = None if first.rates is None else first.rates.index[-1]
-    book = read_trades(trades, first.spot, today, check_number("volatility", volatility, 0, 3))
+    count, root = check_count("scenarios", scenarios, 2), root_seed(seed)
+    first = next(iter(chosen.values()))
+    book = read_trades(trades, first, check_number("volatility", volatility, 0, 3))
     credit = credit_terms(book)
     sets = [
         (rows, _dates(grid, rows["maturity"].to_numpy()))
@@ -112,9 +108,11 @@ def simulate_exposure(
     every_date = np.unique(np.concatenate([dates for _, dates in sets]))
 
     outcomes = []
-    for model in chosen:
+    for name, model in chosen.items():
         paths = model.simulate(every_date.tolist(), scenarios=count, seed=root)
-        outcomes += list(map_tasks(partial(_netting_set, model, paths, terms), sets, "Exposures"))
+        outcomes += list(
+            map_tasks(partial(_netting_set, name, model.spot, paths, terms), sets, "Exposures")
+        )
     measures = pd.DataFrame([row for row, _ in outcomes])
     if len(rough := measures["issuer"][measures["std_error"] > _ROUGH * measures["ead"]].unique()):
         message = f"the standard error of the EAD exceeds {_ROUGH:.0%} for {list_names(rough)}"
@@ -134,6 +132,12 @@ class _Terms:
     foreign_rate: float
     alpha: float
     level: float
+
+
+def _name(model: object) -> str:
+    if not isinstance(model, RateModel):
+        raise InputError(f"models must be RateModels, as from fit_rate_model; got {model!r}")
+    return model.name
 
 
 def _dates(grid: NDArray, maturities: NDArray) -> NDArray[np.float64]:
@@ -165,10 +169,10 @@ def _std_error(values: NDArray) -> float:
 
 
 def _netting_set(
-    model: RateModel, paths: pd.DataFrame, terms: _Terms, task: tuple[pd.DataFrame, NDArray]
+    name: str, spot: float, paths: pd.DataFrame, terms: _Terms, task: tuple[pd.DataFrame, NDArray]
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     trades, dates = list(task[0].itertuples()), task[1]
-    current = float(_exposure(trades, np.array([model.spot]), 0.0, terms)[0])
+    current = float(_exposure(trades, np.array([spot]), 0.0, terms)[0])
     weights = np.diff(dates, prepend=0) * (dates <= 1) / min(dates[-1], 1)
     rows = [(0.0, current, 0.0, current, current)]
     # `peak` holds the scenarios of the date with the highest EE so far, so that the mean of
@@ -184,7 +188,7 @@ def _netting_set(
             (date, exposure.mean(), error, peak.mean(), value_at_risk(exposure, terms.level))
         )
     profile = pd.DataFrame(rows, columns=["years", "ee", "std_error", "effective_ee", "pfe"])
-    keys = {"model": model.name, **{key: getattr(trades[0], key) for key in _KEYS}}
+    keys = {"model": name, **{key: getattr(trades[0], key) for key in _KEYS}}
     measures = {
         "current": current,
         "epe": weights @ profile["ee"].to_numpy()[1:],

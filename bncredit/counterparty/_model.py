@@ -1,6 +1,6 @@
 """A model of one exchange rate: its parameters, paths and percentile cones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bncredit._checks import check_count, check_number
+from bncredit._checks import check_count, check_number, list_names
 from bncredit._display import Result, format_level
 from bncredit._parallel import chunks, map_tasks
 from bncredit._seeds import Seed, root_seed
@@ -108,7 +108,11 @@ class RateModel(Result):
         self, horizon: str | float = "1y", *, levels: Sequence[float] = CONE_LEVELS
     ) -> pd.DataFrame:
         """Exact percentiles of the rate: a row for each time in years, a column for each level."""
-        chosen = sorted({check_number("levels", level, 1e-9, 1 - 1e-9) for level in levels})
+        chosen = sorted(
+            {check_number("levels", level, 1e-9, 1 - 1e-9) for level in np.ravel(levels)}
+        )
+        if not chosen:
+            raise InputError("levels must have at least one level, such as 0.95; got none")
         last = max(round(in_years("horizon", horizon) * self.days_per_year), 1)
         # The cone opens as the square root of time, so the points crowd toward today.
         days = np.unique(np.ceil(last * np.linspace(0, 1, CONE_POINTS)[1:] ** 2)).astype(int)
@@ -148,6 +152,22 @@ class RateModel(Result):
 
 def model_name(states: int) -> str:
     return "gbm" if states == 1 else f"hmm-{states}"
+
+
+def by_name(models: Any, name: Callable[[Any], str]) -> dict[str, Any]:
+    """One model, a sequence or a mapping as a mapping. `name` checks each and gives its default."""
+    if isinstance(models, Mapping):
+        listed, names = list(models.values()), [str(key) for key in models]
+    else:
+        listed, names = list(models) if isinstance(models, Sequence) else [models], []
+    defaults = [name(model) for model in listed]
+    named = dict(zip(names or defaults, listed, strict=True))
+    if not 0 < len(listed) == len(named):
+        raise InputError(
+            "models must be one or more of different kinds, or a mapping from name to model; "
+            f"got {list_names(defaults)}"
+        )
+    return named
 
 
 def to_regimes(model: RateModel) -> Regimes:

@@ -44,7 +44,10 @@ def garman_kohlhagen(
 
 
 def _checked(name: str, values: ArrayLike, low: float = -np.inf) -> NDArray[np.float64]:
-    array = np.asarray(values, dtype=float)
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers; got {values!r}") from None
     bad = ~(np.isfinite(array) & (array >= low))
     if bad.any():
         rule = "finite" if np.isinf(low) else f"finite and at least {low:g}"

@@ -1,5 +1,6 @@
 """Reading the history of one exchange rate."""
 
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -86,9 +87,6 @@ def _date(name: str, value: Any) -> pd.Timestamp | None:
     if value is None:
         return None
     try:
-        date = pd.to_datetime(str(value), format="ISO8601")
+        return pd.Timestamp(date.fromisoformat(str(value)[:10]))
     except ValueError:
-        date = pd.NaT
-    if pd.isna(date):
-        raise InputError(f"{name} must be a date such as 2015-12-31; got {value!r}")
-    return date.tz_localize(None)
+        raise InputError(f"{name} must be a date such as 2015-12-31; got {value!r}") from None

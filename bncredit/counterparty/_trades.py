@@ -8,6 +8,7 @@ import pandas as pd
 
 from bncredit._checks import list_names, name_key
 from bncredit._warn import warn
+from bncredit.counterparty._model import RateModel
 from bncredit.counterparty._options import KINDS
 from bncredit.counterparty._periods import DAYS_IN_YEAR, LONGEST_YEARS, in_years, is_period
 from bncredit.errors import DataWarning, InputError
@@ -23,20 +24,22 @@ _ALIASES = {
     "notional": ("nominal", "amount"),
     "maturity": ("expiry", "tenor"),
     "volatility": ("vol", "implied volatility"),
+    "side": ("buy/sell", "long/short", "direction"),
     "netting_set": ("netting agreement",),
 }
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _FAR_STRIKE = 5.0
+# A larger bare number is more likely a count of days than of years.
+_MOST_BARE_YEARS = 25
+_SIDES = {"buy": 1, "bought": 1, "long": 1, "sell": -1, "sold": -1, "short": -1}
 
 
-def read_trades(
-    source: Any, spot: float, today: pd.Timestamp | None, volatility: float
-) -> pd.DataFrame:
+def read_trades(source: Any, model: RateModel, volatility: float) -> pd.DataFrame:
     """The trades, with `maturity` in years and every optional term filled in."""
     trades = read_table(
         source,
         required=("issuer", "type", "notional", "strike", "maturity"),
-        optional=("volatility", "netting_set", "currency", *CREDIT),
+        optional=("volatility", "netting_set", "side", "currency", *CREDIT),
         aliases=_ALIASES,
         numbers=("notional", "strike", "volatility", *_CREDIT_NUMBERS),
         what="trade table",
@@ -52,21 +55,42 @@ def read_trades(
     _require(trades["type"], kinds.isin(KINDS), f"type must be one of {', '.join(KINDS)}")
     notional, strike = trades["notional"], trades["strike"]
     _require(notional, np.isfinite(notional), "notional must be a number, negative if sold")
+    if "side" in trades:
+        sign = trades["side"].map(name_key).map(_SIDES)
+        _require(trades["side"], sign.notna(), "side must be buy or sell")
+        _require(notional, (notional >= 0) | (sign < 0), "a bought notional must not be negative")
+        notional = sign * notional.abs()
     _require(strike, np.isfinite(strike) & (strike > 0), "strike must be above 0")
     implied = trades["volatility"].fillna(volatility)
     _require(implied, implied.between(0, 3), "volatility must be from 0 to 3 (15% or 0.15, not 15)")
+    today = None if model.rates is None else model.rates.index[-1]
     years = trades["maturity"].map(lambda cell: _years(cell, today)).astype(float)
     rule = (
-        f"maturity must lie ahead, by at most {LONGEST_YEARS} years: a number of years, a period "
-        "such as 6m, or with a fitted model a date such as 2031-06-30"
+        f"maturity must lie ahead and be a number of years up to {_MOST_BARE_YEARS}, a period "
+        "such as 90d or 6m, or with a fitted model a date such as 2031-06-30"
     )
-    _require(trades["maturity"], (years > 0) & (years <= LONGEST_YEARS), rule)
+    _require(trades["maturity"], (years > 0) & (years < LONGEST_YEARS), rule)
+    _check_same_rate(trades, model)
+    return trades.assign(type=kinds, notional=notional, volatility=implied, maturity=years)
 
-    if "currency" in trades and trades["currency"].dropna().map(name_key).nunique() > 1:
+
+def _check_same_rate(trades: pd.DataFrame, model: RateModel) -> None:
+    """Look for signs that the trades are not on the modelled rate, or quote it upside down."""
+    currencies = trades["currency"].dropna().unique() if "currency" in trades else []
+    keys, spot, strike = {name_key(name) for name in currencies}, model.spot, trades["strike"]
+    if len(keys) > 1:
         raise InputError(
             "the trades must all be on the one modelled rate; got currencies "
-            f"{list_names(trades['currency'].dropna().unique())}. Run each currency apart"
+            f"{list_names(currencies)}. Run each currency apart"
         )
+    if keys and model.rates is not None:
+        key, fitted = keys.pop(), name_key(model.rates.name)
+        if key not in fitted and fitted not in key:
+            warn(
+                DataWarning(
+                    f"the trades are in {currencies[0]}, but the rate is {model.rates.name}"
+                )
+            )
     if len(far := trades.index[~(strike / spot).between(1 / _FAR_STRIKE, _FAR_STRIKE)]):
         warn(
             DataWarning(
@@ -74,7 +98,6 @@ def read_trades(
                 "must be domestic units for one foreign unit: the rates may need inverting"
             )
         )
-    return trades.assign(type=kinds, volatility=implied, maturity=years)
 
 
 def credit_terms(trades: pd.DataFrame) -> pd.DataFrame:
@@ -98,7 +121,8 @@ def _years(cell: object, today: pd.Timestamp | None) -> float:
             return in_years("maturity", text)
         if today is not None and _ISO_DATE.match(text):
             return (pd.Timestamp(text[:10]) - today).days / DAYS_IN_YEAR
-        return float(text.replace(",", "."))
+        years = float(text.replace(",", "."))
+        return years if years <= _MOST_BARE_YEARS else np.nan
     except ValueError:
         return np.nan
 

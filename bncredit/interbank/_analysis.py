@@ -1,6 +1,6 @@
 """Every measure of a banking system in one call."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -93,7 +93,7 @@ def analyse_interbank(
     update: str = "merton",
     discount_rate: float = 0.0,
     scenarios: int = 100_000,
-    levels: Iterable[float] = LEVELS,
+    levels: Sequence[float] = LEVELS,
     rank: bool = True,
     seed: Seed = 0,
 ) -> InterbankResult:
@@ -102,7 +102,7 @@ def analyse_interbank(
     `system` is a `BankingSystem`, or a bank table for `read_banking_system` to reconstruct with its
     defaults. `rank=False` leaves out PDRank, whose time grows with the square of the banks or more.
     """
-    root, levels = root_seed(seed), tuple(levels)
+    root = root_seed(seed)
     if not isinstance(system, BankingSystem):
         system = read_banking_system(system, seed=root)
     build = partial(

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bncredit._checks import check_number, resolve_names
 from bncredit._display import Result
 from bncredit.errors import ConvergenceError
-from bncredit.interbank._system import BankingSystem, default_losses, per_bank
+from bncredit.interbank._system import BankingSystem, check_system, default_losses, per_bank
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,6 +83,7 @@ def single_defaults(system: BankingSystem) -> pd.DataFrame:
 
 
 def _cascade(system: BankingSystem, shock: Shock, rule: Callable, name: str) -> Cascade:
+    check_system(system)
     if not isinstance(shock, Mapping | pd.Series | Real) and isinstance(shock, Iterable):
         shock = dict.fromkeys(resolve_names(shock, system.banks.index, "bank"), 1.0)
     shares = np.array([check_number("shock", s, 0, 1) for s in per_bank(system, shock, "shock")])

@@ -1,7 +1,7 @@
 """Petrone and Latora's PD model, and its measures of systemic importance."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
 from typing import Any, TypeVar
@@ -17,13 +17,14 @@ from bncredit._warn import warn
 from bncredit.errors import AdjustmentWarning, InputError
 from bncredit.interbank._paths import NOBODY, UPDATES, breaking_impacts, run_paths
 from bncredit.interbank._read import read_bank_matrix, require
-from bncredit.interbank._system import BankingSystem, default_losses, per_bank
+from bncredit.interbank._system import BankingSystem, check_system, default_losses, per_bank
 
 R = TypeVar("R")
 
 PERCENTS = (10, 25, 50, 100)
 # Latent draws in one block of scenarios: few enough to stay in the processor's cache.
 _BLOCK_CELLS = 250_000
+_MOST_YEARS = 100
 
 
 @dataclass(frozen=True)
@@ -60,16 +61,12 @@ class PDModel:
         scenarios: int = 100_000,
         seed: Seed = 0,
     ) -> None:
-        if not isinstance(system, BankingSystem):
-            raise InputError(
-                f"system must come from read_banking_system; got {type(system).__name__}"
-            )
-        self.system = system
-        self.years = check_count("years", years)
-        self.update = check_choice("update", update, UPDATES)
-        self.scenarios = check_count("scenarios", scenarios, 2)
+        self._system = check_system(system)
+        self._years = check_count("years", check_number("years", years, 1, _MOST_YEARS))
+        self._update = check_choice("update", update, UPDATES)
+        self._scenarios = check_count("scenarios", scenarios, 2)
         rate = check_number("discount_rate", discount_rate, -0.5, 1)
-        self._discount = (1 + rate) ** -np.arange(1.0, self.years + 1)
+        self._discount = (1 + rate) ** -np.arange(1.0, self._years + 1)
         self._mixing = _correlation_root(correlation, system.banks.index)
         self._root = root_seed(seed)
         self._hits = default_losses(system)
@@ -82,16 +79,16 @@ class PDModel:
         `each_network` adds a column for each network alone, such as `sparse-1`.
         """
         count = len(self._hits) if each_network else 0
-        names = ["standard", "contagion", *(f"{self.system.method}-{n + 1}" for n in range(count))]
+        names = ["standard", "contagion", *(f"{self._system.method}-{n + 1}" for n in range(count))]
         rows = np.concatenate(list(self._map(partial(_losses, count), "Interbank losses")), axis=1)
         return pd.DataFrame(rows.T, columns=names)
 
     def default_probabilities(self) -> pd.DataFrame:
         """Bank x year: the probability of having defaulted by the end of that year."""
         counts = np.sum(list(self._map(_default_counts, "Defaults")), axis=0)
-        years = pd.RangeIndex(1, self.years + 1, name="year")
+        years = pd.RangeIndex(1, self._years + 1, name="year")
         return pd.DataFrame(
-            counts.cumsum(axis=0).T / self.scenarios, self.system.banks.index, years
+            counts.cumsum(axis=0).T / self._scenarios, self._system.banks.index, years
         )
 
     def pd_rank(self) -> pd.DataFrame:
@@ -102,30 +99,28 @@ class PDModel:
         """
         cost, error = self._mean(_default_costs, "PDRank")
         columns = {"pd_rank": self._pd * cost, "std_error": self._pd * error, "default_cost": cost}
-        table = pd.DataFrame(columns, self.system.banks.index)
+        table = pd.DataFrame(columns, self._system.banks.index)
         return table.sort_values("pd_rank", ascending=False, kind="stable")
 
     def pd_impact(self, change: float | Mapping[str, float] | pd.Series) -> Estimate:
         """The extra mean loss when `change` is added to the starting PDs, of all or named banks."""
         stressed = pd.Series(
-            self._pd + per_bank(self.system, change, "change"), self.system.banks.index
+            self._pd + per_bank(self._system, change, "change"), self._system.banks.index
         )
         require(stressed, stressed.between(0, 1), "a changed pd must be between 0 and 1")
         value, error = self._mean(partial(_impacts, [stressed.to_numpy()], np.eye(1)), "PDImpact")
         return Estimate(float(value[0]), float(error[0]))
 
-    def pd_beta(self, percents: Iterable[float] = PERCENTS) -> "PDBeta":
+    def pd_beta(self, percents: Sequence[float] = PERCENTS) -> "PDBeta":
         """The extra mean loss for each 1% by which all PDs rise.
 
         It is the least-squares slope through the origin of PDImpact on `percents`. A raised PD
         stops at 1.
         """
-        rises = np.unique(
-            [check_number("percents", x, 0, strict=True) for x in np.ravel(list(percents))]
-        )
+        rises = np.unique([check_number("percents", x, 0, strict=True) for x in np.ravel(percents)])
         if not len(rises):
             raise InputError("percents must hold at least one rise, such as 10; got none")
-        if len(capped := self.system.banks.index[self._pd * (1 + rises[-1] / 100) > 1]):
+        if len(capped := self._system.banks.index[self._pd * (1 + rises[-1] / 100) > 1]):
             warn(AdjustmentWarning(f"PDBeta stops the raised pd at 1 for {list_names(capped)}"))
         stressed = [np.minimum(self._pd * (1 + x / 100), 1) for x in rises]
         weights = np.vstack([np.eye(len(rises)), rises / (rises @ rises)])
@@ -134,22 +129,22 @@ class PDModel:
         return PDBeta(float(value[-1]), float(error[-1]), impacts)
 
     def _map(self, job: Callable[["_Block"], R], label: str) -> Iterator[R]:
-        size = max(_BLOCK_CELLS // (self.years * len(self._pd)), 1)
-        return map_tasks(partial(_on_block, self, job), chunks(self.scenarios, size), label)
+        size = max(_BLOCK_CELLS // (self._years * len(self._pd)), 1)
+        return map_tasks(partial(_on_block, self, job), chunks(self._scenarios, size), label)
 
     def _mean(self, job: Callable[["_Block"], NDArray], label: str) -> tuple[NDArray, NDArray]:
         """The mean and standard error of each row that `job` gives, a column for each scenario."""
         first, second = (
-            sum(self._map(partial(_moments, job), label), np.zeros((2, 1))) / self.scenarios
+            sum(self._map(partial(_moments, job), label), np.zeros((2, 1))) / self._scenarios
         )
-        return first, np.sqrt(np.maximum(second - first**2, 0) / (self.scenarios - 1))
+        return first, np.sqrt(np.maximum(second - first**2, 0) / (self._scenarios - 1))
 
 
 @dataclass(frozen=True, eq=False)
 class PDBeta(Estimate):
     """PDBeta, and in `impacts` the `pd_impact` and `std_error` of each `percent` behind it."""
 
-    impacts: pd.DataFrame
+    impacts: pd.DataFrame = field(repr=False)
 
 
 class _Block:
@@ -157,7 +152,7 @@ class _Block:
 
     def __init__(self, model: PDModel, scenarios: range) -> None:
         self.model = model
-        shape = (len(scenarios), model.years, len(model._pd))
+        shape = (len(scenarios), model._years, len(model._pd))
         noise = stream(model._root, 0, scenarios.start).standard_normal(shape)
         self.latent = (noise.reshape(-1, shape[2]) @ model._mixing).reshape(shape)
         self.network = np.array(scenarios, np.int64) % len(model._hits)
@@ -166,7 +161,7 @@ class _Block:
 
     def breaking_at(self, pds: NDArray) -> NDArray:
         model = self.model
-        return breaking_impacts(self.latent, model._assets, model._capital, pds, model.update)
+        return breaking_impacts(self.latent, model._assets, model._capital, pds, model._update)
 
     def run(
         self,

@@ -70,8 +70,11 @@ def read_banks(source: Any, defaults: dict[str, float | None]) -> pd.DataFrame:
             total, total.isna() | total.between(0, assets), f"{column} must be from 0 to assets"
         )
     if "rating" in rows:
-        ratings = rows["rating"][banks["pd"].isna()].dropna()
-        banks["pd"] = banks["pd"].fillna(ratings.map(rating_pd).astype(float))
+        for bank, rating in rows["rating"][banks["pd"].isna()].dropna().items():
+            try:
+                banks.at[bank, "pd"] = rating_pd(rating)
+            except InputError as error:
+                raise InputError(f"{bank}: {error}") from None
     for column, default in defaults.items():
         banks[column] = _shares(banks[column], column, default)
     return banks

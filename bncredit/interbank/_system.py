@@ -41,6 +41,14 @@ class BankingSystem(Result):
     networks: tuple[pd.DataFrame, ...]
     method: str
 
+    def __post_init__(self) -> None:
+        names = self.banks.index
+        fits = [m.index.equals(names) and m.columns.equals(names) for m in self.networks]
+        if not (fits and all(fits)):
+            raise InputError(
+                "networks must be one or more matrices labelled as the banks, in order"
+            )
+
     @property
     def leverage(self) -> float:
         """The largest eigenvalue of exposure x LGD / lender's capital, averaged over the networks.
@@ -127,6 +135,12 @@ def read_banking_system(
     lent = system.networks[0].sum(axis=1)
     rule = "a bank's claims on other banks must not exceed its assets (check units and direction)"
     require(lent, lent <= table["assets"] * (1 + _ROUNDING), rule)
+    return system
+
+
+def check_system(system: object) -> BankingSystem:
+    if not isinstance(system, BankingSystem):
+        raise InputError(f"system must come from read_banking_system; got {type(system).__name__}")
     return system
 
 

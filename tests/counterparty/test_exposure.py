@@ -102,6 +102,20 @@ def test_trades_offset_only_within_a_netting_set():
         assert result.portfolio["exposure"].tolist() == pytest.approx([exposure, 0], rel=1e-3)
 
 
+def test_a_side_column_sets_the_sign():
+    trades = book(("A", "forward", 100, 0.5, 1), ("A", "forward", 60, 0.5, 1), side=["Buy", "Sell"])
+    assert simulate_exposure(trades, STILL, scenarios=100).measures.at[0, "current"] == 20
+
+
+def test_named_models_share_their_random_numbers():
+    ead = simulate_exposure(CALL, {"a": GBM, "b": GBM}, scenarios=1000).measures.set_index("model")[
+        "ead"
+    ]
+    assert ead["a"] == ead["b"] > 0
+    with pytest.raises(InputError, match="mapping from name to model; got gbm, gbm"):
+        simulate_exposure(CALL, [GBM, GBM])
+
+
 def test_a_maturity_can_be_a_date():
     model = fit_rate_model(synthetic_rates(366)[:"2015-12-31"])
     result = simulate_exposure(book(("A", "call", 1, 0.9, "2016-07-01")), model, scenarios=1000)
@@ -109,6 +123,8 @@ def test_a_maturity_can_be_a_date():
 
 
 def test_doubtful_results_are_announced():
+    with pytest.warns(DataWarning, match="in GBP, but the rate is SYN"):
+        simulate_exposure(CALL.assign(currency="GBP"), fit_rate_model(synthetic_rates(100)))
     with pytest.warns(DataWarning, match="may need inverting"):
         simulate_exposure(CALL.assign(strike=0.014), GBM, scenarios=100)
     with pytest.warns(ReliabilityWarning, match="exceeds 10% for A"):
@@ -123,6 +139,8 @@ def test_doubtful_results_are_announced():
         ({"notional": [1, None]}, "got a blank"),
         ({"maturity": ["1y", "soon"]}, "maturity must lie ahead.*got soon"),
         ({"maturity": [1, -1]}, "maturity must lie ahead"),
+        ({"maturity": [1, 90]}, "such as 90d"),
+        ({"side": ["buy", "hold"]}, "side must be buy or sell"),
         ({"volatility": 15}, "not 15"),
         ({"currency": ["USD", "GBP"]}, "one modelled rate"),
         ({"pd": [0.1, 0.2]}, "must have one pd; got several for A"),

@@ -1,0 +1,76 @@
+"""Recovery of a known two-state model, and the backtest's size and power, on synthetic rates."""
+
+import os
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from bncredit.counterparty import RateModel, backtest_rate_model, fit_rate_model
+from bncredit.datasets._fx import synthetic_rates
+from bncredit.errors import ReliabilityWarning
+
+QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
+YEAR = 365.25 * 5 / 7
+DAYS = round((4.5 if QUICK else 13) * YEAR)
+
+GBM = RateModel.from_parameters(0.12, days_per_year=YEAR)
+TOO_CALM = RateModel.from_parameters(0.09, days_per_year=YEAR)
+SWITCHING = RateModel.from_parameters(
+    [0.08, 0.25], drift=[0.02, -0.10], transition=[[0.99, 0.01], [0.04, 0.96]], days_per_year=YEAR
+)
+
+# What makes the rates, what is tested, and on how many histories.
+CASES = {
+    "GBM rates, GBM refitted": (GBM, 1, 1000),
+    "two-state rates, the true model": (SWITCHING, SWITCHING, 300),
+    "two-state rates, two states refitted": (SWITCHING, 2, 200),
+    "two-state rates, GBM refitted (wrong)": (SWITCHING, 1, 200),
+    "GBM rates at 12%, GBM fixed at 9% (wrong)": (GBM, TOO_CALM, 200),
+}
+
+
+def parameters(model):
+    return [*model.states["volatility"], *model.states["drift"], *np.diag(model.transition)]
+
+
+def recovery():
+    histories = 1 if QUICK else 30
+    found, chosen = [], []
+    for seed in range(histories):
+        rates = synthetic_rates(DAYS, model=SWITCHING, seed=seed)
+        model = fit_rate_model(rates, states=[1, 2] if QUICK else [1, 2, 3], starts=2)
+        chosen.append(len(model.states))
+        found.append(parameters(model if chosen[-1] == 2 else fit_rate_model(rates, states=2)))
+    names = [f"{name} {state}" for name in ("volatility", "drift", "stay") for state in (1, 2)]
+    table = pd.DataFrame(found, columns=names).agg(["mean", "std"]).T
+    print(f"Recovery from {histories} histories of {DAYS:,} days")
+    print(table.assign(true=parameters(SWITCHING)).round(4).to_string())
+    print(f"BIC chose two states in {chosen.count(2)}")
+
+
+def green_shares(truth, tested, histories):
+    scores = [
+        backtest_rate_model(
+            synthetic_rates(DAYS, model=truth, seed=seed),
+            tested,
+            starts=2,
+            replicates=199,
+            seed=seed,
+        ).scores
+        for seed in range(histories)
+    ]
+    table = pd.concat(scores).set_index(["horizon", "metric"])
+    green = table[["band", "band_no_refit"]] == "green"
+    return green.groupby(level=["horizon", "metric"], sort=False).mean()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ReliabilityWarning)
+    recovery()
+    for name, (truth, tested, histories) in CASES.items():
+        count = 1 if QUICK else histories
+        shares = green_shares(truth, tested, count)
+        print(f"\n{name}: share of {count} histories that are green")
+        print(shares.unstack(sort=False).round(3).to_string())
+        print("overall:", shares.mean().round(3).to_dict())

@@ -1,0 +1,288 @@
+"""Bayesian networks against bnlearn, PyBNesian, pyAgrum and pgmpy, on the same data in one run.
+
+    python benchmarks/networks.py [scale] [bootstrap] [quality] [queries]
+
+Without arguments all four parts run, which takes a few minutes, nearly all of it the peers'.
+The real data is read from the folder BNCREDIT_MARKET_DATA. BNCREDIT_QUICK=1 runs a tiny size.
+"""
+
+import importlib
+import os
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bncredit._parallel import workers
+from bncredit.bayesnet import (
+    bootstrap_structure,
+    learn_network,
+    learn_structure,
+    resample_rows,
+    score_structure,
+)
+from bncredit.datasets._market import synthetic_market
+from bncredit.spreads import find_drawups
+
+QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
+MARKET_DATA = os.environ.get("BNCREDIT_MARKET_DATA")
+EVENT = ["0.5", "1"]
+
+
+def size(full, quick):
+    return quick if QUICK else full
+
+
+def timed(function, repeats=1):
+    """The shortest wall-clock time of so many calls, and the last result."""
+    times = []
+    for _ in range(size(repeats, 1)):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def on_one_core(function, repeats=1):
+    with workers(1):
+        return timed(function, repeats)
+
+
+def peer(module):
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        print(f"  {module} is not installed, so it is left out")
+        return None
+
+
+def synthetic_states(issuers, days):
+    market = synthetic_market(issuers, days, sovereigns=1 + issuers // 40, market_shock=0.3)
+    return complete_states(market.spreads)
+
+
+def complete_states(spreads, **options):
+    return find_drawups(spreads, **options).states().dropna().reset_index(drop=True)
+
+
+def main_data():
+    if MARKET_DATA and not QUICK:
+        return "euro18", complete_states(Path(MARKET_DATA) / "data/euro18/spreads.csv")
+    if not MARKET_DATA:
+        print("BNCREDIT_MARKET_DATA is not set, so synthetic data stands in for the real files")
+    return "synthetic", synthetic_states(size(18, 5), size(1284, 300))
+
+
+def peak_memory():
+    try:
+        import resource
+    except ImportError:
+        return "unknown"
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"{peak / (1e6 if sys.platform == 'darwin' else 1e3):,.0f} MB"
+
+
+def scale(data):
+    print("\nScale")
+    large = synthetic_states(size(800, 20), size(2600, 300))
+    for score in ("bic", "bds"):
+        seconds, dag = timed(lambda score=score: learn_structure(large, score=score))
+        print(
+            f"  synthetic, {large.shape[1]} names by {len(large):,} days, one {score} climb: "
+            f"{seconds:.2f} s, {len(dag.arcs):,} arcs"
+        )
+    print(f"  peak memory of the process so far: {peak_memory()}")
+
+    if MARKET_DATA and not QUICK:
+        from bncredit.spreads import read_spreads
+
+        panel = read_spreads(Path(MARKET_DATA) / "data/vendor/cdx-ig-constituents.xlsx")
+        real = complete_states(panel, keep=list(panel.quotes.columns))
+        for score in ("bic", "bds"):
+            seconds, network = timed(lambda score=score: learn_network(real, score=score))
+            matrix, pairs = timed(lambda network=network: network.pairwise("1", EVENT))
+            print(
+                f"  CDX, {real.shape[1]} names by {len(real):,} days, 1,000 {score} replicates: "
+                f"{seconds:.2f} s, {len(network.edges)} arcs; all pairs ({pairs.inference}) "
+                f"{matrix:.3f} s"
+            )
+
+    short = synthetic_states(data.shape[1], len(data))
+    long = synthetic_states(data.shape[1], 10 * len(data))
+    one, ten = (
+        on_one_core(lambda rows=rows: bootstrap_structure(rows, replicates=size(500, 5)), 3)[0]
+        for rows in (short, long)
+    )
+    print(
+        f"  synthetic bootstrap, {len(long):,} days against {len(short):,}: {ten / one:.1f} times"
+    )
+
+
+def bootstrap(data):
+    print(
+        "\nBootstrap, milliseconds for each replicate. Ours include averaging; peers use one core"
+    )
+    ours = {}
+    for score in ("bic", "bds"):
+
+        def run(score=score):
+            return bootstrap_structure(data, score=score, replicates=size(1000, 10))
+
+        ours[score] = np.array([on_one_core(run, 5)[0], timed(run, 5)[0]]) / size(1000, 10)
+        one, every = ours[score] * 1e3
+        print(f"  {'bncredit':10} {score} {one:9.3f} on one core, {every:.3f} on all")
+
+    def report(name, score, seconds):
+        one, every = seconds / ours[score]
+        print(
+            f"  {name:10} {score} {seconds * 1e3:9.3f}: we are {one:,.0f} times as fast on one "
+            f"core, {every:,.0f} on all"
+        )
+
+    def per_resample(learn, count):
+        samples = [data.iloc[resample_rows(len(data), seed)] for seed in range(count)]
+        samples = [sample.reset_index(drop=True) for sample in samples]
+        return timed(lambda: [learn(sample) for sample in samples])[0] / count
+
+    if bnlearn := peer("pybnlearn"):
+        for score in ("bic", "bds"):
+            seconds, _ = timed(
+                lambda score=score: boot_strength(bnlearn, data, score, size(100, 3))
+            )
+            report("bnlearn", score, seconds / size(100, 3))
+    if QUICK:
+        return
+    if pybnesian := peer("pybnesian"):
+
+        def climb(sample):
+            kind = pybnesian.DiscreteBNType()
+            return pybnesian.hc(sample, bn_type=kind, score="bic", operators=["arcs"])
+
+        report("PyBNesian", "bic", per_resample(climb, 100))
+    if agrum := peer("pyagrum"):
+
+        def climb(sample):
+            learner = agrum.BNLearner(sample)
+            learner.setNumberOfThreads(1)
+            return learner.useScoreBIC().useNoPrior().useGreedyHillClimbing().learnDAG()
+
+        report("pyAgrum", "bic", per_resample(climb, 20))
+    if discovery := peer("pgmpy.causal_discovery"):
+        search = discovery.HillClimbSearch("bic-d", tabu_length=0, show_progress=False)
+        report("pgmpy", "bic", per_resample(search.fit, 3))
+
+
+def boot_strength(bnlearn, data, score, replicates):
+    bnlearn.set_seed(0)
+    return bnlearn.boot_strength(data, replicates=replicates, algorithm_args={"score": score})
+
+
+def quality(data):
+    print("\nQuality against bnlearn")
+    if not (bnlearn := peer("pybnlearn")):
+        return
+    resamples, theirs, ours = size(100, 2), size(500, 5), size(5000, 20)
+    for score in ("bic", "bds"):
+        scores = []
+        for seed in range(resamples):
+            sample = data.iloc[resample_rows(len(data), seed)].reset_index(drop=True)
+            graphs = learn_structure(sample, score=score), bnlearn.hc(sample, score=score).arcs
+            scores.append([score_structure(sample, graph, score=score) for graph in graphs])
+        mine, peers = np.array(scores).T
+        print(
+            f"  {score}, {resamples} resamples: mean score {mine.mean():.3f} against "
+            f"{peers.mean():.3f} ({(mine.mean() - peers.mean()) / abs(peers.mean()):+.5%}); "
+            f"equal on {np.isclose(mine, peers, rtol=1e-9).sum()}"
+        )
+
+        pairs = bootstrap_structure(data, score=score, replicates=ours).pairs
+        found = {frozenset(row[:2]): row[2] for row in pairs.to_numpy()}
+        table = pd.DataFrame(boot_strength(bnlearn, data, score, theirs))
+        table = table[table["from"] < table["to"]]
+        a = np.array([found.get(frozenset(pair), 0) for pair in table[["from", "to"]].to_numpy()])
+        b = table["strength"].to_numpy()
+        pooled = (a * ours + b * theirs) / (ours + theirs)
+        # The normal approximation needs a few replicates on either side.
+        tested = np.minimum(pooled, 1 - pooled) * theirs >= 5
+        z = (a - b)[tested] / np.sqrt(pooled * (1 - pooled) * (1 / ours + 1 / theirs))[tested]
+        print(
+            f"  {score} strengths, {ours:,} replicates against {theirs}: largest difference "
+            f"{np.abs(a - b).max():.3f}; in standard errors over {len(z)} pairs, root mean square "
+            f"{np.sqrt((z**2).sum() / max(len(z), 1)):.2f}, largest {np.abs(z).max(initial=0):.2f}"
+        )
+
+
+def queries(data):
+    print("\nQueries on the network of one BIC climb")
+    network, draws = learn_network(data, replicates=0), size(400_000, 5000)
+    nodes = list(network.nodes)
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder) / "network.net")
+        network.save(path)
+        fitted = bnlearn.read_net(path) if (bnlearn := peer("pybnlearn")) else None
+        network.save(path := str(Path(folder) / "network.bifxml"))
+        model = agrum.loadBN(path) if not QUICK and (agrum := peer("pyagrum")) else None
+
+    def logic():
+        return network.query({nodes[0]: "1"}, inference="logic", draws=draws).of(EVENT)
+
+    one, every = on_one_core(logic, 5)[0], timed(logic, 5)[0]
+    print(
+        f"  logic sampling, {draws:,} draws, all issuers answered: {one * 1e3:.1f} ms on one core, "
+        f"{every * 1e3:.1f} on all"
+    )
+    if fitted is not None:
+        seconds, _ = timed(lambda: bnlearn.rbn(fitted, draws), 3)
+        print(
+            f"  bnlearn's forward sampling, no answers: {seconds * 1e3:.1f} ms; we are "
+            f"{seconds / one:.1f} times as fast on one core, {seconds / every:.1f} on all"
+        )
+
+    ours, pairs = on_one_core(lambda: network.pairwise("1", EVENT), 20)
+    print(f"  all-pairs matrix, exact: {ours * 1e3:.2f} ms on one core")
+    if model is not None:
+
+        def agrum_pairs():
+            engine, rows = agrum.LazyPropagation(model), []
+            engine.setNumberOfThreads(1)
+            for source in nodes:
+                engine.setEvidence({source: "1"})
+                engine.makeInference()
+                rows.append([1 - engine.posterior(node)[0] for node in nodes])
+            return np.array(rows)
+
+        seconds, matrix = timed(agrum_pairs, 20)
+        print(
+            f"  pyAgrum's: {seconds * 1e3:.2f} ms; we are {seconds / ours:.1f} times as fast; "
+            f"largest difference {np.abs(matrix - pairs.probabilities.to_numpy()).max():.1e}"
+        )
+
+
+# Scale runs first, so that its peak memory is not a peer's.
+PARTS = {part.__name__: part for part in (scale, bootstrap, quality, queries)}
+
+
+def main(wanted=()):
+    if unknown := [name for name in wanted if name not in PARTS]:
+        sys.exit(f"parts must be among {', '.join(PARTS)}; got {', '.join(unknown)}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        name, data = main_data()
+        print(f"Data: {name}, {data.shape[1]} names by {len(data):,} days; {os.cpu_count()} cores")
+        search, network = timed(lambda: learn_network(data, replicates=2))
+        sampling, _ = timed(lambda: network.query(inference="logic", draws=1000))
+        print(
+            f"First calls, which compile or load the kernels: search {search:.1f} s, "
+            f"sampling {sampling:.1f} s"
+        )
+        for name, part in PARTS.items():
+            if name in wanted or not wanted:
+                part(data)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

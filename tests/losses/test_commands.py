@@ -1,0 +1,69 @@
+import io
+
+import pandas as pd
+import pytest
+
+from bncredit.losses import TwoThreshold, sensitivity, simulate
+from tests.losses import plain
+
+pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
+
+
+@pytest.fixture
+def book(tmp_path):
+    table = plain.one_factor_book().replace({"issuer": {"C01": r"$\bad$ [red]"}})
+    table.loc[1, "pd"] = 0.001
+    table.to_csv(tmp_path / "book.csv", index=False)
+    return tmp_path / "book.csv"
+
+
+def test_simulate_writes_what_the_library_returns(cli, book, tmp_path):
+    options = "--scenarios", 20_000, "--seed", 5, "--dof", 8, "--level", 0.99
+    shown = cli("simulate", book, *options, "--to", tmp_path / "r.csv", "--out", tmp_path / "out")
+    expected = simulate(book, scenarios=20_000, seed=5, dof=8, levels=[0.99]).risk
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "r.csv"), expected, check_dtype=False)
+    assert expected.columns[:5].tolist() == ["model", "measure", "level", "value", "std_error"]
+    assert r"capped for $\bad$ [red] from 0.7824 to 0.2" in shown.err
+    assert "Contributions to 99% ES, contagion model" in shown.out
+    parts = pd.read_csv(tmp_path / "out" / "contributions-issuer.csv")
+    assert parts["value"].sum() == pytest.approx(expected.query("measure == 'es'")["value"].sum())
+
+
+def test_an_error_leaves_the_earlier_output(cli, book, tmp_path):
+    (tmp_path / "r.csv").write_text("earlier")
+    shown = cli("simulate", book, "--strict", "--to", tmp_path / "r.csv", status=2)
+    assert "would have to be capped" in shown.err
+    assert (tmp_path / "r.csv").read_text() == "earlier"
+
+
+def test_loadings_replace_beta(cli, tmp_path):
+    table, model = plain.mixed_book(10, 2)
+    table.to_csv(tmp_path / "book.csv", index=False)
+    model.loadings.add_prefix("factor ").to_csv(tmp_path / "loadings.csv")
+    options = "--loadings", tmp_path / "loadings.csv", "--scenarios", 5000
+    cli("simulate", tmp_path / "book.csv", *options, "--to", tmp_path / "r.csv")
+    expected = simulate(table, model, scenarios=5000).risk["value"]
+    assert pd.read_csv(tmp_path / "r.csv")["value"].tolist() == pytest.approx(expected.tolist())
+
+
+def test_sensitivity_writes_what_the_library_returns(cli, book, tmp_path):
+    cli("sensitivity", book, "--scenarios", 5000, "--upgrade", -1, "--to", tmp_path / "s.csv")
+    expected = sensitivity(book, scenarios=5000, upgrades=[-1]).table
+    written = pd.read_csv(tmp_path / "s.csv")
+    pd.testing.assert_frame_equal(written, expected, check_dtype=False)
+
+
+def test_plots_show_the_results_figures(book):
+    mechanisms = {f"${number}": TwoThreshold(0.3 + number / 20) for number in range(9)}
+    result = simulate(book, None, mechanisms, scenarios=20_000)
+    line = result.plot().axes[0].lines[0]
+    tail = result.tail("standard")
+    assert line.get_ydata()[2] == tail[line.get_xdata()[2]]
+    parts = result.contributions()
+    bars = parts.plot(most=3).axes[0].containers[-1]
+    assert {bar.get_width() for bar in bars} <= set(parts.issuers["value"])
+    studies = sensitivity(book, scenarios=5000)
+    figure = studies.plot("var")
+    impacts = studies.table.query("study == 'gamma' and measure == 'var' and level == 0.99")
+    assert list(figure.axes[2].lines[0].get_ydata()) == impacts["impact"].tolist()
+    figure.savefig(io.BytesIO())

@@ -25,12 +25,12 @@ class QueryBatch(Result):
         probabilities: Shape (sets, nodes, most states), in the network's order. NaN throughout
             for a set whose evidence is impossible or, if sampled, was never met.
         evidence_probability: Shape (sets,); 0 for those sets.
-        method: What gave the answers: exact, logic or likelihood.
+        inference: What gave the answers: exact, logic or likelihood.
     """
 
     probabilities: NDArray[np.float64]
     evidence_probability: NDArray[np.float64]
-    method: str
+    inference: str
     _squares: NDArray[np.float64] = field(kw_only=True)
     _names: Names = field(kw_only=True)
 
@@ -49,15 +49,15 @@ class QueryBatch(Result):
         """P(node is in any of `states`) and its standard error, each of shape (sets, nodes)."""
         mask = self._names.everywhere(states).astype(float)
         probability = np.minimum(np.einsum("ijk,jk->ij", self.probabilities, mask), 1)
-        if self.method == "exact":
+        if self.inference == "exact":
             return probability, probability * 0
         squares = np.einsum("ijk,jk->ij", self._squares, mask)
         return probability, standard_error(probability, squares, self._squares.sum(axis=-1))
 
     def summary(self) -> pd.DataFrame:
         """Each set's probability and effective draws."""
-        table = {"evidence_probability": self.evidence_probability, "method": self.method}
-        if self.method != "exact":
+        table = {"evidence_probability": self.evidence_probability, "inference": self.inference}
+        if self.inference != "exact":
             table["effective_draws"] = self.effective_draws
         return pd.DataFrame(table).rename_axis("set")
 
@@ -68,14 +68,14 @@ class QueryResult(Result):
 
     Attributes:
         evidence_probability: How likely the evidence is, after any intervention.
-        method: What gave the answer: exact, logic or likelihood.
+        inference: What gave the answer: exact, logic or likelihood.
         draws: The draws made; 0 if exact.
         effective_draws: The draws that logic sampling accepted, or the number of equally
             weighted draws that likelihood weighting is worth. Infinite if exact.
     """
 
     evidence_probability: float
-    method: str
+    inference: str
     draws: int
     effective_draws: float
     _batch: QueryBatch = field(kw_only=True)
@@ -124,12 +124,12 @@ class PairwiseResult(Result):
     Attributes:
         probabilities: The matrix. A row is NaN, with a warning, if its evidence is impossible.
         std_errors: Monte Carlo errors; 0 if exact.
-        method: What gave the answers: exact, logic or likelihood.
+        inference: What gave the answers: exact, logic or likelihood.
     """
 
     probabilities: pd.DataFrame
     std_errors: pd.DataFrame
-    method: str
+    inference: str
 
     def summary(self) -> pd.DataFrame:
         """The matrix."""
@@ -150,12 +150,12 @@ class JointResult(Result):
         counts: Indexed by `count`, from 0 to all of them: the `probability` of exactly so many and
             its `std_error`, and of `at_least` so many and `at_least_std_error`.
         evidence_probability: How likely the evidence is, after any intervention.
-        method: What gave the answer: exact, logic or likelihood.
+        inference: What gave the answer: exact, logic or likelihood.
     """
 
     counts: pd.DataFrame
     evidence_probability: float
-    method: str
+    inference: str
 
     def at_least(self, count: int) -> tuple[float, float]:
         """The probability of `count` or more, and its standard error."""

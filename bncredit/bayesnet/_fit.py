@@ -26,7 +26,7 @@ def fit_network(
     data: pd.DataFrame,
     dag: "Arcs | BootstrapResult",
     *,
-    method: str = "dirichlet",
+    cpt: str = "dirichlet",
     prior_size: float = 1.0,
 ) -> BayesianNetwork:
     """Estimate each node's table given its parents.
@@ -34,7 +34,7 @@ def fit_network(
     Args:
         data: As for `learn_structure`. Columns that are not in the graph are ignored.
         dag: A graph, its arcs, or a bootstrap result, whose strengths the network then keeps.
-        method: dirichlet spreads `prior_size` imaginary rows evenly over each table, so that
+        cpt: dirichlet spreads `prior_size` imaginary rows evenly over each table, so that
             nothing is impossible. maximum-likelihood takes the plain shares; a configuration of
             parents that never occurs gets equal probabilities, with a warning.
     """
@@ -43,7 +43,7 @@ def fit_network(
         edges, dag = dag.edges, dag.dag
     coded = encode(data, dag.nodes if isinstance(dag, Dag) else None)
     graph = dag if isinstance(dag, Dag) else Dag(coded.nodes, dag)
-    return _fit(coded, graph, method, prior_size, edges)
+    return _fit(coded, graph, cpt, prior_size, edges)
 
 
 def learn_network(
@@ -52,7 +52,7 @@ def learn_network(
     replicates: int = 1000,
     block: int | None = None,
     threshold: float | str = 0.5,
-    method: str = "dirichlet",
+    cpt: str = "dirichlet",
     seed: Seed = 0,
     **options: Any,
 ) -> BayesianNetwork:
@@ -61,7 +61,7 @@ def learn_network(
     `options` are those of `learn_structure`; its `prior_size` serves the tables too. The settings,
     and any arcs that averaging turned or dropped, are kept in `metadata["learning"]`.
     """
-    check_choice("method", method, METHODS)
+    check_choice("cpt", cpt, METHODS)
     coded = encode(data)
     search = make_search(coded, **options)
     record: dict[str, Any] = {
@@ -71,7 +71,7 @@ def learn_network(
         "replicates": check_count("replicates", replicates, 0),
         "block": check_block(block, coded.rows),
         "threshold": check_threshold(threshold),
-        "method": method,
+        "cpt": cpt,
         "prior_size": search.prior_size,
         "turned": [],
         "dropped": [],
@@ -83,15 +83,15 @@ def learn_network(
         dag, edges, record["threshold"] = result.dag, result.edges, result.threshold
         for parent, child, _, _, status in result.adjustments.to_numpy().tolist():
             record[status].append([parent, child])
-    network = _fit(coded, dag, method, search.prior_size, edges)
+    network = _fit(coded, dag, cpt, search.prior_size, edges)
     network.metadata["learning"] = record
     return network
 
 
 def _fit(
-    data: Coded, dag: Dag, method: str, prior_size: float, edges: pd.DataFrame | None
+    data: Coded, dag: Dag, cpt: str, prior_size: float, edges: pd.DataFrame | None
 ) -> BayesianNetwork:
-    dirichlet = check_choice("method", method, METHODS) == "dirichlet"
+    dirichlet = check_choice("cpt", cpt, METHODS) == "dirichlet"
     prior_size = check_number("prior_size", prior_size, 1e-6, 1e6)
     tables, unseen = {}, []
     for own, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True)):

@@ -32,21 +32,21 @@ class Inference:
     """A model and the way to question it. Each answer comes with the method that gave it."""
 
     model: Model
-    method: str
+    inference: str
     draws: int
     seed: int
     max_cells: int
 
     @classmethod
     def checked(
-        cls, model: Model, method: str, draws: int, seed: Seed, max_cells: int
+        cls, model: Model, inference: str, draws: int, seed: Seed, max_cells: int
     ) -> "Inference":
         check_number("draws", check_count("draws", draws), high=1e11)
-        method, max_cells = (
-            check_choice("method", method, METHODS),
+        inference, max_cells = (
+            check_choice("inference", inference, METHODS),
             check_count("max_cells", max_cells),
         )
-        return cls(model, method, int(draws), root_seed(seed), max_cells)
+        return cls(model, inference, int(draws), root_seed(seed), max_cells)
 
     def intervene(self, masks: Masks) -> "Inference":
         """Cut these nodes from their parents. Several states share a node as they usually do."""
@@ -61,7 +61,7 @@ class Inference:
 
     def marginals(self, allowed: NDArray[np.bool_]) -> tuple[Estimates, str]:
         """Every node's probabilities for each set of evidence."""
-        model, sets, method = self.model, len(allowed), self.method
+        model, sets, inference = self.model, len(allowed), self.inference
         plan = self._plan(tuple(range(len(model.tables))), sets=sets)
         if plan is not None:
             size = max(1, min(_CELLS_PER_TASK, self.max_cells) // plan.cells)
@@ -69,9 +69,9 @@ class Inference:
             parts = map_tasks(partial(_exact.marginals, model, plan), tasks, "Queries")
             probabilities, log_evidence = map(np.concatenate, zip(*parts, strict=True))
             return Estimates(probabilities, np.zeros(allowed.shape), log_evidence), "exact"
-        if method == "logic" or (method == "exact" and sets > 1):
+        if inference == "logic" or (inference == "exact" and sets > 1):
             estimates = _sampling.logic_marginals(model, allowed, self.draws, self._key())
-            if method == "exact":
+            if inference == "exact":
                 self._redo_rare(estimates, allowed)
             return _checked(estimates), "logic"
         return _checked(self._weigh_each(allowed, self.draws)), "likelihood"
@@ -83,7 +83,7 @@ class Inference:
             shares = _exact.count_distribution(self.model, plan, evidence, event)[None, None]
             log_evidence = _exact.log_probability(self.model, plan, evidence)
             return Estimates(shares, np.zeros_like(shares), np.array([log_evidence])), "exact"
-        logic = self.method == "logic"
+        logic = self.inference == "logic"
         estimate = _sampling.logic_counts if logic else _sampling.weighted_marginals
         estimates = estimate(self.model, evidence, self.draws, self._key(), event)
         return _checked(estimates), "logic" if logic else "likelihood"
@@ -110,7 +110,7 @@ class Inference:
         return codes, weights / total, top + np.log(total / self.draws)
 
     def _plan(self, nodes: tuple[int, ...], *, sets: int = 1, depth: int = 1) -> Plan | None:
-        if self.method != "exact":
+        if self.inference != "exact":
             return None
         room = self.max_cells * min(1 / depth, _BATCH_ALLOWANCE / sets)
         plan = plan_elimination(self.model, nodes, room)
@@ -153,6 +153,6 @@ def _warn_if_few(effective: NDArray, few: float) -> None:
             ReliabilityWarning(
                 f"the evidence is so rare that an answer rests on about {effective.min():.0f} "
                 "effective draws, too few to trust it or its standard error. Raise draws, or use "
-                "method exact or likelihood"
+                "inference exact or likelihood"
             )
         )

@@ -38,7 +38,7 @@ class Queries:
         evidence: Evidence | None = None,
         *,
         do: Evidence | None = None,
-        method: str = "exact",
+        inference: str = "exact",
         draws: int = DRAWS,
         seed: Seed = 0,
         max_cells: int = MAX_CELLS,
@@ -50,7 +50,7 @@ class Queries:
             do: Nodes set from outside, so that they tell nothing about their parents. Given
                 several states, a node takes them in proportion to their usual probabilities.
                 Learned directions need not be causal, and this takes them to be.
-            method: exact, logic (sampling, keeping the draws that meet the evidence) or
+            inference: exact, logic (sampling, keeping the draws that meet the evidence) or
                 likelihood (weighting, for rare evidence). If the tables of an exact answer would
                 hold more than `max_cells` numbers, it is sampled instead, with a warning.
             draws: How many draws a sampled answer makes.
@@ -58,14 +58,14 @@ class Queries:
         Raises:
             InputError: If the evidence is impossible, or no draw meets it.
         """
-        inference = self._inference(do, method, draws, seed, max_cells)
-        batch = self._batch(inference, self._allowed([evidence]))
+        engine = self._inference(do, inference, draws, seed, max_cells)
+        batch = self._batch(engine, self._allowed([evidence]))
         if np.isnan(batch.probabilities[0, 0, 0]):
-            raise self._impossible(evidence, do, batch.method, draws)
-        made = 0 if batch.method == "exact" else inference.draws
+            raise self._impossible(evidence, do, batch.inference, draws)
+        made = 0 if batch.inference == "exact" else engine.draws
         probability, effective = batch.evidence_probability[0], batch.effective_draws[0]
         return QueryResult(
-            float(probability), batch.method, made, round(float(effective), 3), _batch=batch
+            float(probability), batch.inference, made, round(float(effective), 3), _batch=batch
         )
 
     def query_many(
@@ -73,7 +73,7 @@ class Queries:
         evidence: Sequence[Evidence | None] | NDArray[np.bool_],
         *,
         do: Evidence | None = None,
-        method: str = "exact",
+        inference: str = "exact",
         draws: int = DRAWS,
         seed: Seed = 0,
         max_cells: int = MAX_CELLS,
@@ -86,8 +86,8 @@ class Queries:
         times that for all, one sample serves every set, with a warning, and the sets that it
         rarely meets are redone by likelihood weighting.
         """
-        inference = self._inference(do, method, draws, seed, max_cells)
-        return self._batch(inference, self._allowed(evidence))
+        engine = self._inference(do, inference, draws, seed, max_cells)
+        return self._batch(engine, self._allowed(evidence))
 
     def pairwise(
         self, given: States | Evidence, states: States | Evidence, **options: Any
@@ -112,7 +112,7 @@ class Queries:
             pd.DataFrame(values[:, columns], index=index, columns=header)
             for values in batch.of(states)
         )
-        return PairwiseResult(probabilities, errors, batch.method)
+        return PairwiseResult(probabilities, errors, batch.inference)
 
     def joint(
         self,
@@ -120,7 +120,7 @@ class Queries:
         evidence: Evidence | None = None,
         *,
         do: Evidence | None = None,
-        method: str = "exact",
+        inference: str = "exact",
         draws: int = DRAWS,
         seed: Seed = 0,
         max_cells: int = MAX_CELLS,
@@ -129,11 +129,11 @@ class Queries:
 
         The result's `all()` and `at_least(k)` answer joint questions. The rest is as for `query`.
         """
-        inference = self._inference(do, method, draws, seed, max_cells)
+        engine = self._inference(do, inference, draws, seed, max_cells)
         asked = self._names.masks(event, "event")
         if not asked:
             raise InputError("event must name at least one node; got none")
-        estimates, used = inference.counts(self._names.masks(evidence, "evidence"), asked)
+        estimates, used = engine.counts(self._names.masks(evidence, "evidence"), asked)
         if estimates.log_evidence[0] == -np.inf:
             raise self._impossible(evidence, do, used, draws)
         table = count_table(estimates.probabilities[0, 0], estimates.squares[0, 0])
@@ -172,21 +172,19 @@ class Queries:
 
         The weights sum to 1. They are None if the draws are exact.
         """
-        inference = self._inference(do, "exact", draws, seed, max_cells)
+        engine = self._inference(do, "exact", draws, seed, max_cells)
         check_number("draws", draws, high=MOST_SAMPLED_VALUES // len(self._names.nodes))
-        codes, weights, log_evidence = inference.joint_draws(
-            self._names.masks(evidence, "evidence")
-        )
+        codes, weights, log_evidence = engine.joint_draws(self._names.masks(evidence, "evidence"))
         if log_evidence == -np.inf:
             raise self._impossible(evidence, do, "exact" if weights is None else "sampled", draws)
         return codes.T, weights
 
     def _inference(
-        self, do: Evidence | None, method: str, draws: int, seed: Seed, max_cells: int
+        self, do: Evidence | None, inference: str, draws: int, seed: Seed, max_cells: int
     ) -> Inference:
-        inference = Inference.checked(self._model, method, draws, seed, max_cells)
+        engine = Inference.checked(self._model, inference, draws, seed, max_cells)
         masks = self._names.masks(do, "do")
-        return inference.intervene(masks) if masks else inference
+        return engine.intervene(masks) if masks else engine
 
     def _allowed(self, evidence: Any) -> NDArray[np.bool_]:
         if not isinstance(evidence, list | tuple | np.ndarray) or not len(evidence):
@@ -202,26 +200,26 @@ class Queries:
             )
         return allowed & evidence
 
-    def _batch(self, inference: Inference, allowed: NDArray[np.bool_]) -> QueryBatch:
-        (probabilities, squares, log_evidence), method = inference.marginals(allowed)
+    def _batch(self, engine: Inference, allowed: NDArray[np.bool_]) -> QueryBatch:
+        (probabilities, squares, log_evidence), inference = engine.marginals(allowed)
         # Dividing by the sum makes an observed state exactly 1.
         with np.errstate(invalid="ignore"):
             probabilities = probabilities / probabilities.sum(axis=-1, keepdims=True)
         probabilities[log_evidence == -np.inf] = np.nan
         evidence_probability = np.minimum(np.exp(log_evidence), 1)
         return QueryBatch(
-            probabilities, evidence_probability, method, _squares=squares, _names=self._names
+            probabilities, evidence_probability, inference, _squares=squares, _names=self._names
         )
 
     def _impossible(
-        self, evidence: Evidence | None, do: Evidence | None, method: str, draws: int
+        self, evidence: Evidence | None, do: Evidence | None, inference: str, draws: int
     ) -> InputError:
         text = self._names.describe(self._names.masks(evidence, "evidence"))
         if do is not None and len(do):
             text += f" after setting {self._names.describe(self._names.masks(do, 'do'))}"
-        if method == "exact":
+        if inference == "exact":
             return InputError(f"the evidence is impossible: {text} has probability 0")
-        remedy = "use method exact or likelihood" if method == "logic" else "raise max_cells"
+        remedy = "use inference exact or likelihood" if inference == "logic" else "raise max_cells"
         return InputError(
             f"none of {int(draws):,} draws met the evidence {text}, which is impossible or very "
             f"rare. Raise draws, or {remedy}"

@@ -41,7 +41,7 @@ class _Networks(Estimator):
             sets[sources] = self._evidence
         batch = network.query_many(allowed, **options)
         for case in np.flatnonzero(batch.evidence_probability == 0):
-            why = "is impossible in the network" if batch.method == "exact" else "met no draw"
+            why = "is impossible in the network" if batch.inference == "exact" else "met no draw"
             raise InputError(
                 f"the evidence that {' and '.join(self.issuers_[cases[case]])} default {why}. "
                 "Use fewer sources, or exact queries on Dirichlet tables"
@@ -55,11 +55,11 @@ class NetworkEstimator(_Networks):
     Days on which any issuer has no quote are left out, with a warning.
 
     Args:
-        score, search, replicates, block, threshold, method: As for `bayesnet.learn_network`.
+        score, search, replicates, block, threshold, cpt: As for `bayesnet.learn_network`.
         encoding: "published", or "own", where state 0.5 does not depend on other issuers.
         evidence: The state or states of a source that stand for its default.
         event: The state or states of an issuer that count as following.
-        inference, draws: The `method` and `draws` of `BayesianNetwork.query`.
+        inference, draws: As for `BayesianNetwork.query`.
         search_options: Further options of `bayesnet.learn_structure`, such as `max_parents`.
 
     Attributes:
@@ -74,7 +74,7 @@ class NetworkEstimator(_Networks):
         replicates: int = 1000,
         block: int | None = None,
         threshold: float | str = 0.5,
-        method: str = "dirichlet",
+        cpt: str = "dirichlet",
         encoding: str = "published",
         evidence: States = "1",
         event: States = ("0.5", "1"),
@@ -88,7 +88,7 @@ class NetworkEstimator(_Networks):
         self.replicates = replicates
         self.block = block
         self.threshold = threshold
-        self.method = method
+        self.cpt = cpt
         self.encoding = encoding
         self.evidence = evidence
         self.event = event
@@ -107,13 +107,13 @@ class NetworkEstimator(_Networks):
             replicates=self.replicates,
             block=self.block,
             threshold=self.threshold,
-            method=self.method,
+            cpt=self.cpt,
             seed=self.seed,
             **(self.search_options or {}),
         )
 
     def _gammas(self, cases: list[list[int]]) -> NDArray:
-        options = {"method": self.inference, "draws": self.draws, "seed": self.seed}
+        options = {"inference": self.inference, "draws": self.draws, "seed": self.seed}
         return self._ask(self.network_, cases, **options)
 
     def plot(self, sources: str | Iterable[str] | None = None) -> "Figure":

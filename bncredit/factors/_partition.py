@@ -70,7 +70,9 @@ def check_returns(returns: pd.DataFrame) -> pd.DataFrame:
         )
     notes = []
     if len(usable) < len(returns):
-        notes.append(f"{len(returns) - len(usable):,} dates with few issuers quoted were left out")
+        notes.append(
+            f"few issuers are quoted on {len(returns) - len(usable):,} of the dates, which were left out"
+        )
     if usable.shape[1] < returns.shape[1]:
         lost = list_names(returns.columns.difference(usable.columns))
         notes.append(

@@ -74,10 +74,10 @@ def by_frequency(
 def by_window(
     returns: pd.DataFrame, months: int, full: Split, search: Search, root: int
 ) -> CommunityStability | None:
-    """Search again on each run of `months` calendar months, named after its first."""
+    """Search again on each run of `months` calendar months from January of the first year."""
     dates = pd.DatetimeIndex(returns.index)
-    first = dates[0].to_period("M")
-    elapsed = 12 * (dates.year - first.year) + dates.month - first.month
+    first = pd.Period(year=dates[0].year, month=1, freq="M")
+    elapsed = 12 * (dates.year - first.year) + dates.month - 1
     samples = {}
     for number, block in returns.groupby(elapsed // months):
         samples[str(first + number * months)] = block.loc[:, block.count() >= len(block) / 2]

@@ -11,9 +11,10 @@ from bncredit._checks import resolve_names
 from bncredit._display import Result
 from bncredit.errors import InputError
 from bncredit.factors import FactorModel
+from bncredit.losses._engine import STANDARD
 from bncredit.losses._mechanisms import ContagionMechanism
 from bncredit.losses._read import PortfolioLike, read_portfolio
-from bncredit.losses._result import STANDARD, LossResult
+from bncredit.losses._result import LossResult
 from bncredit.losses._rivals._counts import Source
 from bncredit.losses._rivals._sector_contagion import DavisLo, RoeschWinterfeldt
 from bncredit.losses._rivals._structural import Structural

@@ -1,0 +1,135 @@
+"""`bncredit compare`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bncredit.cli._options import (
+    OutOption,
+    ReplicatesOption,
+    ScenariosOption,
+    SeedOption,
+    ToOption,
+    WorkerOptions,
+)
+from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
+
+if TYPE_CHECKING:
+    from bncredit.study._compare_result import Comparison
+
+
+def compare(
+    spreads: SpreadsArgument,
+    reading: SpreadOptions,
+    drawups: DrawupOptions,
+    workers: WorkerOptions,
+    estimator: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="bayesian-network, own-drawup, pooled-network, pooled-own-drawup, countryrank, "
+            "debtrank, pairwise, gaussian, latent-regime, or your own as module:Class. Repeat for "
+            "several. base-rate always joins.",
+            show_default="all built in",
+        ),
+    ] = None,
+    folds: Annotated[int, Option(help="Contiguous test periods.")] = 5,
+    gap: Annotated[
+        int | None,
+        Option(
+            help="Days left out on each side of a test fold.",
+            show_default="window + lag + 1, and any day that reaches further",
+        ),
+    ] = None,
+    walk_forward: Annotated[
+        bool, Option("--walk-forward", help="Train only on days before each test fold.")
+    ] = False,
+    size: Annotated[
+        list[int] | None,
+        Option(help="A number of sources that default together. Repeatable.", show_default="1, 3"),
+    ] = None,
+    sets: Annotated[int, Option(help="Random sets of sources for each size above 1.")] = 60,
+    confidence: Annotated[float, Option(help="Of the intervals on differences.")] = 0.95,
+    score: Annotated[str, Option(help="The networks' score, such as bic or bds.")] = "bic",
+    replicates: ReplicatesOption = 1000,
+    portfolio: Annotated[
+        Path | None, Option(metavar="FILE", help="Also give each estimator's VaR and ES.")
+    ] = None,
+    scenarios: ScenariosOption = 1_000_000,
+    truth: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A table of source, issuer and true gamma, to measure errors."),
+    ] = None,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """Score contagion estimators on days that they have not seen."""
+    from bncredit._display import format_level
+    from bncredit.study import _compare
+    from bncredit.tables import write_csv, write_folder
+
+    result = _compare.compare(
+        reading.read(spreads),
+        estimator or None,
+        folds=folds,
+        gap=gap,
+        walk_forward=walk_forward,
+        sizes=size or (1, 3),
+        sets=sets,
+        confidence=confidence,
+        settings={"score": score, "replicates": replicates},
+        portfolio=portfolio,
+        scenarios=scenarios,
+        truth=truth,
+        seed=seed,
+        **drawups.keywords(),
+    )
+    if out:
+        write_folder(out, _files(result))
+    if to:
+        write_csv(result.scores, to)
+
+    for count, scores in result.scores.groupby("sources"):
+        table = scores.drop(columns="sources").sort_values("brier", kind="stable")
+        # Good estimators differ in the fourth decimal.
+        for column in ("brier", "log_loss", "difference", "lower", "upper"):
+            table[column] = table[column].map("{:.4f}".format)
+        show(table, f"Out of sample, {count} source{'s' * (count != 1)} (lower is better)")
+    say(f"difference: Brier score less the base rate's; {format_level(confidence)} interval.")
+    say("What is scored is who follows a spread jump: a proxy for default, not observed defaults.")
+    say("")
+    agreement = result.agreement.map("{:.2f}".format, na_action="ignore")
+    numbers = range(1, len(agreement) + 1)
+    agreement.index = agreement.index.map({n: f"{k} {n}" for k, n in enumerate(agreement, 1)})
+    show(agreement.set_axis(numbers, axis=1), "Rank correlation of gammas (blank: all equal)")
+    if result.errors is not None:
+        show(result.errors, "Error against the true gammas")
+    if result.risk is not None:
+        for measure, title in (("var", "VaR"), ("es", "Expected shortfall")):
+            rows = result.risk[result.risk["measure"] == measure]
+            wide = rows.pivot(index="model", columns="level", values="value")
+            show(wide.loc[rows["model"].unique()].rename(columns=format_level), title)
+    for path in filter(None, (to, out)):
+        say(f"Wrote {path}")
+
+
+def _files(result: "Comparison") -> dict[str, Any]:
+    names = (
+        "scores",
+        "differences",
+        "reliability",
+        "gammas",
+        "agreement",
+        "folds",
+        "risk",
+        "errors",
+    )
+    tables = {f"{name}.csv": getattr(result, name) for name in names}
+    return {name: table for name, table in tables.items() if table is not None} | {
+        "scores.png": result.plot(),
+        "reliability.png": result.plot_reliability(),
+        "agreement.png": result.plot_agreement(),
+    }

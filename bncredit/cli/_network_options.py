@@ -1,0 +1,68 @@
+"""The options of every command that learns a network."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+SCORES = "bic, bds, bdeu, k2, aic or log-likelihood."
+SEARCHES = "hill-climb, tabu, pc, ges or chow-liu."
+STATES = "published, or own, where state 0.5 does not need another issuer's drawup."
+
+
+def network_option(text: str, metavar: str | None = None, default: str | bool = True) -> Any:
+    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel="Network")
+
+
+@dataclass(frozen=True)
+class NetworkOptions:
+    """The network options of `bncredit.study.learn`."""
+
+    score: Annotated[str, network_option(SCORES, "NAME")] = "bic"
+    search: Annotated[str, network_option(SEARCHES, "NAME")] = "hill-climb"
+    replicates: Annotated[
+        int, network_option("Bootstrap replicates; 0 is one search on all rows.")
+    ] = 1000
+    block: Annotated[
+        int | None, network_option("Resample runs of this many days.", "DAYS", "single days")
+    ] = None
+    threshold: Annotated[
+        str, network_option("The least strength of an arc, or data-driven.", "SHARE")
+    ] = "0.5"
+    max_parents: Annotated[
+        int | None, network_option("The most parents of an issuer.", default="no limit")
+    ] = None
+    required: Annotated[
+        Path | None, network_option("A table of from,to: arcs that must be present.", "FILE")
+    ] = None
+    forbidden: Annotated[
+        Path | None, network_option("Arcs that must be absent; * is every issuer.", "FILE")
+    ] = None
+    start_arcs: Annotated[
+        Path | None, network_option("Arcs, or a model, to start the search from.", "FILE")
+    ] = None
+    restarts: Annotated[int, network_option("Further climbs from a perturbed best graph.")] = 0
+    perturb: Annotated[int, network_option("Random moves before each restart.")] = 10
+    tabu: Annotated[int, network_option("Recent graphs that tabu search avoids.")] = 10
+    prior_size: Annotated[
+        float, network_option("Imaginary sample size of bds, bdeu and Dirichlet tables.")
+    ] = 1.0
+    significance: Annotated[float, network_option("The level of pc's tests.")] = 0.05
+    cpt: Annotated[str, network_option("Tables by dirichlet or maximum-likelihood.", "METHOD")] = (
+        "dirichlet"
+    )
+    states: Annotated[str, network_option(STATES, "NAME")] = "published"
+
+    def keywords(self) -> dict[str, Any]:
+        """The keywords for `learn`."""
+        renamed = {"states": "encoding"}
+        found = {renamed.get(f.name, f.name): getattr(self, f.name) for f in fields(self)}
+        return found | {"threshold": _number_if_possible(self.threshold)}
+
+
+def _number_if_possible(text: str) -> float | str:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        return text

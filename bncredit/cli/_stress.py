@@ -1,0 +1,139 @@
+"""`bncredit stress`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
+from bncredit.cli._output import say
+from bncredit.cli._spread_options import TableOptions
+from bncredit.errors import InputError
+
+_ONE, _OTHER, _ASK, _HOW = "One scenario", "Other questions", "Under a scenario", "Inference"
+_MODES = "--default or --calm, --scenario-file, --matrix or --reverse"
+
+
+def _option(panel: str, text: str, metavar: str | None = None, default: str | bool = True) -> Any:
+    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel=panel)
+
+
+@dataclass(frozen=True)
+class OneScenario:
+    default: Annotated[
+        list[str] | None, _option(_ONE, "An issuer seen to default. All four repeat.", "NAME")
+    ] = None
+    calm: Annotated[list[str] | None, _option(_ONE, "An issuer seen to be calm.", "NAME")] = None
+    force_default: Annotated[
+        list[str] | None, _option(_ONE, "Intervene: an issuer made to default.", "NAME")
+    ] = None
+    force_calm: Annotated[
+        list[str] | None, _option(_ONE, "Intervene: an issuer kept calm, as by a rescue.", "NAME")
+    ] = None
+
+
+@dataclass(frozen=True)
+class UnderScenario:
+    group: Annotated[
+        list[str] | None, _option(_ASK, "Ask whether all of these follow; repeatable.", "NAME")
+    ] = None
+    at_least: Annotated[
+        int | None, _option(_ASK, "Ask for so many of the group, or of all others.", "K")
+    ] = None
+    level: Annotated[
+        list[float] | None, _option(_ASK, "Of VaR and ES; repeatable.", None, "0.5, 0.9, 0.99")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Reverse:
+    reverse: Annotated[
+        list[int] | None,
+        _option(_OTHER, "Find the K defaults that hurt --portfolio most; repeatable.", "K"),
+    ] = None
+    top: Annotated[int | None, _option(_OTHER, "Sets that --reverse lists.", None, "10")] = None
+    candidate: Annotated[
+        list[str] | None, _option(_OTHER, "--reverse picks among these.", "NAME", "all")
+    ] = None
+    max_sets: Annotated[
+        int | None, _option(_OTHER, "The most sets of one size that it tries.", None, "25000")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Inference:
+    inference: Annotated[str, _option(_HOW, "exact, logic or likelihood.", "NAME")] = "exact"
+    draws: Annotated[int, _option(_HOW, "For sampled answers and for losses.")] = 400_000
+    evidence: Annotated[
+        list[str] | None, _option(_HOW, "A defaulted issuer's state; repeatable.", "STATE", "1")
+    ] = None
+    event: Annotated[
+        list[str] | None, _option(_HOW, "A state that counts as following.", "STATE", "0.5, 1")
+    ] = None
+
+
+def stress(
+    model: Annotated[
+        Path, Argument(metavar="MODEL", help="From `learn` or `run`, or a BIF, XMLBIF or NET file.")
+    ],
+    one: OneScenario,
+    under: UnderScenario,
+    search: Reverse,
+    inference: Inference,
+    reading: TableOptions,
+    workers: WorkerOptions,
+    scenario_file: Annotated[
+        Path | None, _option(_OTHER, "Named scenarios: a table of scenario,issuer,state.", "FILE")
+    ] = None,
+    matrix: Annotated[
+        bool,
+        Option("--matrix", help="Every issuer given every other, ranked.", rich_help_panel=_OTHER),
+    ] = False,
+    portfolio: Annotated[
+        Path | None, Option(metavar="FILE", help="Also give this portfolio's losses.")
+    ] = None,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """Ask a learned network who follows when given issuers default."""
+    named, asked = _given(one, default="sources"), _given(under, level="levels")
+    reverse = _given(search, reverse="sizes", candidate="candidates")
+    if (modes := sum(map(bool, (named, scenario_file, matrix, search.reverse)))) != 1:
+        raise InputError(f"give {'only ' * bool(modes)}one of {_MODES}")
+    if asked and not (named or scenario_file):
+        raise InputError("--group, --at-least and --level need a scenario, such as --default NAME")
+    if reverse and not search.reverse:
+        raise InputError("--top, --candidate and --max-sets need --reverse")
+    if (reverse or under.level) and not portfolio:
+        raise InputError(f"{'--reverse' if reverse else '--level'} needs --portfolio FILE")
+
+    from bncredit.cli._stress_output import VIEWS
+    from bncredit.study import _stress, _stress_matrix, _stress_reverse
+    from bncredit.tables import write_csv, write_folder
+
+    shared = {"portfolio": portfolio, "seed": seed, **_given(inference)}
+    result: Any
+    with reading.applied():
+        if named:
+            result = _stress.stress(model, **named, **asked, **shared)
+        elif scenario_file:
+            result = _stress.stress_scenarios(model, scenario_file, **asked, **shared)
+        elif matrix:
+            result = _stress_matrix.stress_matrix(model, **shared)
+        else:
+            result = _stress_reverse.reverse_stress(model, **reverse, **shared)
+    files, display = VIEWS[type(result)]
+    if out:
+        write_folder(out, files(result))
+    if to:
+        write_csv(result.probabilities if matrix else result.table, to)
+    display(result)
+    for line in (*result.notes, *(f"Wrote {path}" for path in (to, out) if path)):
+        say(line)
+
+
+def _given(options: object, **renamed: str) -> dict[str, Any]:
+    values = vars(options).items()
+    return {renamed.get(key, key): value for key, value in values if value not in (None, [], ())}

@@ -1,0 +1,123 @@
+"""What `bncredit stress` prints and writes for each kind of result. It is imported on use."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from bncredit._checks import list_names
+from bncredit._display import format_level, format_value
+from bncredit.cli._output import say, show
+from bncredit.study._stress_matrix import StressMatrix
+from bncredit.study._stress_result import ScenarioResults, StressResult
+from bncredit.study._stress_reverse import ReverseStress
+
+_MOST_ROWS = 200
+
+
+def _scenario_files(result: StressResult | ScenarioResults) -> dict[str, Any]:
+    files: dict[str, Any] = {"stress.csv": result.table}
+    if result.joint is not None:
+        files["joint.csv"] = result.joint
+    if result.risk is not None:
+        files |= {"risk.csv": result.risk, "tails.csv": result.tails}
+        files["losses.png"] = result.plot_losses()
+    return files
+
+
+def _one_files(result: StressResult) -> dict[str, Any]:
+    plots = {"network.png": result.plot(), "probabilities.png": result.plot_probabilities()}
+    if result.joint is not None:
+        plots["joint.png"] = result.plot_joint()
+    return _scenario_files(result) | plots
+
+
+def _many_files(results: ScenarioResults) -> dict[str, Any]:
+    files = {"summary.csv": results.summary(), "scenarios.png": results.plot()}
+    for number, (name, result) in enumerate(results.scenarios.items(), start=1):
+        words = re.findall(r"[a-z0-9]+", name.lower()[:40])
+        files["-".join(["network", str(number), *words]) + ".png"] = result.plot()
+    return _scenario_files(results) | files
+
+
+def _matrix_files(result: StressMatrix) -> dict[str, Any]:
+    return {
+        "matrix.csv": result.probabilities,
+        "matrix-std-errors.csv": result.std_errors,
+        "ranking.csv": result.ranking,
+        "matrix.png": result.plot(),
+        "ranking.png": result.plot_ranking(),
+    }
+
+
+def _reverse_files(result: ReverseStress) -> dict[str, Any]:
+    return {"reverse.csv": result.table, "search.csv": result.search, "reverse.png": result.plot()}
+
+
+def _show_one(result: StressResult) -> None:
+    show(_rounded(result.summary()), result.name, _MOST_ROWS)
+    if result.joint is not None and result.answer is not None:
+        errors = [] if result.joint["std_error"].any() else ["std_error"]
+        show(_rounded(result.joint.drop(columns=errors)), f"Of {list_names(result.group, 8)}")
+        count, size = int(result.answer["at_least"]), len(result.group)
+        how_many = "All" if count == size else f"At least {count} of the"
+        say(
+            f"{how_many} {size} follow with probability {result.answer['probability']:.4g}, "
+            f"against {result.answer['baseline']:.4g} at baseline."
+        )
+        say("")
+    _show_risk(result.risk)
+    how = "Exact inference"
+    if result.inference != "exact":
+        kind = "accepted" if result.inference == "logic" else "effective"
+        how = (
+            f"{result.inference.capitalize()} sampling, {result.effective_draws:,.0f} {kind} draws"
+        )
+    say(f"{how}. The model sees this scenario on {100 * result.evidence_probability:.3g}% of days.")
+
+
+def _show_many(results: ScenarioResults) -> None:
+    show(results.probabilities.map("{:.3f}".format), "Probability of following", _MOST_ROWS)
+    show(results.summary(), most=_MOST_ROWS)
+    _show_risk(results.risk)
+
+
+def _show_matrix(result: StressMatrix) -> None:
+    show(_rounded(result.ranking), "Systemic importance", _MOST_ROWS)
+    say("impact: how far its default lifts the others above baseline, on average.")
+    say("vulnerability: how far theirs lift it. --to writes the matrix, and --out its heat map.")
+
+
+def _show_reverse(result: ReverseStress) -> None:
+    table = result.summary()
+    for search in result.search.itertuples():
+        tried = "all" if search.exhaustive else f"not exhaustive: {search.searched:,} of"
+        title = f"The worst sets of {search.size} ({tried} {search.possible:,} tried)"
+        show(table[table["size"] == search.size].drop(columns="size"), title, _MOST_ROWS)
+    say(f"The expected loss at baseline is {format_value(result.baseline)}.")
+
+
+def _show_risk(risk: pd.DataFrame | None) -> None:
+    if risk is not None:
+        names = risk["measure"].replace({"var": "VaR", "es": "ES"})
+        headers = (names + " " + risk["level"].map(format_level)).str.strip()
+        wide = risk.assign(header=headers).pivot(index="scenario", columns="header", values="value")
+        wide = wide.loc[risk["scenario"].unique(), headers.unique()]
+        wide.insert(1, "its std_error", risk[names == "mean"].set_index("scenario")["std_error"])
+        show(wide, "Loss if every spread jump were a default", _MOST_ROWS)
+
+
+def _rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """Probabilities to four decimals, so that a rounding error does not show as 1e-17."""
+    shares = [name for name in table.select_dtypes(float) if not name.endswith("loss")]
+    layout = "{:z.4f}".format
+    return table.assign(**{name: table[name].map(layout, "ignore") for name in shares})
+
+
+VIEWS: dict[type, tuple[Callable[[Any], dict[str, Any]], Callable[[Any], None]]] = {
+    StressResult: (_one_files, _show_one),
+    ScenarioResults: (_many_files, _show_many),
+    StressMatrix: (_matrix_files, _show_matrix),
+    ReverseStress: (_reverse_files, _show_reverse),
+}

@@ -1,0 +1,142 @@
+"""A Bayesian network read as issuers that default or stay calm."""
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._checks import list_names, unknown_name
+from bncredit._seeds import Seed, root_seed
+from bncredit.bayesnet import BayesianNetwork, QueryBatch, load_network
+from bncredit.bayesnet._evidence import States
+from bncredit.errors import InputError
+from bncredit.spreads import Panel
+
+Model: TypeAlias = str | PathLike[str] | BayesianNetwork
+Names: TypeAlias = str | Iterable[str]
+
+EVIDENCE = "1"
+EVENT = ("0.5", "1")
+
+
+class CreditModel:
+    """A network, the states that stand for default, and the way to question it.
+
+    Attributes:
+        evidence: Issuer x state: the states that a defaulted source is given.
+        event: The states in which an issuer counts as following.
+        calm: The states that are neither.
+        days: How many days the network was learned on, if its file says so.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        evidence: States = EVIDENCE,
+        event: States = EVENT,
+        inference: str = "exact",
+        draws: int = 400_000,
+        seed: Seed = 0,
+    ) -> None:
+        self.network = network = load_network(model)
+        self.issuers = pd.Index(network.nodes, name="issuer")
+        if len(self.issuers) < 2:
+            raise InputError(f"the model must have at least 2 issuers; got {network.nodes[0]}")
+        self.options: dict[str, Any] = {
+            "inference": inference,
+            "draws": draws,
+            "seed": root_seed(seed),
+        }
+        self.event_states = event = event if np.isscalar(event) else list(event)  # type: ignore[arg-type]
+        self.evidence, self.event = self._mask("evidence", evidence), self._mask("event", event)
+        self._open = network._model.open_sets(1)[0]
+        self.calm = self._open & ~self.evidence & ~self.event
+        if not self.calm.any(axis=1).all():
+            raise InputError(
+                "evidence and event must leave a state for a calm day; they cover every state of "
+                f"{list_names(self.issuers[~self.calm.any(axis=1)], 5)}"
+            )
+        days = _section(network, "learning").get("rows")
+        self.days = days if isinstance(days, int) else None
+        counts = _section(network, "drawup_counts")
+        self.silent = [name for name in network.nodes if counts.get(name) == 0]
+        self._spellings = _spellings(network, network.nodes)
+
+    def match(self, names: Iterable[str]) -> dict[str, str]:
+        """The model's name for each of `names` that is one of its names or vendor labels."""
+        return self._spellings.match(names)
+
+    def resolve(self, names: Names) -> list[str]:
+        """As `match`, once each, with an error for a name that is neither."""
+        given = [names] if isinstance(names, str) else [str(name) for name in names]
+        found = self.match(given)
+        for name in given:
+            if name in found:
+                continue
+            if _spellings(self.network, _section(self.network, "left_out")).match([name]):
+                raise InputError(
+                    f"{name} was left out when the model was learned, for having too few usable "
+                    f'days. Learn it again with --keep "{name}"'
+                )
+            raise unknown_name(name, self.network.nodes, "issuer")
+        return list(dict.fromkeys(found[name] for name in given))
+
+    def check_sources(self, sources: Iterable[str]) -> None:
+        """Refuse a source whose answers would come from the prior alone."""
+        if silent := [name for name in sources if name in self.silent]:
+            raise InputError(
+                f"source {list_names(silent)} has no drawups, so nothing shows who follows it. "
+                "Learn on a longer period or with a smaller multiple, or use another source"
+            )
+
+    def states(self, mask: NDArray[np.bool_], names: Iterable[str]) -> dict[str, list[str]]:
+        """The labels of the states that `mask` marks, as the network takes evidence."""
+        labels = self.network.states
+        return {
+            name: [labels[name][k] for k in np.flatnonzero(mask[self.issuers.get_loc(name)])]
+            for name in names
+        }
+
+    def ask_sets(self, sets: NDArray[np.int64]) -> tuple[NDArray, NDArray, QueryBatch]:
+        """Set x issuer probabilities and errors, given that each row's issuers default."""
+        allowed = np.repeat(self._open[None], len(sets), axis=0)
+        rows = np.arange(len(sets))[:, None]
+        allowed[rows, sets] = self.evidence[sets]
+        batch = self.network.query_many(allowed, **self.options)
+        probability, error = batch.of(self.event_states)
+        probability[rows, sets], error[rows, sets] = 1, 0
+        probability[batch.evidence_probability == 0] = np.nan
+        return probability, error, batch
+
+    def baseline(self) -> pd.Series:
+        """Each issuer's probability when nothing is known."""
+        answer = self.network.query(**self.options).of(self.event_states)
+        return answer["probability"].set_axis(self.issuers).rename("baseline")
+
+    def _mask(self, name: str, states: States) -> NDArray[np.bool_]:
+        try:
+            return self.network._names.everywhere(states)
+        except InputError as error:
+            raise InputError(
+                f"{error}. Set evidence and event to the states that stand for default "
+                f"in this model ({name} is {states!r})"
+            ) from None
+
+
+def _section(network: BayesianNetwork, key: str) -> Mapping[str, Any]:
+    """A part of the metadata. Other tools' files have none, and an edited one may be anything."""
+    section = network.metadata.get(key)
+    return section if isinstance(section, Mapping) else {}
+
+
+def _spellings(network: BayesianNetwork, issuers: Iterable[str]) -> Panel:
+    """A panel without quotes, so that names match here as they do in the spreads."""
+    aliases = {
+        name: tuple(map(str, others))
+        for name, others in _section(network, "labels").items()
+        if isinstance(others, list)
+    }
+    return Panel(pd.DataFrame(columns=list(issuers)), aliases=aliases)

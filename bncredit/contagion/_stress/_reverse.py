@@ -1,0 +1,59 @@
+"""Searching for the sets of defaults with the largest expected loss."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit.contagion._stress._model import CreditModel
+
+
+class Ranked(NamedTuple):
+    """Sets of one size, as rows of issuer positions, worst first. Impossible ones are gone."""
+
+    sets: NDArray[np.int64]
+    expected: NDArray[np.float64]
+    probability: NDArray[np.float64]
+    searched: int
+    inference: str
+
+
+def worst_sets(
+    model: CreditModel, losses: pd.Series, candidates: list[int], size: int, max_sets: int
+) -> Ranked:
+    """Try every set if `max_sets` allows; if not, add one issuer to the worst smaller sets."""
+    if size == 1 or math.comb(len(candidates), size) <= max_sets:
+        return _rank(model, losses, list(itertools.combinations(candidates, size)))
+    smaller = worst_sets(model, losses, candidates, size - 1, max_sets)
+    sets = list(itertools.islice(_extended(smaller.sets, candidates), max_sets))
+    return _rank(model, losses, sets) if sets else smaller._replace(searched=0)
+
+
+def _extended(sets: NDArray[np.int64], candidates: list[int]) -> Iterator[tuple[int, ...]]:
+    seen = set()
+    for members in sets.tolist():
+        for issuer in candidates:
+            if issuer not in members and (larger := tuple(sorted([*members, issuer]))) not in seen:
+                seen.add(larger)
+                yield larger
+
+
+def _rank(model: CreditModel, losses: pd.Series, members: Sequence[tuple[int, ...]]) -> Ranked:
+    sets = np.array(members)
+    # A batch holds several arrays of sets x issuers x states.
+    pieces = math.ceil(len(sets) * len(model.issuers) / 1_500_000)
+    expected, chances, inference = [], [], "exact"
+    for piece in np.array_split(sets, pieces):
+        probability, _, batch = model.ask_sets(piece)
+        expected.append(probability @ losses.to_numpy())
+        chances.append(batch.evidence_probability)
+        inference = inference if batch.inference == "exact" else batch.inference
+    value, chance = np.concatenate(expected), np.concatenate(chances)
+    # Rounding lets sets that tie keep the model's order, whatever the last bit says.
+    order = np.argsort(-np.round(value / np.abs(losses).sum(), 12), kind="stable")
+    order = order[chance[order] > 0]
+    return Ranked(sets[order], value[order], chance[order], len(sets), inference)

@@ -1,0 +1,152 @@
+"""From spreads to a network whose file says how it was made."""
+
+from datetime import date
+from typing import Any
+
+import pandas as pd
+
+from bncredit._checks import list_names
+from bncredit._seeds import Seed, root_seed
+from bncredit._warn import warn
+from bncredit.bayesnet import BayesianNetwork
+from bncredit.contagion import NetworkEstimator
+from bncredit.contagion._protocol import check_events
+from bncredit.errors import InputError, ReliabilityWarning
+from bncredit.spreads import Events, Panel, find_drawups
+from bncredit.spreads._read import Spreads
+from bncredit.study._learn_arcs import KINDS, Arcs, arcs_among, read_arcs
+
+MIN_DAYS = 30
+FEW_DRAWUPS = 10
+
+
+def learn(
+    spreads: Spreads | Events,
+    *,
+    score: str = "bic",
+    search: str = "hill-climb",
+    replicates: int = 1000,
+    block: int | None = None,
+    threshold: float | str = 0.5,
+    max_parents: int | None = None,
+    required: Arcs = None,
+    forbidden: Arcs = None,
+    start_arcs: Arcs = None,
+    restarts: int = 0,
+    perturb: int = 10,
+    tabu: int = 10,
+    prior_size: float = 1.0,
+    significance: float = 0.05,
+    cpt: str = "dirichlet",
+    encoding: str = "published",
+    seed: Seed = 0,
+    **drawup_options: Any,
+) -> BayesianNetwork:
+    """Learn the Bayesian network of issuers' drawups, ready for `stress` and `save`.
+
+    Its `metadata` holds the settings, the dates and the vendor's labels. Days on which any issuer
+    has no quote are left out, with a warning.
+
+    Args:
+        spreads: Whatever `find_drawups` takes, or the events that it returned. To choose dates or
+            issuers, pass `read_spreads(path, start=..., issuers=...)`.
+        replicates: Bootstrap replicates; 0 is one search on all days.
+        required, forbidden, start_arcs: A file or DataFrame of `from` and `to`, a list of pairs, or
+            a network or its file. In `forbidden`, * stands for every issuer.
+        cpt: How the tables are estimated: dirichlet or maximum-likelihood.
+        encoding: published, or own, where state 0.5 does not depend on other issuers.
+        drawup_options: Those of `find_drawups`, such as `window`, `lag` and `market`.
+
+    The other arguments are those of `bayesnet.learn_structure` and `bootstrap_structure`.
+    """
+    if isinstance(spreads, Events) and drawup_options:
+        raise InputError(f"{list_names(drawup_options)} cannot apply to events already found")
+    events = spreads if isinstance(spreads, Events) else find_drawups(spreads, **drawup_options)
+    estimator = network_estimator(
+        events,
+        score=score,
+        search=search,
+        replicates=replicates,
+        block=block,
+        threshold=threshold,
+        max_parents=max_parents,
+        required=required,
+        forbidden=forbidden,
+        start_arcs=start_arcs,
+        restarts=restarts,
+        perturb=perturb,
+        tabu=tabu,
+        prior_size=prior_size,
+        significance=significance,
+        cpt=cpt,
+        encoding=encoding,
+        seed=root_seed(seed),
+    )
+    return described_network(estimator.fit(events))
+
+
+def network_estimator(events: Events, **options: Any) -> NetworkEstimator:
+    """An unfitted estimator with `learn`'s network options, if the events are enough to learn on."""
+    _check_sample(events)
+    panel = events.panel or Panel(events.drawups)
+    for kind in KINDS:
+        if arcs := read_arcs(options.pop(kind, None), panel, kind):
+            options[kind.removesuffix("_arcs")] = arcs_among(arcs, events.issuers, kind)
+    own = {key: options.pop(key) for key in NetworkEstimator().get_params() if key in options}
+    return NetworkEstimator(**own, search_options=options)
+
+
+def described_network(fitted: NetworkEstimator) -> BayesianNetwork:
+    """The estimator's network, with all that `stress` and a later reader need in its metadata."""
+    events, network = fitted.events_, fitted.network_
+    used = events.drawups[events.complete]
+    panel = events.panel or Panel(events.drawups)
+    whole, left_out = panel._whole or panel, {}
+    if panel.left_out is not None:
+        dropped = panel.left_out[panel.left_out["reason"] == "issuer"]
+        left_out = dict.fromkeys(dropped["issuer"], "too few usable days")
+    labels = {
+        name: list(dict.fromkeys([whole.labels.get(name, name), *whole.aliases.get(name, ())]))
+        for name in [*events.issuers, *left_out]
+    }
+    network.metadata |= {
+        "drawups": {**events.settings, "encoding": fitted.encoding},
+        "search": dict(fitted.search_options or {}),
+        "seed": fitted.seed if isinstance(fitted.seed, int) else None,
+        "dates": {"start": _day(used.index[0]), "end": _day(used.index[-1])},
+        "drawup_counts": {name: int(count) for name, count in used.sum().items()},
+        "labels": {name: texts for name, texts in labels.items() if texts != [name]},
+        "left_out": left_out,
+    }
+    return network
+
+
+def _check_sample(events: Events) -> None:
+    check_events(events)
+    used = events.drawups[events.complete]
+    if len(used) < MIN_DAYS:
+        raise InputError(
+            f"too few days: a network needs at least {MIN_DAYS} on which every issuer has a quote; "
+            f"got {len(used)}. Give a longer history or fewer issuers"
+        )
+    counts = used.sum().astype(int)
+    if (counts > 0).sum() < 2:
+        raise InputError(
+            "at least 2 issuers must have drawups on the days that all share; got "
+            f"{list_names(counts.index[counts > 0])}. Use a longer period, or a smaller multiple "
+            "or min_size"
+        )
+    # `find_drawups` has already named those that have none on any day.
+    few: pd.Series = counts[(counts < FEW_DRAWUPS) & (events.drawups.sum() > 0)]
+    if len(few):
+        names = list_names(f"{name} ({count})" for name, count in few.items())
+        warn(
+            ReliabilityWarning(
+                f"fewer than {FEW_DRAWUPS} drawups to learn from, so their arcs and probabilities "
+                f"are rough: {names}"
+            )
+        )
+
+
+def _day(label: object) -> str:
+    return f"{label:%Y-%m-%d}" if isinstance(label, date) else str(label)

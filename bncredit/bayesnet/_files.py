@@ -42,15 +42,20 @@ def load_network(path: str | PathLike[str] | BayesianNetwork) -> BayesianNetwork
         raise InputError(f"cannot load a network from {file}: {error}") from error
 
 
-def save_network(network: BayesianNetwork, path: str | PathLike[str]) -> None:
-    """Write a network or, for a graph format, its edges. No suffix means a model file."""
+def network_writer(path: str | PathLike[str]) -> Callable[[BayesianNetwork], str]:
+    """The function that gives the text of this file. No suffix means a model file."""
     suffix = _as_path(path).suffix.lower() or ".json"
     if suffix in _GRAPH_FORMATS:
-        save_graph(network.nodes, network.edges, path)
-    elif suffix in _NETWORK_FORMATS:
-        _write_text(_NETWORK_FORMATS[suffix][0](network), path)
-    else:
+        write = _GRAPH_FORMATS[suffix]
+        return lambda network: write(network.nodes, network.edges.dropna(axis="columns"))
+    if suffix not in _NETWORK_FORMATS:
         raise _wrong_suffix(path, [*_NETWORK_FORMATS, *_GRAPH_FORMATS])
+    return _NETWORK_FORMATS[suffix][0]
+
+
+def save_network(network: BayesianNetwork, path: str | PathLike[str]) -> None:
+    """Write a network or, for a graph format, its edges."""
+    _write_text(network_writer(path)(network), path)
 
 
 def save_graph(nodes: Sequence[str], edges: pd.DataFrame, path: str | PathLike[str]) -> None:

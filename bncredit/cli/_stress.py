@@ -109,21 +109,21 @@ def stress(
     if (reverse or under.level) and not portfolio:
         raise InputError(f"{'--reverse' if reverse else '--level'} needs --portfolio FILE")
 
+    from bncredit import study
     from bncredit.cli._stress_output import VIEWS
-    from bncredit.study import _stress, _stress_matrix, _stress_reverse
     from bncredit.tables import write_csv, write_folder
 
     shared = {"portfolio": portfolio, "seed": seed, **_given(inference)}
     result: Any
     with reading.applied():
         if named:
-            result = _stress.stress(model, **named, **asked, **shared)
+            result = study.stress(model, **named, **asked, **shared)
         elif scenario_file:
-            result = _stress.stress_scenarios(model, scenario_file, **asked, **shared)
+            result = study.stress_scenarios(model, scenario_file, **asked, **shared)
         elif matrix:
-            result = _stress_matrix.stress_matrix(model, **shared)
+            result = study.stress_matrix(model, **shared)
         else:
-            result = _stress_reverse.reverse_stress(model, **reverse, **shared)
+            result = study.reverse_stress(model, **reverse, **shared)
     files, display = VIEWS[type(result)]
     if out:
         write_folder(out, files(result))

@@ -9,9 +9,7 @@ import pandas as pd
 from bncredit._checks import list_names
 from bncredit._display import format_level, format_value
 from bncredit.cli._output import say, show
-from bncredit.study._stress_matrix import StressMatrix
-from bncredit.study._stress_result import ScenarioResults, StressResult
-from bncredit.study._stress_reverse import ReverseStress
+from bncredit.study import ReverseStress, ScenarioResults, StressMatrix, StressResult
 
 _MOST_ROWS = 200
 

@@ -4,10 +4,16 @@ from bncredit.study._compare import compare
 from bncredit.study._compare_result import Comparison
 from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
 from bncredit.study._learn import learn
-from bncredit.study._stress import stress, stress_scenarios
-from bncredit.study._stress_matrix import StressMatrix, stress_matrix
-from bncredit.study._stress_result import ScenarioResults, StressResult
-from bncredit.study._stress_reverse import ReverseStress, reverse_stress
+from bncredit.study._stress import (
+    ReverseStress,
+    ScenarioResults,
+    StressMatrix,
+    StressResult,
+    reverse_stress,
+    stress,
+    stress_matrix,
+    stress_scenarios,
+)
 from bncredit.study._uncertainty import RiskRange, risk_range
 
 __all__ = [

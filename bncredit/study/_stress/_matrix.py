@@ -9,7 +9,7 @@ from bncredit._seeds import Seed
 from bncredit.bayesnet._evidence import States
 from bncredit.contagion._stress._model import EVENT, EVIDENCE, CreditModel, Model
 from bncredit.contagion._stress._ranking import all_pairs, rank_sources
-from bncredit.study._stress_inputs import Noted, PortfolioLike, default_losses
+from bncredit.study._stress._inputs import Noted, PortfolioLike, default_losses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,13 +45,13 @@ class StressMatrix(Noted):
 
     def plot(self) -> "Figure":
         """The matrix as a heat map, in the ranking's order."""
-        from bncredit.study._stress_plot import plot_matrix
+        from bncredit.study._stress._plot import plot_matrix
 
         return plot_matrix(self.probabilities, self.ranking["issuer"].tolist())
 
     def plot_ranking(self) -> "Figure":
         """Each issuer's impact and vulnerability."""
-        from bncredit.study._stress_plot import plot_ranking
+        from bncredit.study._stress._plot import plot_ranking
 
         return plot_ranking(self.ranking)
 

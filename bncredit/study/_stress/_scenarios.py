@@ -19,8 +19,8 @@ from bncredit.contagion._stress._scenario import (
 from bncredit.errors import InputError
 from bncredit.losses import risk_table
 from bncredit.losses._measures import check_levels
-from bncredit.study._stress_inputs import FORCED, PortfolioLike, default_losses
-from bncredit.study._stress_result import ScenarioResults, StressResult
+from bncredit.study._stress._inputs import FORCED, PortfolioLike, default_losses
+from bncredit.study._stress._result import ScenarioResults, StressResult
 from bncredit.tables._load import Source
 
 # Lower than capital's levels: beyond 99% of a scenario, nearly every issuer has jumped.

@@ -10,7 +10,7 @@ from bncredit._checks import resolve_names
 from bncredit.bayesnet import BayesianNetwork
 from bncredit.contagion._stress._scenario import BASELINE, Scenario
 from bncredit.errors import InputError
-from bncredit.study._stress_inputs import Noted
+from bncredit.study._stress._inputs import Noted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,19 +69,19 @@ class StressResult(Noted):
 
     def plot_probabilities(self) -> "Figure":
         """Each issuer's probability beside its baseline."""
-        from bncredit.study._stress_plot import plot_probabilities
+        from bncredit.study._stress._plot import plot_probabilities
 
         return plot_probabilities(self.summary(), self.name)
 
     def plot_joint(self) -> "Figure":
         """The chance that at least so many of the group follow."""
-        from bncredit.study._stress_plot import plot_joint
+        from bncredit.study._stress._plot import plot_joint
 
         return plot_joint(_present(self.joint, "group or at_least"), self.name)
 
     def plot_losses(self) -> "Figure":
         """The loss distribution beside the baseline's."""
-        from bncredit.study._stress_plot import plot_losses
+        from bncredit.study._stress._plot import plot_losses
 
         return plot_losses(_present(self.tails, "a portfolio"))
 
@@ -150,13 +150,13 @@ class ScenarioResults(Noted):
 
     def plot(self) -> "Figure":
         """Every issuer under every scenario, as a heat map."""
-        from bncredit.study._stress_plot import plot_scenarios
+        from bncredit.study._stress._plot import plot_scenarios
 
         return plot_scenarios(self.probabilities)
 
     def plot_losses(self) -> "Figure":
         """The scenarios' loss distributions beside the baseline's."""
-        from bncredit.study._stress_plot import plot_losses
+        from bncredit.study._stress._plot import plot_losses
 
         return plot_losses(_present(self.tails, "a portfolio"))
 

@@ -20,7 +20,7 @@ from bncredit.contagion._stress._reverse import Ranked, worst_sets
 from bncredit.contagion._stress._scenario import Scenario
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.losses._distribution import Distribution
-from bncredit.study._stress_inputs import Noted, PortfolioLike, default_losses
+from bncredit.study._stress._inputs import Noted, PortfolioLike, default_losses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,7 +53,7 @@ class ReverseStress(Noted):
 
     def plot(self) -> "Figure":
         """Each set's direct and knock-on loss."""
-        from bncredit.study._stress_plot import plot_reverse
+        from bncredit.study._stress._plot import plot_reverse
 
         return plot_reverse(self.table, self.search, self.baseline)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,22 @@ import pandas as pd
 
 from bncredit._checks import check_count, list_names
 from bncredit._display import Result
-from bncredit._parallel import chunks, map_tasks
-from bncredit._seeds import Seed, root_seed
+from bncredit._seeds import Seed
 from bncredit._warn import collect_warnings
 from bncredit.contagion import GammaIntervals, PlaceboResult
 from bncredit.contagion._placebo import excess_over
 from bncredit.errors import InputError
 from bncredit.factors import FactorModel
-from bncredit.losses import Portfolio, TwoThreshold, read_portfolio, simulate
+from bncredit.losses import (
+    ContagionMechanism,
+    DefaultRule,
+    MertonModel,
+    Portfolio,
+    TwoThreshold,
+    read_portfolio,
+    simulate,
+)
 from bncredit.losses._read import PortfolioLike
-
-_BATCH = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,6 +45,19 @@ class RiskRange(Result):
     def summary(self) -> pd.DataFrame:
         """The table."""
         return self.table
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """Two thresholds for a resample's gammas. That one of those is capped or raised is no news."""
+
+    gamma: dict[str, float]
+
+    preserves_pd = True
+
+    def calibrate(self, model: MertonModel) -> DefaultRule:
+        with collect_warnings(forward=False):
+            return TwoThreshold(self.gamma).calibrate(model)
 
 
 def risk_range(
@@ -72,15 +89,15 @@ def risk_range(
         )
     book, count = read_portfolio(portfolio), check_count("refits", refits, minimum=2)
     estimate, sample = _linked_gammas(intervals, book, excess)
-    sample = sample.fillna(estimate).iloc[_spread_out(sample.fillna(estimate), book, count)]
-    fixed = {} if gamma is None else dict(gamma)
-    run = partial(simulate, book, factor_model, seed=root_seed(seed), **options)
-
-    name = intervals.estimator
-    risk = run({name: TwoThreshold(fixed | dict(estimate))}).risk
-    table = risk[(risk["model"] == name) & (risk["measure"] != "mean")].reset_index(drop=True)
-    batches = [[fixed | dict(sample.iloc[k]) for k in part] for part in chunks(len(sample), _BATCH)]
-    values = np.vstack(list(map_tasks(partial(_tail_risk, run), batches, "VaR and ES range")))
+    sample = sample.iloc[_spread_out(sample, book, count)]
+    fixed, name = {} if gamma is None else dict(gamma), intervals.estimator
+    mechanisms: dict[str, ContagionMechanism] = {name: TwoThreshold(fixed | dict(estimate))}
+    for number, drawn in sample.iterrows():
+        mechanisms[f"{name} refit {number}"] = _Refit(fixed | dict(drawn))
+    risk = simulate(book, factor_model, mechanisms, seed=seed, **options).risk
+    risk = risk[(risk["model"] != "standard") & (risk["measure"] != "mean")]
+    table = risk[risk["model"] == name].reset_index(drop=True)
+    values = risk["value"].to_numpy().reshape(len(mechanisms), -1)[1:]
     tail = (1 - intervals.confidence) / 2
     # Each refit stands at the middle of its share of them all.
     lower, upper = np.quantile(values, [tail, 1 - tail], axis=0, method="hazen")
@@ -109,7 +126,11 @@ def _linked_gammas(
             raise InputError("excess must be a placebo on the same sources as intervals")
         values = excess_over(values, baseline.to_numpy())
     issuers = pairs.get_level_values("issuer")
-    return pd.Series(values[0], issuers), pd.DataFrame(values[1:], intervals.refits.index, issuers)
+    # A failed refit says nothing, and the estimate in its place would narrow the range.
+    sample = pd.DataFrame(values[1:], intervals.refits.index, issuers).dropna()
+    if len(sample) < 2:
+        raise InputError("too few refits have a gamma for every sovereign; use more refits")
+    return pd.Series(values[0], issuers), sample
 
 
 def _spread_out(sample: pd.DataFrame, book: Portfolio, count: int) -> np.ndarray:
@@ -120,10 +141,3 @@ def _spread_out(sample: pd.DataFrame, book: Portfolio, count: int) -> np.ndarray
     together = np.minimum(sample.to_numpy() * source_pd, issuers["pd"].to_numpy())
     ranking = np.argsort(together @ issuers["default_loss"].to_numpy(), kind="stable")
     return np.sort(ranking[((np.arange(count) + 0.5) * len(sample) / count).astype(int)])
-
-
-def _tail_risk(run: Any, gammas: list[dict[str, float]]) -> np.ndarray:
-    with collect_warnings(forward=False):
-        risk = run({str(k): TwoThreshold(gamma) for k, gamma in enumerate(gammas)}).risk
-    rows = risk[(risk["model"] != "standard") & (risk["measure"] != "mean")]
-    return rows["value"].to_numpy().reshape(len(gammas), -1)

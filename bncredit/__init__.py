@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from bncredit._parallel import workers
     from bncredit.bayesnet import load_network
     from bncredit.losses import read_portfolio, simulate
+    from bncredit.report import save_report
     from bncredit.spreads import find_drawups, inspect_spreads, read_spreads
     from bncredit.study import compare, experiment, learn, run, stress
 
@@ -23,6 +24,7 @@ __all__ = [
     "read_portfolio",
     "read_spreads",
     "run",
+    "save_report",
     "simulate",
     "stress",
     "workers",
@@ -32,6 +34,7 @@ _HOMES = {
     "_parallel": ("workers",),
     "bayesnet": ("load_network",),
     "losses": ("read_portfolio", "simulate"),
+    "report": ("save_report",),
     "spreads": ("find_drawups", "inspect_spreads", "read_spreads"),
     "study": ("compare", "experiment", "learn", "run", "stress"),
 }

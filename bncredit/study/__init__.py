@@ -4,6 +4,8 @@ from bncredit.study._compare import compare
 from bncredit.study._compare_result import Comparison
 from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
 from bncredit.study._learn import learn
+from bncredit.study._run._job import run
+from bncredit.study._run._result import RunResult
 from bncredit.study._stress import (
     ReverseStress,
     ScenarioResults,
@@ -21,6 +23,7 @@ __all__ = [
     "DefaultRiskCharge",
     "ReverseStress",
     "RiskRange",
+    "RunResult",
     "ScenarioResults",
     "StressMatrix",
     "StressResult",
@@ -29,6 +32,7 @@ __all__ = [
     "learn",
     "reverse_stress",
     "risk_range",
+    "run",
     "stress",
     "stress_matrix",
     "stress_scenarios",

@@ -1,0 +1,130 @@
+"""`bncredit run`."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bncredit.cli._loss_options import LossOptions
+from bncredit.cli._network_options import NetworkOptions
+from bncredit.cli._options import SeedOption, WorkerOptions
+from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
+
+if TYPE_CHECKING:
+    from bncredit.study import RunResult
+
+_GAMMAS, _FACTORS = "Gammas", "Factor model"
+
+
+def _option(panel: str, text: str, metavar: str | None = None, default: str | bool = True) -> Any:
+    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel=panel)
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """What `run` adds to the options of its steps. None leaves a default to the library."""
+
+    estimator: Annotated[
+        list[str] | None,
+        _option(
+            _GAMMAS,
+            "Any that `compare` lists, or module:Class. Repeatable; the first leads the report.",
+            "NAME",
+            "bayesian-network, countryrank",
+        ),
+    ] = None
+    refits: Annotated[int, _option(_GAMMAS, "For intervals and baselines; 0 skips both.")] = 199
+    confidence: Annotated[float, _option(_GAMMAS, "Of the intervals.")] = 0.95
+    excess: Annotated[
+        bool,
+        Option(
+            "--excess",
+            help="Also simulate each estimator's excess over its no-link baseline.",
+            rich_help_panel=_GAMMAS,
+        ),
+    ] = False
+    evidence: Annotated[
+        list[str] | None, _option(_GAMMAS, "A defaulted issuer's state; repeatable.", "STATE", "1")
+    ] = None
+    event: Annotated[
+        list[str] | None, _option(_GAMMAS, "A state that counts as following.", "STATE", "0.5, 1")
+    ] = None
+    factors: Annotated[
+        Path | None,
+        _option(_FACTORS, "Region and sector indices by date.", "FILE", "from the spreads"),
+    ] = None
+    index_values: Annotated[
+        str | None, _option(_FACTORS, "What --factors holds.", "levels|returns", "detected")
+    ] = None
+    factor_model: Annotated[
+        str | None,
+        _option(
+            _FACTORS,
+            "global, sector, region, region-sector, community or subcommunity.",
+            "KIND",
+            "as the portfolio's columns allow",
+        ),
+    ] = None
+    frequency: Annotated[
+        str | None, _option(_FACTORS, "Of the returns, as in `drc`.", "NAME", "monthly")
+    ] = None
+    min_group: Annotated[
+        int | None, _option(_FACTORS, "The fewest issuers that make a factor.", None, "5")
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        given = {name: value for name, value in vars(self).items() if value not in (None, [])}
+        return {"estimators" if name == "estimator" else name: given[name] for name in given}
+
+
+def run(
+    spreads: SpreadsArgument,
+    portfolio: Annotated[
+        Path,
+        Option(
+            metavar="FILE", help="A table of issuer, exposure, lgd, pd or rating, and sovereign."
+        ),
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and its tables.")],
+    own: RunOptions,
+    engine: LossOptions,
+    network: NetworkOptions,
+    drawups: DrawupOptions,
+    reading: SpreadOptions,
+    workers: WorkerOptions,
+    seed: SeedOption = 0,
+) -> None:
+    """From spreads and a portfolio to a report: who follows a sovereign, and the tail loss."""
+    from bncredit import study
+    from bncredit._warn import collect_warnings
+    from bncredit.report import save_report
+
+    check_folder(out)
+    options = own.keywords() | engine.keywords() | network.keywords() | drawups.keywords()
+    with reading.applied(), collect_warnings(forward=True) as found:
+        result = study.run(reading.read(spreads), portfolio, seed=seed, **options)
+    # The report also records how the spreads were read, which came before the job.
+    settings = {"reading": vars(reading), **result.settings}
+    result = replace(result, settings=settings, warnings=tuple(found))
+    save_report(result, out)
+    show_run(result, out)
+
+
+def check_folder(out: Path) -> None:
+    """Refuse at once what could only fail after the work is done."""
+    from bncredit.errors import InputError
+
+    if out.exists() and not out.is_dir():
+        raise InputError(f"the output must be a folder; {out} is a file")
+
+
+def show_run(result: "RunResult", out: Path) -> None:
+    count, models = result.losses.settings["scenarios"], result.losses.models
+    show(result.summary().dropna(axis="columns", how="all"), f"Loss over {count:,} scenarios")
+    if len(models) > 1:
+        show(result.hardest_hit(), f"Hit hardest by a sovereign's default, {models[1]}", most=10)
+    if result.estimators:
+        say("Gammas come from spread jumps, which are a proxy for default, not observed defaults.")
+    say(f"Wrote {out / 'report.html'}, with the model and tables beside it.")

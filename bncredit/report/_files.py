@@ -1,0 +1,50 @@
+"""The folder that a run leaves."""
+
+import json
+import os
+from typing import Any
+
+from bncredit.bayesnet._json import to_json
+from bncredit.errors import InputError
+from bncredit.study import RunResult
+from bncredit.tables import write_folder
+
+RECORD_VERSION = 1
+
+
+def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str = "") -> None:
+    """Write report.html, model.json, run.json and the tables of a run into `folder`: all or none.
+
+    Other files in the folder are left alone. `title` is a line under the report's heading.
+    """
+    from bncredit.report._page import render
+
+    if not isinstance(result, RunResult):
+        raise InputError(f"result must come from bncredit.run; got {type(result).__name__}")
+    files = {
+        "report.html": render(result, title),
+        "model.json": to_json(result.network),
+        "edges.csv": result.network.edges,
+        "contagion.csv": result.contagion,
+        "risk.csv": result.risk,
+        "capital.csv": result.losses.capital,
+        "default-rates.csv": result.losses.default_rates,
+        "contributions-issuer.csv": result.contributions.issuers,
+        "contributions-sector.csv": result.contributions.sectors,
+        "contributions-sovereign.csv": result.contributions.sovereigns,
+        "run.json": json.dumps(_record(result), indent=2, ensure_ascii=False) + "\n",
+    }
+    if (panel := result.events.panel) is not None and panel.left_out is not None:
+        files["left-out.csv"] = panel.left_out
+    write_folder(folder, files)
+
+
+def _record(result: RunResult) -> dict[str, Any]:
+    return {
+        "format": "bncredit-run",
+        "format_version": RECORD_VERSION,
+        "settings": result.settings,
+        "versions": result.versions,
+        "inputs": result.inputs.to_dict("records"),
+        "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in result.warnings],
+    }

@@ -1,0 +1,80 @@
+"""Filling the report's template."""
+
+import base64
+import io
+import math
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from bncredit._display import format_level, format_value
+from bncredit.report import _tables
+from bncredit.study import RunResult
+
+MOST_NETWORKS = 6
+MOST_CHARTS = 60
+_DPI = 130
+_CSS_DPI = 96
+
+
+def render(result: RunResult, title: str) -> str:
+    """One page that needs no other file and runs no script."""
+    environment = Environment(
+        loader=PackageLoader("bncredit.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"value": format_value, "level": format_level, "percent": _percent}
+    sources = _sources(result)
+    return environment.get_template("report.html").render(
+        result=result,
+        title=title,
+        sources=sources,
+        most_networks=MOST_NETWORKS,
+        most_charts=MOST_CHARTS,
+        days=result.events.drawups.index[result.events.complete],
+        answers=_tables.answers(result),
+        trust=_tables.trust(result),
+        tables=_tables.tables(result),
+        pictures=_pictures(result, sources[:MOST_NETWORKS]),
+    )
+
+
+def _sources(result: RunResult) -> list[str]:
+    """The sovereigns, the one with the most at stake under it first."""
+    links = result.contagion[result.contagion["linked"].astype(bool)].drop_duplicates("issuer")
+    losses = links["issuer"].map(result.losses.portfolio.issuers["default_loss"]).abs()
+    stakes = losses.groupby(links["source"], sort=False).sum()
+    return list(stakes.sort_values(ascending=False, kind="stable").index)
+
+
+def _pictures(result: RunResult, sources: list[str]) -> dict[Any, dict[str, Any]]:
+    events, parts = result.events, result.contributions
+    held = set(result.losses.portfolio.issuers.index)
+    charted = sorted(events.issuers, key=lambda name: (name not in sources, name not in held))
+    draw: dict[Any, Any] = {
+        "tails": result.plot,
+        "contributions": lambda: parts.plot(most=15),
+        "spreads": lambda: events.plot(charted[:MOST_CHARTS]),
+    }
+    for source in sources or [None]:
+        draw["network", source] = lambda source=source: result.plot_network(source)
+    if sources:
+        draw["gammas"] = result.plot_gammas
+    return {key: _picture(figure()) for key, figure in draw.items()}
+
+
+def _picture(figure: Figure) -> dict[str, Any]:
+    buffer = io.BytesIO()
+    # Without its default metadata, a picture names no web address.
+    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    width, height = figure.get_size_inches() * _CSS_DPI
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return {"data": data, "width": round(width), "height": round(height)}
+
+
+def _percent(share: float, signed: bool = False) -> str:
+    return f"{share:{'+' if signed else ''},.1%}" if math.isfinite(share) else ""

@@ -1,0 +1,96 @@
+"""One estimator's gammas for a portfolio's sovereigns, with their intervals and baselines."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from bncredit._checks import list_names
+from bncredit._warn import warn
+from bncredit.contagion import (
+    ContagionEstimator,
+    CountryRank,
+    GammaIntervals,
+    NetworkEstimator,
+    PlaceboResult,
+    gamma_intervals,
+    placebo,
+)
+from bncredit.contagion._fitting import fitted_copy, gamma_rows
+from bncredit.errors import ReliabilityWarning
+from bncredit.spreads import Events
+
+PAIR = ["source", "issuer"]
+COLUMNS = [
+    *("issuer", "source", "estimator", "gamma", "lower", "upper", "baseline", "p_value", "excess"),
+    *("linked", "gamma_used", "adjustment", "path"),
+]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`table` has a row for each source and every other issuer."""
+
+    fitted: ContagionEstimator
+    table: pd.DataFrame
+    intervals: GammaIntervals | None
+    placebo: PlaceboResult | None
+
+
+def estimate(
+    estimator: ContagionEstimator,
+    events: Events,
+    sources: list[str],
+    refits: int,
+    confidence: float,
+    root: int,
+) -> Estimate:
+    fitted, issuers = fitted_copy(estimator, events), events.issuers
+    table = pd.MultiIndex.from_product([sources, issuers], names=PAIR).to_frame(index=False)
+    table["gamma"] = gamma_rows(fitted, [[source] for source in sources], issuers).ravel()
+    if isinstance(fitted, CountryRank):
+        table["path"] = [" > ".join(p) for source in sources for p in fitted.paths(source)["path"]]
+    table = table[table["source"] != table["issuer"]]
+    if not refits:
+        return Estimate(fitted, table, None, None)
+    chance = placebo(fitted, events, sources, refits=refits, seed=root)
+    intervals = gamma_intervals(
+        fitted, events, sources, refits=refits, confidence=confidence, seed=root
+    )
+    table = table.merge(intervals.table[[*PAIR, "lower", "upper"]], on=PAIR)
+    table = table.merge(chance.table[[*PAIR, "baseline", "p_value", "excess"]], on=PAIR)
+    return Estimate(fitted, table, intervals, chance)
+
+
+def warn_of_unjoined(name: str, fitted: ContagionEstimator, links: pd.Series) -> None:
+    """A network's gamma for an issuer that is independent of its sovereign says nothing of it."""
+    if not isinstance(fitted, NetworkEstimator):
+        return
+    graph = fitted.network_.dag.to_networkx()
+    # Two nodes are dependent only if one is the other's ancestor, or they share one.
+    above = {node: {node, *nx.ancestors(graph, node)} for node in {*links.index, *links}}
+    if apart := [issuer for issuer, source in links.items() if not above[issuer] & above[source]]:
+        warn(
+            ReliabilityWarning(
+                f"{name}: {len(apart)} of {len(links)} linked issuers are independent of their "
+                f"sovereign in the network, so their gamma is only their usual rate of drawups: "
+                f"{list_names(apart)}. A sparse network understates co-movement; set it beside "
+                "--estimator pooled-network or latent-regime"
+            )
+        )
+
+
+def contagion_table(
+    estimates: dict[str, Estimate], links: pd.Series, calibration: pd.DataFrame
+) -> pd.DataFrame:
+    """Every estimate in one table, the portfolio's own links first, with what the losses used."""
+    if not estimates:
+        return pd.DataFrame(columns=COLUMNS)
+    table = pd.concat([one.table.assign(estimator=name) for name, one in estimates.items()])
+    table["linked"] = table["source"] == table["issuer"].map(links)
+    used = calibration.rename(columns={"model": "estimator"})
+    used = used.reindex(columns=["estimator", *PAIR, "gamma_used", "adjustment"])
+    table = table.merge(used.astype({"source": object}), "left", ["estimator", *PAIR])
+    first = np.argsort(~table["linked"].to_numpy(), kind="stable")
+    return table.iloc[first].reset_index(drop=True).reindex(columns=COLUMNS)

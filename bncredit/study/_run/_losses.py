@@ -1,0 +1,79 @@
+"""The loss models of a run, and how far their gammas' uncertainty moves them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bncredit._warn import collect_warnings, warn
+from bncredit.errors import DataWarning
+from bncredit.factors import FactorModel
+from bncredit.losses import LossResult, Portfolio, TwoThreshold, simulate
+from bncredit.study._book import linked_gammas
+from bncredit.study._run._gammas import Estimate
+from bncredit.study._uncertainty import risk_range
+
+EXCESS = "-excess"
+
+
+@dataclass(frozen=True)
+class LossModels:
+    book: Portfolio
+    links: pd.Series
+    factor_model: FactorModel
+    estimates: dict[str, Estimate]
+    excess: bool
+    root: int
+    options: dict[str, Any]
+
+    def simulate(self) -> LossResult:
+        """The standard model, each estimator's, and the portfolio's own gammas if it has any."""
+        mechanisms = {name: TwoThreshold(gamma) for name, _, _, gamma in self._estimated()}
+        own = self.book.issuers.get("gamma")
+        if own is not None and own.notna().any():
+            mechanisms["contagion"] = TwoThreshold()
+        with collect_warnings(forward=False) as found:
+            result = simulate(
+                self.book, self.factor_model, mechanisms, seed=self.root, **self.options
+            )
+        for warning in found:
+            # `match_portfolio` has named the issuers that have no estimate, and said why.
+            lacking = isinstance(warning, DataWarning) and str(warning).startswith("no gamma for")
+            if not lacking or "contagion" in mechanisms:
+                warn(warning)
+        return result
+
+    def with_ranges(self, risk: pd.DataFrame) -> pd.DataFrame:
+        """`risk` with `range_lower` and `range_upper`, which are NaN where there are no refits."""
+        keys, ends = ["model", "measure", "level"], ["range_lower", "range_upper"]
+        # A resampled gamma may well need a cap that the estimate does not.
+        options, ranges = self.options | {"strict": False}, []
+        for name, one, is_excess, gamma in self._estimated():
+            if one.intervals is None:
+                continue
+            with collect_warnings(forward=False):
+                table = risk_range(
+                    one.intervals,
+                    self.book,
+                    self.factor_model,
+                    gamma=gamma,
+                    excess=one.placebo if is_excess else None,
+                    seed=self.root,
+                    **options,
+                ).table
+            table = table.assign(model=name, range_lower=table["lower"], range_upper=table["upper"])
+            ranges.append(table[keys + ends])
+        if not ranges:
+            return risk.assign(**dict.fromkeys(ends, np.nan))
+        return risk.merge(pd.concat(ranges), "left", keys)
+
+    def _estimated(self) -> list[tuple[str, Estimate, bool, pd.Series]]:
+        """For each model: its name, its estimate, whether it takes the excess, and its gammas."""
+        models = []
+        for name, one in self.estimates.items():
+            for is_excess in (False, True) if self.excess else (False,):
+                table = one.table.assign(gamma=one.table["excess"]) if is_excess else one.table
+                gamma = linked_gammas(self.book, self.links, table)
+                models.append((name + EXCESS * is_excess, one, is_excess, gamma))
+        return models

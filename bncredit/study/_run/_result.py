@@ -1,0 +1,109 @@
+"""What `run` returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bncredit._checks import resolve_names
+from bncredit._display import Result
+from bncredit.bayesnet import BayesianNetwork
+from bncredit.contagion import ContagionEstimator, NetworkEstimator, PlaceboResult
+from bncredit.errors import BncreditWarning, InputError
+from bncredit.factors import FactorModel
+from bncredit.losses import Contributions, LossResult
+from bncredit.spreads import Events
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RunResult(Result):
+    """Tail losses with and without contagion, and everything that they rest on.
+
+    Attributes:
+        risk: As `LossResult.risk`, with `range_lower` to `range_upper`: how far the value moves
+            when the gammas are estimated again on resampled days.
+        contagion: For each `estimator`, sovereign (`source`) and other `issuer`: `gamma`, its
+            interval `lower` to `upper`, and the placebo's `baseline`, `p_value` and `excess`.
+            `linked` marks the issuer's own sovereign, whose gamma the losses took as `gamma_used`
+            after any `adjustment`. CountryRank's rows have the `path`.
+        contributions: To ES at the level nearest 99.9%.
+        losses: The simulation, with economic `capital` and each issuer's `default_rates`.
+        network: The learned network, whichever estimators were chosen.
+        estimators, placebos: Each fitted estimator and its placebo, by name.
+        settings: By step, as JSON values.
+        inputs: `role`, `file` and `sha256`.
+    """
+
+    risk: pd.DataFrame
+    contagion: pd.DataFrame
+    contributions: Contributions
+    losses: LossResult
+    network: BayesianNetwork
+    events: Events
+    factor_model: FactorModel
+    estimators: dict[str, ContagionEstimator]
+    placebos: dict[str, PlaceboResult]
+    settings: dict[str, dict[str, Any]]
+    inputs: pd.DataFrame
+    versions: dict[str, str]
+    warnings: tuple[BncreditWarning, ...]
+    _network: NetworkEstimator
+
+    def summary(self) -> pd.DataFrame:
+        """For each model: the mean loss, and VaR and ES at the level nearest 99.9%."""
+        level = self.contributions.level
+        rows = self.risk[self.risk["level"].isna() | (self.risk["level"] == level)]
+        table = rows.pivot(index="model", columns="measure", values="value")
+        es = rows[rows["measure"] == "es"].set_index("model")
+        return pd.DataFrame(
+            {
+                "level": level,
+                **{measure: table[measure] for measure in ("mean", "var", "es")},
+                "es_std_error": es["std_error"],
+                "es_range_lower": es["range_lower"],
+                "es_range_upper": es["range_upper"],
+            },
+            index=pd.Index(self.losses.models, name="model"),
+        )
+
+    def hardest_hit(self, model: str | None = None) -> pd.DataFrame:
+        """Linked issuers by `conditional_loss`: the mean loss on each if its sovereign defaults.
+
+        `gamma_implied` is its probability of following without contagion, and `gamma_used` with it.
+        `model` is a loss model. The default is the first with contagion.
+        """
+        models, links = self.losses.models, self.losses.calibration
+        model = models[:2][-1] if model is None else resolve_names(model, models, "model")[0]
+        table = links[links["model"] == model].set_index("issuer")
+        table = table.reindex(columns=["source", "gamma_implied", "gamma_used", "adjustment"])
+        issuers = self.losses.portfolio.issuers.loc[table.index]
+        table.insert(1, "exposure", issuers["exposure"])
+        table.insert(2, "pd", issuers["pd"])
+        table["conditional_loss"] = table["gamma_used"] * issuers["default_loss"]
+        return table.sort_values("conditional_loss", ascending=False, kind="stable")
+
+    def plot(self) -> "Figure":
+        """The loss tails of all models."""
+        return self.losses.plot()
+
+    def plot_network(self, source: str | None = None) -> "Figure":
+        """The network, coloured by its gammas given `source`: by default the first sovereign."""
+        return self._network.plot(source or next(iter(self.contagion["source"]), None))
+
+    def plot_gammas(self, source: str | None = None) -> "Figure":
+        """The estimators side by side, with intervals and baselines.
+
+        Each issuer stands under its own sovereign, or every issuer under `source`.
+        """
+        from bncredit.study._run._plot import plot_gammas
+
+        table = self.contagion
+        if table.empty:
+            raise InputError("there are no gammas to plot: the portfolio has no usable link")
+        if source is not None:
+            source = resolve_names(source, table["source"], "source")[0]
+        rows = table[table["linked"] if source is None else table["source"] == source]
+        return plot_gammas(rows, self.settings["run"]["confidence"])

@@ -27,7 +27,8 @@ def drawups(
     from bncredit.spreads import find_drawups
     from bncredit.tables import write_csv, write_folder
 
-    events = find_drawups(options.read(spreads), **rules.keywords())
+    with options.applied():
+        events = find_drawups(options.read(spreads), **rules.keywords())
     table, summary = events.states(states), events.summary()
     summary["lagged"] = (table == "0.5").sum()
     assert events.panel is not None
@@ -46,4 +47,4 @@ def drawups(
     show(summary, most=200)
     say(f"{len(table):,} days, of which {events.complete.sum():,} have a state for every issuer.")
     if market := events.settings["market"]:
-        say(f"The market filter on {market} removed {events.settings['market_removed']:,} drawups.")
+        say(f"The filter on {market} removed {events.settings['market_removed']:,} drawups.")

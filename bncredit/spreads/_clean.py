@@ -7,26 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count, check_number, list_names
+from bncredit._checks import check_count, check_number
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads import _quality
 from bncredit.spreads._market import Market, split_market, warn_of_indices
+from bncredit.spreads._notes import no_common_days, warn_of_issuers, warn_of_repairs
 from bncredit.spreads._panel import Panel
 from bncredit.spreads._read import Spreads, read_spreads
 from bncredit.spreads._sample import choose_issuers
 
 MIN_COVERAGE = 0.65
+_DEFAULTS = {"max_gap": _quality.MAX_GAP, "max_stale": _quality.MAX_STALE, "spike": _quality.SPIKE}
 _RECOVERY = 0.4
 _COLUMNS = ["issuer", "reason", "start", "end", "days"]
-_MESSAGES = {
-    "non-positive": "zero or negative quotes, as after a default, count as missing",
-    "stale": "quotes unchanged for more than {max_stale} days count as missing (--max-stale)",
-    "spike": "one-day spikes, by a factor of {spike:g} or more, were removed (--spike)",
-    "filled": "gaps of up to {max_gap} days were filled with the last quote (--max-gap)",
-    "gap": "longer gaps stay missing",
-}
-_CAUSES = {"late start": "starts late", "early end": "ends early", "stale": "frozen"}
 Record = tuple[str, str, pd.Timestamp, pd.Timestamp, int]
 
 
@@ -48,8 +42,8 @@ def clean_spreads(
     4. Spreads are normalised to 40% recovery, where the file gives recovery rates.
     5. Gaps of up to `max_gap` days take the last quote. Longer ones stay NaN.
     6. Issuers are left out until the days that all the others share are `min_coverage` of the
-       median issuer's usable days. Those in `keep` always stay; names in it that the panel lacks
-       are ignored.
+       median issuer's usable days; 0 keeps all that have a usable quote. Those in `keep` always
+       stay; names in it that the panel lacks are ignored.
 
     `market` is taken out of the issuers, cleaned alike, and becomes the result's `market`. The
     result's `left_out` lists every stretch of days concerned. A clean panel is not cleaned again.
@@ -65,6 +59,13 @@ def clean_spreads(
         if index is None:
             warn_of_indices(panel)
         panel = _clean(panel, [keep] if isinstance(keep, str) else list(keep), policy)
+    else:
+        for name, default in _DEFAULTS.items():
+            if policy[name] not in (default, panel.policy[name]):
+                raise InputError(
+                    f"the panel was already cleaned with {name}={panel.policy[name]:g}; "
+                    f"give the spreads as read to use {policy[name]:g}"
+                )
     if index is None:
         return panel
     return replace(panel, market=_clean_index(index, panel.quotes.index, panel.policy or policy))
@@ -79,17 +80,21 @@ def _clean(panel: Panel, keep: list[str], policy: dict[str, Any]) -> Panel:
 
     usable = repaired.notna().to_numpy()
     kept = repaired.columns.isin(list(panel.match(keep).values()))
-    if not (usable.any() and usable[:, kept].all(axis=1).any()):
-        raise _no_common_days(repaired.loc[:, kept] if kept.any() else repaired)
-    chosen = choose_issuers(usable, kept, policy["min_coverage"])
-    common = usable[:, chosen].all(axis=1)
-    if not common.any():
-        raise _no_common_days(repaired.loc[:, chosen])
+    coverage = policy["min_coverage"]
+    if not usable.any():
+        raise InputError("no quote is above 0; bncredit inspect shows what was read")
+    chosen = kept | usable.any(axis=0)
+    if coverage:
+        if not usable[:, kept].all(axis=1).any():
+            raise no_common_days(repaired.loc[:, kept])
+        chosen = choose_issuers(usable, kept, coverage)
+        if not usable[:, chosen].all(axis=1).any():
+            raise no_common_days(repaired.loc[:, chosen])
 
     found = pd.DataFrame(records, columns=_COLUMNS)
     dropped = list(repaired.columns[~chosen])
-    _warn_of_repairs(found[~found.issuer.isin(dropped)], policy)
-    _warn_of_sample(found, repaired, chosen, common)
+    warn_of_repairs(found[~found.issuer.isin(dropped)], policy)
+    warn_of_issuers(found, repaired, chosen)
     records += [
         (name, "issuer", quotes.index[0], quotes.index[-1], len(quotes)) for name in dropped
     ]
@@ -112,7 +117,7 @@ def _calendar(quotes: pd.DataFrame, max_gap: int, records: list[Record]) -> pd.D
             )
         )
         return quotes
-    weekend = quotes.index[quotes.index.dayofweek >= 5]
+    weekend = _quality.weekend(quotes.index)
     if len(weekend) == len(quotes):
         raise InputError("every quote is dated on a weekend; check the dates and --date-order")
     if len(weekend):
@@ -185,68 +190,3 @@ def _clean_index(index: Panel, dates: pd.DatetimeIndex, policy: Any) -> pd.Serie
             )
         )
     return series
-
-
-def _warn_of_repairs(found: pd.DataFrame, policy: dict[str, Any]) -> None:
-    for reason, message in _MESSAGES.items():
-        groups = found[found.reason == reason].groupby("issuer", sort=False)
-        totals = groups.agg(days=("days", "sum"), start=("start", "min"), end=("end", "max"))
-        names = [
-            f"{name} ({_days(days)}{'' if reason == 'filled' else ', ' + span(start, end)})"
-            for name, days, start, end in totals.sort_values(
-                "days", ascending=False, kind="stable"
-            ).itertuples()
-        ]
-        if names:
-            warn(DataWarning(f"{message.format(**policy)}: {list_names(names, 12)}"))
-
-
-def _warn_of_sample(
-    found: pd.DataFrame, quotes: pd.DataFrame, chosen: np.ndarray, common: np.ndarray
-) -> None:
-    lost = found[found.reason != "filled"].groupby(["issuer", "reason"]).days.sum()
-    cause = {name: _CAUSES.get(why, "gaps") for name, why in lost.groupby("issuer").idxmax()}
-    counts = quotes.count()
-    if not chosen.all():
-        names = [
-            f"{name} ({cause.get(name, 'gaps')}, {counts[name]:,} usable)"
-            for name in quotes.columns[~chosen]
-        ]
-        warn(
-            DataWarning(
-                f"{len(names):,} of {len(chosen):,} issuers were left out, because too few of the "
-                f"{len(quotes):,} days would remain with them: {list_names(names, 60)}. To include "
-                "them use --keep NAME, --start and --end, or a lower --min-coverage"
-            )
-        )
-    if not common.all():
-        short = counts[chosen & (counts < len(quotes))].sort_values(kind="stable")
-        names = [f"{n} ({cause[n]}, {_days(len(quotes) - c)})" for n, c in short.items()]
-        dates = quotes.index[common]
-        warn(
-            DataWarning(
-                f"all {chosen.sum():,} issuers have a usable quote on {common.sum():,} of "
-                f"{len(common):,} days, {span(dates[0], dates[-1])}; the network learns from "
-                f"those. Missing on the others: {list_names(names, 12)}"
-            )
-        )
-
-
-def _no_common_days(quotes: pd.DataFrame) -> InputError:
-    spans = [
-        f"{name} ({span(held[0], held[-1]) if len(held := series.dropna().index) else 'none'})"
-        for name, series in quotes.items()
-    ]
-    return InputError(
-        f"there is no day on which these all have a usable quote: {list_names(spans, 8)}. "
-        "Choose others with --issuer or raise --min-coverage; bncredit inspect shows what is wrong"
-    )
-
-
-def span(start: pd.Timestamp, end: pd.Timestamp) -> str:
-    """A date, or a range of dates, for a message."""
-    return f"{start:%Y-%m-%d}" + ("" if start == end else f" to {end:%Y-%m-%d}")
-
-
-def _days(count: int) -> str:
-    return f"{count:,} day{'' if count == 1 else 's'}"

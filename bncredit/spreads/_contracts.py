@@ -44,7 +44,7 @@ def choose(found: list[Series], wanted: dict[str, str], duplicates: str) -> list
         if quotes := _field(quotes, wanted.get("field", ""), duplicates, note):
             choices.append(Choice(name, quotes, recovery))
     if not choices:
-        raise InputError("no issuer has such quotes: " + "; ".join(notes))
+        raise InputError("no issuer has such quotes: " + ("; ".join(notes) or "only recoveries"))
     for text, names in notes.items():
         whom = f"all {len(names):,} issuers" if 3 < len(names) == len(choices) else None
         if text.startswith("left out") or not whom:
@@ -138,6 +138,7 @@ def _best_field(
     fields: dict[str, list[Series]] = {}
     for series in quotes:
         fields.setdefault(series.label.field, []).append(series)
+    fields = {field: _one_column(group, note) for field, group in fields.items()}
     both_sides = "bid" in fields and "ask" in fields
     if asked in fields:
         return fields[asked]
@@ -153,6 +154,18 @@ def _best_field(
     if others := [field or "unmarked" for field in fields if field != best]:
         note(f"took the {best or 'unmarked'} quotes, not {', '.join(others)} (--field)")
     return fields[best]
+
+
+def _one_column(quotes: list[Series], note: Callable[[str], None]) -> list[Series]:
+    """Of a file's columns for one field and contract, the par spread or else the first."""
+    first = quotes[0]
+    headers = dict.fromkeys(s.column for s in quotes if s.label == first.label)
+    if len(headers) < 2 or any(series.origin != first.origin for series in quotes):
+        return quotes
+    best = min(headers, key=lambda header: "par" not in header.lower())
+    others = [header for header in headers if header != best]
+    note(f"took the column {best}, not {', '.join(others)} (--field)")
+    return [series for series in quotes if series.column not in others]
 
 
 def merge(pieces: list[Series], duplicates: str) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._clean import clean_spreads
 from bncredit.spreads._events import Events
 from bncredit.spreads._market import Market
+from bncredit.spreads._notes import warn_of_sample
 from bncredit.spreads._quality import runs
 from bncredit.spreads._read import Spreads
 
@@ -51,6 +52,8 @@ def find_drawups(
             f"too few days: a window of {window} needs at least {window + 2} days of spreads; "
             f"got {len(quotes)}. Give a longer history or a shorter --window"
         )
+
+    warn_of_sample(panel.left_out, quotes)
 
     def mark(series: np.ndarray) -> np.ndarray:
         return _mark(series, window, multiple, min_size)

@@ -69,7 +69,7 @@ class Events(Result):
         """The states "0", "0.5" and "1" as Categoricals, date x issuer, NaN without a quote.
 
         "1" is a drawup that day. "0.5" is none that day but one in the next `lag` days; the
-        "published" encoding also needs another issuer to have a drawup that day, and "own" does not.
+        "published" encoding also needs another issuer to have a drawup that day; "own" does not.
         """
         check_choice("encoding", encoding, ENCODINGS)
         drawups = self.drawups.to_numpy()

@@ -13,65 +13,24 @@ from bncredit.spreads._labels import (
     tenor_of,
     tier_of,
 )
-from bncredit.tables._dated import DATE_HEADER, Dated
+from bncredit.tables._date_columns import DATE_HEADER
+from bncredit.tables._dated import Dated
 from bncredit.tables._words import DATE, MISSING, header_key
 
 # What a header, or the first cell of a header row, calls each part. Earlier spellings win.
-ROLES = {
-    "name": [
-        "issuer",
-        "issuername",
-        "ticker",
-        "name",
-        "shortname",
-        "entity",
-        "entityname",
-        "referenceentity",
-        "refentity",
-        "obligor",
-        "company",
-        "companyname",
-        "security",
-        "securityname",
-        "instrument",
-        "symbol",
-        "ric",
-        "emittent",
-        "emetteur",
-        "emisor",
-        "emittente",
-        "bank",
-        "counterparty",
-        "sovereign",
-        "country",
-        "longname",
-        "description",
-        "series",
-        "code",
-        "mnemonic",
-        "identifier",
-        "issuerid",
-        "entityid",
-        "redcode",
-        "red",
-        "isin",
-        "id",
-        "variable",
-    ],
-    "tenor": ["tenor", "term", "maturity", "laufzeit"],
-    "tier": ["tier", "seniority", "rank"],
-    "currency": ["currency", "ccy", "curr", "crncy"],
-    "clause": [
-        "docclause",
-        "clause",
-        "restructuring",
-        "restructuringclause",
-        "restructuringtype",
-        "doc",
-    ],
-    "field": ["field", "datatype", "side", "quotetype", "measure"],
-    "scale": ["unit", "units"],
+_SPELLINGS = {
+    "name": "issuer issuername ticker name shortname entity entityname referenceentity refentity "
+    "obligor company companyname security securityname instrument symbol ric emittent emetteur "
+    "emisor emittente bank counterparty sovereign country longname description series code "
+    "mnemonic identifier issuerid entityid redcode red isin id variable",
+    "tenor": "tenor term maturity laufzeit",
+    "tier": "tier seniority rank",
+    "currency": "currency ccy curr crncy",
+    "clause": "docclause clause restructuring restructuringclause restructuringtype doc",
+    "field": "field datatype side quotetype measure",
+    "scale": "unit units",
 }
+ROLES = {role: words.split() for role, words in _SPELLINGS.items()}
 _ROLE = {word: role for role, words in ROLES.items() for word in words}
 # Words that are as likely to be a ticker as a field.
 _WEAK = re.compile(r"[A-Z0-9]{1,5}")
@@ -130,7 +89,10 @@ def read_headers(dated: Dated, columns: list[int], keyed: bool) -> list[Header]:
             found = [term("field", cell) if cell else Label() for cell in _spread(cells, last)]
             labels = [new.over(old) for new, old in zip(found, labels, strict=True)]
         elif given and not keyed:
-            rank = -ROLES["name"].index(header_key(stub)) if role else -99
+            # The row that starts with "Date" names issuers better than one of countries or codes.
+            dates = DATE_HEADER.fullmatch(header_key(stub))
+            spelling = header_key(stub) if role == "name" else "counterparty" if dates else ""
+            rank = -ROLES["name"].index(spelling) if spelling else -99
             preferred = header_key(stub) in ("name", "issuer", "security", "ticker")
             score = (len(set(given)), preferred and header_key(stub) == "name", preferred, rank)
             name_rows.append(((*score, last), cells))
@@ -207,7 +169,7 @@ def _are_terms(cells: list[str], last: bool, below_names: bool) -> bool:
         return bool(quotes) or below_names or not last or not _WEAK.fullmatch(cells[0])
     strong = [cell for cell in quotes if not _WEAK.fullmatch(cell)]
     if len(terms) >= len(cells) / 2 and (strong or len(terms) > 1):
-        return bool(quotes)
+        return any(cell not in ("PX", "SM") for cell in quotes)
     return any(parse_label(cell).field != "last" for cell in strong) and len(cells) <= 12
 
 

@@ -52,13 +52,13 @@ def inspect_spreads(spreads: Spreads) -> Inspection:
     panel = read_spreads(spreads)
     dates = panel.quotes.index
     frequency = _quality.frequency(dates)
-    weekend = dates[(dates.dayofweek >= 5) & (frequency == "daily")]
+    weekend = _quality.weekend(dates)
     findings = []
     if frequency != "daily":
         detail = f"the dates are {frequency}, not daily"
         findings.append(("", "frequency", dates[0], dates[-1], len(dates), detail))
     if len(weekend):
-        detail = "rows dated on a Saturday or Sunday"
+        detail = "rows dated on a weekend"
         findings.append(("", "weekend", weekend[0], weekend[-1], len(weekend), detail))
 
     quotes = _quality.trading_days(panel.quotes, 0) if len(weekend) < len(dates) else panel.quotes

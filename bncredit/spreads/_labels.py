@@ -1,6 +1,7 @@
 """Taking a vendor's label apart into the issuer, the contract and the field."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -11,51 +12,26 @@ MARKET_INDEX = re.compile(r"(?i)itra?xx|itrx|(?<![a-z])cdx(?![a-z])")
 # Fields that give the quote, best first. Bid and ask together rank just after mid.
 QUOTE_FIELDS = ("mid", "spread", "last", "bid", "ask", "open")
 _FIELD_WORDS = {
-    "recovery": "recovery recov recovrate rr realrecovery assumedrecovery",
+    "recovery": "recovery recoveries recov recovrate rr realrecovery assumedrecovery recoveryrate "
+    "cdsrealrecovery cdsassumedrecovery",
     "other": "high low change chg volume vol upfront probability pd yield benchmark rating depth "
     "coupon duration dv01 pv01 return count var variation hoch tief massimo minimo maximo haut bas "
-    "maxima minima alto bajo zmiana fark maturity",
-    "bid": "bid geld",
-    "ask": "ask offer brief",
+    "maxima minima alto bajo zmiana fark maturity yuksek dusuk макс мин изм",
+    "bid": "bid geld bidspread",
+    "ask": "ask offer brief askspread",
     "mid": "mid midspread sm mitte",
-    "open": "open eroffnung ouv ouverture apertura abertura",
+    "open": "open eroffnung eroffn ouv ouverture apertura abertura acılıs откр",
     "spread": "spread spreads parspread convspread cdsspread prem premium",
     "last": "last close closing price value quote level px ultimo dernier zuletzt schluss kurs "
-    "schlusskurs cierre cloture chiusura fechamento laatste wert valeur valor prezzo precio",
+    "schlusskurs cierre cloture chiusura fechamento laatste wert valeur valor prezzo precio simdi "
+    "ostatnio цена",
 }
 _FIELDS = {word: field for field, words in _FIELD_WORDS.items() for word in words.split()}
-_FILLERS = frozenset(
-    [
-        "cds",
-        "par",
-        "conv",
-        "conventional",
-        "composite",
-        "rate",
-        "flat",
-        "adj",
-        "net",
-        "in",
-        "of",
-        "bp",
-        "bps",
-        "pct",
-        "percent",
-        "basis",
-        "points",
-        "default",
-        "implied",
-        "real",
-        "assumed",
-        "quoted",
-        "running",
-        "daily",
-        "primact",
-        "trdprc",
-        "usd",
-        "eur",
-    ]
+_FILLER_WORDS = (
+    "cds par conv conventional composite rate flat adj net in of bp bps pct percent basis points "
+    "default implied real assumed quoted running daily primact trdprc usd eur"
 )
+_FILLERS = frozenset(_FILLER_WORDS.split())
 _TIERS = {
     **dict.fromkeys(("sr", "snr", "sen", "senior", "snrfor", "seniorunsecured"), "senior"),
     **dict.fromkeys(("sub", "subord", "subordinated", "sublt2", "lt2"), "subordinated"),
@@ -69,16 +45,26 @@ _CURRENCIES = frozenset(
 _SYMBOLS = {"E": "EUR", "€": "EUR", "$": "USD", "U$": "USD", "US$": "USD", "£": "GBP", "Y": "JPY"}
 _CLAUSE = re.compile(r"(CR|MM|MR|XR)(14)?|D14|D03")
 _TENOR = re.compile(
-    r"(?i)(\d{1,3}(?:\.\d+)?) ?-?(y|yrs?|years?|j|jahre?|ans?|anos?|años?|anni|m|mo|months?)"
+    r"(?i)(\d{1,3}(?:\.\d+)?) ?-?(y|yrs?|years?|j|jahre?|ans?|anos?|años?|anni|yıllık|m|mo|months?)"
 )
 _TOKEN = re.compile(
-    r"(?i)\d{1,2}[ -](?:y|yrs?|years?|jahre?|ans|anos|años|anni|months?)(?![^\W_])|U?S?\$|[€£%]"
-    r"|(?<![^\W_])(?:cds|spread|parspread|mid|bid|ask)(?=\d+[ym])|[^\W_]+"
+    r"(?i)\d{1,2}[ -](?:y|yrs?|years?|jahre?|ans|anos|años|anni|yıllık|months?)(?![^\W_])"
+    r"|U?S?\$|[€£%]|(?<![^\W_])(?:cds|spread|parspread|mid|bid|ask)(?=\d+[ym])|[^\W_]+"
 )
-_YELLOW_KEY = re.compile(r"(?i)(\S*\d\S*?)(?: +[A-Z]{3,4})? *(?:index|curncy|corp|comdty|govt)")
+_YELLOW_KEY = re.compile(
+    r"(?i)([a-z]*\d[a-z\d]*?)(?:[ ._]+[a-z]{3,4})?[ ._]*(?:index|curncy|corp|comdty|govt)"
+)
 _RIC = re.compile(r"([A-Z]+?)(\d{1,2}[YM])(US|EU|JP|GB)[A-Z]{2}=[A-Z]{0,3}")
 _RIC_CURRENCIES = {"US": "USD", "EU": "EUR", "JP": "JPY", "GB": "GBP"}
 _NOISE = re.compile(r"(?i)corp|curncy|index|[lr]\d|historical|data|cbin|cbgn|cman|msg1|generic")
+_HISTORY = (
+    r"historical|history|historische daten|données historiques|da[dt]os históricos( del?)?"
+    r"|dati storici|dane historyczne|geçmiş verileri|прошлые данные|bond yield"
+)
+_CLUTTER = re.compile(
+    rf"(?i)^({_HISTORY})[\s_-]+|[\s_.-]+(\(\d\)|(19|20)\d\d([-_]?\d\d){{0,2}}|to|data(frame)?"
+    rf"|(price )?({_HISTORY})|hist|export|daily|prices|quotes|csv)$"
+)
 _EDGES = " _-–:;,./|(["
 
 
@@ -101,7 +87,7 @@ class Label:
 
 
 def tenor_of(text: str) -> str:
-    """ "5Y" for 5, 5y, 5 years or 60M; "" if it is no tenor."""
+    """The tenor "5Y" for 5, 5y, 5 years or 60M; "" if it is no tenor."""
     match = _TENOR.fullmatch(text + "y" if re.fullmatch(r"\d+(\.\d+)?", text) else text)
     if not match:
         return ""
@@ -110,7 +96,7 @@ def tenor_of(text: str) -> str:
 
 
 def tier_of(text: str) -> str:
-    """ "senior" for SNRFOR, SR and the like; a tier that is not known stands for itself."""
+    """The tier "senior" for SNRFOR, SR and the like; a tier that is not known stands for itself."""
     return _TIERS.get(header_key(text), text.lower())
 
 
@@ -228,16 +214,15 @@ def _terms(words: list[str], text: str) -> Label:
     scale = header_scale(text) if header_scale(text) > 1 else 0
     if text.lower() in ("bp", "bps"):
         scale = 10_000
+    if scale == 100 and not (field or parts or "cds" in map(header_key, words)) and "/" in text:
+        field = "other"  # "+/- %" is a change.
     return Label(**parts, field=field, scale=scale, rest=" ".join(rest))  # type: ignore[arg-type]
 
 
 def file_label(stem: str) -> Label:
     """The label in a file's or sheet's name, without years and words such as "export"."""
-    clutter = (
-        r"(?i)[\s_.-]+(\(\d\)|(19|20)\d\d([-_]?\d\d){0,2}|to|data(frame)?|historical|history|hist"
-        r"|export|daily|prices|quotes|csv)$"
-    )
-    while (shorter := re.sub(clutter, "", stem)) != stem and shorter:
+    stem = unicodedata.normalize("NFC", stem)
+    while (shorter := _CLUTTER.sub("", stem)) != stem and shorter:
         stem = shorter
     label = parse_label(stem)
     return replace(label, name=label.name or stem, field=label.field if label.name else "", rest="")

@@ -4,30 +4,28 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from bncredit._checks import list_names, name_key
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
-from bncredit.spreads._headers import ROLES, Header, read_headers, role_of, term
-from bncredit.spreads._labels import QUOTE_FIELDS, Label, parse_label, tenor_of
+from bncredit.spreads._headers import Header, read_headers
+from bncredit.spreads._labels import QUOTE_FIELDS, Label, file_label, parse_label
+from bncredit.spreads._long import key_columns, row_groups
 from bncredit.tables import _limits
 from bncredit.tables._dated import Dated, find_dated
-from bncredit.tables._grid import Grid
-from bncredit.tables._load import WrongTable
+from bncredit.tables._grid import Grid, WrongTable
 from bncredit.tables._numbers import read_numbers
-from bncredit.tables._words import BLANK, MISSING, NUMBER, TEXT, header_key
+from bncredit.tables._words import BLANK, NUMBER, TEXT
 
 # No panel's typical spread is above this, so 123,456 has three decimals.
 _LARGEST = 10_000
-# These name the issuer only where nothing better does, and are no second name for it.
-_VAGUE = ("country", "sovereign", "id", "series", "variable", "description")
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """One column, or one issuer's rows of it. `stated` says that its unit is known, and then
-    `values` are in basis points. `named` is False if only the file or sheet gave it a name."""
+    `values` are in basis points. `named` is False if only the file or sheet gave it a name.
+    `column` is its header, where headers are fields rather than issuers."""
 
     label: Label
     text: str
@@ -37,14 +35,16 @@ class Series:
     stated: bool
     origin: str
     named: bool = True
+    column: str = ""
 
 
-def read_sheet(grid: Grid, default: Header, field: str | None) -> list[Series]:
-    """Every series of quotes or recoveries. `default` is what the file and sheet names say."""
+def read_sheet(grid: Grid, default: Header, field: str | None, side: str) -> list[Series]:
+    """Every series of quotes or recoveries. `default` is what the file and sheet names say, and
+    `side` the field, such as bid, if they say nothing else."""
     dated = find_dated(grid, "spreads")
     titles = grid.row(dated.head[-1]) if dated.head else [""] * grid.codes.shape[1]
     kinds = {column: dated.kind(column) for column in dated.columns}
-    keys, alias_columns = _key_columns(dated, titles, kinds)
+    keys, alias_columns = key_columns(dated, titles, kinds)
     taken = {*keys.values(), *alias_columns}
     columns = [c for c, kind in kinds.items() if kind != TEXT and c not in taken]
     if not any(kinds[column] == NUMBER for column in columns):
@@ -69,7 +69,7 @@ def read_sheet(grid: Grid, default: Header, field: str | None) -> list[Series]:
     values, scales = read_numbers(
         _without_words(dated, columns), dated.rows, columns, names, largest=_LARGEST
     )
-    groups = _groups(dated, keys, alias_columns)
+    groups = row_groups(dated, keys, alias_columns)
     _limits.check_limit(grid.name, len(groups) * len(pairs), 50 * _limits.ISSUERS, "series")
     found = []
     for n, (header, column) in enumerate(pairs):
@@ -77,97 +77,15 @@ def read_sheet(grid: Grid, default: Header, field: str | None) -> list[Series]:
         for key, rows in groups:
             label = key.label.over(header.label)
             own = key if key.label.name else header if header.label.name else default
-            label = label.over(replace(default.label, field="") if wide else default.label)
+            label = label.over(replace(default.label, field=side) if wide else default.label)
             series = _in_basis_points(values[rows, n], scales[rows, n], label.scale, grid)
             if label.field != "other" and not np.isnan(series[0]).all():
                 text, named = own.text or label.name, own is not default
-                found.append(
-                    Series(label, text, own.aliases, days[rows], *series, grid.name, named)
-                )
-    if not any(series.label.field != "recovery" for series in found):
+                origin = (grid.name, named, "" if wide else titles[column])
+                found.append(Series(label, text, own.aliases, days[rows], *series, *origin))
+    if not any(series.label.field != "recovery" or side == "recovery" for series in found):
         raise WrongTable(f"{grid.name} has no spreads; name their column with --field")
     return found
-
-
-def _key_columns(
-    dated: Dated, titles: list[str], kinds: dict[int, int]
-) -> tuple[dict[str, int], list[int]]:
-    """The columns of a long table that say whose quote a row holds, and of which contract."""
-    grid = dated.grid
-    if len(dated.days) > 1:
-        return {}, []
-    days = next(iter(dated.days.values()))
-    repeats = len(np.unique(days)) < 0.75 * len(days)
-    keys: dict[str, int] = {}
-    names = []
-    for column, kind in kinds.items():
-        role = role_of(titles[column])
-        if kind == BLANK or (kind == NUMBER and not (role == "tenor" or (role and repeats))):
-            continue
-        if role == "name":
-            names.append(column)
-        elif role:
-            keys.setdefault(role, column)
-        elif repeats:
-            words = grid.words.take(pd.unique(grid.codes[dated.rows, column])[:50])
-            if all(map(tenor_of, words)):
-                keys.setdefault("tenor", column)
-            elif all(not (label := parse_label(word)).name and label.field for word in words):
-                keys.setdefault("field", column)
-    spelling = {column: header_key(titles[column]) for column in names}
-    names.sort(key=lambda c: (kinds[c] == NUMBER, ROLES["name"].index(spelling[c])))
-    aliases = [column for column in names[1:] if spelling[column] not in _VAGUE]
-    if repeats and (not names or spelling[names[0]] in _VAGUE):
-        # Whatever its header, the column that tells a day's rows apart best names the issuer.
-        free = [c for c in kinds if kinds[c] == TEXT and c not in (*keys.values(), *names)]
-        known = [days, *(grid.codes[dated.rows, column] for column in keys.values())]
-
-        def distinct(column: int | None) -> int:
-            extra = [] if column is None else [grid.codes[dated.rows, column]]
-            return int((~pd.MultiIndex.from_arrays(known + extra).duplicated()).sum())
-
-        best = max([None, *names[:1], *free], key=distinct)
-        names = names if best is None else [best]
-    if names:
-        keys["name"] = names[0]
-    return keys, aliases
-
-
-def _groups(
-    dated: Dated, keys: dict[str, int], alias_columns: list[int]
-) -> list[tuple[Header, np.ndarray | slice]]:
-    """The rows of each issuer and contract, in the order of the file."""
-    if not keys:
-        return [(Header(Label(), ""), slice(None))]
-    grid = dated.grid
-    codes = {role: grid.codes[dated.rows, column] for role, column in keys.items()}
-    if "name" in codes:
-        codes["name"] = _fill_down(dated, codes["name"])
-    numbers = pd.DataFrame(codes).groupby(list(codes), sort=False).ngroup().to_numpy()
-    _limits.check_limit(grid.name, int(numbers.max()), 50 * _limits.ISSUERS, "series")
-    order = np.argsort(numbers, kind="stable")
-    groups: list[tuple[Header, np.ndarray | slice]] = []
-    for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
-        label, name = Label(), ""
-        for role, column in codes.items():
-            text = grid.words[column[rows[0]]]
-            if role == "name":
-                name = text
-                label = label.over(parsed if (parsed := parse_label(text)).name else Label(text))
-            elif grid.words.kind[column[rows[0]]] > MISSING:
-                label = term(role, text).over(label)
-        others = pd.unique(grid.codes[np.ix_(dated.rows[rows[[0, -1]]], alias_columns)].ravel())
-        groups.append((Header(label, name, tuple(filter(None, grid.words.take(others)))), rows))
-    return groups
-
-
-def _fill_down(dated: Dated, codes: np.ndarray) -> np.ndarray:
-    """A name that is written only on the first row of its block, as in a pivot table."""
-    blank = dated.grid.words.kind[codes] == BLANK
-    if blank.any() and (blank[0] or len(np.unique(codes[~blank])) < (~blank).sum()):
-        where = dated.grid.where(dated.rows[blank.argmax()])
-        raise InputError(f"{where} names no issuer; fill it in or delete the row")
-    return codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
 
 
 def _quote_columns(
@@ -188,6 +106,8 @@ def _quote_columns(
     quotes = [(h, c) for h, c in pairs if h.label.field in ("", *QUOTE_FIELDS)]
     if len(quotes) > 1 and not any(header.text for header, _ in quotes):
         raise WrongTable(f"{grid.name} has no header row; add one that names each issuer")
+    # The market's own recovery comes before the one that a contract assumes.
+    recoveries = [(h, c) for h, c in recoveries if "assum" not in titles[c].lower()] or recoveries
     if quotes:
         return quotes + recoveries
     unknown = [(h, c) for h, c in pairs if h.label.field == "other" and h.label.rest]
@@ -204,7 +124,9 @@ def _title_name(dated: Dated, default: Header) -> Header:
     for row in dated.head[:-1]:
         for text in filter(None, dated.grid.row(row)):
             label = parse_label(re.sub(r"(?i)^(security|name|ticker|issuer) ?: ?", "", text))
-            if label.name and label.tenor and label.tier and not label.rest:
+            if not label.currency:
+                label = file_label(text) if "=" in text else label
+            if label.name and label.tenor and (label.tier or label.currency) and not label.rest:
                 return Header(label.over(default.label), text, (default.label.name, default.text))
     return default
 
@@ -222,7 +144,7 @@ def _without_words(dated: Dated, columns: list[int]) -> Grid:
     hit = np.isin(codes[block], list(words))
     codes[block] = np.where(hit, 0, codes[block])
     listed = list_names((repr(word[:30]) for word in words.values()), 5)
-    warn(DataWarning(f"{grid.name}: {hit.sum():,} cells that say {listed} were read as missing"))
+    warn(DataWarning(f"{grid.name}: {listed} was read as missing, in {hit.sum():,} cells"))
     return replace(grid, codes=codes)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+WEEK = "Mon Tue Wed Thu Fri"
 MAX_GAP = 5
 MAX_STALE = 30
 SPIKE = 2.0
@@ -33,12 +34,30 @@ def long_runs(mask: np.ndarray, longest: int) -> np.ndarray:
 
 
 def frequency(dates: pd.DatetimeIndex) -> str:
-    """ "daily", "weekly", "monthly" and so on, by the usual step between dates."""
+    """One of "daily", "weekly", "monthly" and so on, by the usual step between dates."""
     days = dates.to_numpy().astype("datetime64[D]")
     if len(days) < 2 or np.median(np.busday_count(days[:-1], days[1:])) <= 1:
         return "daily"
     step = np.median(np.diff(days).astype(int))
     return next((name for most, name in _FREQUENCIES[1:] if step <= most), "yearly")
+
+
+def working_week(dates: pd.DatetimeIndex) -> str:
+    """Monday to Friday, unless daily dates plainly start or end a day away from that."""
+    counts = np.bincount(dates.day_of_week, minlength=7)
+    if counts[1:4].min() >= 3 and frequency(dates) == "daily":
+        if counts[6] > 0.5 * counts[2] > 5 * counts[4]:
+            return "Sun Mon Tue Wed Thu"
+        if counts[5] > 0.5 * counts[2] > 5 * counts[0]:
+            return "Tue Wed Thu Fri Sat"
+    return WEEK
+
+
+def weekend(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The dates of a daily panel that lie outside its working week."""
+    if frequency(dates) != "daily":
+        return dates[:0]
+    return dates[~np.is_busday(dates.to_numpy().astype("datetime64[D]"), working_week(dates))]
 
 
 def trading_days(quotes: pd.DataFrame, max_gap: int) -> pd.DataFrame:
@@ -47,7 +66,7 @@ def trading_days(quotes: pd.DataFrame, max_gap: int) -> pd.DataFrame:
     if frequency(quotes.index) != "daily":
         return quotes
     days = pd.date_range(quotes.index[0], quotes.index[-1], name="date", unit=quotes.index.unit)
-    days = days[days.dayofweek < 5]
+    days = days[np.is_busday(days.to_numpy().astype("datetime64[D]"), working_week(quotes.index))]
     absent = ~days.isin(quotes.index)
     return quotes.reindex(days[~absent | long_runs(absent, max(max_gap, MAX_GAP))])
 

@@ -1,5 +1,6 @@
 """Reading CDS spreads as vendors export them."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from bncredit.spreads._contracts import Choice, choose, merge
 from bncredit.spreads._labels import currency_of, tenor_of, tier_of
 from bncredit.spreads._layout import Series
 from bncredit.spreads._panel import Day, Panel
+from bncredit.spreads._quality import WEEK, working_week
 from bncredit.spreads._sources import read_sources
 from bncredit.tables._load import Source
 from bncredit.tables._options import Options, Sheets, make_options
@@ -77,7 +79,15 @@ def read_spreads(
 
 def read_index(source: Source) -> Panel:
     """A market index, whose unit does not matter unless a least size is set."""
-    return _read([source], "market", Options(), {}, None, "error", strict=False)
+    try:
+        return _read([source], "market", Options(), {}, None, "error", strict=False)
+    except InputError as error:
+        if not re.search("--(field|tenor|duplicates)", str(error)):
+            raise
+        raise InputError(
+            f"{error}. For that option to apply, give the file among the spreads, and the name "
+            "of the index as --market"
+        ) from None
 
 
 def _read(
@@ -101,6 +111,13 @@ def _read(
     names = [choice.name for choice in choices]
     columns = [merge([in_bp(series) for series in c.quotes], duplicates) for c in choices]
     quotes = join_series(names, columns, f"the {what} panel")
+    if (week := working_week(quotes.index)) != WEEK:
+        warn(
+            DataWarning(
+                f"the dates run from {week[:3]} to {week[-3:]}, which is taken as the working "
+                "week. If the market's is Mon to Fri, a change of time zone has moved them by a day"
+            )
+        )
     return Panel(
         quotes,
         _recovery(choices, quotes, duplicates),
@@ -120,7 +137,7 @@ def _guess_units(choices: list[Choice], strict: bool) -> str:
     bare = [s.values[s.values > 0] for c in choices for s in c.quotes if not s.stated]
     levels = [np.median(values) for values in bare if len(values)]
     level = float(np.median(levels)) if levels else 100.0
-    if level >= 8:
+    if level >= 20:
         return "bp"
     units = "bp" if level >= 5 else "percent" if 0.25 <= level <= 3 else "fraction"
     if units == "fraction" and not 0.0002 <= level <= 0.06:

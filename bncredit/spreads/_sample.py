@@ -14,7 +14,8 @@ def choose_issuers(usable: np.ndarray, kept: np.ndarray, coverage: float) -> np.
     chosen = kept | (counts > 0)
     if chosen.sum() <= 2:
         return chosen
-    target = coverage * np.median(counts[chosen])
+    # Names that are hardly ever quoted must not set the standard, however many they are.
+    target = coverage * np.median(counts[counts >= 0.1 * counts.max()])
     absent = ~usable
     weights = absent.astype(np.float32)
     missing = absent[:, chosen].sum(axis=1)

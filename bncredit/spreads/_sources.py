@@ -17,28 +17,17 @@ from bncredit.spreads._labels import Label, file_label, parse_label
 from bncredit.spreads._layout import Series, read_sheet
 from bncredit.tables import _limits
 from bncredit.tables._dated import find_dated
-from bncredit.tables._grid import Grid
-from bncredit.tables._load import Source, WrongTable, fitting_sheets, load
+from bncredit.tables._grid import Grid, WrongTable
+from bncredit.tables._load import Source, fitting_sheets, load
 from bncredit.tables._options import Options
 from bncredit.tables._typed import pick_sheets
+from bncredit.tables._words import header_key
 
-_SUFFIXES = [
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".tab",
-    ".dat",
-    ".prn",
-    ".xlsx",
-    ".xlsm",
-    ".xlsb",
-    ".xls",
-    ".ods",
-    ".parquet",
-    ".pq",
-    ".gz",
-    ".zip",
-]
+_TABLE_FILE = re.compile(
+    r"(?i)(?!readme|licen[sc]e).*\.(csv|tsv|txt|tab|dat|prn|xls[xmb]?|ods|parquet|pq|gz|zip)"
+)
+_SIDE = re.compile(r"(?:cds)?(?:bid|ask|offer|mid|recovery|recoveries)(?:rate|spread|price)?s?")
+_ABOUT = re.compile(r"(5y)?(cds|spreads?|cdsspreads?)(5y|data|quotes)?")
 _DEFAULT_SHEET = re.compile(r"(?i)(sheet|tabelle|feuil|hoja|foglio|planilha|blad|table|data) ?\d*")
 
 
@@ -46,14 +35,14 @@ def read_sources(
     sources: Sequence[Source], what: str, options: Options, field: str | None
 ) -> tuple[list[Series], list[Path]]:
     """The series of every source, and the files that gave them."""
-    found: list[Series] = []
+    found: list[tuple[str, list[Series]]] = []
     files: dict[Path, Path] = {}
     for source in sources:
         if not isinstance(source, str | os.PathLike):
             default = getattr(source, "name", None) if isinstance(source, pd.Series) else None
             if isinstance(source, pd.Series):
                 source = source.rename(what if default is None else default)
-            found += _read(load(source, what, options), str(default or what), field)
+            found.append(("", _read(load(source, what, options), str(default or what), field)))
             continue
         path = Path(source).expanduser()
         skipped, before = [], len(files)
@@ -62,7 +51,7 @@ def read_sources(
                 continue
             try:
                 stem = re.sub(r"(?i)\.(csv|tsv|txt)$", "", file.stem)
-                found += _read(load(file, what, options), stem, field)
+                found.append((stem, _read(load(file, what, options), stem, field)))
                 files[file.resolve()] = file
             except WrongTable as error:
                 if file == path:
@@ -72,18 +61,55 @@ def read_sources(
             raise InputError(f"no file in {path} holds spreads: {'; '.join(skipped[:3])}")
         for reason in skipped:
             warn(DataWarning(f"a file in {path.name} was skipped: {reason}"))
-    return found, list(files.values())
+    return _name_after_files(found), list(files.values())
+
+
+def _name_after_files(found: list[tuple[str, list[Series]]]) -> list[Series]:
+    """A file's only series also goes by the file's name, and by that alone if its header is a
+    word of the user's own for a spread, which other files use for other quotes."""
+    alone: dict[str, list[tuple[str, list[Series]]]] = {}
+    for stem, series in found:
+        if stem and len(series) == 1 and series[0].named:
+            alone.setdefault(name_key(series[0].label.name), []).append((stem, series))
+    for group in alone.values():
+        header = group[0][1][0]
+        names = {name_key(file_label(stem).name) for stem, _ in group}
+        rename = len(names) > 1 and _disagree([series[0] for _, series in group])
+        if rename:
+            warn(
+                DataWarning(
+                    f"{len(group):,} files have different quotes under the header "
+                    f"{header.text!r}, so each is named after its file"
+                )
+            )
+        for stem, series in group:
+            label = file_label(stem)
+            if rename:
+                series[0] = replace(series[0], label=label.over(series[0].label), text=stem)
+            else:
+                series[0] = replace(series[0], aliases=(*series[0].aliases, label.name))
+    return [one for _, series in found for one in series]
+
+
+def _disagree(group: list[Series]) -> bool:
+    """Whether series of one contract have many days in common, and mostly differ on them."""
+    if len({series.label for series in group}) > 1 or group[0].label.tenor:
+        return False
+    days = np.concatenate([series.days for series in group])
+    quotes = pd.Series(np.concatenate([series.values for series in group])).groupby(days)
+    shared = quotes.count() > 1
+    return bool(shared.mean() > 0.2 and (quotes.nunique()[shared] > 1).mean() > 0.5)
 
 
 def _folder(path: Path) -> list[Path]:
     entries = sorted(entry for entry in path.iterdir() if not entry.name.startswith((".", "~$")))
-    files = [entry for entry in entries if entry.is_file() and entry.suffix.lower() in _SUFFIXES]
+    files = [entry for entry in entries if entry.is_file() and _TABLE_FILE.fullmatch(entry.name)]
     if not files:
         raise InputError(f"the folder {path} holds no CSV, TSV, Excel or Parquet file")
     _limits.check_limit(str(path), len(files), _limits.DAYS, "files")
     _limits.check_limit(str(path), sum(f.stat().st_size for f in files), 10**10, "bytes")
-    if inner := [entry.name for entry in entries if entry.is_dir()]:
-        warn(DataWarning(f"the folders within {path.name} were not read: {list_names(inner, 5)}"))
+    if others := sorted(entry.name for entry in set(entries) - set(files)):
+        warn(DataWarning(f"in {path.name}, not read as a table: {list_names(others, 5)}"))
     return files
 
 
@@ -96,9 +122,12 @@ def _read(grids: list[Grid], stem: str, field: str | None) -> list[Series]:
     chosen = [grid for grid in fitting if grid.sheet in likely] or fitting
     settled = bool(options.sheets) or chosen is not fitting
     if not settled:
-        about = [g for g in chosen if re.search(r"(?i)cds|spread", g.sheet)]
+        about = [g for g in chosen if _ABOUT.fullmatch(header_key(g.sheet))]
         chosen = about if len(about) == 1 and not _has_terms(chosen) else chosen
-    sheets = [read_sheet(grid, _default(file, grid, len(chosen) > 1), field) for grid in chosen]
+    sheets = [
+        read_sheet(grid, _default(file, grid, len(chosen) > 1), field, _side(grid.sheet, stem))
+        for grid in chosen
+    ]
     if len(sheets) > 1 and not settled and not _belong_together(sheets):
         raise InputError(
             f"{grids[0].source} has time series on several sheets: "
@@ -109,6 +138,11 @@ def _read(grids: list[Grid], stem: str, field: str | None) -> list[Series]:
         used = list_names(repr(grid.sheet) for grid in chosen)
         warn(DataWarning(f"{grids[0].source}: read {used} of {len(grids)} sheets (--sheet)"))
     return [series for sheet in sheets for series in sheet]
+
+
+def _side(*names: str) -> str:
+    """The field of a sheet or file that is called Bid or Recovery, and nothing more."""
+    return next((parse_label(n).field for n in names if _SIDE.fullmatch(header_key(n))), "")
 
 
 def _has_terms(grids: list[Grid]) -> bool:

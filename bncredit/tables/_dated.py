@@ -1,27 +1,24 @@
 """Finding the dates, the headers and the body of a sheet of time series."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bncredit._checks import list_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
-from bncredit.tables._calendar import NO_DAY, number_as_day
-from bncredit.tables._dates import read_days
-from bncredit.tables._grid import Grid
-from bncredit.tables._load import WrongTable
+from bncredit.tables._date_columns import (
+    DATE_HEADER,
+    HEADER_ROWS,
+    calendar_columns,
+    date_columns,
+    read_dates,
+)
+from bncredit.tables._grid import Grid, WrongTable
 from bncredit.tables._words import BLANK, DATE, NUMBER, TEXT, header_key
 
-DATE_HEADER = re.compile(
-    r"(trade|quote|business|pricing|price|obs|observation|value|valuation|close|cob|asof|ref)?"
-    r"(dates?|day|time|datetime|timestamp)(gmt|utc|time|yyyymmdd)?"
-    r"|datum|data|fecha|dato|tarih|tag|jour|dia|dt|asof|month|year|period|timeperiod|дата|日期|日付"
-)
-_OTHER_DATE = re.compile(r"matur|expir|effective|settle|updat|creat|load|roll|next|accru|enddate")
 _COUNTER = re.compile(r"|unnamed\d*|index|level0|id|no|nr|n|row|rowid|obs|x")
-_HEADER_ROWS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,48 +44,78 @@ def find_dated(grid: Grid, what: str) -> Dated:
     is_date = grid.kinds == DATE
     if is_date.sum(axis=1).max() > max(is_date.sum(axis=0).max(), 2) and _dates_across(grid):
         grid = grid.transposed()
-    marks = _date_columns(grid)
+    marks = date_columns(grid)
     if not marks and not grid.turned:
         grid = grid.transposed()
-        marks = _date_columns(grid)
+        marks = date_columns(grid)
     if not marks:
         raise WrongTable(f"{grid.name} must have a column of dates to be the {what}; found none")
+    head, rows = _head_and_body(grid, marks)
+    grid = _align_header(grid, head, rows, list(marks))
+    keys = [header_key(cell) for cell in grid.row(head[-1])] if head else [""] * grid.codes.shape[1]
+
+    parts = calendar_columns(grid, keys, rows)
+    days = read_dates(grid, keys, rows, list(marks), parts)
+    kept = list(days)
+    used = (grid.kinds != BLANK)[np.append(head[-1:], rows).astype(int)].any(axis=0)
+    others = [
+        column
+        for column in np.flatnonzero(used).tolist()
+        if not (column in marks or column in parts)
+        and not _counts_rows(grid, keys[column], rows, column, kept[0])
+    ]
+    # Each security's dates stand before its quotes, unless the sheet ends with dates.
+    before = not others or others[-1] > kept[-1] or others[0] > kept[0]
+    blocks = np.clip(np.searchsorted(kept, others) - before, 0, len(kept) - 1)
+    return Dated(grid, head, rows, days, {c: kept[b] for c, b in zip(others, blocks, strict=True)})
+
+
+def _head_and_body(grid: Grid, marks: dict[int, np.ndarray]) -> tuple[list[int], np.ndarray]:
     dated = np.logical_or.reduce(list(marks.values()))
-    others = np.setdiff1d(np.arange(grid.codes.shape[1]), list(marks))
-    kinds = grid.kinds[:, others]
-    has_numbers = (kinds == NUMBER).any(axis=1)
+    kinds = np.delete(grid.kinds, list(marks), axis=1)
+    has_numbers, is_text = (kinds == NUMBER).any(axis=1), kinds == TEXT
     if not (dated & has_numbers).any():
         raise WrongTable(f"{grid.name} has dates but no numbers beside them")
 
     # A title may hold a date, and even a number, but a header follows it.
-    wordy = ~dated & ~has_numbers & ((kinds == TEXT).sum(axis=1) > 0)
+    wordy = ~dated & ~has_numbers & is_text.any(axis=1)
     start = int((dated & has_numbers).argmax())
-    for row in np.flatnonzero(wordy[:_HEADER_ROWS]).tolist():
+    for row in np.flatnonzero(wordy[:HEADER_ROWS]).tolist():
         if row > start and dated[:row].sum() <= 2 < dated[row:].sum():
             start = row + int(dated[row:].argmax())
-    while start and dated[start - 1] and not (kinds[start - 1] == TEXT).any():
+    # A dated row without numbers is the header only if its words have no header above them.
+    headed = is_text[:start][~dated[:start]].any(axis=0)
+    while start and dated[start - 1] and headed[is_text[start - 1]].all():
         start -= 1
     filled = (grid.kinds != BLANK).any(axis=1)
-    head = np.flatnonzero(filled[:start] & ~(dated[:start] & ~(kinds[:start] == TEXT).any(axis=1)))
-    head = head[-_HEADER_ROWS:].tolist()
+    head = np.flatnonzero(filled[:start] & ~(dated[:start] & ~is_text[:start].any(axis=1)))
+    top = head[-HEADER_ROWS:].tolist()
     rows = start + np.flatnonzero(dated[start:])
-    _check_undated(grid, head, rows, list(marks), filled & ~dated, has_numbers, wordy)
-
-    kept = [c for c in marks if not _OTHER_DATE.search(_key(grid, head[-1:], c))] or list(marks)
-    if kept[1:] and kept[1] == kept[0] + 1:
-        kept = kept[:1]
-    days = dict(zip(kept, read_days(grid, rows, kept).T, strict=True))
-    used = (grid.kinds[[*head[-1:], *rows]] != BLANK).any(axis=0)
-    columns = {
-        column: kept[max(int(np.searchsorted(kept, column)) - 1, 0)]
-        for column in others[used[others]].tolist()
-        if not _counts_rows(grid, head, rows, column, kept[0])
-    }
-    return Dated(grid, head, rows, days, columns)
+    _check_undated(grid, top, rows, list(marks), filled & ~dated, has_numbers, wordy)
+    return top, rows
 
 
-def _key(grid: Grid, rows: list[int], column: int) -> str:
-    return header_key("".join(grid.cell(row, column) for row in rows))
+def _align_header(grid: Grid, head: list[int], rows: np.ndarray, dates: list[int]) -> Grid:
+    """Check that the rows of a text file are as long as its header."""
+    if grid.lengths is None:
+        return grid
+    lengths = grid.lengths[rows]
+    if len(rows) > 2 and rows[-1] == len(grid.codes) - 1 and lengths[-1] < lengths[:-1].min():
+        warn(DataWarning(f"{grid.where(rows[-1])} is short: the file may have been cut off"))
+    if not head or len(dates) > 1:
+        return grid
+    named = np.flatnonzero((grid.kinds[head] != BLANK).any(axis=0))[-1] + 1
+    over = (lengths > grid.lengths[head].max()) & (grid.kinds[rows, named:] != BLANK).any(axis=1)
+    corner = header_key(grid.cell(head[-1], 0))
+    if not over.any() or named == 1 and not DATE_HEADER.fullmatch(corner):
+        return grid
+    one_more = (lengths == grid.lengths[head[-1]] + 1).all()
+    if not (one_more and dates == [0] and corner) or DATE_HEADER.fullmatch(corner):
+        raise grid.too_long(rows[over.argmax()])
+    warn(DataWarning(f"{grid.name}: the header is a cell short, and was taken to skip the dates"))
+    codes = grid.codes.copy()
+    codes[head[-1]] = np.roll(codes[head[-1]], 1)
+    return replace(grid, codes=codes)
 
 
 def _dates_across(grid: Grid) -> bool:
@@ -97,55 +124,11 @@ def _dates_across(grid: Grid) -> bool:
     return np.median(np.diff(np.flatnonzero(is_date[is_date.sum(axis=1).argmax()]))) == 1
 
 
-def _date_columns(grid: Grid) -> dict[int, np.ndarray]:
-    """For each column of dates, which of its rows hold one."""
-    kinds = grid.kinds
-    dates, numbers = (kinds == DATE).sum(axis=0), (kinds == NUMBER).sum(axis=0)
-    texts = (kinds == TEXT).sum(axis=0)
-    written = (dates > numbers) & ((dates > texts) | (texts < _HEADER_ROWS))
-    # The date of an export, alone in a title row, does not make a column.
-    written &= dates > (2 if dates.max() > 10 else 0)
-    marks = {int(column): kinds[:, column] == DATE for column in np.flatnonzero(written)}
-    top = grid.codes[:_HEADER_ROWS]
-    headers = np.unique(top[kinds[:_HEADER_ROWS] == TEXT])
-    named = [bool(DATE_HEADER.fullmatch(header_key(word))) for word in grid.words.take(headers)]
-    titled = np.isin(top, headers[named]).any(axis=0)
-    for column in np.flatnonzero(numbers).tolist():
-        if column in marks or titled[column] or not written.any():
-            trusted = column in marks or bool(titled[column] and not written.any())
-            found = _numbered_days(grid, column, trusted, bool(titled[column]))
-            if found is not None:
-                marks[column] = found | (kinds[:, column] == DATE)
-    return dict(sorted(marks.items()))
-
-
-def _numbered_days(grid: Grid, column: int, trusted: bool, titled: bool) -> np.ndarray | None:
-    """The rows in which a column's numbers are dates, if they are: serials, yyyymmdd or years."""
-    rows = np.flatnonzero(grid.kinds[:, column] == NUMBER)
-    codes, positions = np.unique(grid.codes[rows, column], return_inverse=True)
-    values = np.fmax(grid.words.point[codes], np.where(titled, grid.words.comma[codes], np.nan))
-    if not np.nan_to_num(values).max() >= (1800 if trusted else 10_000):
-        return None
-    days = np.array([number_as_day(value) for value in values])[positions]
-    valid = days != NO_DAY
-    if valid.mean() < 0.7:
-        return None
-    if not trusted:
-        # Without a header to go by, quotes of 40,000 differ from dates in that they wander.
-        steps = np.diff(days[valid])
-        one_way = max((steps >= 0).mean(), (steps <= 0).mean()) if len(steps) > 1 else 0
-        if one_way < 0.99 or np.median(np.abs(steps)) > 31 or (steps != 0).mean() < 0.5:
-            return None
-    found = np.zeros(len(grid.codes), bool)
-    found[rows[valid]] = True
-    return found
-
-
 def _check_undated(
     grid: Grid,
     head: list[int],
     rows: np.ndarray,
-    date_columns: list[int],
+    columns: list[int],
     undated: np.ndarray,
     has_numbers: np.ndarray,
     wordy: np.ndarray,
@@ -153,7 +136,7 @@ def _check_undated(
     """Rows without a date may be notes or repeated headers, but not lost quotes."""
     skipped = []
     for row in np.flatnonzero(undated).tolist():
-        label = next(filter(None, (grid.cell(row, column) for column in date_columns)), "")
+        label = next(filter(None, (grid.cell(row, column) for column in columns)), "")
         inside = rows[0] < row < rows[-1]
         if row > rows[0] and any((grid.codes[row] == grid.codes[top]).all() for top in head):
             continue
@@ -175,14 +158,13 @@ def _check_undated(
         warn(DataWarning(f"{grid.name}: skipped for want of a date: {list_names(skipped, 5)}"))
 
 
-def _counts_rows(grid: Grid, head: list[int], rows: np.ndarray, column: int, first: int) -> bool:
+def _counts_rows(grid: Grid, key: str, rows: np.ndarray, column: int, first: int) -> bool:
     """Whether a column is the row numbers that pandas, R or a database wrote."""
     if column > first + 1 and column < grid.codes.shape[1] - 1:
         return False
     values = grid.words.point[grid.codes[rows, column]]
     if not (values == np.round(values)).all():
         return False
-    key = _key(grid, head[-1:], column)
     if column < first and re.fullmatch(r"|unnamed\d*|index|level0", key):
         return True
     counting = len(values) > 2 and (np.abs(np.diff(values)) == 1).all()

@@ -5,13 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
+from bncredit.errors import InputError
 from bncredit.tables._options import Options
 from bncredit.tables._words import Words
 
 
+class WrongTable(InputError):
+    """The sheet is not the kind of table that was asked for, so another sheet may be."""
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`codes[row, column]` points into `words`; `lines` numbers the rows as the user sees them."""
+    """`codes[row, column]` points into `words`; `lines` numbers the rows as the user sees them.
+
+    A text file also has its `separator`, and the `lengths` of its rows as written.
+    """
 
     codes: np.ndarray
     words: Words
@@ -21,6 +29,7 @@ class Grid:
     separator: str = ""
     sheet: str = ""
     turned: bool = False
+    lengths: np.ndarray | None = None
 
     @cached_property
     def kinds(self) -> np.ndarray:
@@ -44,7 +53,14 @@ class Grid:
         """The place of a row, for messages."""
         return f"{self.name}, {'column' if self.turned else 'row'} {self.lines[row]}"
 
+    def too_long(self, row: int) -> InputError:
+        """The error for a row in which a separator has split a cell."""
+        return InputError(
+            f"{self.where(row)} has more cells than the header; put quotation marks around a "
+            f"name or number that holds {self.separator!r}, or name the extra column"
+        )
+
     def transposed(self) -> "Grid":
         """The same sheet with rows and columns exchanged."""
         lines = np.arange(1, self.codes.shape[1] + 1)
-        return replace(self, codes=self.codes.T, lines=lines, turned=not self.turned)
+        return replace(self, codes=self.codes.T, lines=lines, turned=not self.turned, lengths=None)

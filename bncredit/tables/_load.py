@@ -5,26 +5,26 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 from bncredit._checks import list_names
 from bncredit._warn import collect_warnings, warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables import _limits
-from bncredit.tables._grid import Grid
+from bncredit.tables._grid import Grid, WrongTable
 from bncredit.tables._options import Options, options_for
 from bncredit.tables._text import read_text
 from bncredit.tables._typed import pick_sheets, read_frame, read_parquet, read_workbook
+from bncredit.tables._words import BLANK
 
 T = TypeVar("T")
 Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
-
-
-class WrongTable(InputError):
-    """The sheet is not the kind of table that was asked for, so another sheet may be."""
+_TEXT = (".csv", ".tsv", ".txt")
 
 
 def load(source: Source, what: str, given: Options) -> list[Grid]:
@@ -46,31 +46,51 @@ def load(source: Source, what: str, given: Options) -> list[Grid]:
             if start == b"PAR1":
                 return [read_parquet(path, options)]
             if start == b"\xd0\xcf\x11\xe0" or (start == b"PK\x03\x04" and not _is_archive(path)):
-                return read_workbook(path, options)
+                return [_split(grid) for grid in read_workbook(path, options)]
             if start[:2] == b"\x1f\x8b" or start == b"PK\x03\x04":
                 data = _unpack(path)
             else:
                 data = start + file.read(_limits.FILE_BYTES)
     except FileNotFoundError:
         raise InputError(f"the {what} file {path} does not exist") from None
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, NotImplementedError, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(f"the {what} file {path} cannot be read: {error}") from error
-    return [read_text(data, path.name, options)]
+    return [_split(read_text(data, path.name, options))]
+
+
+def _split(grid: Grid) -> Grid:
+    """A spreadsheet that expects another separator puts each whole line of a CSV in one cell."""
+    filled = grid.kinds != BLANK
+    used = np.flatnonzero(filled.any(axis=0))
+    if len(used) != 1:
+        return grid
+    lines = grid.words.take(grid.codes[:, used[0]])
+    if not any(sum(mark in line for line in lines) > 0.9 * filled.sum() for mark in ",;|"):
+        return grid
+    data = ("\n" * int(grid.lines[0] - 1) + "\n".join(lines)).encode()
+    return replace(read_text(data, grid.source, grid.options), sheet=grid.sheet)
+
+
+def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    files = [entry for entry in archive.infolist() if not entry.is_dir()]
+    return [entry for entry in files if not Path(entry.filename).name.startswith(".")]
 
 
 def _is_archive(path: Path) -> bool:
-    """Whether this is a zip of one text file rather than a workbook."""
+    """Whether this is a zip of text files rather than a workbook."""
     if not zipfile.is_zipfile(path):
         return False
     with zipfile.ZipFile(path) as archive:
-        return [Path(name).suffix.lower() for name in archive.namelist()] in ([".csv"], [".txt"])
+        return any(Path(e.filename).suffix.lower() in _TEXT for e in _members(archive))
 
 
 def _unpack(path: Path) -> bytes:
     limit, unit = _limits.UNPACKED_BYTES, "bytes when unpacked"
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            entry = archive.infolist()[0]
+            entry, *others = _members(archive)
+            if others:
+                raise InputError(f"{path.name} holds several files; unpack it and give the folder")
             _limits.check_limit(path.name, entry.file_size, limit, unit)
             if entry.flag_bits & 1:
                 raise InputError(f"{path.name} is password-protected; unpack it first")

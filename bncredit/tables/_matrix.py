@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from bncredit._checks import list_names, name_key
-from bncredit.errors import InputError
-from bncredit.tables._grid import Grid
-from bncredit.tables._load import Source, WrongTable, load, one_sheet
+from bncredit._warn import warn
+from bncredit.errors import DataWarning, InputError
+from bncredit.tables._grid import Grid, WrongTable
+from bncredit.tables._load import Source, load, one_sheet
 from bncredit.tables._numbers import read_numbers
 from bncredit.tables._options import Sheets, make_options
 from bncredit.tables._records import TOTAL, body_rows
@@ -45,8 +46,16 @@ def _read(grid: Grid, what: str) -> pd.DataFrame:
     top = int(np.argmax(widths >= 0.75 * widths.max()))
     rows = body_rows(grid, top, what)
     side, *others = np.flatnonzero(filled[[top, *rows]].any(axis=0)).tolist()
-    if not grid.cell(top, side) and others and (grid.kinds[rows, others[0]] > NUMBER).all():
+    wordy = [column for column in others if (grid.kinds[rows, column] > NUMBER).all()]
+    if wordy and not grid.cell(top, side) and wordy[0] == others[0]:
         side, *others = others  # Row numbers stand before the names.
+    elif wordy and (grid.kinds[rows, side] <= NUMBER).all() and wordy[-1] == others[-1]:
+        side, others = others[-1], [side, *others[:-1]]
+    names_down = {name_key(grid.cell(row, side)) for row in rows}
+    if remarks := [c for c in wordy if c != side and name_key(grid.cell(top, c)) not in names_down]:
+        headers = list_names(grid.cell(top, column) for column in remarks)
+        warn(DataWarning(f"{grid.name}: left out for holding no numbers: {headers}"))
+        others = [column for column in others if column not in remarks]
     across = _positions(grid, {column: (top, column) for column in others})
     down = _positions(grid, {row: (row, side) for row in rows.tolist()})
     for one, other in ((across, down), (down, across)):
@@ -71,6 +80,8 @@ def _positions(grid: Grid, cells: dict[int, tuple[int, int]]) -> dict[str, int]:
         text = grid.cell(*cell)
         number = grid.words.point[grid.codes[cell]]
         key = name_key(text) if np.isnan(number) else repr(float(number))
+        if not text:
+            raise WrongTable(f"{grid.where(cell[0])} lacks a name in column {cell[1] + 1}")
         if key in found:
             raise InputError(f"{grid.where(cell[0])}: the name {text!r} occurs twice; keep one")
         found[key] = position

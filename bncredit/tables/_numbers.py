@@ -10,6 +10,10 @@ from bncredit.errors import DataWarning, InputError
 from bncredit.tables._grid import Grid
 from bncredit.tables._words import MISSING, NUMBER
 
+UNIT = re.compile(
+    r"(?i)[(\[]?(in )?(%|pct|per ?cent|bps?|basis points|fraction|decimal|years?|text|[-–]|"
+    r"(eur|usd|gbp|chf|jpy|[€$£¥])( ?(k|m|mn|mio|bn|'?000s?))?)[)\]]?"
+)
 _NAMES = {".": "point", ",": "comma"}
 
 
@@ -18,6 +22,11 @@ def header_scale(header: str) -> int:
     if re.search(r"(?i)(?<![a-z])(bps?|basis ?points?)[)\]]?$", header) and len(header) > 3:
         return 10_000
     return 100 if re.search(r"(?i)(%|(?<![a-z])(pct|per ?cent))[)\]]?$|^%", header) else 1
+
+
+def unit_scale(cell: str) -> int:
+    """Like `header_scale`, for a cell in a row of units."""
+    return header_scale(f"({cell})") if UNIT.fullmatch(cell) else 1
 
 
 def read_numbers(

@@ -11,9 +11,9 @@ from bncredit._checks import list_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables._dates import as_index, read_days
-from bncredit.tables._grid import Grid
-from bncredit.tables._load import Source, WrongTable, load, one_sheet
-from bncredit.tables._numbers import header_scale, read_numbers
+from bncredit.tables._grid import Grid, WrongTable
+from bncredit.tables._load import Source, load, one_sheet
+from bncredit.tables._numbers import UNIT, header_scale, read_numbers, unit_scale
 from bncredit.tables._options import Sheets, make_options
 from bncredit.tables._words import BLANK, MISSING, NUMBER, header_key
 
@@ -57,6 +57,7 @@ def read_table(
         top, found = _find_header(grid, spellings, required, what)
         headers = grid.row(top)
         rows = body_rows(grid, top, what)
+        units = grid.row(top + 1) if _is_units(grid, top + 1) else [""] * len(headers)
         table: dict[str, object] = {}
         for column, header in enumerate(headers):
             name = found.get(column, header)
@@ -68,7 +69,8 @@ def read_table(
             if name in dates:
                 table[name] = as_index(read_days(grid, rows, [column])[:, 0])
             elif name in numbers:
-                table[name] = _numbers(grid, rows, column, header)
+                unit = f" ({units[column].strip('()[]')})" if unit_scale(units[column]) > 1 else ""
+                table[name] = _numbers(grid, rows, column, header + unit)
             elif column in found:
                 table[name] = _text(grid, rows, column, name in required)
             else:
@@ -137,10 +139,15 @@ def _has_labels(grid: Grid, rows: np.ndarray, column: int) -> bool:
     return bool((grid.kinds[rows, column] > NUMBER).any())
 
 
+def _is_units(grid: Grid, row: int) -> bool:
+    cells = list(filter(None, grid.row(row))) if row < len(grid.codes) - 1 else []
+    return bool(cells) and all(map(UNIT.fullmatch, cells))
+
+
 def body_rows(grid: Grid, top: int, what: str) -> np.ndarray:
-    """The rows below the header, without blank rows, repeated headers, totals and footnotes."""
+    """The rows below the header, without units, blank rows, repeated headers, totals and notes."""
     filled = grid.kinds != BLANK
-    rows = np.arange(top + 1, len(filled))
+    rows = np.arange(top + 1 + _is_units(grid, top + 1), len(filled))
     rows = rows[filled[rows].any(axis=1) & (grid.codes[rows] != grid.codes[top]).any(axis=1)]
     counts, firsts = filled.sum(axis=1), filled.argmax(axis=1)
     labels = grid.words.take(grid.codes[rows, firsts[rows]])
@@ -169,10 +176,7 @@ def body_rows(grid: Grid, top: int, what: str) -> np.ndarray:
     width = np.flatnonzero(filled[top])[-1] + 1
     beyond = filled[rows, width:].any(axis=1)
     if grid.separator and beyond.any():
-        raise InputError(
-            f"{grid.where(rows[beyond.argmax()])} has more cells than the header; put quotation "
-            f"marks around a name or number that holds {grid.separator!r}"
-        )
+        raise grid.too_long(rows[beyond.argmax()])
     return rows
 
 

@@ -11,11 +11,12 @@ from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables import _limits
 from bncredit.tables._calendar import NO_DAY, iso
+from bncredit.tables._date_columns import DATE_HEADER
 from bncredit.tables._dated import Dated, find_dated
 from bncredit.tables._dates import as_index
 from bncredit.tables._grid import Grid
 from bncredit.tables._load import Source, load, one_sheet
-from bncredit.tables._numbers import header_scale, read_numbers
+from bncredit.tables._numbers import header_scale, read_numbers, unit_scale
 from bncredit.tables._options import Sheets, make_options
 from bncredit.tables._words import BLANK, NUMBER, TEXT, header_key
 
@@ -62,7 +63,9 @@ def _parts(dated: Dated) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         raise InputError(f"{grid.name} has no column of numbers beside its dates")
     names = _names(dated, columns)
     values, scales = read_numbers(grid, dated.rows, columns, names)
-    values /= np.where(scales == 1, [header_scale(name) for name in names], scales)
+    units = [grid.cell(dated.head[-1], column) if dated.head else "" for column in columns]
+    stated = [max(header_scale(n), unit_scale(u)) for n, u in zip(names, units, strict=True)]
+    values /= np.where(scales == 1, stated, scales)
     days = [dated.days[dated.columns[column]] for column in columns]
 
     if texts and len(columns) == 1 and len(np.unique(days[0])) < 0.75 * len(days[0]):
@@ -81,14 +84,15 @@ def _parts(dated: Dated) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 
 def _names(dated: Dated, columns: list[int]) -> list[str]:
-    """The header row that tells the columns apart best; a row labelled Name wins a tie."""
+    """The header row that tells the columns apart best; a row labelled Name or Date wins a tie."""
     grid, first = dated.grid, min(dated.days)
-    best, names = (0, False), [""] * len(columns)
+    best, names = (0, False, False), [""] * len(columns)
     for row in dated.head:
         cells = grid.row(row)
         blocks = len(dated.days) > 1
         found = [cells[c] or (cells[dated.columns[c]] if blocks else "") for c in columns]
-        score = (len(set(found) - {""}), header_key(cells[first]) == "name")
+        stub = header_key(cells[first])
+        score = (len(set(found) - {""}), stub == "name", bool(DATE_HEADER.fullmatch(stub)))
         if score >= best and (grid.kinds[row] != BLANK).sum() > (0 if score[0] else 1):
             best, names = score, found
     stem = Path(grid.source).stem

@@ -1,30 +1,23 @@
-"""Delimited text: its encoding, its separator and its cells."""
+"""Delimited text: its separator and its cells."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
+from array import array
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bncredit._warn import warn
-from bncredit.errors import DataWarning, InputError
+from bncredit.errors import InputError
 from bncredit.tables import _limits
-from bncredit.tables._grid import Grid
+from bncredit.tables._encoding import find_encoding
+from bncredit.tables._grid import Grid, WrongTable
 from bncredit.tables._options import Options
 from bncredit.tables._words import Words
 
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # A comma comes last because it is also a decimal mark and a part of names.
 _SEPARATORS = ("\t", ";", "|", ",")
 _JOIN = "\x00"
@@ -33,7 +26,7 @@ _BATCH_CELLS = 500_000
 
 def read_text(data: bytes, source: str, options: Options) -> Grid:
     """The cells of a CSV, TSV or space-aligned file."""
-    encoding = _encoding(data, source, options.encoding)
+    data, encoding = find_encoding(data, source, options.encoding)
     stream = io.TextIOWrapper(io.BytesIO(data), encoding, newline=None)
     try:
         head = list(itertools.islice(stream, 300))
@@ -52,59 +45,10 @@ def read_text(data: bytes, source: str, options: Options) -> Grid:
         ) from error
 
 
-def _encoding(data: bytes, source: str, given: str | None) -> str:
-    for mark, name in _BOMS:
-        if data.startswith(mark):
-            return name
-    sample = data[:4000]
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 20:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    if re.search(rb"[\x00-\x08]", sample):
-        raise InputError(f"{source} is not a table; give a CSV, TSV, Excel or Parquet file")
-    if data.isascii() or _decodes(data, "utf-8"):
-        return "utf-8"
-    if given:
-        return given
-    words = list(dict.fromkeys(re.findall(rb"[^,;\t\r\n]{0,30}[\x80-\xff][^,;\t\r\n]*", sample)))
-    words = words or [found[0] for found in [re.search(rb"[\x80-\xff]+\w*", data)] if found]
-    guess = _code_page(data, b"\n".join(words))
-    shown = [word.decode(guess, "replace") for word in words]
-    doubtful = [word for word in shown if any(c.isalpha() and not c.isascii() for c in word)]
-    if doubtful:
-        warn(
-            DataWarning(
-                f"{source} is not UTF-8 and was read as {guess}, giving {doubtful[0][:40]!r}; "
-                "if that is misspelt, set --encoding"
-            )
-        )
-    return guess
-
-
-def _code_page(data: bytes, sample: bytes) -> str:
-    """Western text has lone accents, on which detectors do badly; other scripts come in runs."""
-    if re.search(rb"[\x80-\xff]{4}", sample) or not _decodes(data, "cp1252"):
-        from charset_normalizer import from_bytes
-
-        pages = ["cp1251", "cp1253", "cp1250", "cp932", "gb18030", "cp949", "mac_roman", "cp850"]
-        for match in from_bytes(sample, cp_isolation=pages):
-            if _decodes(data, match.encoding):
-                return match.encoding
-    return "cp1252" if _decodes(data, "cp1252") else "latin-1"
-
-
-def _decodes(data: bytes, encoding: str) -> bool:
-    try:
-        data.decode(encoding)
-    except UnicodeError:
-        return False
-    return True
-
-
 def _check_is_table(head: list[str], source: str) -> None:
     start = "".join(head[:20]).lstrip()[:200].lower()
     if not any(line.strip() for line in head):
-        raise InputError(f"{source} is empty")
+        raise WrongTable(f"{source} is empty")
     if start.startswith("version https://git-lfs"):
         raise InputError(f"{source} is a Git LFS pointer, not the data; run git lfs pull")
     if re.match(r'<(!doctype|html|\?xml|table|head|meta)|%pdf|\{\s*"|\[\s*[\[{]', start):
@@ -158,7 +102,7 @@ def _build(
 ) -> Grid:
     """Move cells to Arrow in batches, so that a large file is never held as Python strings."""
     chunks, sizes = [pa.array([""], pa.large_string())], []
-    lines, batch, cells, width = [], [], 0, 1
+    lines, batch, cells, width = array("q"), [], 0, 1
     for line, row in itertools.chain(rows, [(0, [])]):
         if line:
             lines.append(line)
@@ -175,6 +119,16 @@ def _build(
     encoded = pc.dictionary_encode(pa.chunked_array(chunks)).chunks
     del chunks
     codes = np.zeros((len(lines), width), np.int32)
-    filled = np.arange(width) < np.concatenate(sizes)[:, None]
+    lengths = np.concatenate(sizes)
+    filled = np.arange(width) < lengths[:, None]
     codes[filled] = np.concatenate([chunk.indices.to_numpy() for chunk in encoded[1:]])
-    return Grid(codes, Words(encoded[-1].dictionary), np.array(lines), source, options, separator)
+    words = Words(encoded[-1].dictionary)
+    # R writes row numbers without a header cell above them.
+    short = len(lengths) > 2 and lengths[0] == width - 1 and (lengths[1:] == width).all()
+    if short and codes[1:, -1].any() and _counts_up(words.point[codes[1:, 0]]):
+        codes[0], lengths[0] = np.roll(codes[0], 1), width
+    return Grid(codes, words, np.array(lines), source, options, separator, lengths=lengths)
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    return bool((values == np.arange(1, len(values) + 1)).all())

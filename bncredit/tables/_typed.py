@@ -17,7 +17,7 @@ import pyarrow as pa
 from bncredit._checks import list_names, name_key
 from bncredit.errors import InputError
 from bncredit.tables import _limits
-from bncredit.tables._grid import Grid
+from bncredit.tables._grid import Grid, WrongTable
 from bncredit.tables._options import Options
 from bncredit.tables._words import Words
 
@@ -89,8 +89,10 @@ def read_frame(frame: pd.DataFrame, source: str, options: Options) -> Grid:
 
 
 def _counts_rows(index: pd.Index) -> bool:
-    """Whether an index is row numbers rather than labels or dates such as 20240105."""
-    return len(index) == 0 or (index.dtype.kind in "iu" and index.min() < 19_000_101)
+    """Whether an index is row numbers rather than labels or dates such as 45296 or 20240105."""
+    if not len(index) or isinstance(index, pd.RangeIndex):
+        return True
+    return index.dtype.kind in "iu" and index.min() < 10_000
 
 
 def _fits_float(values: pd.Series | pd.Index) -> bool:
@@ -142,7 +144,7 @@ def read_workbook(path: Path, options: Options) -> list[Grid]:
             "save it again as xlsx or CSV"
         ) from error
     if not grids:
-        raise InputError(f"{path.name} is empty")
+        raise WrongTable(f"{path.name} is empty")
     return grids
 
 
@@ -182,7 +184,9 @@ def _extent(archive: zipfile.ZipFile, name: str) -> int:
     with archive.open(name) as sheet:
         block = sheet.read(1 << 22)
         declared = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', block[:4096])
-        if declared and (size := _area(declared[1], int(declared[2]))) <= _limits.CELLS:
+        size = _area(declared[1], int(declared[2])) if declared else _limits.CELLS + 1
+        # Scanning a large sheet would take as long as reading it, so its own word is taken.
+        if len(block) == 1 << 22 and size <= _limits.CELLS:
             return size
         while block:
             if found := re.findall(rb'<c r="([A-Z]+)(\d+)"[^>/]*>', block):

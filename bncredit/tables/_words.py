@@ -23,6 +23,8 @@ _MONEY = r"(?:US\$|R\$|[$€£¥₹]|EUR|USD|GBP|CHF|JPY)"
 _UNIT = r"(?i)\s*(%|bps?)$"
 _EXPONENT = r"([eE][-+]?\d+)?$"
 _GROUPED = r"[1-9]\d{0,2}(G\d{3})+|[1-9]\d?(G\d\d)+G\d{3}"
+# East Asian keyboards type digits and Latin letters at full width.
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 class Words:
@@ -93,13 +95,13 @@ def _tidy(text: pa.Array) -> pa.Array:
     odd = pa.array(~_matches(text, _PLAIN))
     words = text.filter(odd)
     if not pc.all(pc.string_is_ascii(words), min_count=0).as_py():
-        composed = [unicodedata.normalize("NFC", word) for word in words.to_pylist()]
+        composed = [unicodedata.normalize("NFC", w).translate(_NARROW) for w in words.to_pylist()]
         words = pa.array(composed, pa.large_string())
     words = _replace(
         words,
         ("[\ufeff\u200b\u200e\u200f\u2060\x1a]", ""),
         (r"[\s\p{Zs}]{2,}|[\t\r\n\xa0\x{2009}\x{202f}]", " "),
-        ("^ | $", ""),
+        (r"^ | $|^```\w*$", ""),
         ('^="(.*)"$', r"\1"),
         (r"^'('*[=+@-]|[\d.,/-]+$)", r"\1"),
     )

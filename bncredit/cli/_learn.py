@@ -1,15 +1,18 @@
 """`bncredit learn`."""
 
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit.cli._network_files import write_together
 from bncredit.cli._network_options import NetworkOptions
 from bncredit.cli._options import OutOption, SeedOption, WorkerOptions
 from bncredit.cli._output import say, show
 from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
+
+if TYPE_CHECKING:
+    from bncredit.bayesnet import BayesianNetwork
 
 
 def learn(
@@ -33,25 +36,28 @@ def learn(
     seed: SeedOption = 0,
 ) -> None:
     """Learn the Bayesian network of issuers' drawups, and save it for `stress`."""
+    from bncredit import study
     from bncredit.bayesnet._files import network_writer
-    from bncredit.bayesnet._json import to_json
-    from bncredit.study import _learn
-    from bncredit.tables import atomic_file, write_csv, write_folder
 
     writers = {path: network_writer(path) for path in to or ()}
     with reading.applied():
-        network = _learn.learn(
+        network = study.learn(
             reading.read(spreads), seed=seed, **options.keywords(), **drawups.keywords()
         )
-    # No file takes its place until all are written.
-    with ExitStack() as stack:
-        for path, write in writers.items():
-            stack.enter_context(atomic_file(path)).write_bytes(write(network).encode())
-        if edges:
-            write_csv(network.edges, stack.enter_context(atomic_file(edges)))
-        if out:
-            files = {"model.json": to_json(network), "edges.csv": network.edges}
-            write_folder(out, files | {"network.png": network.plot()})
+    files: dict[Path | None, Any] = {path: write(network) for path, write in writers.items()}
+    folder = {}
+    if out:
+        model = network_writer("model.json")(network)
+        folder = {"model.json": model, "edges.csv": network.edges, "network.png": network.plot()}
+    written = write_together(files | {edges: network.edges}, out, folder)
+    _show(network)
+    for line in written if to or out else [*written, "Add --to MODEL to save it for `stress`."]:
+        say(line)
+
+
+def _show(network: "BayesianNetwork") -> None:
+    from bncredit._checks import list_names
+    from bncredit.contagion._stress._reach import unlinked_pairs
 
     record, dates, table = network.metadata["learning"], network.metadata["dates"], network.edges
     if len(table):
@@ -67,9 +73,11 @@ def learn(
         )
     joined = {*table["from"], *table["to"]}
     if alone := [name for name in network.nodes if name not in joined]:
-        from bncredit._checks import list_names
-
         say(f"Without arcs, so that no stress moves them: {list_names(alone)}.")
+    if apart := unlinked_pairs(network.dag):
+        pairs = len(network.nodes) * (len(network.nodes) - 1) // 2
+        say(
+            f"In {apart:,} of the {pairs:,} pairs, one's default leaves the other at its baseline. "
+            "Weak links get no arc, so that is no proof of safety."
+        )
     say("Arcs show whose spreads jump together. Their directions are not causal.")
-    for path in filter(None, (*writers, edges, out)):
-        say(f"Wrote {path}")

@@ -1,18 +1,25 @@
-"""The options of every command that learns a network."""
+"""The options of the commands that learn or question a network."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 SCORES = "bic, bds, bdeu, k2, aic or log-likelihood."
-SEARCHES = "hill-climb, tabu, pc, ges or chow-liu."
+SEARCHES = "hill-climb or tabu; or pc, ges or chow-liu, which need far fewer replicates."
 STATES = "published, or own, where state 0.5 does not need another issuer's drawup."
 
 
-def network_option(text: str, metavar: str | None = None, default: str | bool = True) -> Any:
-    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel="Network")
+def panel_option(
+    panel: str, text: str, metavar: str | None = None, default: str | bool = True
+) -> Any:
+    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel=panel)
+
+
+network_option = partial(panel_option, "Network")
+_inference_option = partial(panel_option, "Inference")
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,28 @@ class NetworkOptions:
         renamed = {"states": "encoding"}
         found = {renamed.get(f.name, f.name): getattr(self, f.name) for f in fields(self)}
         return found | {"threshold": _number_if_possible(self.threshold)}
+
+
+@dataclass(frozen=True)
+class InferenceOptions:
+    """The options that `stress` and `experiment` share."""
+
+    inference: Annotated[str, _inference_option("exact, logic or likelihood.", "NAME")] = "exact"
+    draws: Annotated[int, _inference_option("For whatever is sampled.")] = 400_000
+    max_cells: Annotated[
+        int, _inference_option("Sample if exact inference needs larger tables.")
+    ] = 10_000_000
+    evidence: Annotated[
+        list[str] | None, _inference_option("A defaulted issuer's state; repeatable.", "STATE", "1")
+    ] = None
+    event: Annotated[
+        list[str] | None,
+        _inference_option("A state that counts as following; repeatable.", "STATE", "0.5, 1"),
+    ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """The keywords, less the lists that were not given."""
+        return {name: value for name, value in vars(self).items() if value not in (None, [])}
 
 
 def _number_if_possible(text: str) -> float | str:

@@ -4,45 +4,47 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
+from bncredit.cli._network_files import ModelArgument, write_together
+from bncredit.cli._network_options import InferenceOptions, panel_option
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say
 from bncredit.cli._spread_options import TableOptions
 from bncredit.errors import InputError
 
-_ONE, _OTHER, _ASK, _HOW = "One scenario", "Other questions", "Under a scenario", "Inference"
+_ONE, _OTHER, _ASK = "One scenario", "Other questions", "Under a scenario"
 _MODES = "--default or --calm, --scenario-file, --matrix or --reverse"
-
-
-def _option(panel: str, text: str, metavar: str | None = None, default: str | bool = True) -> Any:
-    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel=panel)
 
 
 @dataclass(frozen=True)
 class OneScenario:
     default: Annotated[
-        list[str] | None, _option(_ONE, "An issuer seen to default. All four repeat.", "NAME")
+        list[str] | None, panel_option(_ONE, "An issuer seen to default. All four repeat.", "NAME")
     ] = None
-    calm: Annotated[list[str] | None, _option(_ONE, "An issuer seen to be calm.", "NAME")] = None
+    calm: Annotated[list[str] | None, panel_option(_ONE, "An issuer seen to be calm.", "NAME")] = (
+        None
+    )
     force_default: Annotated[
-        list[str] | None, _option(_ONE, "Intervene: an issuer made to default.", "NAME")
+        list[str] | None, panel_option(_ONE, "Intervene: an issuer made to default.", "NAME")
     ] = None
     force_calm: Annotated[
-        list[str] | None, _option(_ONE, "Intervene: an issuer kept calm, as by a rescue.", "NAME")
+        list[str] | None,
+        panel_option(_ONE, "Intervene: an issuer kept calm, as by a rescue.", "NAME"),
     ] = None
 
 
 @dataclass(frozen=True)
 class UnderScenario:
     group: Annotated[
-        list[str] | None, _option(_ASK, "Ask whether all of these follow; repeatable.", "NAME")
+        list[str] | None, panel_option(_ASK, "Ask whether all of these follow; repeatable.", "NAME")
     ] = None
     at_least: Annotated[
-        int | None, _option(_ASK, "Ask for so many of the group, or of all others.", "K")
+        int | None, panel_option(_ASK, "Ask for so many of the group, or of all others.", "K")
     ] = None
     level: Annotated[
-        list[float] | None, _option(_ASK, "Of VaR and ES; repeatable.", None, "0.5, 0.9, 0.99")
+        list[float] | None,
+        panel_option(_ASK, "Of VaR and ES; repeatable.", "SHARE", "0.5, 0.9, 0.99"),
     ] = None
 
 
@@ -50,41 +52,30 @@ class UnderScenario:
 class Reverse:
     reverse: Annotated[
         list[int] | None,
-        _option(_OTHER, "Find the K defaults that hurt --portfolio most; repeatable.", "K"),
+        panel_option(_OTHER, "Find the K defaults that hurt --portfolio most; repeatable.", "K"),
     ] = None
-    top: Annotated[int | None, _option(_OTHER, "Sets that --reverse lists.", None, "10")] = None
+    top: Annotated[int | None, panel_option(_OTHER, "Sets that --reverse lists.", None, "10")] = (
+        None
+    )
     candidate: Annotated[
-        list[str] | None, _option(_OTHER, "--reverse picks among these.", "NAME", "all")
+        list[str] | None, panel_option(_OTHER, "--reverse picks among these.", "NAME", "all")
     ] = None
     max_sets: Annotated[
-        int | None, _option(_OTHER, "The most sets of one size that it tries.", None, "25000")
-    ] = None
-
-
-@dataclass(frozen=True)
-class Inference:
-    inference: Annotated[str, _option(_HOW, "exact, logic or likelihood.", "NAME")] = "exact"
-    draws: Annotated[int, _option(_HOW, "For sampled answers and for losses.")] = 400_000
-    evidence: Annotated[
-        list[str] | None, _option(_HOW, "A defaulted issuer's state; repeatable.", "STATE", "1")
-    ] = None
-    event: Annotated[
-        list[str] | None, _option(_HOW, "A state that counts as following.", "STATE", "0.5, 1")
+        int | None, panel_option(_OTHER, "The most sets of one size that it tries.", None, "25000")
     ] = None
 
 
 def stress(
-    model: Annotated[
-        Path, Argument(metavar="MODEL", help="From `learn` or `run`, or a BIF, XMLBIF or NET file.")
-    ],
+    model: ModelArgument,
     one: OneScenario,
     under: UnderScenario,
     search: Reverse,
-    inference: Inference,
+    inference: InferenceOptions,
     reading: TableOptions,
     workers: WorkerOptions,
     scenario_file: Annotated[
-        Path | None, _option(_OTHER, "Named scenarios: a table of scenario,issuer,state.", "FILE")
+        Path | None,
+        panel_option(_OTHER, "Named scenarios: a table of scenario,issuer,state.", "FILE"),
     ] = None,
     matrix: Annotated[
         bool,
@@ -111,9 +102,8 @@ def stress(
 
     from bncredit import study
     from bncredit.cli._stress_output import VIEWS
-    from bncredit.tables import write_csv, write_folder
 
-    shared = {"portfolio": portfolio, "seed": seed, **_given(inference)}
+    shared = {"portfolio": portfolio, "seed": seed, **inference.keywords()}
     result: Any
     with reading.applied():
         if named:
@@ -125,12 +115,10 @@ def stress(
         else:
             result = study.reverse_stress(model, **reverse, **shared)
     files, display = VIEWS[type(result)]
-    if out:
-        write_folder(out, files(result))
-    if to:
-        write_csv(result.probabilities if matrix else result.table, to)
+    table = result.probabilities if matrix else result.table
+    written = write_together({to: table}, out, files(result) if out else None)
     display(result)
-    for line in (*result.notes, *(f"Wrote {path}" for path in (to, out) if path)):
+    for line in (*result.notes, *written):
         say(line)
 
 

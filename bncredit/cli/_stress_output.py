@@ -33,7 +33,7 @@ def _one_files(result: StressResult) -> dict[str, Any]:
 
 def _many_files(results: ScenarioResults) -> dict[str, Any]:
     files = {"summary.csv": results.summary(), "scenarios.png": results.plot()}
-    for number, (name, result) in enumerate(results.scenarios.items(), start=1):
+    for number, (name, result) in enumerate(results.results.items(), start=1):
         words = re.findall(r"[a-z0-9]+", name.lower()[:40])
         files["-".join(["network", str(number), *words]) + ".png"] = result.plot()
     return _scenario_files(results) | files

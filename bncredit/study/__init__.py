@@ -3,6 +3,7 @@
 from bncredit.study._compare import compare
 from bncredit.study._compare_result import Comparison
 from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
+from bncredit.study._experiment import Experiment, experiment
 from bncredit.study._learn import learn
 from bncredit.study._run._job import run
 from bncredit.study._run._result import RunResult
@@ -21,6 +22,7 @@ from bncredit.study._uncertainty import RiskRange, risk_range
 __all__ = [
     "Comparison",
     "DefaultRiskCharge",
+    "Experiment",
     "ReverseStress",
     "RiskRange",
     "RunResult",
@@ -29,6 +31,7 @@ __all__ = [
     "StressResult",
     "compare",
     "default_risk_charge",
+    "experiment",
     "learn",
     "reverse_stress",
     "risk_range",

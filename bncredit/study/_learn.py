@@ -86,12 +86,12 @@ def learn(
 
 
 def network_estimator(events: Events, **options: Any) -> NetworkEstimator:
-    """An unfitted estimator with `learn`'s network options, if the events are enough to learn on."""
+    """An unfitted estimator with `learn`'s network options, if there are enough events."""
     _check_sample(events)
     panel = events.panel or Panel(events.drawups)
     for kind in KINDS:
         if arcs := read_arcs(options.pop(kind, None), panel, kind):
-            options[kind.removesuffix("_arcs")] = arcs_among(arcs, events.issuers, kind)
+            options[kind] = arcs_among(arcs, events.issuers, kind)
     own = {key: options.pop(key) for key in NetworkEstimator().get_params() if key in options}
     return NetworkEstimator(**own, search_options=options)
 

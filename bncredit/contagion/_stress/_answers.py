@@ -25,7 +25,7 @@ class Answer(NamedTuple):
 
 
 def issuer_probabilities(model: CreditModel, scenario: Scenario, baseline: pd.Series) -> Answer:
-    """Each issuer's probability, in the model's order, and how likely the scenario is to be seen."""
+    """Each issuer's probability, in the model's order, and how often the scenario is seen."""
     answer = model.network.query(**scenario.conditions(model), **model.options)
     values = answer.of(model.event_states).set_axis(model.issuers)
     values.loc[scenario.sources] = (1.0, 0.0)
@@ -91,8 +91,8 @@ def draw_losses(
     model: CreditModel, scenario: Scenario, losses: pd.Series, seed: np.random.Generator
 ) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
     """Sums of `losses` over the issuers that default together, and the draws' weights if any."""
-    draws = model.options["draws"]
-    codes, weights = model.network.sample_codes(draws, **scenario.conditions(model), seed=seed)
+    options = {name: model.options[name] for name in ("draws", "max_cells")}
+    codes, weights = model.network.sample_codes(**options, **scenario.conditions(model), seed=seed)
     total = np.zeros(len(codes))
     for position, (issuer, loss) in enumerate(losses.items()):
         if issuer in scenario.sources:

@@ -12,6 +12,7 @@ from bncredit._checks import list_names, unknown_name
 from bncredit._seeds import Seed, root_seed
 from bncredit.bayesnet import BayesianNetwork, QueryBatch, load_network
 from bncredit.bayesnet._evidence import States
+from bncredit.bayesnet._inference import DRAWS, MAX_CELLS
 from bncredit.errors import InputError
 from bncredit.spreads import Panel
 
@@ -38,7 +39,8 @@ class CreditModel:
         evidence: States = EVIDENCE,
         event: States = EVENT,
         inference: str = "exact",
-        draws: int = 400_000,
+        draws: int = DRAWS,
+        max_cells: int = MAX_CELLS,
         seed: Seed = 0,
     ) -> None:
         self.network = network = load_network(model)
@@ -48,9 +50,11 @@ class CreditModel:
         self.options: dict[str, Any] = {
             "inference": inference,
             "draws": draws,
+            "max_cells": max_cells,
             "seed": root_seed(seed),
         }
-        self.event_states = event = event if np.isscalar(event) else list(event)  # type: ignore[arg-type]
+        self.event_states = event = _several(event)
+        evidence = _several(evidence)
         self.evidence, self.event = self._mask("evidence", evidence), self._mask("event", event)
         self._open = network._model.open_sets(1)[0]
         self.calm = self._open & ~self.evidence & ~self.event
@@ -116,14 +120,18 @@ class CreditModel:
         answer = self.network.query(**self.options).of(self.event_states)
         return answer["probability"].set_axis(self.issuers).rename("baseline")
 
-    def _mask(self, name: str, states: States) -> NDArray[np.bool_]:
+    def _mask(self, name: str, states: list[str | float]) -> NDArray[np.bool_]:
         try:
             return self.network._names.everywhere(states)
         except InputError as error:
             raise InputError(
                 f"{error}. Set evidence and event to the states that stand for default "
-                f"in this model ({name} is {states!r})"
+                f"in this model ({name} is now {list_names(states)})"
             ) from None
+
+
+def _several(states: States) -> list[str | float]:
+    return [states] if isinstance(states, str) or not isinstance(states, Iterable) else list(states)
 
 
 def _section(network: BayesianNetwork, key: str) -> Mapping[str, Any]:

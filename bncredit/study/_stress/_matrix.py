@@ -7,6 +7,7 @@ import pandas as pd
 
 from bncredit._seeds import Seed
 from bncredit.bayesnet._evidence import States
+from bncredit.bayesnet._inference import DRAWS, MAX_CELLS
 from bncredit.contagion._stress._model import EVENT, EVIDENCE, CreditModel, Model
 from bncredit.contagion._stress._ranking import all_pairs, rank_sources
 from bncredit.study._stress._inputs import Noted, PortfolioLike, default_losses
@@ -63,11 +64,12 @@ def stress_matrix(
     evidence: States = EVIDENCE,
     event: States = EVENT,
     inference: str = "exact",
-    draws: int = 400_000,
+    draws: int = DRAWS,
+    max_cells: int = MAX_CELLS,
     seed: Seed = 0,
 ) -> StressMatrix:
     """Let each issuer default in turn, and rank them. The arguments are those of `stress`."""
-    credit = CreditModel(model, evidence, event, inference, draws, seed)
+    credit = CreditModel(model, evidence, event, inference, draws, max_cells, seed)
     losses, notes = default_losses(credit, portfolio)
     pairs, baseline = all_pairs(credit), credit.baseline()
     ranking = rank_sources(pairs.probabilities, baseline, losses)

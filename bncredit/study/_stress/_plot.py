@@ -21,7 +21,7 @@ from bncredit._plotting import (
 from bncredit.contagion._stress._scenario import BASELINE
 
 _JUMP = "Probability of a spread jump"
-_MOST_ROWS = 60
+MOST_ROWS = 60
 _MOST_LINES = 10
 
 
@@ -33,8 +33,8 @@ def short(name: object, width: int = 32) -> str:
 
 def plot_probabilities(table: pd.DataFrame, name: str) -> Figure:
     others = table[table["state"] == ""]
-    shown = others.head(_MOST_ROWS)
-    figure, ax, rows = _rows(shown["issuer"], len(others), name)
+    shown = others.head(MOST_ROWS)
+    figure, ax, rows = row_figure(shown["issuer"], len(others), name)
     ax.hlines(rows, shown["baseline"], shown["probability"], color=GREY, linewidth=0.7)
     ax.plot(shown["baseline"], rows, "o", color=GREY, mfc="white", label="Baseline")
     errors = 1.96 * shown["std_error"] if "std_error" in shown else None
@@ -42,7 +42,8 @@ def plot_probabilities(table: pd.DataFrame, name: str) -> Figure:
         shown["probability"], rows, xerr=errors, fmt="o", color=COLOURS[1], label="Scenario"
     )
     if "observed" in shown:
-        ax.plot(shown["observed"], rows, "x", color=COLOURS[0], label="If seen, not forced")
+        style = {"color": COLOURS[0], "ms": 9, "zorder": 3}
+        ax.plot(shown["observed"], rows, "x", label="If seen, not forced", **style)
     ax.set(xlabel=_JUMP, xlim=(0, 1))
     figure.legend(frameon=False, loc="outside lower center", ncols=3)
     return figure
@@ -99,8 +100,8 @@ def plot_matrix(probabilities: pd.DataFrame, order: list[str]) -> Figure:
 
 
 def plot_ranking(ranking: pd.DataFrame) -> Figure:
-    shown = ranking.head(_MOST_ROWS)
-    figure, ax, rows = _rows(shown["issuer"], len(ranking), "Systemic importance")
+    shown = ranking.head(MOST_ROWS)
+    figure, ax, rows = row_figure(shown["issuer"], len(ranking), "Systemic importance")
     ax.barh(rows, shown["impact"], 0.7, color=COLOURS[5], label="Impact on the others")
     ax.plot(shown["vulnerability"], rows, "D", color="black", ms=4, label="Vulnerability to them")
     ax.set_xlabel("Mean rise in the probability of a spread jump, above baseline")
@@ -109,7 +110,7 @@ def plot_ranking(ranking: pd.DataFrame) -> Figure:
 
 
 def plot_reverse(table: pd.DataFrame, search: pd.DataFrame, baseline: float) -> Figure:
-    shown = table[table["rank"] <= max(_MOST_ROWS // len(search), 1)]
+    shown = table[table["rank"] <= max(MOST_ROWS // len(search), 1)]
     heights = shown.groupby("size").size() + 1
     figure, axes = new_figure(
         9.5,
@@ -136,7 +137,7 @@ def plot_reverse(table: pd.DataFrame, search: pd.DataFrame, baseline: float) -> 
     return figure
 
 
-def _rows(names: Sequence[str], total: int, title: str) -> tuple[Figure, Axes, np.ndarray]:
+def row_figure(names: Sequence[str], total: int, title: str) -> tuple[Figure, Axes, np.ndarray]:
     """A figure with one labelled row for each name, the first on top."""
     figure, ax = new_figure(7.5, 1.8 + 0.2 * len(names))
     rows = np.arange(len(names))

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bncredit._checks import resolve_names
 from bncredit.bayesnet import BayesianNetwork
 from bncredit.contagion._stress._scenario import BASELINE, Scenario
 from bncredit.errors import InputError
@@ -60,11 +59,12 @@ class StressResult(Noted):
 
     def plot(self) -> "Figure":
         """The network coloured by probability, with the defaulted issuers dark."""
+        states = self._scenario.describe()
         return self._network.plot(
             values=self.table.set_index("issuer")["probability"],
             sources=self._scenario.sources,
             value_label="Probability of a spread jump",
-            title=self.name,
+            title=states if self.name == states else f"{self.name} ({states})",
         )
 
     def plot_probabilities(self) -> "Figure":
@@ -88,18 +88,15 @@ class StressResult(Noted):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ScenarioResults(Noted):
-    """Several named scenarios. `results[name]` is one of them.
+    """Several named scenarios.
 
     Attributes:
-        scenarios: Each name's `StressResult`, in the order of the table that defined them.
+        results: Each name's `StressResult`, in the order of the table that defined them.
         notes: The caveats that belong with these figures.
     """
 
-    scenarios: Mapping[str, StressResult]
+    results: Mapping[str, StressResult]
     notes: tuple[str, ...]
-
-    def __getitem__(self, name: str) -> StressResult:
-        return self.scenarios[resolve_names(str(name), self.scenarios, "scenario")[0]]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -125,13 +122,13 @@ class ScenarioResults(Noted):
     def probabilities(self) -> pd.DataFrame:
         """Issuer x scenario, after the baseline."""
         columns = {BASELINE: self._first.table["baseline"]}
-        columns |= {name: result.table["probability"] for name, result in self.scenarios.items()}
+        columns |= {name: result.table["probability"] for name, result in self.results.items()}
         return pd.DataFrame(columns).set_index(self._first.table["issuer"])
 
     def summary(self) -> pd.DataFrame:
         """Each scenario's likelihood, the other issuers' mean probability, and its mean loss."""
         rows = []
-        for name, result in self.scenarios.items():
+        for name, result in self.results.items():
             others = result.table[result.table["state"] == ""].set_index("issuer")["probability"]
             row = {
                 "scenario": name,
@@ -162,14 +159,14 @@ class ScenarioResults(Noted):
 
     @property
     def _first(self) -> StressResult:
-        return next(iter(self.scenarios.values()))
+        return next(iter(self.results.values()))
 
     def _stacked(self, part: str) -> pd.DataFrame:
-        tables = {name: getattr(result, part) for name, result in self.scenarios.items()}
+        tables = {name: getattr(result, part) for name, result in self.results.items()}
         return pd.concat(tables, names=["scenario"]).reset_index(0).reset_index(drop=True)
 
     def _with_baseline(self, part: str) -> pd.DataFrame | None:
-        first, *rest = (getattr(result, part) for result in self.scenarios.values())
+        first, *rest = (getattr(result, part) for result in self.results.values())
         if first is None:
             return None
         own = [table[table["scenario"] != BASELINE] for table in rest]

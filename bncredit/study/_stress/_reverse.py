@@ -1,10 +1,9 @@
 """Reverse stress: which few defaults hurt a portfolio most?"""
 
 import math
-import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from bncredit._checks import check_count
 from bncredit._seeds import Seed, stream
 from bncredit._warn import collect_warnings, warn
 from bncredit.bayesnet._evidence import States
+from bncredit.bayesnet._inference import DRAWS, MAX_CELLS
 from bncredit.contagion._stress._answers import FEW_DAYS, draw_losses, is_rare
 from bncredit.contagion._stress._model import EVENT, EVIDENCE, CreditModel, Model, Names
 from bncredit.contagion._stress._ranking import usable_sources
@@ -65,11 +65,12 @@ def reverse_stress(
     sizes: int | Iterable[int] = (2, 3),
     top: int = 10,
     candidates: Names | None = None,
-    max_sets: int = 5000,
+    max_sets: int = 25_000,
     evidence: States = EVIDENCE,
     event: States = EVENT,
     inference: str = "exact",
-    draws: int = 400_000,
+    draws: int = DRAWS,
+    max_cells: int = MAX_CELLS,
     seed: Seed = 0,
 ) -> ReverseStress:
     """Find the sets of defaults under which the portfolio's expected loss is largest.
@@ -83,13 +84,13 @@ def reverse_stress(
 
     The other arguments are those of `stress`.
     """
-    credit = CreditModel(model, evidence, event, inference, draws, seed)
+    credit = CreditModel(model, evidence, event, inference, draws, max_cells, seed)
     losses, notes = default_losses(credit, portfolio)
     if losses is None:
         raise InputError("reverse stress needs a portfolio; got none")
     top, max_sets = check_count("top", top), check_count("max_sets", max_sets)
     pool = _candidates(credit, candidates)
-    given: Any = [sizes] if isinstance(sizes, numbers.Real) else list(sizes)  # type: ignore[arg-type]
+    given = list(sizes) if isinstance(sizes, Iterable) else [sizes]
     wanted = sorted({check_count("size", size) for size in given})
     if not wanted or wanted[-1] > len(pool):
         raise InputError(f"sizes must be from 1 to the {len(pool)} candidates; got {given}")

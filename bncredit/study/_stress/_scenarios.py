@@ -5,10 +5,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from bncredit._checks import list_names
 from bncredit._seeds import Seed, stream
+from bncredit._warn import collect_warnings, warn
 from bncredit.bayesnet._evidence import States
+from bncredit.bayesnet._inference import DRAWS, MAX_CELLS
 from bncredit.contagion._stress._answers import draw_losses, group_counts, issuer_probabilities
 from bncredit.contagion._stress._model import EVENT, EVIDENCE, CreditModel, Model, Names
+from bncredit.contagion._stress._reach import unmoved
 from bncredit.contagion._stress._scenario import (
     BASELINE,
     STATES,
@@ -42,7 +46,8 @@ def stress(
     evidence: States = EVIDENCE,
     event: States = EVENT,
     inference: str = "exact",
-    draws: int = 400_000,
+    draws: int = DRAWS,
+    max_cells: int = MAX_CELLS,
     seed: Seed = 0,
 ) -> StressResult:
     """Who follows when `sources` default?
@@ -66,8 +71,9 @@ def stress(
         event: The states in which an issuer counts as following.
         inference: exact, logic or likelihood, as for `BayesianNetwork.query`.
         draws: For sampled answers and for losses.
+        max_cells: If exact inference needs larger tables, the answer is sampled, with a warning.
     """
-    credit = CreditModel(model, evidence, event, inference, draws, seed)
+    credit = CreditModel(model, evidence, event, inference, draws, max_cells, seed)
     names = dict(zip(STATES, (sources, calm, force_default, force_calm), strict=True))
     scenario = make_scenario(credit, names)
     return next(_run(credit, [scenario], group, at_least, portfolio, levels))
@@ -84,7 +90,8 @@ def stress_scenarios(
     evidence: States = EVIDENCE,
     event: States = EVENT,
     inference: str = "exact",
-    draws: int = 400_000,
+    draws: int = DRAWS,
+    max_cells: int = MAX_CELLS,
     seed: Seed = 0,
 ) -> ScenarioResults:
     """`stress` for each of a table's named scenarios, with the same options.
@@ -93,7 +100,7 @@ def stress_scenarios(
         definitions: A file or DataFrame with a row for each `scenario` and `issuer`, and a `state`
             of default (also if blank or absent), calm, force-default or force-calm.
     """
-    credit = CreditModel(model, evidence, event, inference, draws, seed)
+    credit = CreditModel(model, evidence, event, inference, draws, max_cells, seed)
     scenarios = read_scenarios(definitions, credit)
     results = {
         result.name: result
@@ -124,7 +131,7 @@ def _run(
             if group is not None or at_least is not None:
                 joint, members, count = group_counts(model, scenario, group, at_least)
                 row = joint.loc[count]
-            if usual is not None:
+            if losses is not None and usual is not None:
                 pairs = zip(usual, _loss_tables(model, scenario, losses, levels), strict=True)
                 risk, tails = (pd.concat(pair, ignore_index=True) for pair in pairs)
         except InputError as error:
@@ -137,10 +144,19 @@ def _run(
             answer=row,
             risk=risk,
             tails=tails,
-            notes=(*notes, FORCED) if scenario.forced else notes,
+            notes=(*_unmoved_note(model, scenario), *notes, *[FORCED] * bool(scenario.forced)),
             _network=model.network,
             _scenario=scenario,
         )
+
+
+def _unmoved_note(model: CreditModel, scenario: Scenario) -> list[str]:
+    if not (names := unmoved(model.network.dag, scenario.states, scenario.forced)):
+        return []
+    return [
+        f"The network has no open path from scenario {scenario.name!r} to {list_names(names, 12)}, "
+        "so they stay at baseline. Weak links get no arc, so that is no proof of safety."
+    ]
 
 
 def _loss_tables(
@@ -149,7 +165,10 @@ def _loss_tables(
     """The risk measures, and the chance of exceeding each of a grid of losses."""
     # One stream for all scenarios, so that none depends on its place in the file.
     total, weights = draw_losses(model, scenario, losses, stream(model.options["seed"], 1))
-    risk = risk_table(total, levels, weights=weights)
+    with collect_warnings(forward=False) as found:
+        risk = risk_table(total, levels, weights=weights)
+    for warning in found:  # what the loss engine calls scenarios are draws here
+        warn(type(warning)(str(warning).replace("scenarios", "draws")))
     grid = np.linspace(losses.clip(upper=0).sum(), losses.clip(lower=0).sum(), _TAIL_POINTS)
     bins = np.searchsorted(grid + 1e-12 * np.ptp(grid), total)
     mass = np.bincount(bins, weights, minlength=len(grid) + 1)

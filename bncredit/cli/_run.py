@@ -124,7 +124,7 @@ def show_run(result: "RunResult", out: Path) -> None:
     count, models = result.losses.settings["scenarios"], result.losses.models
     show(result.summary().dropna(axis="columns", how="all"), f"Loss over {count:,} scenarios")
     if len(models) > 1:
-        show(result.hardest_hit(), f"Hit hardest by a sovereign's default, {models[1]}", most=10)
+        show(result.hardest_hit(), f"Hit hardest by a sovereign's default, {models[1]}", most=12)
     if result.estimators:
         say("Gammas come from spread jumps, which are a proxy for default, not observed defaults.")
     say(f"Wrote {out / 'report.html'}, with the model and tables beside it.")

@@ -6,6 +6,7 @@ from typing import Any
 
 from bncredit.bayesnet._json import to_json
 from bncredit.errors import InputError
+from bncredit.report._tables import left_out
 from bncredit.study import RunResult
 from bncredit.tables import write_folder
 
@@ -17,7 +18,7 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
 
     Other files in the folder are left alone. `title` is a line under the report's heading.
     """
-    from bncredit.report._page import render
+    from bncredit.report._page import render  # loads Matplotlib
 
     if not isinstance(result, RunResult):
         raise InputError(f"result must come from bncredit.run; got {type(result).__name__}")
@@ -33,9 +34,8 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
         "contributions-sector.csv": result.contributions.sectors,
         "contributions-sovereign.csv": result.contributions.sovereigns,
         "run.json": json.dumps(_record(result), indent=2, ensure_ascii=False) + "\n",
+        "left-out.csv": left_out(result),
     }
-    if (panel := result.events.panel) is not None and panel.left_out is not None:
-        files["left-out.csv"] = panel.left_out
     write_folder(folder, files)
 
 

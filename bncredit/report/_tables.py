@@ -8,7 +8,7 @@ import pandas as pd
 from bncredit._display import format_level, format_table, format_value
 from bncredit.study import RunResult
 
-_HARDEST = 10
+_HARDEST = 12
 _MOST_ROWS = 400
 _MEASURES = {"mean": "Mean loss", "var": "VaR", "es": "ES"}
 
@@ -47,7 +47,7 @@ def trust(result: RunResult) -> list[dict[str, Any]]:
             {
                 "estimator": name,
                 "links": len(own),
-                "clear": int((own["p_value"] <= 0.05).sum()),
+                "significant": int((own["p_value"] <= 0.05).sum()),
                 "gamma": own["gamma"].mean(),
                 "baseline": own["baseline"].mean(),
                 "edges": placebo.edges,
@@ -61,7 +61,6 @@ def tables(result: RunResult) -> dict[str, Any]:
     linked, parts = result.contagion["linked"].astype(bool), result.contributions
     edges = {"from": "From", "to": "To", "strength": "Strength", "direction": "Direction"}
     capital = {"model": "Model", "level": "Level", "capital": "VaR less the mean"}
-    panel = result.events.panel
     return {
         "hardest": {model: _hardest(result, model) for model in result.losses.models[1:]},
         "edges": _table(result.network.edges, edges),
@@ -74,13 +73,21 @@ def tables(result: RunResult) -> dict[str, Any]:
             "sector": _parts(parts.sectors, "sector"),
             "sovereign": _parts(parts.sovereigns, "sovereign"),
         },
-        "left_out": _left_out(None if panel is None else panel.left_out),
+        "left_out": _left_out(left_out(result)),
         "settings": {
             step: {name: _setting(value) for name, value in values.items()}
             for step, values in result.settings.items()
         },
         "inputs": _table(result.inputs, {"role": "Input", "file": "File", "sha256": "SHA-256"}),
     }
+
+
+def left_out(result: RunResult) -> pd.DataFrame:
+    """What the cleaning did. Events of a user's own had none."""
+    panel = result.events.panel
+    if panel is None or panel.left_out is None:
+        return pd.DataFrame(columns=["issuer", "reason", "start", "end", "days"])
+    return panel.left_out
 
 
 def _table(frame: pd.DataFrame, headings: dict[str, str], most: int = _MOST_ROWS) -> Table:
@@ -182,10 +189,8 @@ def _parts(parts: pd.DataFrame, by: str) -> Table:
     return _table(pd.DataFrame(table), headings)
 
 
-def _left_out(stretches: pd.DataFrame | None) -> Table:
+def _left_out(stretches: pd.DataFrame) -> Table:
     headings = {"issuer": "Issuer", "reason": "Reason", "start": "First", "end": "Last"}
-    if stretches is None:
-        return Table([], [], [], 0)
     groups = stretches.groupby(["issuer", "reason"], sort=False, as_index=False)
     totals = groups.agg(start=("start", "min"), end=("end", "max"), days=("days", "sum"))
     totals["reason"] = totals["reason"].replace("issuer", "left out entirely")

@@ -14,7 +14,7 @@ Estimators: TypeAlias = EstimatorLike | Iterable[EstimatorLike] | Mapping[str, E
 def named_estimators(
     estimators: Estimators, settings: Mapping[str, Any]
 ) -> dict[str, ContagionEstimator]:
-    """Unfitted estimators by label, from one, a list or a dict. Each takes the settings it knows."""
+    """Unfitted estimators by label, from one, a list or a dict. Each takes its own settings."""
     if not isinstance(estimators, Mapping):
         several = isinstance(estimators, Iterable) and not isinstance(estimators, str)
         listed: list[Any] = list(estimators) if several else [estimators]  # type: ignore[arg-type]

@@ -12,8 +12,11 @@ _MOST_ROWS = 60
 _LONGEST = 28
 
 
-def plot_gammas(table: pd.DataFrame, confidence: float) -> Figure:
-    """A row for each pair of source and issuer in `table`, and a marker for each estimator."""
+def plot_gammas(table: pd.DataFrame, confidence: float, models: list[str]) -> Figure:
+    """A row for each pair of source and issuer in `table`, and a marker for each estimator.
+
+    An estimator has the colour of its place among `models`, as in the plot of loss tails.
+    """
     estimators = list(table["estimator"].unique())
     lead = table[table["estimator"] == estimators[0]]
     shown = lead.nlargest(_MOST_ROWS, "gamma")
@@ -26,7 +29,10 @@ def plot_gammas(table: pd.DataFrame, confidence: float) -> Figure:
     for position, name in enumerate(estimators):
         rows = table[table["estimator"] == name].set_index(["source", "issuer"]).loc[pairs]
         at = y + 0.7 * ((position + 0.5) / len(estimators) - 0.5)
-        colour, marker = COLOURS[position % len(COLOURS)], MARKERS[position % len(MARKERS)]
+        colour, marker = (
+            COLOURS[models.index(name) % len(COLOURS)],
+            MARKERS[position % len(MARKERS)],
+        )
         ax.hlines(at, rows["lower"], rows["upper"], color=colour, linewidth=1.2)
         ax.plot(rows["baseline"], at, "x", color=colour, markersize=4.5)
         keys += ax.plot(rows["gamma"], at, marker, color=colour, markersize=5, label=plain(name))

@@ -106,4 +106,4 @@ class RunResult(Result):
         if source is not None:
             source = resolve_names(source, table["source"], "source")[0]
         rows = table[table["linked"] if source is None else table["source"] == source]
-        return plot_gammas(rows, self.settings["run"]["confidence"])
+        return plot_gammas(rows, self.settings["run"]["confidence"], self.losses.models)

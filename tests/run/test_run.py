@@ -1,0 +1,156 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bncredit
+from bncredit.contagion import CountryRank
+from bncredit.errors import InputError
+from bncredit.factors import FACTOR_KINDS, FactorModel
+from bncredit.losses import TwoThreshold
+from bncredit.spreads import Events
+
+pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
+
+
+def said(result):
+    return "\n".join(map(str, result.warnings))
+
+
+def test_equals_its_steps_taken_one_by_one(market, result):
+    events = bncredit.find_drawups(market.spreads)
+    rank, links = CountryRank().fit(events), market.portfolio.set_index("issuer")["sovereign"]
+    gamma = {issuer: rank.predict(source)[issuer] for issuer, source in links.dropna().items()}
+    alone = bncredit.simulate(
+        market.portfolio, result.factor_model, {"own": TwoThreshold(gamma)}, scenarios=400_000
+    )
+    assert result.losses.value("countryrank", "es", 0.999) == alone.value("own", "es", 0.999)
+    pd.testing.assert_frame_equal(result.network.edges, bncredit.learn(events, replicates=20).edges)
+
+
+def test_contagion_keeps_each_pd_and_gives_each_gamma(result):
+    rates = result.losses.default_rates
+    assert ((rates["probability"] - rates["pd"]).abs() < 4.5 * rates["std_error"]).all()
+    linked = result.contagion[result.contagion["linked"]].rename(columns={"estimator": "model"})
+    both = linked.merge(rates, on=["model", "issuer", "source"])
+    assert len(both) == len(linked) > 0
+    gap = (both["conditional"] - both["gamma_used"]).abs()
+    assert (gap < 4.5 * both["conditional_std_error"]).all()
+
+
+def test_gammas_have_intervals_and_baselines_and_reach_the_risk(result):
+    table = result.contagion
+    assert table["gamma"].between(table["lower"], table["upper"]).all()
+    excess = ((table["gamma"] - table["baseline"]) / (1 - table["baseline"])).clip(lower=0)
+    np.testing.assert_allclose(table["excess"], excess)
+    used = result.losses.calibration.query("model == 'countryrank-excess'")
+    own = table.query("linked and estimator == 'countryrank'").set_index("issuer")
+    np.testing.assert_allclose(used["gamma"], own.loc[used["issuer"], "excess"])
+    tail = result.risk.query("model != 'standard' and measure != 'mean'")
+    assert tail["value"].between(tail["range_lower"], tail["range_upper"]).all()
+    assert (tail["range_upper"] > tail["range_lower"]).any()
+
+
+def test_hardest_hit_is_the_loss_given_the_sovereigns_default(market, result):
+    table, book = result.hardest_hit(), market.portfolio.set_index("issuer")
+    expected = (book["exposure"] * book["lgd"] * table["gamma_used"]).dropna()
+    np.testing.assert_allclose(table["conditional_loss"], expected.sort_values(ascending=False))
+
+
+def test_does_not_depend_on_the_threads(quick_run):
+    found = []
+    for jobs in (1, 2):
+        with bncredit.workers(jobs):
+            found.append(quick_run(refits=10))
+    pd.testing.assert_frame_equal(found[0].risk, found[1].risk, check_exact=True)
+    pd.testing.assert_frame_equal(found[0].contagion, found[1].contagion, check_exact=True)
+    assert not quick_run(refits=10, seed=1).risk.equals(found[0].risk)
+
+
+def test_an_issuer_without_spreads_stays_without_contagion(market, quick_run):
+    book, name = market.portfolio.copy(), market.portfolio["issuer"].iloc[-1]
+    book.loc[book.index[-1], "issuer"] = name + "s"
+    book.loc[2, "issuer"] = book.loc[2, "issuer"].upper().replace(" ", "  ")
+    result = quick_run(portfolio=book)
+    assert f"no usable spreads for {name}s (did you mean {name!r}?)" in said(result)
+    assert "no gamma for" not in said(result)
+    assert name + "s" in set(result.losses.default_rates["issuer"])
+    linked = set(result.losses.calibration["issuer"])
+    assert name + "s" not in linked
+    assert market.portfolio.loc[2, "issuer"] in linked
+
+
+def test_own_gammas_are_a_model_and_stand_in_for_missing_spreads(market, quick_run):
+    book, name = market.portfolio.copy(), market.portfolio["issuer"].iloc[-1]
+    book["gamma"] = np.where(book["sovereign"].notna(), 0.4, np.nan)
+    result = quick_run(market.spreads.drop(columns=name), book)
+    assert result.losses.models == ["standard", "bayesian-network", "countryrank", "contagion"]
+    assert set(result.losses.calibration.query("issuer == @name")["gamma"]) == {0.4}
+    assert f"own gamma is used for {name}" in said(result)
+
+
+def test_a_portfolio_without_links_gets_the_standard_model(market, quick_run, tmp_path):
+    result = quick_run(portfolio=market.portfolio.drop(columns="sovereign"))
+    assert result.losses.models == ["standard"]
+    assert "sovereign column is blank or missing" in said(result)
+    bncredit.save_report(result, tmp_path)
+    assert "No contagion was simulated" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_says_when_the_network_leaves_an_issuer_independent(market, quick_run):
+    name = market.portfolio["issuer"].iloc[-1]
+    result = quick_run(forbidden=[("*", name), (name, "*")])
+    assert name in next(str(w) for w in result.warnings if "independent of their" in str(w))
+    row = result.contagion.query("linked and issuer == @name").iloc[0]
+    usual = (result.events.states()[name] != "0").mean()
+    assert row["gamma"] == pytest.approx(usual, abs=1e-3)
+
+
+class Half:
+    def fit(self, events):
+        self.names = events.issuers
+
+    def predict(self, sources):
+        return pd.Series(0.5, self.names)
+
+
+def test_takes_any_estimator(quick_run):
+    result = quick_run(estimators=["latent-regime", "own-drawup", Half], score="bds")
+    assert result.losses.models == ["standard", "latent-regime", "own-drawup", "Half"]
+    assert set(result.contagion.query("estimator == 'Half'")["gamma"]) == {0.5}
+    assert result.settings["estimator own-drawup"]["score"] == "bds"
+    json.dumps(result.settings, allow_nan=False)
+
+
+@pytest.mark.parametrize("kind", FACTOR_KINDS)
+def test_takes_any_factor_model(quick_run, kind):
+    result = quick_run(factor_model=kind, estimators="countryrank", replicates=0, min_group=3)
+    assert result.factor_model.kind == kind
+    assert result.losses.models == ["standard", "countryrank"]
+
+
+def test_takes_events_and_a_factor_model_of_ones_own(market, quick_run, tmp_path):
+    events, model = Events.from_drawups(market.drawups), FactorModel.from_beta(market.beta)
+    result = quick_run(events, factor_model=model)
+    pd.testing.assert_series_equal(result.contagion["gamma"], quick_run().contagion["gamma"])
+    bncredit.save_report(result, tmp_path)
+    assert pd.read_csv(tmp_path / "left-out.csv").empty
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"scenario": 10}, "unknown option 'scenario'; did you mean 'scenarios'"),
+        ({"estimators": "country-rank"}, "did you mean 'countryrank'"),
+        ({"estimators": {"standard": "pairwise"}}, "standard names a loss model"),
+        ({"estimators": []}, "at least one"),
+        ({"excess": True}, "refits must not be 0"),
+        ({"refits": 1}, "refits must be"),
+        ({"factor_model": "local"}, "factor_model must be one of"),
+        ({"levels": [1.5]}, "level"),
+    ],
+)
+def test_bad_options_are_named(quick_run, options, message):
+    with pytest.raises(InputError, match=message):
+        quick_run(**options)

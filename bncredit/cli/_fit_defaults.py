@@ -65,9 +65,9 @@ def fit_defaults(
     out: OutOption = None,
 ) -> None:
     """Fit PDs, correlations and contagion to yearly default counts by maximum likelihood."""
+    from bncredit import losses
     from bncredit._checks import check_choice
     from bncredit.errors import InputError
-    from bncredit.losses import _rivals
     from bncredit.tables import write_csv, write_folder
 
     fitting = _given(correlation=correlation, contagion=contagion)
@@ -75,22 +75,22 @@ def fit_defaults(
     simulate = simulate or simulation.portfolio is not None
     if simulating and not simulate:
         raise InputError("the simulation options need --portfolio or --simulate; got neither")
-    fit: _rivals.DefaultsFit | _rivals.DavisLoFit
+    fit: losses.DefaultsFit | losses.DavisLoFit
     with files.applied():
         if check_choice("model", model, _MODELS) == "roesch-winterfeldt":
-            fit = _rivals.fit_defaults(counts, confidence=confidence, **fitting)
+            fit = losses.fit_defaults(counts, confidence=confidence, **fitting)
         elif fitting or infector_share is not None:
             raise InputError("davis-lo takes no --correlation, --contagion or --infector-share")
         else:
-            fit = _rivals.fit_davis_lo(counts, confidence=confidence)
-        losses = fit.simulate(simulation.portfolio, seed=seed, **simulating) if simulate else None
+            fit = losses.fit_davis_lo(counts, confidence=confidence)
+        tails = fit.simulate(simulation.portfolio, seed=seed, **simulating) if simulate else None
 
     plain = getattr(fit, "without_contagion", None)
     if out:
         tables = {"parameters.csv": fit.parameters, "tests.csv": fit.tests, "fit.png": fit.plot()}
         if plain is not None:
             tables["parameters-without-contagion.csv"] = plain.parameters
-        write_folder(out, tables | simulation_files(losses))
+        write_folder(out, tables | simulation_files(tails))
     if to:
         write_csv(fit.parameters, to)
 
@@ -100,11 +100,11 @@ def fit_defaults(
     if plain is not None:
         title = f"Refit without contagion (log-likelihood {plain.log_likelihood:.3f})"
         show(plain.parameters, title, most=None)
-    elif isinstance(fit, _rivals.DefaultsFit) and contagion is None:
+    elif isinstance(fit, losses.DefaultsFit) and contagion is None:
         say("No row is marked as infecting, so no contagion factor was fitted.\n")
     if len(fit.tests):
         show(fit.tests, "Likelihood-ratio tests")
-    show_simulation(losses)
+    show_simulation(tails)
     for path in filter(None, (to, out)):
         say(f"Wrote {path}")
 

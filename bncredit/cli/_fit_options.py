@@ -1,4 +1,4 @@
-"""What `fit-defaults` and `fit-structural` share: simulating with a fit, and its output."""
+"""What the commands of the rival models share: simulating with a fit, and its output."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +9,7 @@ from typer import Option
 from bncredit.cli._output import show
 
 if TYPE_CHECKING:
-    from bncredit.losses._rivals import MechanismComparison
+    from bncredit.losses import MechanismComparison
 
 PANEL = "Simulation"
 
@@ -59,6 +59,13 @@ class SimulationOptions:
         return {name: value for name, value in given.items() if value is not None}
 
 
+def number_or_path(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
 def simulation_files(losses: "MechanismComparison | None") -> dict[str, Any]:
     if losses is None:
         return {}
@@ -70,11 +77,12 @@ def simulation_files(losses: "MechanismComparison | None") -> dict[str, Any]:
 
 
 def show_simulation(losses: "MechanismComparison | None") -> None:
-    if losses is not None:
-        run = losses.simulation
-        errors = run.risk[run.risk["measure"] == "var"].set_index(["model", "level"])["std_error"]
-        show(
-            losses.tails.join(errors.rename("var_std_error"), on=["model", "level"]),
-            f"Loss of {len(run.portfolio.issuers):,} issuers over {run.settings['scenarios']:,} "
-            "scenarios (relative: less the mean)",
-        )
+    if losses is None:
+        return
+    run, tails = losses.simulation, losses.tails
+    means = tails.drop_duplicates("model")[["model", "preserves_mean", "mean", "std"]]
+    size = f"{len(run.portfolio.issuers):,} issuers over {run.settings['scenarios']:,} scenarios"
+    show(means.reset_index(drop=True), f"Loss of {size}")
+    tails = tails.drop(columns=means.columns[1:])
+    tails.insert(3, "std_error", run.risk.query("measure == 'var'")["std_error"].to_numpy())
+    show(tails, "Tails (std_error: of VaR; relative: less the mean)")

@@ -8,6 +8,7 @@ from typer import Argument, Option
 from bncredit.cli._fit_options import (
     ConfidenceOption,
     SimulationOptions,
+    number_or_path,
     show_simulation,
     simulation_files,
 )
@@ -57,6 +58,13 @@ def fit_structural(
         Path | None,
         Option(metavar="FILE", help="Each issuer's factor loadings, in place of --correlation."),
     ] = None,
+    criterion: Annotated[
+        str,
+        Option(
+            metavar="efficient|published",
+            help="How the moment condition is weighted. The published way is far noisier.",
+        ),
+    ] = "efficient",
     replicates: Annotated[
         int, Option(help="Bootstrap replicates for errors and p-values; 0 for none.")
     ] = 200,
@@ -66,37 +74,38 @@ def fit_structural(
     out: OutOption = None,
 ) -> None:
     """Estimate how much of each issuer's value hangs on its parents', from PDs or CDS spreads."""
+    from bncredit import losses
     from bncredit.errors import InputError
-    from bncredit.losses import _rivals
     from bncredit.tables import write_csv, write_folder
 
     if simulation.keywords() and simulation.portfolio is None:
         raise InputError("the simulation options need --portfolio; got none")
     with files.applied():
-        fit = _rivals.fit_structural(
+        fit = losses.fit_structural(
             _history(history, files, from_spreads),
             parents,
-            correlation=_number_or_path(correlation),
+            correlation=None if correlation is None else number_or_path(correlation),
             factor_model=factor_model_from(loadings),
             sources=source or None,
+            criterion=criterion,
             replicates=replicates,
             confidence=confidence,
             seed=seed,
         )
-        losses = None
+        tails = None
         if simulation.portfolio is not None:
-            losses = fit.simulate(simulation.portfolio, seed=seed, **simulation.keywords())
+            tails = fit.simulate(simulation.portfolio, seed=seed, **simulation.keywords())
     if out:
         tables = {"weights.csv": fit.weights, "children.csv": fit.children}
         figures = {"weights.png": fit.plot()}
-        write_folder(out, {**tables, **figures, **simulation_files(losses)})
+        write_folder(out, {**tables, **figures, **simulation_files(tails)})
     if to:
         write_csv(fit.weights, to)
 
     intervals = f", with {100 * confidence:g}% intervals" if replicates else ""
     show(fit.weights.dropna(axis=1, how="all"), f"Weights on parents{intervals}")
     show(fit.children.dropna(axis=1, how="all"), "Fit of each child, and test of no contagion")
-    show_simulation(losses)
+    show_simulation(tails)
     for path in filter(None, (to, out)):
         say(f"Wrote {path}")
 
@@ -113,12 +122,3 @@ def _history(paths: list[Path], files: SpreadOptions, from_spreads: bool) -> "Pa
         if name not in general and (value or None) != unset[name]:
             raise InputError(f"--{name} chooses among spreads, so it needs --from-spreads")
     return paths[0]
-
-
-def _number_or_path(text: str | None) -> float | Path | None:
-    if text is None:
-        return None
-    try:
-        return float(text)
-    except ValueError:
-        return Path(text)

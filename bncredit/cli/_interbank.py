@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from bncredit.cli._fit_options import number_or_path
 from bncredit.cli._options import OutOption, ScenariosOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import TableOptions
 
 if TYPE_CHECKING:
     from bncredit.interbank import InterbankResult
@@ -20,7 +22,10 @@ def _network(text: str, **more: Any) -> Any:
 @dataclass(frozen=True)
 class SystemOptions:
     exposures: Annotated[
-        Path | None, _network("A bank by bank exposure matrix. Without one it is reconstructed.")
+        Path | None,
+        _network(
+            "A bank by bank exposure matrix. Without one it is reconstructed.", metavar="FILE"
+        ),
     ] = None
     direction: Annotated[
         str | None,
@@ -42,9 +47,13 @@ class SystemOptions:
 
 def interbank(
     banks: Annotated[
-        Path, Argument(help="Columns bank, assets, capital, pd, lgd and the interbank totals.")
+        Path,
+        Argument(
+            metavar="BANKS", help="Columns bank, assets, capital, pd, lgd and the interbank totals."
+        ),
     ],
     system: SystemOptions,
+    files: TableOptions,
     workers: WorkerOptions,
     years: Annotated[int, Option(help="Yearly steps.")] = 7,
     correlation: Annotated[
@@ -69,17 +78,18 @@ def interbank(
     from bncredit.interbank import analyse_interbank, read_banking_system
     from bncredit.tables import write_csv, write_folder
 
-    result = analyse_interbank(
-        read_banking_system(banks, seed=seed, **asdict(system)),
-        years=years,
-        correlation=_number_or_path(correlation),
-        update=update,
-        discount_rate=discount_rate,
-        scenarios=scenarios,
-        rank=rank,
-        seed=seed,
-        **({"levels": level} if level else {}),
-    )
+    with files.applied():
+        result = analyse_interbank(
+            read_banking_system(banks, seed=seed, **asdict(system)),
+            years=years,
+            correlation=number_or_path(correlation),
+            update=update,
+            discount_rate=discount_rate,
+            scenarios=scenarios,
+            rank=rank,
+            seed=seed,
+            **({"levels": level} if level else {}),
+        )
     if out:
         write_folder(out, _files(result))
     if to:
@@ -96,13 +106,6 @@ def interbank(
         )
     for path in filter(None, (to, out)):
         say(f"Wrote {path}")
-
-
-def _number_or_path(text: str) -> float | Path:
-    try:
-        return float(text)
-    except ValueError:
-        return Path(text)
 
 
 def _files(result: "InterbankResult") -> dict[str, Any]:

@@ -11,9 +11,8 @@ from bncredit._checks import check_count, check_number
 from bncredit._display import Result
 from bncredit._normal import bivariate_normal_cdf
 from bncredit._seeds import Seed, root_seed, stream
-from bncredit.losses import read_portfolio
+from bncredit.losses import Structural, read_portfolio
 from bncredit.losses._merton import merton_model
-from bncredit.losses._rivals import Structural
 
 _DAYS_A_YEAR = 250
 

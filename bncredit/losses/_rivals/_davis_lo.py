@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import expit, gammaln, log_expit, logit, xlog1py, xlogy
+from scipy.special import expit, gammaln, log_expit, logit, xlog1py
+from scipy.stats import binom
 
 from bncredit._checks import check_count, check_number, list_names
 from bncredit._display import Result
@@ -40,10 +41,10 @@ def davis_lo_distribution(obligors: int, direct_pd: float, infection: float) -> 
         raise InputError(f"obligors must be at most {MOST_OBLIGORS:,}; got {n:,}")
     p, q = check_number("direct_pd", direct_pd, 0, 1), check_number("infection", infection, 0, 1)
     counts = np.arange(n + 1)
-    direct, total = _binomial(counts, n, p), np.zeros(n + 1)
+    direct, total = np.exp(binom.logpmf(counts, n, p)), np.zeros(n + 1)
     for i in np.flatnonzero(direct):
         caught = -np.expm1(xlog1py(i, -q))
-        total[i:] += direct[i] * _binomial(counts[: n - i + 1], n - i, caught)
+        total[i:] += direct[i] * np.exp(binom.logpmf(counts[: n - i + 1], n - i, caught))
     return pd.Series(total, pd.Index(counts, name="defaults"), name="probability")
 
 
@@ -227,8 +228,3 @@ class _PoolLikelihood:
 def _pools(counts: pd.DataFrame) -> pd.DataFrame:
     groups = counts.groupby(["year", "rating"], sort=False, as_index=False)
     return groups[["obligors", "defaults"]].sum()
-
-
-def _binomial(k: NDArray, n: int, p: float) -> NDArray:
-    orderings = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
-    return np.exp(orderings + xlogy(k, p) + xlog1py(n - k, -p))

@@ -29,7 +29,9 @@ def implied_pds(spreads: Source | Panel, *, horizon: float = 1.0, **policy: Any)
 def read_history(history: Source | Panel, keep: list[str]) -> Panel:
     """PDs in a panel, which knows each issuer's other names. Cleaning spares those in `keep`."""
     if isinstance(history, Panel):
-        panel = Panel(implied_pds(history, keep=keep), None, history.labels, history.aliases)
+        panel = Panel(
+            implied_pds(history, keep=keep), aliases=history.aliases, labels=history.labels
+        )
     else:
         panel = Panel(read_series(history, what="PD history"))
     pds = panel.quotes

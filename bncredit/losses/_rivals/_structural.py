@@ -65,7 +65,7 @@ class Structural:
 
     def _matrix(self, model: MertonModel) -> pd.DataFrame:
         """Child x parent weights, under the portfolio's names."""
-        if isinstance(self.weights, int | float):
+        if isinstance(self.weights, int | float | np.number):
             sovereigns = model.portfolio.issuers["sovereign"].dropna()
             if sovereigns.empty:
                 raise InputError("one weight for all needs a portfolio with a sovereign column")

@@ -17,7 +17,7 @@ from bncredit.cli._output import say, show
 from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
 
 if TYPE_CHECKING:
-    from bncredit.study._compare_result import Comparison
+    from bncredit.study import Comparison
 
 
 def compare(
@@ -66,12 +66,16 @@ def compare(
     to: ToOption = None,
     out: OutOption = None,
 ) -> None:
-    """Score contagion estimators on days that they have not seen."""
+    """Score contagion estimators on days that they have not seen.
+
+    On each test day when a set of sources all have a drawup, each estimator says how likely every
+    other issuer is to follow. --to writes the scores.
+    """
     from bncredit._display import format_level
-    from bncredit.study import _compare
+    from bncredit.study import compare
     from bncredit.tables import write_csv, write_folder
 
-    result = _compare.compare(
+    result = compare(
         reading.read(spreads),
         estimator or None,
         folds=folds,
@@ -98,7 +102,13 @@ def compare(
         for column in ("brier", "log_loss", "difference", "lower", "upper"):
             table[column] = table[column].map("{:.4f}".format)
         show(table, f"Out of sample, {count} source{'s' * (count != 1)} (lower is better)")
-    say(f"difference: Brier score less the base rate's; {format_level(confidence)} interval.")
+        best, second = table["estimator"].iloc[:2]
+        pairs = result.differences.set_index(["sources", "measure", "estimator", "reference"])
+        lead, lower, upper = pairs.sort_index().loc[count, "brier", best, second]
+        say(f"{best} less {second}: {lead:.4f}, with an interval of {lower:.4f} to {upper:.4f}.")
+        say("")
+    level = format_level(confidence)
+    say(f"difference: the Brier score less the base rate's. Intervals are at {level}.")
     say("What is scored is who follows a spread jump: a proxy for default, not observed defaults.")
     say("")
     agreement = result.agreement.map("{:.2f}".format, na_action="ignore")

@@ -48,7 +48,7 @@ def _checked_row(
         )
     gamma = pd.Series(answer).reindex(issuers).to_numpy(float, copy=True)
     gamma[[issuers.index(source) for source in sources]] = 1
-    if len(bad := np.flatnonzero(~((gamma >= -1e-9) & (gamma <= 1 + 1e-9)))):
+    if bad := np.flatnonzero(~((gamma >= -1e-9) & (gamma <= 1 + 1e-9))).tolist():
         found = list_names((f"{gamma[k]} for {issuers[k]}" for k in bad), 5)
         raise InputError(
             f"predict of {name!r} must give every issuer a probability from 0 to 1; given "

@@ -1,6 +1,7 @@
 """What a Gaussian factor model implies by itself, with no links between issuers."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,14 @@ from scipy.stats import norm, qmc
 
 from bncredit._checks import check_count, check_number, list_names, resolve_names
 from bncredit._normal import bivariate_normal_cdf
+from bncredit._warn import warn
 from bncredit.contagion._frequency import known_share
 from bncredit.contagion._protocol import Estimator
-from bncredit.errors import InputError
+from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
 
 _MOST_SYSTEMATIC = 0.98
+_MOST_STEPS = 500
 _POINTS = 4096
 
 
@@ -62,17 +65,15 @@ class GaussianFactor(Estimator):
         sobol = qmc.Sobol(self.loadings_.shape[1], scramble=False).random(_POINTS)
         self._points = ndtri(sobol + 0.5 / _POINTS)
 
-    def _default_probabilities(self) -> list[float]:
+    def _default_probabilities(self) -> NDArray:
         given = self.default_probability
         if not isinstance(given, Mapping | pd.Series):
             given = dict.fromkeys(self.issuers_, given)
         named = {resolve_names(k, self.issuers_, "issuer")[0]: v for k, v in given.items()}
         if missing := [name for name in self.issuers_ if name not in named]:
             raise InputError(f"default_probability lacks {list_names(missing)}")
-        return [
-            check_number("default_probability", named[name], 0, 1, strict=True)
-            for name in self.issuers_
-        ]
+        check = partial(check_number, "default_probability", low=0, high=1, strict=True)
+        return np.array([check(named[name]) for name in self.issuers_])
 
     def _gamma(self, sources: list[int]) -> NDArray:
         loadings = self.loadings_.to_numpy()
@@ -97,14 +98,15 @@ def _fit_loadings(returns: pd.DataFrame, factors: int | None) -> NDArray:
     if factors is None:
         noise_edge = (1 + np.sqrt(len(correlation) / max(returns.count().median(), 1))) ** 2
         factors = max(int((np.linalg.eigvalsh(correlation) > noise_edge).sum()), 1)
-    for _ in range(100):
+    for _ in range(_MOST_STEPS):
         values, vectors = np.linalg.eigh(correlation)
         loadings = (vectors * np.sqrt(np.maximum(values, 0)))[:, : -factors - 1 : -1]
-        loadings *= np.sqrt(_MOST_SYSTEMATIC / np.maximum((loadings**2).sum(1), _MOST_SYSTEMATIC))[
-            :, None
-        ]
+        lengths = (loadings**2).sum(axis=1, keepdims=True)
+        loadings *= np.sqrt(_MOST_SYSTEMATIC / np.maximum(lengths, _MOST_SYSTEMATIC))
         systematic = (loadings**2).sum(axis=1)
         if np.abs(systematic - correlation.diagonal()).max() < 1e-4:
             break
         np.fill_diagonal(correlation, systematic)
+    else:
+        warn(ReliabilityWarning(f"the fit of {factors} factors did not converge. Try fewer"))
     return loadings * np.where(loadings.sum(axis=0) < 0, -1, 1)

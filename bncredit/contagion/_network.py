@@ -200,6 +200,9 @@ class PooledNetworks(_Networks):
     def _refit_settings(self) -> dict[str, Any]:
         return {"networks": min(self.networks, _inner_replicates(len(self.issuers_)))}
 
+    def _edge_count(self) -> int:
+        return round(float(self.weights_ @ [len(network.dag.arcs) for network in self.networks_]))
+
 
 def _inner_replicates(issuers: int) -> int:
     """Odd, so that no pair ties at a strength of one half."""
@@ -207,8 +210,8 @@ def _inner_replicates(issuers: int) -> int:
 
 
 def _mask(name: str, states: States) -> NDArray[np.bool_]:
-    several = isinstance(states, Iterable) and not isinstance(states, str)
-    labels = [state_label(state) for state in (states if several else [states])]  # type: ignore[union-attr]
+    listed = states if isinstance(states, Iterable) and not isinstance(states, str) else [states]
+    labels = [state_label(state) for state in listed]
     mask = np.isin(_STATES, [check_choice(name, label, _STATES) for label in labels])
     if mask.all() or not mask.any():
         raise InputError(f"{name} must be one or two of the states 0, 0.5 and 1; got {states!r}")

@@ -83,10 +83,12 @@ def placebo(
 
     Args:
         estimator: A name, "module:Class" or an object, which is not changed.
-        sources: Each is a separate case, and all share the refits. The default is every issuer.
+        sources: Each is a separate case, and all share the refits. The default is every issuer
+            that has a drawup.
         jointly: Take `sources` as one case, in which they all default.
         refit_settings: Parameters of the estimator to change in the refits. By default the costly
-            built-in ones average over fewer inner replicates; `{}` changes nothing.
+            built-in ones average over fewer inner replicates, and `latent-regime` keeps the
+            settings that it chose; `{}` changes nothing.
     """
     root = root_seed(seed)
     found = run_refits(

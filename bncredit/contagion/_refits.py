@@ -59,7 +59,10 @@ def run_refits(
     check_events(events)
     refits = check_count("refits", refits, minimum=2)
     issuers, given = list(events.issuers), make_estimator(estimator)
-    names = check_sources(issuers if sources is None else sources, issuers, drawup_counts(events))
+    drawups = drawup_counts(events)
+    if sources is None:
+        sources = [name for name, count in zip(issuers, drawups, strict=True) if count]
+    names = check_sources(sources, issuers, drawups)
     cases = [names] if jointly else [[name] for name in names]
     if len(cases[0]) == len(issuers):
         raise InputError("sources must leave at least one issuer to follow them; got all")
@@ -95,8 +98,9 @@ def _template(
     if chosen is None:
         chosen = fitted._refit_settings() if isinstance(fitted, Estimator) else {}
     template = clone(given, safe=False)
-    for key in resolve_names(chosen, vars(template), "refit setting"):
-        setattr(template, key, chosen[key])
+    known = [key for key in getattr(template, "__dict__", ()) if not key.endswith("_")]
+    for key, value in chosen.items():
+        setattr(template, resolve_names(key, known, "refit setting")[0], value)
     return template, dict(chosen)
 
 

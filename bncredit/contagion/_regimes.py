@@ -6,32 +6,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit, softmax
 
-# Prior weights, in days. Whether an issuer moves is its own affair, and mostly left to its data.
-# Whether the move is today or within the lag depends on the state far more than on the issuer.
-_FOLLOW_PRIOR = 2.0
-_TIMING_PRIOR = 50.0
+# In days, as in Laplace's rule of succession.
+_PRIOR = 2.0
 _TOLERANCE = 1e-5
-_MOST_STEPS = 500
+MOST_STEPS = 500
 
 
 @dataclass(frozen=True)
 class Regimes:
-    """One fitted model. Arrays are by hidden state, then by issuer."""
+    """One fitted model. `counts` is hidden state x (calm, later, today) x issuer."""
 
     shares: NDArray
-    drawup: NDArray
-    follow: NDArray
+    counts: NDArray
     converged: bool
 
-    def given(self, sources: list[int]) -> NDArray:
-        """Each issuer's chance of following, given a drawup today at all of `sources`."""
-        evidence = np.log(self.drawup[:, sources]).sum(axis=1)
-        return softmax(np.log(self.shares) + evidence) @ self.follow
+    def given(self, members: NDArray, timing_prior: float) -> NDArray:
+        """Set x issuer: the chance of following a drawup today at all `members` of the set.
 
-    def pairs(self) -> NDArray:
-        """`given` for every single source, as source x issuer."""
-        weights = self.shares[:, None] * self.drawup
-        return (weights / weights.sum(axis=0)).T @ self.follow
+        `timing_prior` pulls an issuer's chance that a move is today, not later within the lag,
+        toward that of the others in the same state.
+        """
+        follow, today = _tables(self.counts, timing_prior)
+        return softmax(np.log(self.shares) + members @ np.log(follow * today).T, axis=1) @ follow
 
 
 def indicators(drawups: NDArray, follows: NDArray) -> NDArray:
@@ -45,16 +41,13 @@ def fit_regimes(days: NDArray, states: int, rng: np.random.Generator) -> Regimes
     flat = days.reshape(len(days), -1)
     quotes = max(float(flat.sum()), 1)
     membership = rng.dirichlet(np.ones(states), len(days)).T.astype(np.float32)
-    last, settled, converged = -np.inf, 0, False
-    for _ in range(_MOST_STEPS):
+    last, settled = -np.inf, 0
+    for step in range(MOST_STEPS + 1):
         counts = (membership @ flat).reshape(states, 3, -1).astype(float)
-        moves = counts[:, 1] + counts[:, 2]
-        follow = _shrunk(moves, moves + counts[:, 0], _FOLLOW_PRIOR)
-        # The strong timing prior waits until the end, so that it does not blur the states.
-        today = _shrunk(counts[:, 2], moves, _FOLLOW_PRIOR)
         shares = (membership.sum(axis=1, dtype=float) + 0.01) / (len(days) + 0.01 * states)
-        if converged:
+        if settled == 2 or step == MOST_STEPS:
             break
+        follow, today = _tables(counts, _PRIOR)
         tables = np.log(np.hstack([1 - follow, follow * (1 - today), follow * today]))
         joint = tables.astype(np.float32) @ flat.T
         joint += np.log(shares).astype(np.float32)[:, None]
@@ -66,9 +59,14 @@ def fit_regimes(days: NDArray, states: int, rng: np.random.Generator) -> Regimes
         likelihood = (top + np.log(total)).sum(dtype=float) / quotes
         # The priors move with the fit, so one still step may be a turning point.
         settled = settled + 1 if abs(likelihood - last) < _TOLERANCE else 0
-        last, converged = likelihood, settled == 2
-    today = _shrunk(counts[:, 2], moves, _TIMING_PRIOR)
-    return Regimes(shares, follow * today, follow, converged)
+        last = likelihood
+    return Regimes(shares, counts, settled == 2)
+
+
+def _tables(counts: NDArray, timing_prior: float) -> tuple[NDArray, NDArray]:
+    """State x issuer: the chance of a move within the lag, and that such a move is today."""
+    moves = counts[:, 1] + counts[:, 2]
+    return _shrunk(moves, moves + counts[:, 0], _PRIOR), _shrunk(counts[:, 2], moves, timing_prior)
 
 
 def _shrunk(hits: NDArray, trials: NDArray, weight: float) -> NDArray:

@@ -45,6 +45,8 @@ def make_estimator(estimator: EstimatorLike, **settings: Any) -> ContagionEstima
         return _checked(estimator, estimator_name(estimator))
     factory = estimator if isinstance(estimator, type) else _factory(estimator)
     name, taken = estimator_name(estimator), _parameters(factory)
+    # A shared setting must not undo what the name says, such as own-drawup's encoding.
+    taken -= set(getattr(factory, "keywords", ()))
     known = taken.union(*map(_parameters, _BUILT_IN.values()))
     resolve_names([key for key in settings if key not in known], sorted(known), "setting")
     try:

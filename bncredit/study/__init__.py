@@ -1,7 +1,6 @@
 """Whole jobs that join the other packages."""
 
-from bncredit.study._compare import compare
-from bncredit.study._compare_result import Comparison
+from bncredit.study._compare import Comparison, compare
 from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
 from bncredit.study._experiment import Experiment, experiment
 from bncredit.study._learn import learn

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ from bncredit.losses import (
 )
 from bncredit.losses._read import PortfolioLike
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RiskRange(Result):
@@ -45,6 +48,12 @@ class RiskRange(Result):
     def summary(self) -> pd.DataFrame:
         """The table."""
         return self.table
+
+    def plot(self) -> "Figure":
+        """Each figure's range and its Monte Carlo error, as percentages of its value."""
+        from bncredit.study._compare._plot import plot_risk_range
+
+        return plot_risk_range(self.table, self.confidence)
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,8 @@ def make_folds(events: Events, folds: int, gap: int | None, walk_forward: bool) 
     rows, made = np.arange(len(events.drawups)), []
     for test in np.array_split(rows, min(folds + walk_forward, len(rows)))[walk_forward:]:
         train = (rows < test[0] - width) | ((rows > test[-1] + width) & (not walk_forward))
-        if gap is None and events.returns is not None:
-            train[_reaching(events.returns.to_numpy(float), test[0], test[-1], events.lag)] = False
+        if gap is None:
+            train &= ~np.isin(rows, _reaching(events, test[0], test[-1]))
         made.append(Fold(rows[train], test))
     least = min((len(fold.train) for fold in made), default=0)
     if least < _LEAST_DAYS or folds + walk_forward > len(rows):
@@ -44,17 +44,29 @@ def make_folds(events: Events, folds: int, gap: int | None, walk_forward: bool) 
     return made
 
 
-def _reaching(returns: NDArray, first: int, last: int, lag: int) -> NDArray[np.int64]:
-    """Days whose state depends on the quotes from `first` to `last`, however far away they are.
+def _reaching(events: Events, first: int, last: int) -> list[int]:
+    """Days whose state depends on the quotes from `first` to `last`, however far away they are."""
+    if events.returns is None:
+        return []
+    lag, days = events.lag, []
+    for changes in events.returns.to_numpy(float).T:
+        days += [day + step for day in _undecided(changes, first, last) for step in range(-lag, 1)]
+    if events.panel is not None and events.panel.market is not None:
+        # The index's drawup also removes the issuers' on the days after it.
+        index = events.panel.market.reindex(events.drawups.index).diff().to_numpy(float)
+        steps = range(-lag, lag + 1)
+        days += [day + step for day in _undecided(index, first, last) for step in steps]
+    return days
+
+
+def _undecided(changes: NDArray, first: int, last: int) -> list[int]:
+    """The days on either side that are a drawup or not by the quotes from `first` to `last`.
 
     A minimum's amplitude is open until its rise ends, and a run of equal quotes is a minimum
     or not by the quote before it. No gap of fixed length covers either.
     """
-    ends = []
-    for changes in returns.T:
-        breaks = np.flatnonzero(~(changes[:first] >= 0))
-        start = breaks[-1] + 1 if len(breaks) else 0
-        ends += list(start + np.flatnonzero(changes[start:first] > 0)[:1] - 1)
-        ends += list(last + 1 + np.flatnonzero(changes[last + 2 :] != 0)[:1])
-    days = (np.array(ends, dtype=np.int64)[:, None] - np.arange(lag + 1)).ravel()
-    return days[days >= 0]
+    breaks = np.flatnonzero(~(changes[:first] >= 0))
+    start = breaks[-1] + 1 if len(breaks) else 0
+    before = start + np.flatnonzero(changes[start:first] > 0)[:1] - 1
+    after = last + 1 + np.flatnonzero(changes[last + 2 :] != 0)[:1]
+    return [*before.tolist(), *after.tolist()]

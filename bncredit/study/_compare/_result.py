@@ -48,7 +48,7 @@ class Comparison(Result):
 
     def plot(self, reference: str = "base-rate", *, measure: str = "brier") -> "Figure":
         """Each estimator's `brier` or `log_loss` less the reference's, with intervals."""
-        from bncredit.study._compare_plot import plot_differences
+        from bncredit.study._compare._plot import plot_differences
 
         check_choice("measure", measure, ("brier", "log_loss"))
         name = resolve_names(reference, self.scores["estimator"], "estimator")[0]
@@ -56,12 +56,12 @@ class Comparison(Result):
 
     def plot_reliability(self) -> "Figure":
         """Observed frequency against forecast, a panel for each estimator."""
-        from bncredit.study._compare_plot import plot_reliability
+        from bncredit.study._compare._plot import plot_reliability
 
         return plot_reliability(self.reliability)
 
     def plot_agreement(self) -> "Figure":
         """The rank correlations between estimators."""
-        from bncredit.study._compare_plot import plot_agreement
+        from bncredit.study._compare._plot import plot_agreement
 
         return plot_agreement(self.agreement)

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from scipy.special import ndtri
 
-from bncredit._display import format_level
+from bncredit._display import format_level, format_value
 from bncredit._plotting import (
     COLOURS,
     DIVERGING,
@@ -16,7 +17,7 @@ from bncredit._plotting import (
     plain,
     series_style,
 )
-from bncredit.study._compare_result import Comparison
+from bncredit.study._compare._result import Comparison
 
 _FEW = 30
 
@@ -81,6 +82,26 @@ def plot_agreement(table: pd.DataFrame) -> Figure:
     for (row, column), value in np.ndenumerate(table.to_numpy()):
         text, colour = "-" if np.isnan(value) else f"{value:.2f}", "w" if abs(value) > 0.6 else "k"
         ax.text(column, row, text, color=colour, ha="center", va="center", fontsize=8)
+    return figure
+
+
+def plot_risk_range(table: pd.DataFrame, confidence: float) -> Figure:
+    figure, ax = new_figure(7.5, 1.7 + 0.32 * len(table))
+    y, value = np.arange(len(table)), table["value"]
+    percent = 100 / value.abs().where(value != 0)
+    noise = ndtri((1 + confidence) / 2) * table["std_error"] * percent
+    ax.hlines(y, -noise, noise, color="0.85", linewidth=9, label="Monte Carlo error")
+    low, high = ((table[end] - value) * percent for end in ("lower", "upper"))
+    ax.hlines(y, low, high, color=COLOURS[0], linewidth=2.5, label="gammas estimated again")
+    ax.axvline(0, color=GREY, linewidth=1)
+    labels = [
+        f"{'VaR' if measure == 'var' else 'ES'} {format_level(level)}: {format_value(amount)}"
+        for measure, level, amount in table[["measure", "level", "value"]].itertuples(index=False)
+    ]
+    ax.set_yticks(y, labels)
+    ax.set(ylim=(len(table) - 0.4, -0.6), xlabel="Per cent above or below the value")
+    ax.set_title(plain(f"{table['model'].iloc[0]}: {format_level(confidence)} ranges"))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     return figure
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bncredit._checks import list_names, resolve_names
 from bncredit._warn import warn
-from bncredit.datasets._market import SyntheticMarket
+from bncredit.datasets import SyntheticMarket
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads import Events
 from bncredit.tables import read_table

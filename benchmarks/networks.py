@@ -1,23 +1,25 @@
 """Bayesian networks against bnlearn, PyBNesian, pyAgrum and pgmpy, on the same data in one run.
 
-    python benchmarks/networks.py [scale] [bootstrap] [quality] [queries]
+    python benchmarks/networks.py [compiling] [scale] [bootstrap] [quality] [queries]
 
-Without arguments all four parts run, which takes a few minutes, nearly all of it the peers'.
+Without arguments all parts run, which takes a few minutes, nearly all of it the peers'.
 The real data is read from the folder BNCREDIT_MARKET_DATA. BNCREDIT_QUICK=1 runs a tiny size.
 """
 
 import importlib
 import os
+import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bncredit._parallel import workers
+from bncredit import workers
 from bncredit.bayesnet import (
     bootstrap_structure,
     learn_network,
@@ -25,8 +27,8 @@ from bncredit.bayesnet import (
     resample_rows,
     score_structure,
 )
-from bncredit.datasets._market import synthetic_market
-from bncredit.spreads import find_drawups
+from bncredit.datasets import synthetic_market
+from bncredit.spreads import find_drawups, read_spreads
 
 QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
 MARKET_DATA = os.environ.get("BNCREDIT_MARKET_DATA")
@@ -86,6 +88,23 @@ def peak_memory():
     return f"{peak / (1e6 if sys.platform == 'darwin' else 1e3):,.0f} MB"
 
 
+def compiling(data):
+    if QUICK:
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        print("\nWith an empty cache of kernels", flush=True)
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+        subprocess.run([sys.executable, __file__, "--first-calls"], env=environment, check=True)
+
+
+def first_calls():
+    data = pd.DataFrame(np.random.default_rng(0).integers(3, size=(100, 4)))
+    search, network = timed(lambda: learn_network(data, replicates=2))
+    logic, _ = timed(lambda: network.query(inference="logic", draws=1000))
+    weighting, _ = timed(lambda: network.query(inference="likelihood", draws=1000))
+    print(f"  first calls: search {search:.1f} s, sampling {logic + weighting:.1f} s")
+
+
 def scale(data):
     print("\nScale")
     large = synthetic_states(size(800, 20), size(2600, 300))
@@ -98,8 +117,6 @@ def scale(data):
     print(f"  peak memory of the process so far: {peak_memory()}")
 
     if MARKET_DATA and not QUICK:
-        from bncredit.spreads import read_spreads
-
         panel = read_spreads(Path(MARKET_DATA) / "data/vendor/cdx-ig-constituents.xlsx")
         real = complete_states(panel, keep=list(panel.quotes.columns))
         for score in ("bic", "bds"):
@@ -111,15 +128,16 @@ def scale(data):
                 f"{matrix:.3f} s"
             )
 
-    short = synthetic_states(data.shape[1], len(data))
-    long = synthetic_states(data.shape[1], 10 * len(data))
-    one, ten = (
-        on_one_core(lambda rows=rows: bootstrap_structure(rows, replicates=size(500, 5)), 3)[0]
-        for rows in (short, long)
-    )
-    print(
-        f"  synthetic bootstrap, {len(long):,} days against {len(short):,}: {ten / one:.1f} times"
-    )
+    for what, names, learn in (
+        ("bootstrap", size(18, 5), partial(bootstrap_structure, replicates=size(500, 5))),
+        ("one climb", size(200, 5), learn_structure),
+    ):
+        short, long = (synthetic_states(names, k * size(1300, 200)) for k in (1, 10))
+        one, ten = (on_one_core(partial(learn, rows), 3)[0] for rows in (short, long))
+        print(
+            f"  synthetic, {names} names, {what}: {len(long):,} days take {ten / one:.1f} times "
+            f"as long as {len(short):,}"
+        )
 
 
 def bootstrap(data):
@@ -164,9 +182,13 @@ def bootstrap(data):
 
         report("PyBNesian", "bic", per_resample(climb, 100))
     if agrum := peer("pyagrum"):
+        template = agrum.BayesNet()
+        for name, column in data.items():
+            template.add(agrum.LabelizedVariable(name, "", list(column.cat.categories)))
 
         def climb(sample):
-            learner = agrum.BNLearner(sample)
+            # Without a template it takes labels such as 0.5 for measurements.
+            learner = agrum.BNLearner(sample, template)
             learner.setNumberOfThreads(1)
             return learner.useScoreBIC().useNoPrior().useGreedyHillClimbing().learnDAG()
 
@@ -185,7 +207,7 @@ def quality(data):
     print("\nQuality against bnlearn")
     if not (bnlearn := peer("pybnlearn")):
         return
-    resamples, theirs, ours = size(100, 2), size(500, 5), size(5000, 20)
+    resamples, theirs, ours = size(100, 2), size(1000, 5), size(10_000, 20)
     for score in ("bic", "bds"):
         scores = []
         for seed in range(resamples):
@@ -199,21 +221,40 @@ def quality(data):
             f"equal on {np.isclose(mine, peers, rtol=1e-9).sum()}"
         )
 
-        pairs = bootstrap_structure(data, score=score, replicates=ours).pairs
-        found = {frozenset(row[:2]): row[2] for row in pairs.to_numpy()}
-        table = pd.DataFrame(boot_strength(bnlearn, data, score, theirs))
-        table = table[table["from"] < table["to"]]
-        a = np.array([found.get(frozenset(pair), 0) for pair in table[["from", "to"]].to_numpy()])
-        b = table["strength"].to_numpy()
-        pooled = (a * ours + b * theirs) / (ours + theirs)
-        # The normal approximation needs a few replicates on either side.
-        tested = np.minimum(pooled, 1 - pooled) * theirs >= 5
-        z = (a - b)[tested] / np.sqrt(pooled * (1 - pooled) * (1 / ours + 1 / theirs))[tested]
+        result = bootstrap_structure(data, score=score, replicates=ours)
+        table = boot_strength(bnlearn, data, score, theirs)
+        a, b = (arc_shares(pairs, data.columns) for pairs in (result.pairs, table))
+        upper = np.triu_indices(len(a), 1)
+        print(f"    {ours:,} replicates against {theirs:,}")
+        print(f"    strengths: {agreement((a + a.T)[upper], (b + b.T)[upper], ours, theirs)}")
+        print(f"    directed arcs: {agreement(a, b, ours, theirs)}")
+        averaged = set(bnlearn.averaged_network(table, 0.5).arcs)
         print(
-            f"  {score} strengths, {ours:,} replicates against {theirs}: largest difference "
-            f"{np.abs(a - b).max():.3f}; in standard errors over {len(z)} pairs, root mean square "
-            f"{np.sqrt((z**2).sum() / max(len(z), 1)):.2f}, largest {np.abs(z).max(initial=0):.2f}"
+            f"    averaged at 0.5: {len(result.dag.arcs)} arcs against {len(averaged)}, "
+            f"{len(averaged & set(result.dag.arcs))} in both with the same direction"
         )
+
+
+def arc_shares(pairs, nodes):
+    """The share of replicates with each arc [from, to], an undirected one counting half."""
+    shares = np.zeros((len(nodes), len(nodes)))
+    parents, children = nodes.get_indexer(pairs["from"]), nodes.get_indexer(pairs["to"])
+    shares[parents, children] = pairs["strength"] * pairs["direction"]
+    shares[children, parents] = pairs["strength"] * (1 - pairs["direction"])
+    return np.nan_to_num(shares)
+
+
+def agreement(ours, theirs, our_count, their_count):
+    pooled = (ours * our_count + theirs * their_count) / (our_count + their_count)
+    # The normal approximation needs a few replicates on either side.
+    tested = np.minimum(pooled, 1 - pooled) * their_count >= 5
+    error = np.sqrt((pooled * (1 - pooled))[tested] * (1 / our_count + 1 / their_count))
+    z = np.abs(ours - theirs)[tested] / error
+    return (
+        f"largest difference {np.abs(ours - theirs).max():.3f}; in standard errors over {len(z)}, "
+        f"root mean square {np.sqrt((z**2).sum() / max(len(z), 1)):.2f}, "
+        f"largest {z.max(initial=0):.2f}"
+    )
 
 
 def queries(data):
@@ -241,6 +282,13 @@ def queries(data):
             f"  bnlearn's forward sampling, no answers: {seconds * 1e3:.1f} ms; we are "
             f"{seconds / one:.1f} times as fast on one core, {seconds / every:.1f} on all"
         )
+        source, *_, issuer = fitted.nodes
+        ask = partial(bnlearn.cpquery, fitted, {issuer: "1"}, {source: "1"}, n=draws)
+        seconds, _ = timed(ask, 3)
+        print(
+            f"  bnlearn's cpquery, one issuer answered: {seconds * 1e3:.1f} ms; we are "
+            f"{seconds / one:.1f} times as fast on one core, {seconds / every:.1f} on all"
+        )
 
     ours, pairs = on_one_core(lambda: network.pairwise("1", EVENT), 20)
     print(f"  all-pairs matrix, exact: {ours * 1e3:.2f} ms on one core")
@@ -263,7 +311,7 @@ def queries(data):
 
 
 # Scale runs first, so that its peak memory is not a peer's.
-PARTS = {part.__name__: part for part in (scale, bootstrap, quality, queries)}
+PARTS = {part.__name__: part for part in (compiling, scale, bootstrap, quality, queries)}
 
 
 def main(wanted=()):
@@ -273,16 +321,14 @@ def main(wanted=()):
         warnings.simplefilter("ignore")
         name, data = main_data()
         print(f"Data: {name}, {data.shape[1]} names by {len(data):,} days; {os.cpu_count()} cores")
-        search, network = timed(lambda: learn_network(data, replicates=2))
-        sampling, _ = timed(lambda: network.query(inference="logic", draws=1000))
-        print(
-            f"First calls, which compile or load the kernels: search {search:.1f} s, "
-            f"sampling {sampling:.1f} s"
-        )
+        first_calls()  # so that no timing below includes compiling or loading a kernel
         for name, part in PARTS.items():
             if name in wanted or not wanted:
                 part(data)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    if sys.argv[1:] == ["--first-calls"]:
+        first_calls()
+    else:
+        main(sys.argv[1:])

@@ -49,7 +49,9 @@ def draw_graph(
     figure, ax = new_figure()
     figure.set_layout_engine("none")
 
-    labels = [_label(node, shown.get(node)) for node in nodes]
+    notes = {node: f"{value:.0%}" for node, value in shown.items()}
+    notes |= dict.fromkeys(sources, "source")
+    labels = [_label(node, notes.get(node)) for node in nodes]
     texts = [ax.text(0, 0, label, size=_POINTS, ha="center", va="center") for label in labels]
     half = np.array([_half_size(text) for text in texts])
     number = {node: position for position, node in enumerate(nodes)}
@@ -78,9 +80,9 @@ def draw_graph(
     return figure
 
 
-def _label(node: str, value: float | None) -> str:
+def _label(node: str, note: str | None) -> str:
     lines = [plain(line) for line in textwrap.wrap(str(node), _WRAP)]
-    return "\n".join(lines if value is None else [*lines, f"{value:.0%}"])
+    return "\n".join(lines if note is None else [*lines, note])
 
 
 def _half_size(text: Any) -> tuple[float, float]:

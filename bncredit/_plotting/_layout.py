@@ -1,6 +1,7 @@
 """Placing a graph's boxes so that none overlap, and bending its arcs around them."""
 
 import math
+from functools import lru_cache
 
 import networkx as nx
 import numpy as np
@@ -10,13 +11,22 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 _CELLS_PER_NODE = 1.9
-_BENDS = (0.0, 0.1, -0.1, 0.2, -0.2, 0.3, -0.3, 0.42, -0.42, 0.55, -0.55)
+_BENDS = sorted(np.arange(-12, 13) / 20, key=abs)
+# What a crossing, and an arc through a third box, cost in cell widths of arc.
+_CROSSING, _HIDDEN = 1.5, 4.0
+_MOST_UNTANGLED_ARCS = 160
+_NEAR_CELLS = 19
 _STEPS = np.linspace(0, 1, 61)[:, None]
 
 
 def place_nodes(count: int, pairs: list[tuple[int, int]], cell: NDArray) -> NDArray:
     """Centres, shape (count, 2), in distinct cells of a brick pattern with cells of that size."""
-    linked = np.zeros((count, count))
+    return _place(count, tuple(sorted(pairs)), tuple(cell)).copy()
+
+
+@lru_cache(maxsize=8)  # one network is often drawn for many scenarios
+def _place(count: int, pairs: tuple[tuple[int, int], ...], size: tuple[float, ...]) -> NDArray:
+    linked, cell = np.zeros((count, count)), np.array(size)
     for a, b in pairs:
         linked[a, b] = linked[b, a] = 1
     joined = linked.any(axis=0)
@@ -32,7 +42,10 @@ def place_nodes(count: int, pairs: list[tuple[int, int]], cell: NDArray) -> NDAr
         cells = np.column_stack([column + 0.5 * (row % 2), row]) * cell
         wish = _spread_out(linked) * cells.max(axis=0)
         place = linear_sum_assignment(cdist(wish, cells, "sqeuclidean"))[1]
-        centres[joined] = cells[_shorten_arcs(place, linked, cdist(cells, cells) ** 1.5)]
+        place = _shorten_arcs(place, linked, cdist(cells, cells) ** 1.5)
+        if linked.sum() <= 2 * _MOST_UNTANGLED_ARCS:
+            place = _untangle(place, linked, cells / cell)
+        centres[joined] = cells[place] - cells[place].min(axis=0)
     return centres
 
 
@@ -44,12 +57,14 @@ def route_arc(centres: NDArray, half: NDArray, a: int, b: int, twin: bool) -> ND
     """
     start, end = centres[a], centres[b]
     across = np.array([end[1] - start[1], start[0] - end[0]])
+    near = (np.abs(centres - (start + end) / 2) < half + 0.7 * np.hypot(*across)).all(axis=1)
+    near[[a, b]] = False
+    others, reach = centres[near], half[near] + 0.05
     best, fewest = centres[[a, b]], math.inf
     for bend in (bend for bend in _BENDS if bend > 0 or not twin):
         control = (start + end) / 2 + bend * across
         curve = (1 - _STEPS) ** 2 * start + 2 * _STEPS * (1 - _STEPS) * control + _STEPS**2 * end
-        inside = (np.abs(curve[:, None] - centres) < half + 0.05).all(axis=2)
-        inside[:, [a, b]] = False
+        inside = (np.abs(curve[:, None] - others) < reach).all(axis=2)
         if inside.sum() < fewest:
             best, fewest = np.array([start, control, end]), inside.sum()
         if fewest == 0:
@@ -87,3 +102,37 @@ def _shorten_arcs(place: NDArray, linked: NDArray, length: NDArray) -> NDArray:
         if (before == place).all():
             break
     return place
+
+
+def _untangle(place: NDArray, linked: NDArray, cells: NDArray) -> NDArray:
+    """Move each node to the nearby cell, free or by a swap, that leaves the least clutter."""
+    tails, heads = np.nonzero(np.triu(linked))
+    # A cell's nearest is itself, so staying put wins a tie.
+    near = cdist(cells, cells).argsort(axis=1, kind="stable")[:, :_NEAR_CELLS]
+    for _ in range(6):
+        before = place
+        for node in range(len(place)):
+            targets = near[place[node]]
+            layouts = np.where(place == targets[:, None], place[node], place)
+            layouts[:, node] = targets
+            place = layouts[_clutter(cells[layouts], tails, heads).round(6).argmin()]
+        if (before == place).all():
+            break
+    return place
+
+
+def _clutter(points: NDArray, tails: NDArray, heads: NDArray) -> NDArray:
+    """The cost of each layout in `points`, shape (layouts, nodes, 2), where a cell is 1 by 1."""
+    step = points[:, heads] - points[:, tails]
+    squared = (step**2).sum(axis=2)
+    # (layout, arc, node): how far the node is along the arc, and to its side.
+    along, side = (
+        way @ points.transpose(0, 2, 1) - (way * points[:, tails]).sum(axis=2, keepdims=True)
+        for way in (step, step[..., ::-1] * (-1, 1))
+    )
+    hidden = (along > 0) & (along < squared[..., None])
+    hidden &= np.abs(side) < 0.37 * np.abs(step).sum(axis=2, keepdims=True)
+    signs = np.sign(side).astype(np.int8)
+    straddles = signs[..., tails] * signs[..., heads] < 0
+    crossings = (straddles & straddles.transpose(0, 2, 1)).sum(axis=(1, 2)) / 2
+    return np.sqrt(squared).sum(axis=1) + _CROSSING * crossings + _HIDDEN * hidden.sum(axis=(1, 2))

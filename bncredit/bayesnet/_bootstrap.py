@@ -52,11 +52,6 @@ class BootstrapResult(Result):
         present = self.pairs["status"].isin(["kept", "turned"])
         return self.pairs.loc[present, EDGE_COLUMNS].reset_index(drop=True)
 
-    @property
-    def adjustments(self) -> pd.DataFrame:
-        """The rows of `pairs` that were turned or dropped."""
-        return self.pairs[self.pairs["status"].isin(["turned", "dropped"])].reset_index(drop=True)
-
     @cached_property
     def dags(self) -> tuple[Dag, ...]:
         """Each replicate's graph."""

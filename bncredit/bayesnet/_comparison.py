@@ -9,7 +9,7 @@ import pandas as pd
 from bncredit._checks import list_names
 from bncredit._display import Result
 from bncredit.bayesnet._bootstrap import BootstrapResult
-from bncredit.bayesnet._dag import Dag
+from bncredit.bayesnet._dag import Dag, dag_in
 from bncredit.bayesnet._equivalence import REVERSIBLE
 from bncredit.bayesnet._network import BayesianNetwork
 from bncredit.errors import InputError
@@ -88,8 +88,7 @@ def compare_structures(
 
 
 def _dag_of(structure: object) -> Dag:
-    dag = getattr(structure, "dag", structure)
-    if not isinstance(dag, Dag):
+    if not (dag := dag_in(structure)):
         raise InputError(
             "a structure must be a Dag, a network or a bootstrap result; "
             f"got {type(structure).__name__}"

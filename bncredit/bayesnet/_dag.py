@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,15 @@ if TYPE_CHECKING:
     import networkx as nx
     from matplotlib.figure import Figure
 
-Arcs: TypeAlias = "Dag | pd.DataFrame | Iterable[tuple[str, str]]"
+
+class HasDag(Protocol):
+    """A network or a bootstrap result, which stands for its graph."""
+
+    @property
+    def dag(self) -> "Dag": ...
+
+
+Arcs: TypeAlias = "Dag | HasDag | pd.DataFrame | Iterable[tuple[str, str]]"
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -64,10 +72,6 @@ class Dag(Result):
         families = ((*parents, child) for child, parents in enumerate(self._parents))
         members = {member for family in families if own in family for member in family}
         return tuple(self.nodes[member] for member in sorted(members - {own}))
-
-    def topological_order(self) -> tuple[str, ...]:
-        """The nodes with every parent before its children."""
-        return tuple(self.nodes[node] for node in self._order)
 
     def equivalence_class(self) -> pd.DataFrame:
         """The arcs as `from`, `to`, `directed`.
@@ -161,10 +165,16 @@ def position_of(node: object, index: Mapping[str, int]) -> int:
     return index[name if name in index else resolve_names(name, index, "name")[0]]
 
 
+def dag_in(structure: object) -> Dag | None:
+    """The graph of a Dag, a network or a bootstrap result."""
+    dag = getattr(structure, "dag", structure)
+    return dag if isinstance(dag, Dag) else None
+
+
 def arc_positions(arcs: Any, nodes: tuple[str, ...], what: str = "arcs") -> list[tuple[int, int]]:
     """(parent, child) positions for a Dag, a table with `from` and `to`, or pairs of names."""
-    if isinstance(arcs, Dag):
-        arcs = arcs.arcs
+    if dag := dag_in(arcs):
+        arcs = dag.arcs
     elif isinstance(arcs, pd.DataFrame):
         if not {"from", "to"} <= set(arcs.columns):
             raise InputError(f"{what} must have columns from and to; got {list_names(arcs)}")

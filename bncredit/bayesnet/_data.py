@@ -78,7 +78,10 @@ def state_label(value: object) -> str:
 def _encode_column(node: str, column: pd.Series) -> tuple[NDArray, tuple[str, ...]]:
     values = column.array
     if not isinstance(values, pd.Categorical):
-        values = pd.Categorical(column)
+        try:
+            values = pd.Categorical(column)
+        except TypeError as error:
+            raise InputError(f"column {node!r} must hold labels or numbers: {error}") from error
         if len(values.categories) > MOST_UNDECLARED_STATES:
             raise InputError(
                 f"column {node!r} has {len(values.categories):,} distinct values, so it does not "

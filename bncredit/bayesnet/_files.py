@@ -35,6 +35,8 @@ def load_network(path: str | PathLike[str] | BayesianNetwork) -> BayesianNetwork
     if isinstance(path, BayesianNetwork):
         return path
     file = _as_path(path)
+    if file.suffix.lower() in _GRAPH_FORMATS:
+        raise InputError(f"cannot load a network from {file}: it holds the graph alone, no tables")
     _, parse = _NETWORK_FORMATS.get(file.suffix.lower(), _NETWORK_FORMATS[".json"])
     try:
         return parse(_read_text(file))

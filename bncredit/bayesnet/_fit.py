@@ -10,7 +10,7 @@ from bncredit._checks import check_choice, check_count, check_number, list_names
 from bncredit._seeds import Seed
 from bncredit._warn import warn
 from bncredit.bayesnet._bootstrap import BootstrapResult, bootstrap, check_threshold
-from bncredit.bayesnet._dag import Arcs, Dag
+from bncredit.bayesnet._dag import Arcs, Dag, dag_in
 from bncredit.bayesnet._data import Coded, encode
 from bncredit.bayesnet._moves import MOST_TABLE_CELLS
 from bncredit.bayesnet._network import BayesianNetwork
@@ -24,7 +24,7 @@ METHODS = ("dirichlet", "maximum-likelihood")
 
 def fit_network(
     data: pd.DataFrame,
-    dag: "Arcs | BootstrapResult",
+    dag: Arcs,
     *,
     cpt: str = "dirichlet",
     prior_size: float = 1.0,
@@ -33,17 +33,14 @@ def fit_network(
 
     Args:
         data: As for `learn_structure`. Columns that are not in the graph are ignored.
-        dag: A graph, its arcs, or a bootstrap result, whose strengths the network then keeps.
+        dag: A graph, its arcs, a network, or a bootstrap result, whose strengths are then kept.
         cpt: dirichlet spreads `prior_size` imaginary rows evenly over each table, so that
             nothing is impossible. maximum-likelihood takes the plain shares; a configuration of
             parents that never occurs gets equal probabilities, with a warning.
     """
-    edges = None
-    if isinstance(dag, BootstrapResult):
-        edges, dag = dag.edges, dag.dag
-    coded = encode(data, dag.nodes if isinstance(dag, Dag) else None)
-    graph = dag if isinstance(dag, Dag) else Dag(coded.nodes, dag)
-    return _fit(coded, graph, cpt, prior_size, edges)
+    graph, edges = dag_in(dag), dag.edges if isinstance(dag, BootstrapResult) else None
+    coded = encode(data, graph.nodes if graph else None)
+    return _fit(coded, graph or Dag(coded.nodes, dag), cpt, prior_size, edges)
 
 
 def learn_network(
@@ -81,8 +78,9 @@ def learn_network(
     else:
         result = bootstrap(search, replicates, block, threshold, seed)
         dag, edges, record["threshold"] = result.dag, result.edges, result.threshold
-        for parent, child, _, _, status in result.adjustments.to_numpy().tolist():
-            record[status].append([parent, child])
+        for parent, child, _, _, status in result.pairs.to_numpy().tolist():
+            if status in ("turned", "dropped"):
+                record[status].append([parent, child])
     network = _fit(coded, dag, cpt, search.prior_size, edges)
     network.metadata["learning"] = record
     return network

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pgmpy.causal_discovery import GES, PC
+from pgmpy.ci_tests import ChiSquare
 from pgmpy.structure_score import BaseStructureScore
 
 from bncredit.bayesnet._counting import lay_out
@@ -57,7 +58,7 @@ def run_learner(search: Search, block: int, seed: int) -> NDArray[np.int8]:
 def _pc(frame: pd.DataFrame, search: Search) -> Any:
     learner = PC(
         variant="stable",
-        ci_test="chi_square",
+        ci_test=_Test(frame),
         significance_level=search.significance,
         n_jobs=1,
         show_progress=False,
@@ -72,6 +73,13 @@ def _ges(frame: pd.DataFrame, search: Search) -> Any:
 
 def _chow_liu(frame: pd.DataFrame, search: Search) -> Any:
     return TreeSearch(frame, n_jobs=1).estimate("chow-liu", show_progress=False)
+
+
+class _Test(ChiSquare):
+    """Where no stratum varies, pgmpy's p-value is NaN, which it takes for dependence."""
+
+    def is_independent(self, X: int, Y: int, Z: Any = (), significance_level: float = 0.05) -> bool:
+        return not self.run_test(X, Y, list(Z))[1] < significance_level
 
 
 class _Score(BaseStructureScore):

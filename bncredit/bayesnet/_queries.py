@@ -99,6 +99,8 @@ class Queries:
         """
         names, chosen = self._names, self._names.everywhere(given)
         rows = np.flatnonzero(chosen.any(axis=1))
+        if not len(rows):
+            raise InputError("given must name at least one node; got none")
         columns = np.flatnonzero(names.everywhere(states).any(axis=1))
         allowed = self._model.open_sets(len(rows))
         allowed[np.arange(len(rows)), rows] = chosen[rows]
@@ -154,12 +156,12 @@ class Queries:
         `max_cells`, they are resampled from likelihood-weighted draws, with a warning.
         """
         root = root_seed(seed)
-        codes, weights = self.sample_codes(draws, evidence, do=do, seed=root, max_cells=max_cells)
+        codes, weights = self._sample_codes(draws, evidence, do=do, seed=root, max_cells=max_cells)
         if weights is not None:
             codes = codes[stream(root, 2).choice(len(codes), len(codes), p=weights)]
         return decode(self._names.nodes, self._names.states, codes.T)
 
-    def sample_codes(
+    def _sample_codes(
         self,
         draws: int,
         evidence: Evidence | None = None,
@@ -178,6 +180,8 @@ class Queries:
         if log_evidence == -np.inf:
             raise self._impossible(evidence, do, "exact" if weights is None else "sampled", draws)
         return codes.T, weights
+
+    sample_codes = _sample_codes
 
     def _inference(
         self, do: Evidence | None, inference: str, draws: int, seed: Seed, max_cells: int

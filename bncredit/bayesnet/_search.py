@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import check_choice, check_count, check_number, list_names
+from bncredit._checks import check_choice, check_count, check_number, list_names, unknown_name
 from bncredit._warn import warn
 from bncredit.bayesnet._climb import Searches, run_searches
 from bncredit.bayesnet._counting import Rows, lay_out, make_counter
@@ -104,7 +104,7 @@ def make_search(
     *,
     score: str = "bic",
     search: str = "hill-climb",
-    start: "Arcs | None" = None,
+    start_arcs: Arcs = (),
     required: Arcs = (),
     forbidden: Arcs = (),
     max_parents: int | None = None,
@@ -116,8 +116,9 @@ def make_search(
     **unknown: object,
 ) -> Search:
     """Check the options of `learn_structure` against the data and each other."""
+    start_arcs = unknown.pop("start", start_arcs)
     if unknown:
-        raise InputError(f"unknown option {list_names(unknown)}; see learn_structure for all")
+        raise unknown_name(next(iter(unknown)), make_search.__kwdefaults__ or (), "option")
     check_choice("search", search, SEARCHES)
     check_choice("score", score, SCORES)
     if search == "ges" and SCORES[score][0] in (ONE_EACH, OVER_SEEN):
@@ -130,11 +131,11 @@ def make_search(
     if data.rows < 2:
         raise InputError(f"data must have at least 2 complete rows; got {data.rows}")
     most = nodes if max_parents is None else check_count("max_parents", max_parents, 0)
-    first, limits = _constraints(data.nodes, () if start is None else start, required, forbidden)
+    first, limits = _constraints(data.nodes, start_arcs, required, forbidden)
     crowded = [data.nodes[node] for node in np.flatnonzero(first.sum(axis=1) > most)]
     if crowded:
         raise InputError(
-            f"start and required give {list_names(crowded)} more than max_parents={most} parents"
+            f"start_arcs and required give {list_names(crowded)} more than max_parents={most}"
         )
     rules = Rules(
         start=first,
@@ -151,8 +152,8 @@ def make_search(
     constrained = first.any() or np.count_nonzero(limits) > nodes
     if search not in CLIMBS and (constrained or max_parents is not None or restarts):
         raise InputError(
-            "start, required, forbidden, max_parents and restarts need search hill-climb or "
-            f"tabu; got {search!r}"
+            "start_arcs, required, forbidden, max_parents and restarts need search hill-climb "
+            f"or tabu; got {search!r}"
         )
     return Search(
         data=data,
@@ -174,14 +175,14 @@ def _constraints(
     for parent, child in arc_positions(forbidden, nodes, "forbidden"):
         limits[child, parent] = FORBIDDEN
     needed = arc_positions(required, nodes, "required")
-    pairs = needed + arc_positions(start, nodes, "start")
+    pairs = needed + arc_positions(start, nodes, "start_arcs")
     if not pairs:
         return np.zeros_like(limits), limits
     first = Dag(nodes, [(nodes[parent], nodes[child]) for parent, child in pairs])
     clashes = [f"{nodes[a]} -> {nodes[b]}" for a, b in pairs if limits[b, a] == FORBIDDEN]
     if clashes:
         raise InputError(
-            f"start and required must hold no forbidden arc; got {list_names(clashes)}"
+            f"start_arcs and required must hold no forbidden arc; got {list_names(clashes)}"
         )
     for parent, child in needed:
         limits[child, parent] = REQUIRED

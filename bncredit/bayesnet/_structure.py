@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bncredit._seeds import Seed
-from bncredit.bayesnet._dag import Arcs, Dag, dag_from_positions
+from bncredit.bayesnet._dag import Arcs, Dag, dag_from_positions, dag_in
 from bncredit.bayesnet._data import encode
 from bncredit.bayesnet._moves import REQUIRED
 from bncredit.bayesnet._resample import replicate_seeds
@@ -18,7 +18,7 @@ def learn_structure(
     *,
     score: str = "bic",
     search: str = "hill-climb",
-    start: "Arcs | None" = None,
+    start_arcs: Arcs = (),
     required: Arcs = (),
     forbidden: Arcs = (),
     max_parents: int | None = None,
@@ -35,10 +35,10 @@ def learn_structure(
         data: One categorical column for each node. Its categories are the node's states, seen
             or not. Rows with a missing value are left out with a warning.
         score: bic, bds, bdeu, k2, aic or log-likelihood. pc and chow-liu use none.
-        search: hill-climb or tabu, or pgmpy's pc, ges or chow-liu. The options from `start` to
-            `tabu` are for the first two.
-        start: The graph to climb from. Like `required` and `forbidden`, it is a Dag, (from, to)
-            pairs, or a table with those columns.
+        search: hill-climb or tabu, or pgmpy's pc, ges or chow-liu. The options from
+            `start_arcs` to `tabu` are for the first two.
+        start_arcs: The graph to climb from. Like `required` and `forbidden`, it is a Dag, a
+            network, (from, to) pairs, or a table with those columns.
         required: Arcs that must be present, in that direction.
         forbidden: Arcs that must be absent. Forbid both directions to keep a pair apart.
         max_parents: The most parents of any node.
@@ -53,7 +53,7 @@ def learn_structure(
         encode(data),
         score=score,
         search=search,
-        start=start,
+        start_arcs=start_arcs,
         required=required,
         forbidden=forbidden,
         max_parents=max_parents,
@@ -70,8 +70,9 @@ def score_structure(
     data: pd.DataFrame, dag: Arcs, *, score: str = "bic", prior_size: float = 1.0
 ) -> float:
     """A graph's score on the data, in natural logarithms. Higher is better."""
-    coded = encode(data, dag.nodes if isinstance(dag, Dag) else None)
-    search = make_search(coded, score=score, prior_size=prior_size, start=dag)
+    graph = dag_in(dag)
+    coded = encode(data, graph.nodes if graph else None)
+    search = make_search(coded, score=score, prior_size=prior_size, start_arcs=dag)
     return float(node_scores(search, search.rules.start).sum())
 
 

@@ -181,8 +181,6 @@ class Queries:
             raise self._impossible(evidence, do, "exact" if weights is None else "sampled", draws)
         return codes.T, weights
 
-    sample_codes = _sample_codes
-
     def _inference(
         self, do: Evidence | None, inference: str, draws: int, seed: Seed, max_cells: int
     ) -> Inference:

@@ -116,7 +116,6 @@ def make_search(
     **unknown: object,
 ) -> Search:
     """Check the options of `learn_structure` against the data and each other."""
-    start_arcs = unknown.pop("start", start_arcs)
     if unknown:
         raise unknown_name(next(iter(unknown)), make_search.__kwdefaults__ or (), "option")
     check_choice("search", search, SEARCHES)

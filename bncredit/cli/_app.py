@@ -44,12 +44,7 @@ def build_app() -> typer.Typer:
     for panel, names in COMMANDS.items():
         for name in names:
             word = name.replace("-", "_")
-            try:  # TEMPORARY
-                module = importlib.import_module(f"bncredit.cli._{word}")
-            except Exception as error:
-                if getattr(error, "name", "") != f"bncredit.cli._{word}":
-                    print(f"cannot load {name}: {error!r}")
-                continue
+            module = importlib.import_module(f"bncredit.cli._{word}")
             app.command(name, rich_help_panel=panel)(as_command(getattr(module, word)))
     return app
 

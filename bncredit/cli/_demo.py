@@ -27,8 +27,15 @@ def demo(
 
     check_folder(out)
     market = synthetic_market(seed=seed)
-    options = {"replicates": replicates, "scenarios": scenarios}
-    result = run(market.spreads, market.portfolio, refits=refits, seed=seed, **options)
+    result = run(
+        market.spreads,
+        market.portfolio,
+        factor_model="global",  # 18 issuers are too few to average by region and sector
+        replicates=replicates,
+        scenarios=scenarios,
+        refits=refits,
+        seed=seed,
+    )
     save_report(result, out, title=_TITLE)
     say(f"The market is invented: {_TITLE}.\n")
     show_run(result, out)

@@ -38,6 +38,7 @@ def render(result: RunResult, title: str) -> str:
         days=result.events.drawups.index[result.events.complete],
         answers=_tables.answers(result),
         trust=_tables.trust(result),
+        cautions=_tables.cautions(result),
         tables=_tables.tables(result),
         pictures=_pictures(result, sources[:MOST_NETWORKS]),
     )
@@ -60,7 +61,8 @@ def _pictures(result: RunResult, sources: list[str]) -> dict[Any, dict[str, Any]
         "contributions": lambda: parts.plot(most=15),
         "spreads": lambda: events.plot(charted[:MOST_CHARTS]),
     }
-    for source in sources or [None]:
+    shown: list[str | None] = [*sources] or [None]
+    for source in shown:
         draw["network", source] = lambda source=source: result.plot_network(source)
     if sources:
         draw["gammas"] = result.plot_gammas

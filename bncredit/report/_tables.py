@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bncredit._checks import list_names
 from bncredit._display import format_level, format_table, format_value
+from bncredit.errors import ReliabilityWarning
 from bncredit.study import RunResult
 
 _HARDEST = 12
 _MOST_ROWS = 400
+_WHY = {"capped": "to fit the issuer’s own PD", "raised": "to what the factors alone imply"}
 _MEASURES = {"mean": "Mean loss", "var": "VaR", "es": "ES"}
 
 
@@ -27,10 +30,11 @@ def answers(result: RunResult) -> list[dict[str, Any]]:
     table = result.summary()
     total = result.contributions.total.set_index("model")
     standard = table["es"].iloc[0]
+    base = standard if standard > 0 else math.nan
     table = table.assign(
         rise=total["contagion"],
-        rise_error=total["contagion_std_error"],
-        share=total["contagion"] / standard if standard > 0 else math.nan,
+        share=total["contagion"] / base,
+        share_error=total["contagion_std_error"] / base,
         ranged=table["es_range_lower"].notna(),
     )
     return table.reset_index().to_dict("records")
@@ -55,6 +59,18 @@ def trust(result: RunResult) -> list[dict[str, Any]]:
             }
         )
     return found
+
+
+def cautions(result: RunResult) -> list[str]:
+    """What belongs beside the answer: doubts about it, and the gammas that had to be changed."""
+    texts = [str(warning) for warning in result.warnings if isinstance(warning, ReliabilityWarning)]
+    links = result.losses.calibration.reindex(columns=["model", "issuer", "adjustment"])
+    changed = links[links["adjustment"] != "none"].groupby(["model", "adjustment"], sort=False)
+    for (model, adjustment), issuers in changed["issuer"]:
+        texts.append(
+            f"{model}: gamma {adjustment} for {list_names(issuers, 8)}, {_WHY[adjustment]}"
+        )
+    return texts
 
 
 def tables(result: RunResult) -> dict[str, Any]:

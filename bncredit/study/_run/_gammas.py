@@ -75,7 +75,7 @@ def warn_of_unjoined(name: str, fitted: ContagionEstimator, links: pd.Series) ->
             ReliabilityWarning(
                 f"{name}: {len(apart)} of {len(links)} linked issuers are independent of their "
                 f"sovereign in the network, so their gamma is only their usual rate of drawups: "
-                f"{list_names(apart)}. A sparse network understates co-movement; set it beside "
+                f"{list_names(apart, 12)}. A sparse network understates co-movement; set it beside "
                 "--estimator pooled-network or latent-regime"
             )
         )

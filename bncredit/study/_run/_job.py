@@ -124,7 +124,8 @@ def _events(spreads: Spreads | Events, book: Portfolio, options: dict[str, Any])
     keep = options.get("keep", ())
     # Without its sovereign, none of the issuers under it could be given a gamma.
     keep = [*([keep] if isinstance(keep, str) else keep), *book.sources]
-    return find_drawups(spreads, **options | {"keep": keep})
+    options = options | {"keep": keep}
+    return find_drawups(spreads, **options)
 
 
 def _sources(book: Portfolio, links: pd.Series, events: Events) -> list[str]:

@@ -49,6 +49,7 @@ def plot_gammas(table: pd.DataFrame, confidence: float, models: list[str]) -> Fi
     source = "its sovereign" if several else _short(pairs[0][0])
     ax.set(xlim=(0, 1.02), ylim=(len(pairs) - 0.5, -0.5))
     ax.set_xlabel(plain(f"Gamma: the probability of following {source}{part}"))
+    ax.tick_params(axis="x", labeltop=len(pairs) > 25)
     ax.grid(axis="x", color="0.85")
     figure.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
     return figure

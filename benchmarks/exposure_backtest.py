@@ -1,13 +1,17 @@
-"""Recovery of a known two-state model, and the backtest's size and power, on synthetic rates."""
+"""Recovery of a known two-state model, and the backtest's size and power, on synthetic rates.
+
+Name parts to run only those: recovery, or a key of CASES.
+"""
 
 import os
+import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 
 from bncredit.counterparty import RateModel, backtest_rate_model, fit_rate_model
-from bncredit.datasets._fx import synthetic_rates
+from bncredit.datasets import synthetic_rates
 from bncredit.errors import ReliabilityWarning
 
 QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
@@ -22,11 +26,11 @@ SWITCHING = RateModel.from_parameters(
 
 # What makes the rates, what is tested, and on how many histories.
 CASES = {
-    "GBM rates, GBM refitted": (GBM, 1, 1000),
-    "two-state rates, the true model": (SWITCHING, SWITCHING, 300),
-    "two-state rates, two states refitted": (SWITCHING, 2, 200),
-    "two-state rates, GBM refitted (wrong)": (SWITCHING, 1, 200),
-    "GBM rates at 12%, GBM fixed at 9% (wrong)": (GBM, TOO_CALM, 200),
+    "gbm-refitted": (GBM, 1, 1000),
+    "hmm-known": (SWITCHING, SWITCHING, 300),
+    "hmm-refitted": (SWITCHING, 2, 200),
+    "wrong-gbm-on-hmm": (SWITCHING, 1, 200),
+    "wrong-volatility": (GBM, TOO_CALM, 200),
 }
 
 
@@ -67,8 +71,11 @@ def green_shares(truth, tested, histories):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ReliabilityWarning)
-    recovery()
-    for name, (truth, tested, histories) in CASES.items():
+    parts = sys.argv[1:] or ["recovery", *CASES]
+    if "recovery" in parts:
+        recovery()
+    for name in filter(CASES.__contains__, parts):
+        truth, tested, histories = CASES[name]
         count = 1 if QUICK else histories
         shares = green_shares(truth, tested, count)
         print(f"\n{name}: share of {count} histories that are green")

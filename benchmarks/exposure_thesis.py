@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from bncredit.counterparty import (
     RateModel,
@@ -18,7 +19,7 @@ from bncredit.counterparty import (
     read_rates,
     simulate_exposure,
 )
-from bncredit.datasets._fx import ecb_rates
+from bncredit.datasets import ecb_rates
 from bncredit.errors import ReliabilityWarning
 
 QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
@@ -48,9 +49,9 @@ def backtests(ecb):
             ecb, currency=currency, invert=True, start="2004-01-01", end="2016-12-31"
         )
         states, replicates = ([1], 100) if QUICK else ([1, 2], 20_000)
-        began = time.process_time()
-        scores = backtest_rate_model(rates, states, replicates=replicates).scores
-        seconds = time.process_time() - began
+        began = time.perf_counter()
+        result = backtest_rate_model(rates, states, replicates=replicates)
+        scores, seconds = result.scores, time.perf_counter() - began
         stale = backtest_rate_model(
             rates, states, initial_state="most-probable", replicates=replicates
         ).scores
@@ -61,7 +62,7 @@ def backtests(ecb):
             band=scores["band"],
         )
         same = ((table["thesis"] < 0.95) == (table["as_thesis"] < 0.95)).sum()
-        print(f"\n{currency}, 2007 to 2016: {seconds:.1f} s of CPU for {len(states)} models")
+        print(f"\n{currency}, 2007 to 2016: {seconds:.1f} s for {len(states)} models")
         print("as_thesis starts from the most probable state and takes the parameters as known")
         print(table.round(4).to_string(index=False))
         print(f"as_thesis has the thesis's colour in {same} of {len(table)} cells")
@@ -76,6 +77,20 @@ def backtests(ecb):
         spread["thesis"] = table["thesis"].to_numpy()[: len(spread)]
         print(spread.round(3).to_string())
 
+        print(f"\n{currency}, GBM: Cramér-von Mises probability if every forecast's mean is moved")
+        print(moved_means(result.transforms.query("model == 'gbm'")).round(3).to_string())
+
+
+def moved_means(transforms):
+    """The thesis's three metrics rise together, as they do when forecasts are off centre."""
+
+    def probability(values, shift):
+        moved = stats.norm.cdf(stats.norm.ppf(values) - shift)
+        return 1 - stats.cramervonmises(moved, "uniform").pvalue
+
+    by_horizon = transforms.groupby("horizon", sort=False)["transform"]
+    return pd.DataFrame({f"{s:+} sd": by_horizon.apply(probability, s) for s in (-0.1, 0, 0.1)})
+
 
 def rouble_options(ecb):
     rates = read_rates(ecb, currency="RUB", invert=True, start="2013-01-01", end="2015-12-31")
@@ -85,7 +100,7 @@ def rouble_options(ecb):
     )
 
     def measures(model):
-        return simulate_exposure(trades, model, scenarios=500 if QUICK else 2_000_000).measures
+        return simulate_exposure(trades, model, scenarios=500 if QUICK else 500_000).measures
 
     for model in models:
         found = measures(model)
@@ -105,7 +120,9 @@ def variants(model):
     states = model.states
     wider = states.assign(volatility=states["volatility"] + 0.01)
     changed = {"volatility_+1pt": replace(model, states=wider)}
-    if len(states) > 1:
+    if len(states) == 1:
+        changed["drift_+3pt"] = replace(model, states=states.assign(drift=states["drift"] + 0.03))
+    else:
         changed["calm_start"] = RateModel.from_parameters(
             states["volatility"],
             drift=states["drift"],

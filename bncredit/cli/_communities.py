@@ -1,5 +1,7 @@
 """`bncredit communities`."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,11 +13,35 @@ from bncredit.cli._spread_options import SpreadOptions, SpreadsArgument
 
 if TYPE_CHECKING:
     from bncredit.factors import Communities
+    from bncredit.spreads import Panel
+
+
+def _cleaning(text: str, **more: Any) -> Any:
+    return Option(help=text, rich_help_panel="Cleaning", **more)
+
+
+@dataclass(frozen=True)
+class MarketOptions(SpreadOptions):
+    """Reading and cleaning for correlations, which need no days in common and keep every issuer."""
+
+    market: Annotated[
+        str | None, _cleaning("An index among the spreads, to leave out.", metavar="NAME")
+    ] = None
+    max_gap: Annotated[int, _cleaning("Fill gaps of up to this many days.")] = 5
+    max_stale: Annotated[int, _cleaning("A quote unchanged for longer is missing.")] = 30
+    spike: Annotated[float, _cleaning("The factor that marks a bad quote; 0 is off.")] = 2.0
+
+    def clean(self, paths: Sequence[Path]) -> "Panel":
+        """The cleaned panel in these files or folders."""
+        from bncredit.spreads import clean_spreads
+
+        policy = {name: getattr(self, name) for name in ("market", "max_gap", "max_stale", "spike")}
+        return clean_spreads(self.read(paths), min_coverage=0, **policy)
 
 
 def communities(
     spreads: SpreadsArgument,
-    reading: SpreadOptions,
+    reading: MarketOptions,
     workers: WorkerOptions,
     groups: Annotated[
         Path | None,
@@ -31,11 +57,11 @@ def communities(
             help="Where noise ends: marchenko-pastur (the formula), shuffled (also above what "
             "shuffled returns reach), or residual (finds weaker groups, and more false ones)."
         ),
-    ] = "shuffled",
+    ] = "marchenko-pastur",
     correlation: Annotated[
         str, Option(help="pearson, or spearman to blunt jumps and bad quotes.")
     ] = "pearson",
-    shuffles: Annotated[int, Option(help="Shuffles behind the noise bound.")] = 20,
+    shuffles: Annotated[int, Option(help="Shuffles behind the shuffled bound.")] = 20,
     restarts: Annotated[int, Option(help="Louvain searches for each split.")] = 10,
     stability: Annotated[
         bool, Option(help="Search again at each frequency and in each window.")
@@ -53,26 +79,27 @@ def communities(
     from bncredit.factors import find_communities
     from bncredit.tables import write_csv, write_folder
 
-    result = find_communities(
-        reading.read(spreads),
-        groups,
-        frequency=frequency,
-        depth=depth,
-        noise=noise,
-        correlation=correlation,
-        shuffles=shuffles,
-        restarts=restarts,
-        stability=stability,
-        months=months,
-        control=control,
-        seed=seed,
-    )
+    with reading.applied():
+        result = find_communities(
+            reading.clean(spreads),
+            groups,
+            frequency=frequency,
+            depth=depth,
+            noise=noise,
+            correlation=correlation,
+            shuffles=shuffles,
+            restarts=restarts,
+            stability=stability,
+            months=months,
+            control=control,
+            seed=seed,
+        )
     if out:
         write_folder(out, _files(result))
     if to:
         write_csv(result.membership, to)
 
-    show(result.splits.drop(columns="mp_lower"), "Eigenvalues against noise, and what was found")
+    _show_splits(result, noise)
     if result.count:
         _show_members(result)
     else:
@@ -83,6 +110,13 @@ def communities(
             show(stable.samples, f"Stability by {by}: variation 0 is the same, 1 unrelated")
     for path in filter(None, (to, out)):
         say(f"Wrote {path}")
+
+
+def _show_splits(result: "Communities", noise: str) -> None:
+    evidence = result.splits.loc[:, :"noise_bound"].drop(columns="mp_lower")
+    evidence = evidence.rename(columns=lambda name: name.removesuffix("_eigenvalue"))
+    show(evidence, f"Eigenvalues against the formula and shuffled returns; the bound is {noise}")
+    show(result.splits.loc[:, "group_modes":], "Eigenvalues above the bound, and what was found")
 
 
 def _why_none(result: "Communities", noise: str) -> str:

@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit.cli._communities import MarketOptions
 from bncredit.cli._options import OutOption, ScenariosOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show
-from bncredit.cli._spread_options import SpreadOptions, SpreadsArgument
+from bncredit.cli._spread_options import SpreadsArgument
 
 if TYPE_CHECKING:
-    from bncredit.study._drc import DefaultRiskCharge
+    from bncredit.study import DefaultRiskCharge
 
 
 def drc(
     spreads: SpreadsArgument,
-    reading: SpreadOptions,
+    reading: MarketOptions,
     workers: WorkerOptions,
     portfolio: Annotated[
         list[Path] | None,
@@ -47,7 +48,7 @@ def drc(
     min_group: Annotated[int, Option(help="The fewest issuers that make a factor.")] = 5,
     noise: Annotated[
         str, Option(help="The noise bound for communities, as in `bncredit communities`.")
-    ] = "shuffled",
+    ] = "marchenko-pastur",
     scenarios: ScenariosOption = 1_000_000,
     level: Annotated[
         list[float] | None,
@@ -61,23 +62,24 @@ def drc(
     out: OutOption = None,
 ) -> None:
     """Compare six factor models, and give the 99.9% default risk charge under each."""
-    from bncredit.study._drc import default_risk_charge
+    from bncredit.study import default_risk_charge
     from bncredit.tables import write_csv, write_folder
 
     levels: dict[str, Any] = {"levels": level} if level else {}
-    result = default_risk_charge(
-        reading.read(spreads),
-        portfolio,
-        groups=groups,
-        kinds=factor_model or None,
-        frequency=frequency,
-        min_group=min_group,
-        noise=noise,
-        scenarios=scenarios,
-        importance_sampling=importance_sampling,
-        seed=seed,
-        **levels,
-    )
+    with reading.applied():
+        result = default_risk_charge(
+            reading.clean(spreads),
+            portfolio,
+            groups=groups,
+            factor_models=factor_model or None,
+            frequency=frequency,
+            min_group=min_group,
+            noise=noise,
+            scenarios=scenarios,
+            importance_sampling=importance_sampling,
+            seed=seed,
+            **levels,
+        )
     if out:
         write_folder(out, _files(result))
     if to:

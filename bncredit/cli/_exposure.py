@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from bncredit.cli._options import OutOption, SeedOption, WorkerOptions
 from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import TableOptions
 
 if TYPE_CHECKING:
     from bncredit.counterparty import ExposureAnalysis
@@ -70,11 +71,13 @@ def exposure(
     fit: FitOptions,
     test: BacktestOptions,
     valuation: ValuationOptions,
+    reading: TableOptions,
     workers: WorkerOptions,
     trades: Annotated[
         Path | None, Option(help="Columns issuer, type, notional, strike and maturity.")
     ] = None,
     cone: Annotated[str, Option(help="How far ahead the percentile cone reaches.")] = "1y",
+    paths: Annotated[int, Option(help="Scenario paths of the rate to write to --out.")] = 100,
     seed: SeedOption = 0,
     to: Annotated[
         Path | None, Option(help="Write each counterparty's EAD to this file, as portfolio rows.")
@@ -82,6 +85,7 @@ def exposure(
     out: OutOption = None,
 ) -> None:
     """Fit and backtest a model of an exchange rate, and give the exposure of trades on it."""
+    from bncredit._checks import check_count
     from bncredit.counterparty import analyse_exposure, read_rates
     from bncredit.errors import InputError
     from bncredit.tables import write_csv, write_folder
@@ -90,11 +94,15 @@ def exposure(
         raise InputError("--to writes exposures, so it needs --trades; --out writes the rest")
     given = asdict(fit) | asdict(test) | asdict(valuation)
     options = {name: value for name, value in given.items() if value is not None}
-    result = analyse_exposure(read_rates(rates, **asdict(quotes)), trades, seed=seed, **options)
+    check_count("paths", paths)
+    with reading.applied():
+        history = read_rates(rates, **asdict(quotes))
+        result = analyse_exposure(history, trades, seed=seed, **options)
     model = result.models[0]
     percentiles = model.cone(cone)
     if out:
-        write_folder(out, _files(result, cone))
+        drawn = model.simulate(percentiles.index[1:].tolist(), scenarios=paths, seed=seed)
+        write_folder(out, _files(result, cone) | {"paths.csv": drawn.T.add_prefix("scenario_")})
     if to and result.exposure:
         write_csv(result.exposure.portfolio, to)
 

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_choice, check_count
+from bncredit._checks import check_choice, check_count, list_names
 from bncredit._display import Result
 from bncredit._parallel import map_tasks
 from bncredit._seeds import Seed, root_seed
 from bncredit._warn import warn
 from bncredit.counterparty._distances import METRICS, Forecasts, distances, simulate_distances
-from bncredit.counterparty._estimate import estimate
+from bncredit.counterparty._estimate import Estimate, estimate
 from bncredit.counterparty._fit import STARTS
 from bncredit.counterparty._model import RateModel, by_name, model_name, to_regimes
 from bncredit.counterparty._periods import Period, read_period
 from bncredit.counterparty._rates import describe_span, read_rates
 from bncredit.counterparty._regimes import Regimes
-from bncredit.errors import InputError, ReliabilityWarning
+from bncredit.errors import ConvergenceError, InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -165,24 +165,45 @@ def _schedule(
 def _calibrations(
     quotes: pd.Series, model: int | RateModel, windows: NDArray, starts: int, root: int
 ) -> list[_Calibration]:
+    returns = np.diff(np.log(quotes.to_numpy()))
     if isinstance(model, RateModel):
         daily = to_regimes(model)
-        states = daily.filter(np.diff(np.log(quotes.to_numpy())), daily.stationary())
+        states = daily.filter(returns, daily.stationary())
         return [(daily, states[last:]) for last in windows[:, 1]]
-    tasks = np.column_stack([windows, np.append(windows[1:, 1], len(quotes) - 1)]).tolist()
-    return list(
-        map_tasks(partial(_calibrate, quotes, int(model), starts, root), tasks, "Calibrations")
-    )
+    task = partial(_calibrate, quotes, int(model), starts, root)
+    fits = list(map_tasks(task, windows.tolist(), "Calibrations"))
+    found: list[_Calibration] = []
+    failed = []
+    ends = windows[:, 1]
+    for fit, last, until in zip(fits, ends, [*ends[1:], len(returns)], strict=True):
+        if isinstance(fit, Estimate):
+            daily, today = fit.regimes, fit.probabilities[-1]
+        elif found:
+            daily, today = found[-1][0], found[-1][1][-1]
+            failed.append(f"{quotes.index[last]:%Y-%m-%d}")
+        else:
+            raise fit
+        found.append((daily, daily.filter(returns[last:until], today)))
+    if failed:
+        warn(
+            ReliabilityWarning(
+                f"no start converged to {model} distinct states in {len(failed)} of {len(fits)} "
+                f"calibrations ({list_names(failed, 5)}), so the one before each stayed in use. "
+                "Try more starts or fewer states"
+            )
+        )
+    return found
 
 
 def _calibrate(
     quotes: pd.Series, states: int, starts: int, root: int, rows: list[int]
-) -> _Calibration:
-    first, last, until = rows
-    returns = np.diff(np.log(quotes.to_numpy()))
-    where = describe_span(quotes.iloc[first : last + 1])
-    fit = estimate(returns[first:last], states, starts, root, where)
-    return fit.regimes, fit.regimes.filter(returns[last:until], fit.probabilities[-1])
+) -> Estimate | ConvergenceError:
+    window = quotes.iloc[rows[0] : rows[1] + 1]
+    returns = np.diff(np.log(window.to_numpy()))
+    try:
+        return estimate(returns, states, starts, root, describe_span(window))
+    except ConvergenceError as error:
+        return error
 
 
 def _transforms(

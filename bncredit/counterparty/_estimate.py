@@ -50,6 +50,7 @@ def estimate(returns: NDArray, states: int, starts: int, root: int, where: str) 
         value = -len(returns) * (np.log(2 * np.pi * scale**2) + 1) / 2
         return Estimate(regimes, np.ones((len(returns), 1)), float(value))
 
+    import_extra("hmmlearn", "hmm")
     # hmmlearn's variance prior is on the scale of 1, which would swamp raw daily returns.
     sample = ((returns - centre) / scale)[:, None]
     climbs = [_climb(sample, states, stream(root, states, start)) for start in range(starts)]
@@ -74,10 +75,9 @@ def estimate(returns: NDArray, states: int, starts: int, root: int, where: str) 
 
 def _climb(sample: NDArray, states: int, rng: np.random.Generator) -> Any:
     """One run of Baum-Welch from a random start, or None if it collapses or does not settle."""
-    hmmlearn = import_extra("hmmlearn.hmm", "hmm")
-    model = hmmlearn.GaussianHMM(
-        states, n_iter=MOST_ITERATIONS, init_params="", implementation="scaling"
-    )
+    from hmmlearn.hmm import GaussianHMM
+
+    model = GaussianHMM(states, n_iter=MOST_ITERATIONS, init_params="", implementation="scaling")
     model.n_features = 1
     model.monitor_ = _monitor()
     stay = rng.uniform(0.8, 0.99, states)[:, None]
@@ -98,9 +98,9 @@ def _climb(sample: NDArray, states: int, rng: np.random.Generator) -> Any:
 
 def _monitor() -> Any:
     """hmmlearn's own monitor calls a fit converged when it runs out of iterations."""
-    base: Any = import_extra("hmmlearn.base", "hmm").ConvergenceMonitor
+    from hmmlearn.base import ConvergenceMonitor
 
-    class Monitor(base):
+    class Monitor(ConvergenceMonitor):
         def report(self, log_prob: float) -> None:
             self.history.append(log_prob)
 

@@ -1,5 +1,6 @@
 """Reading the history of one exchange rate."""
 
+import re
 from datetime import date
 from typing import Any
 
@@ -29,7 +30,7 @@ def read_rates(
         source: A path or DataFrame with dates and a column for each currency, or a Series.
         currency: The column, if there are several.
         invert: The quotes are foreign units for one domestic unit, as the ECB's are for the euro.
-        start, end: The first and last dates to keep.
+        start, end: The first and last dates to keep. "2015" or "2015-08" takes in all of it.
 
     Dates without a quote are left out, with a warning if they are weekdays between two quotes.
     """
@@ -87,6 +88,9 @@ def _date(name: str, value: Any) -> pd.Timestamp | None:
     if value is None:
         return None
     try:
+        if re.fullmatch(r"\d{4}(-\d\d)?", str(value)):
+            whole = pd.Period(str(value))
+            return whole.start_time if name == "start" else whole.end_time.normalize()
         return pd.Timestamp(date.fromisoformat(str(value)[:10]))
     except ValueError:
         raise InputError(f"{name} must be a date such as 2015-12-31; got {value!r}") from None

@@ -39,7 +39,7 @@ class CommunityMarket(Result):
 
 def synthetic_communities(
     issuers: int = 42,
-    days: int = 1305,
+    days: int = 1304,
     *,
     subcommunities: Sequence[int] = (2, 2, 2),
     market: float = 0.25,
@@ -111,12 +111,14 @@ def _example() -> CommunityMarket:
 
 
 def _book(*, short: bool) -> pd.DataFrame:
-    """Equal longs, or equal longs in the North against as much short in the South."""
-    book = _example().groups.assign(exposure=1_000_000, lgd=0.6)
+    """Long in every issuer, or long in the North against as much short in the South."""
+    groups = _example().groups
+    book = groups.assign(exposure=50_000 * stream(0, 1).integers(5, 41, len(groups)), lgd=0.6)
     if short:
-        sides = [book[book["region"] == region] for region in _REGIONS[:2]]
-        size = min(map(len, sides))
-        book = pd.concat([sides[0].head(size), sides[1].head(size).assign(exposure=-1_000_000)])
+        north, south = (book[book["region"] == region] for region in _REGIONS[:2])
+        longs = north.head(len(south))
+        shorts = south.head(len(longs)).assign(exposure=-longs["exposure"].to_numpy())
+        book = pd.concat([longs, shorts])
     return book[["exposure", "lgd", "rating"]]
 
 

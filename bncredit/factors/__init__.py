@@ -5,7 +5,6 @@ from bncredit.factors._comparison import FactorComparison, compare_factor_models
 from bncredit.factors._fit import FACTOR_KINDS, fit_factor_model
 from bncredit.factors._model import FactorModel
 from bncredit.factors._partition import variation_of_information
-from bncredit.factors._spectrum import marchenko_pastur_bounds
 from bncredit.factors._stability import CommunityStability
 
 __all__ = [
@@ -17,6 +16,5 @@ __all__ = [
     "compare_factor_models",
     "find_communities",
     "fit_factor_model",
-    "marchenko_pastur_bounds",
     "variation_of_information",
 ]

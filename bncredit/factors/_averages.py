@@ -15,7 +15,10 @@ _LEAST_QUOTED = 3
 
 
 def average_factors(returns: pd.DataFrame, labels: pd.DataFrame, min_group: int) -> Design:
-    """The global average, and for each column of `labels` its groups' residuals from it."""
+    """The global average, and for each column of `labels` its groups' residuals from it.
+
+    Beside subcommunities, a community serves only the issuers whose subcommunity has no factor.
+    """
     if returns.shape[1] < 2:
         raise InputError(
             f"factors from spreads need at least 2 issuers with {LEAST_OWN_PERIODS} returns that "
@@ -34,23 +37,26 @@ def average_factors(returns: pd.DataFrame, labels: pd.DataFrame, min_group: int)
     members = {GLOBAL: returns.columns}
     uses: dict[str, tuple[str, ...]] = dict.fromkeys(labels.index, (GLOBAL,))
     small = []
+    nested = "subcommunity" in labels
     for label, column in labels.items():
         for group, issuers in column.groupby(column, sort=False).groups.items():
             name = f"{label}:{group}"
             quoted = returns.columns.intersection(issuers)
-            if len(quoted) == returns.shape[1]:
-                continue  # it is the global factor
+            takers = [issuer for issuer in issuers if not nested or len(uses[issuer]) == 1]
+            if len(quoted) == returns.shape[1] or not takers:
+                continue  # it is the global factor, or nobody needs it
             residual = _residual(returns[quoted], market) if len(quoted) >= min_group else None
             if residual is None:
                 small.append(f"{label} {group} ({len(quoted)})")
                 continue
             factors[name], members[name] = residual, quoted
-            uses.update({issuer: (*uses[issuer], name) for issuer in issuers})
+            uses.update({issuer: (*uses[issuer], name) for issuer in takers})
     if small:
+        remedy = "A subcommunity's issuers take their community's" if nested else "Merge groups"
         warn(
             DataWarning(
                 f"a group needs {min_group} issuers with a common history to have a factor, so "
-                f"these have none: {list_names(small)}. Merge groups, or lower min_group"
+                f"these have none: {list_names(small)}. {remedy}; or lower min_group"
             )
         )
     return Design(pd.DataFrame(factors), uses, members)

@@ -162,6 +162,6 @@ def correlation_pairs(model: FactorModel, empirical: pd.DataFrame) -> pd.DataFra
     """The `implied` and `empirical` correlation of each pair of issuers that has both."""
     above = np.triu_indices(len(empirical), 1)
     implied = model.correlation().loc[empirical.index, empirical.index].to_numpy()
-    return pd.DataFrame(
-        {"implied": implied[above], "empirical": empirical.to_numpy()[above]}
-    ).dropna()
+    pairs = pd.MultiIndex([empirical.index] * 2, above, names=["issuer", "other"])
+    values = {"implied": implied[above], "empirical": empirical.to_numpy()[above]}
+    return pd.DataFrame(values, pairs).dropna()

@@ -15,7 +15,7 @@ from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors._market import LABELS, Market, join_groups, load_market, read_groups
 from bncredit.factors._partition import MARKET, Search, Split, check_returns, split_hierarchy
 from bncredit.factors._returns import period_returns
-from bncredit.factors._spectrum import marchenko_pastur_bounds, shuffled_eigenvalues
+from bncredit.factors._spectrum import FORMULA, marchenko_pastur_bounds, shuffled_eigenvalues
 from bncredit.factors._stability import CommunityStability, by_frequency, by_window
 from bncredit.tables import read_series
 
@@ -35,7 +35,8 @@ class Communities(Result):
             correlation with the rest of its community), and any `region` and `sector`. Without
             communities the first three are NaN.
         splits: A row for the whole market, `all`, and for each community searched in turn:
-            its size, first two eigenvalues, noise bounds, and what was found.
+            its size, first two eigenvalues, the Marchenko-Pastur bounds, the largest eigenvalue
+            of shuffled returns (`shuffled_upper`), the `noise_bound` used, and what was found.
         spectrum: The market's eigenvalues from the largest, the `part` that each belongs to, and
             the `shuffled` returns' eigenvalue of the same rank.
         correlation: Issuer x issuer. The sum of `market_part`, `group_part` and `noise_part`.
@@ -100,7 +101,7 @@ def find_communities(
     returns: Any = None,
     frequency: str = "daily",
     depth: int = 2,
-    noise: str = "shuffled",
+    noise: str = FORMULA,
     correlation: str = "pearson",
     shuffles: int = 20,
     restarts: int = 10,
@@ -117,9 +118,10 @@ def find_communities(
         returns: In place of spreads, date x issuer log returns; NaN is missing.
         frequency: "daily", "two-daily", "weekly", "fortnightly" or "monthly" returns.
         depth: Levels to search: 1 for communities, 2 for subcommunities too, and so on.
-        noise: Where noise ends. "marchenko-pastur" is the formula alone. "shuffled" raises it to
-            the largest eigenvalue in `shuffles` shuffles. "residual" shuffles only what the
-            market leaves, and so finds weaker groups, but also more false ones.
+        noise: Where noise ends. "marchenko-pastur" is the published formula. "shuffled" raises it
+            to the largest eigenvalue in `shuffles` shuffles, for returns with extreme jumps.
+            "residual" shuffles only what the market leaves, and so finds weaker groups, but also
+            more false ones.
         correlation: "pearson", or "spearman" to blunt jumps and bad quotes.
         restarts: Louvain searches for each split; the best is kept.
         stability: Search again at each frequency and in each window of `months` months.
@@ -206,6 +208,7 @@ def _describe(split: Split) -> dict[str, float]:
         "second_eigenvalue": split.spectrum.values[1],
         "mp_lower": lower,
         "mp_upper": upper,
+        "shuffled_upper": split.spectrum.by_chance,
         "noise_bound": split.spectrum.bound,
         "group_modes": split.spectrum.group_modes,
         "communities": split.count,

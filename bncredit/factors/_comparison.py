@@ -8,23 +8,32 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bncredit._checks import check_choice, check_count
+from bncredit._checks import check_choice, check_count, list_names
 from bncredit._display import Result
 from bncredit._seeds import Seed
 from bncredit._warn import collect_warnings, warn
-from bncredit.errors import DataWarning, InputError
+from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors._averages import average, average_factors
 from bncredit.factors._calibrate import Design, calibrate, correlation_pairs, regress
-from bncredit.factors._fit import FACTOR_KINDS, FOUND, KINDS, community_labels, labels_for
+from bncredit.factors._fit import (
+    FACTOR_KINDS,
+    FOUND,
+    INFLATED,
+    KINDS,
+    NOTABLE_BIAS,
+    community_labels,
+    labels_for,
+)
 from bncredit.factors._market import LABELS, Market, load_market, read_groups
 from bncredit.factors._model import GLOBAL, FactorModel
-from bncredit.factors._partition import Search
+from bncredit.factors._partition import LEAST_ISSUERS, Search
 from bncredit.factors._returns import (
     choose_frequency,
     empirical_correlation,
     period_returns,
     standardise,
 )
+from bncredit.factors._spectrum import FORMULA
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +51,7 @@ class FactorComparison(Result):
             greatest R-squared; `r_squared_others`, the mean when each issuer is left out of its
             own factors; and the mean, root mean square and largest size of `errors`.
         r_squared: Issuer x model, for issuers with returns of their own.
-        errors: Pair of issuers x model: implied less empirical correlation.
+        errors: (`issuer`, `other`) x model: implied less empirical correlation.
         regressions: Each group's average on the global factor, with a t-test of slope 1.
         frequency: Of the returns.
     """
@@ -72,7 +81,7 @@ def compare_factor_models(
     kinds: str | Iterable[str] | None = None,
     frequency: str | None = None,
     min_group: int = 5,
-    noise: str = "shuffled",
+    noise: str = FORMULA,
     seed: Seed = 0,
 ) -> FactorComparison:
     """Fit several kinds of model to the spreads, each as `fit_factor_model` does.
@@ -113,6 +122,9 @@ def compare_factor_models(
             "error_max": errors.abs().max(),
         }
     ).rename_axis("model")
+    if len(high := fit["error_mean"][fit["error_mean"] > NOTABLE_BIAS]):
+        excess = list_names(f"{kind} (by {error:.2f})" for kind, error in high.items())
+        warn(ReliabilityWarning(f"the mean correlation is too high under {excess}. {INFLATED}"))
     regressions = _regressions(returns, designs.values())
     return FactorComparison(models, fit, r_squared, errors, regressions, frequency)
 
@@ -131,6 +143,11 @@ def _choose_kinds(kinds: str | Iterable[str] | None, market: Market) -> list[str
                 f"no {' or '.join(absent)} is given, so the models {', '.join(skipped)} were left "
                 "out. Give groups with the columns issuer, region and sector"
             )
+        )
+    if market.levels.shape[1] < LEAST_ISSUERS:
+        skipped += FOUND
+        warn(
+            DataWarning(f"communities need {LEAST_ISSUERS} issuers, so their models were left out")
         )
     return [kind for kind in KINDS if kind not in skipped]
 

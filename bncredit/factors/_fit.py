@@ -27,6 +27,7 @@ from bncredit.factors._returns import (
     period_returns,
     standardise,
 )
+from bncredit.factors._spectrum import FORMULA
 
 # Each kind of model, and the labels whose groups get a factor beside the global one.
 KINDS = {
@@ -35,11 +36,12 @@ KINDS = {
     "region": ("region",),
     "region-sector": ("region", "sector"),
     "community": ("community",),
-    "subcommunity": ("subcommunity",),
+    "subcommunity": ("subcommunity", "community"),
 }
 FACTOR_KINDS = tuple(KINDS)
 FOUND = ("community", "subcommunity")
-_NOTABLE_BIAS = 0.05
+NOTABLE_BIAS = 0.05
+INFLATED = "Few issuers, small groups or short samples inflate it: give more spreads, or betas"
 
 
 def fit_factor_model(
@@ -51,7 +53,7 @@ def fit_factor_model(
     index_values: str = "auto",
     frequency: str | None = None,
     min_group: int = 5,
-    noise: str = "shuffled",
+    noise: str = FORMULA,
     seed: Seed = 0,
 ) -> FactorModel:
     """Regress each issuer's standardised returns on its factors; beta is the R-squared.
@@ -151,10 +153,10 @@ def _warn_of_bias(model: FactorModel, returns: pd.DataFrame, *, indices: bool = 
     fitted = model.calibration.index[model.calibration["basis"] == "fitted"]
     pairs = correlation_pairs(model, empirical_correlation(returns[fitted]))
     implied, empirical = pairs["implied"].mean(), pairs["empirical"].mean()
-    if indices and implied < min(empirical / 2, empirical - _NOTABLE_BIAS):
+    if indices and implied < min(empirical / 2, empirical - NOTABLE_BIAS):
         cause = "The indices explain little: check their dates and names"
-    elif implied > empirical + _NOTABLE_BIAS:
-        cause = "Few issuers, small groups and short samples inflate it; give more spreads"
+    elif implied > empirical + NOTABLE_BIAS:
+        cause = INFLATED
     else:
         return
     warn(

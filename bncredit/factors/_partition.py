@@ -11,10 +11,16 @@ from scipy.stats import entropy
 from bncredit._checks import check_choice, check_count, list_names
 from bncredit._seeds import stream
 from bncredit._warn import warn
-from bncredit.errors import DataWarning, InputError
+from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors._louvain import louvain, within_sum
 from bncredit.factors._returns import LEAST_OWN_PERIODS, LEAST_PERIODS, standardise
-from bncredit.factors._spectrum import NOISE_BOUNDS, Spectrum, complete_scores, split_spectrum
+from bncredit.factors._spectrum import (
+    FORMULA,
+    NOISE_BOUNDS,
+    Spectrum,
+    complete_scores,
+    split_spectrum,
+)
 
 CORRELATIONS = ("pearson", "spearman")
 LEAST_ISSUERS = 4
@@ -25,7 +31,7 @@ MARKET = "all"
 class Search:
     """The settings of a search for communities, as `find_communities` describes them."""
 
-    noise: str = "shuffled"
+    noise: str = FORMULA
     correlation: str = "pearson"
     shuffles: int = 20
     restarts: int = 10
@@ -70,9 +76,8 @@ def check_returns(returns: pd.DataFrame) -> pd.DataFrame:
         )
     notes = []
     if len(usable) < len(returns):
-        notes.append(
-            f"few issuers are quoted on {len(returns) - len(usable):,} of the dates, which were left out"
-        )
+        thin = len(returns) - len(usable)
+        notes.append(f"dates with under half the usual quotes were left out ({thin:,})")
     if usable.shape[1] < returns.shape[1]:
         lost = list_names(returns.columns.difference(usable.columns))
         notes.append(
@@ -91,11 +96,17 @@ def check_returns(returns: pd.DataFrame) -> pd.DataFrame:
     return usable
 
 
-def split_returns(returns: pd.DataFrame, search: Search, rng: np.random.Generator) -> Split:
-    """Maximise modularity on the group part of the correlations of usable returns."""
+def split_returns(
+    returns: pd.DataFrame, search: Search, rng: np.random.Generator, *, both_bounds: bool = False
+) -> Split:
+    """Maximise modularity on the group part of the correlations of usable returns.
+
+    Shuffling takes most of the time, so the formula does without it unless `both_bounds`.
+    """
     ranked = returns.rank() if search.correlation == "spearman" else returns
     scores = complete_scores(standardise(ranked))
-    spectrum = split_spectrum(scores, search.noise, search.shuffles, rng)
+    shuffles = search.shuffles if both_bounds or search.noise != FORMULA else 0
+    spectrum = split_spectrum(scores, search.noise, shuffles, rng)
     labels, modularity = np.zeros(len(scores), np.int64), 0.0
     if spectrum.group_modes:
         weights = spectrum.group()
@@ -116,7 +127,7 @@ def split_hierarchy(
     splits: dict[str, Split] = {}
     pending: list[tuple[tuple[int, ...], pd.DataFrame]] = [((), returns)]
     for path, block in pending:
-        split = split_returns(block, search, stream(root, 0, *path))
+        split = split_returns(block, search, stream(root, 0, *path), both_bounds=True)
         splits[_label(path)] = split
         for number in range(split.count):
             members, child = block.columns[split.labels == number], (*path, number)
@@ -125,7 +136,26 @@ def split_hierarchy(
                 inside = usable_returns(block[members])
                 if inside is not None:
                     pending.append((child, inside))
+    if search.noise == FORMULA:
+        _warn_of_chance(splits)
     return table, splits
+
+
+def _warn_of_chance(splits: dict[str, Split]) -> None:
+    doubtful = [
+        f"{name} ({least:.3f} against {split.spectrum.by_chance:.3f})"
+        for name, split in splits.items()
+        if split.count
+        and (least := split.spectrum.values[split.spectrum.group_modes]) <= split.spectrum.by_chance
+    ]
+    if doubtful:
+        warn(
+            ReliabilityWarning(
+                f"within {list_names(doubtful)}, a group eigenvalue passes the Marchenko-Pastur "
+                "bound but not what shuffled returns reach, so the split may be chance. Compare "
+                "with noise set to shuffled"
+            )
+        )
 
 
 def _label(path: tuple[int, ...]) -> str:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _HATCHES = ("", "//", "..", "\\\\", "xx")
 _MOST_GROUPS = 12
+_MOST_NAMES = 70
 
 
 def plot_spectrum(result: "Communities") -> Figure:
@@ -32,9 +33,10 @@ def plot_spectrum(result: "Communities") -> Figure:
         values = leading["eigenvalue"][leading["part"] == part]
         label = f"{part.capitalize()} ({(spectrum['part'] == part).sum()})"
         right.plot(values, marker, color=colour, markersize=5, label=label)
-    right.plot(leading["shuffled"], color=GREY, linewidth=1, label="Shuffled returns")
+    right.plot(leading["shuffled"], "--", color=GREY, linewidth=1, label="Shuffled returns")
     right.axhline(top["mp_upper"], color="black", linewidth=1, label="Marchenko-Pastur bound")
-    right.axhline(top["noise_bound"], color="black", linestyle=":", label="Noise bound used")
+    if top["noise_bound"] != top["mp_upper"]:
+        right.axhline(top["noise_bound"], color="black", linestyle=":", label="Noise bound used")
     right.set(title="The largest eigenvalues", xlabel="Rank", ylabel="Eigenvalue", yscale="log")
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     right.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -65,8 +67,9 @@ def _draw_density(ax: Axes, spectrum: pd.DataFrame, top: pd.Series) -> None:
 
 
 def plot_parts(result: "Communities") -> Figure:
-    side = 13 if 25 < len(result.membership) <= 60 else 10
-    figure, axes = new_figure(side, 0.87 * side, rows=2, columns=2)
+    size = len(result.membership)
+    height = float(np.clip(0.2 * size + 2, 8, None)) if size <= _MOST_NAMES else 8.5
+    figure, axes = new_figure(1.15 * height + 1, height, rows=2, columns=2)
     levels = list(result.membership.filter(like="community"))
     ordered = result.membership.sort_values(
         [*levels, "affinity"], ascending=[True] * len(levels) + [False]
@@ -81,6 +84,10 @@ def plot_parts(result: "Communities") -> Figure:
         table = part.loc[ordered.index, ordered.index].mask(np.eye(len(part), dtype=bool))
         reach = max(float(table.abs().max(axis=None)), 0.01)
         draw_heatmap(ax, table, "Correlation", -reach, reach, DIVERGING)
+        ax.set(xticks=[], yticks=[])
+        if size <= _MOST_NAMES and ax in axes[:, 0]:
+            names = [plain(name) for name in ordered.index]
+            ax.set_yticks(range(size), names, fontsize=8 if size <= 25 else 6)
         ax.set_title(title, pad=16)
         ax.set_xlabel("Issuers, by community" if result.count else "Issuers")
         if result.count:

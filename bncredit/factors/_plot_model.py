@@ -46,7 +46,9 @@ def plot_comparison(comparison: "FactorComparison") -> Figure:
         for position, model in enumerate(models):
             share = np.histogram(errors[model], edges)[0] / len(errors)
             middles = (edges[1:] + edges[:-1]) / 2
-            right.plot(middles, 100 * share, label=model, **series_style(position))
+            # The dashes repeat after five lines, so the width tells the sixth from the first.
+            style = series_style(position) | {"linewidth": 1.2 + 0.25 * position}
+            right.plot(middles, 100 * share, label=model, **style)
         right.legend(frameon=False, fontsize=8)
     right.axvline(0, color=GREY, linewidth=0.7)
     right.set(

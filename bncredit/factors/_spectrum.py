@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bncredit._checks import check_count
-
-NOISE_BOUNDS = ("shuffled", "marchenko-pastur", "residual")
+FORMULA = "marchenko-pastur"
+NOISE_BOUNDS = (FORMULA, "shuffled", "residual")
 
 
 def marchenko_pastur_bounds(issuers: int, periods: int) -> tuple[float, float]:
     """The range of the non-zero correlation eigenvalues of many independent series."""
-    root = (check_count("issuers", issuers) / check_count("periods", periods)) ** 0.5
+    root = (issuers / periods) ** 0.5
     return (1 - root) ** 2, (1 + root) ** 2
 
 
@@ -23,12 +22,14 @@ class Spectrum:
 
     The first eigenpair is the market's if `has_market`, and the next `group_modes` are the
     groups'. All the rest, also those below the lower Marchenko-Pastur bound, are noise.
+    `by_chance` is the largest eigenvalue that shuffled returns reached, or NaN without shuffles.
     """
 
     correlation: np.ndarray
     values: np.ndarray
     vectors: np.ndarray
     bound: float
+    by_chance: float
     has_market: bool
 
     @property
@@ -55,9 +56,10 @@ def split_spectrum(
     values, vectors = linalg.eigh(correlation, driver="evd")
     values, vectors = values[::-1], vectors[:, ::-1]
     bound = marchenko_pastur_bounds(issuers, periods)[1]
-    if noise != "marchenko-pastur":
-        # The formula holds for infinite, thin-tailed samples; real noise spills over it.
-        bound = max(bound, _largest_by_chance(_unit_rows(scores), shuffles, rng))
+    by_chance = _largest_by_chance(_unit_rows(scores), shuffles, rng) if shuffles else np.nan
+    if noise != FORMULA:
+        # Two issuers whose one huge jump falls on the same day can pass the formula by chance.
+        bound = max(bound, by_chance)
     has_market = bool(values[0] > bound)
     if noise == "residual" and has_market:
         residuals = scores - np.outer(vectors[:, 0], vectors[:, 0] @ scores)
@@ -65,7 +67,7 @@ def split_spectrum(
         residuals = _unit_rows(residuals) * np.sqrt(variances)[:, np.newaxis]
         # Unshuffled, the same variance is packed into one dimension fewer.
         bound = max(_largest_by_chance(residuals, shuffles, rng) * issuers / (issuers - 1), 1e-9)
-    return Spectrum(correlation, values, vectors, bound, has_market)
+    return Spectrum(correlation, values, vectors, bound, by_chance, has_market)
 
 
 def shuffled_eigenvalues(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -62,10 +62,10 @@ def default_risk_charge(
     portfolio: Any = None,
     *,
     groups: Any = None,
-    kinds: str | Iterable[str] | None = None,
+    factor_models: str | Iterable[str] | None = None,
     frequency: str | None = None,
     min_group: int = 5,
-    noise: str = "shuffled",
+    noise: str = "marchenko-pastur",
     scenarios: int = 1_000_000,
     levels: Iterable[float] = (0.99, 0.995, 0.999),
     importance_sampling: bool = False,
@@ -78,7 +78,8 @@ def default_risk_charge(
         portfolio: One book, a list of them, or a dict of them by name. PDs are floored at 3 bp.
             Without one, two illustrative books of BBB names stand in, with a warning.
         groups: `issuer` with `region` and `sector`, to add to what the books say.
-        kinds, frequency, min_group, noise: As in `factors.compare_factor_models`.
+        factor_models: Some of `factors.FACTOR_KINDS`; by default all that the labels allow.
+        frequency, min_group, noise: As in `factors.fit_factor_model`.
         scenarios, levels, importance_sampling: As in `losses.simulate`. 99.9% is always a level.
     """
     levels = check_levels(sorted({*check_levels(levels), CHARGE_LEVEL}))
@@ -95,7 +96,7 @@ def default_risk_charge(
     comparison = compare_factor_models(
         panel,
         pd.concat(tables),
-        kinds=kinds,
+        kinds=factor_models,
         frequency=frequency,
         min_group=min_group,
         noise=noise,

@@ -7,8 +7,8 @@ from bncredit._parallel import workers
 from bncredit.counterparty import RateModel, backtest_rate_model, fit_rate_model, read_rates
 from bncredit.counterparty._distances import distances
 from bncredit.counterparty._model import to_regimes
-from bncredit.datasets._fx import ecb_rates, synthetic_rates
-from bncredit.errors import InputError, ReliabilityWarning
+from bncredit.datasets import ecb_rates, synthetic_rates
+from bncredit.errors import ConvergenceError, InputError, ReliabilityWarning
 
 GBM = RateModel.from_parameters(0.12, drift=0.03)
 SWITCHING = RateModel.from_parameters([0.05, 0.3], transition=[[0.98, 0.02], [0.04, 0.96]])
@@ -88,6 +88,20 @@ def test_a_wrong_model_is_red_and_the_right_one_green():
     ).all()
     with pytest.warns(ReliabilityWarning, match="yellow may be red"):
         assert set(backtest_rate_model(rates, replicates=200, **SHORT).scores["band"]) == {"yellow"}
+
+
+def test_a_failed_calibration_keeps_the_one_before():
+    rates = synthetic_rates(650, model=SWITCHING)
+    stale = rates.where(np.arange(len(rates)) % 3 == 0).ffill()
+    options = {**SHORT, "recalibrate": "1y", "starts": 2, "replicates": 100}
+    mixed = rates.where(rates.index < "2016-01-02", stale)
+    with pytest.warns(ReliabilityWarning) as caught:
+        kept = backtest_rate_model(mixed, 2, **options)
+        once = backtest_rate_model(mixed, 2, **options | {"recalibrate": "5y"})
+    assert "in 1 of 2 calibrations (2016-12-30)" in str(caught[0].message)
+    pd.testing.assert_frame_equal(kept.transforms, once.transforms)
+    with pytest.raises(ConvergenceError, match="to 2016-01-01"):
+        backtest_rate_model(stale, 2, **options)
 
 
 def test_results_do_not_depend_on_the_workers():

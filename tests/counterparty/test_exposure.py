@@ -14,7 +14,7 @@ from bncredit.counterparty import (
     read_rates,
     simulate_exposure,
 )
-from bncredit.datasets._fx import ecb_rates, synthetic_rates
+from bncredit.datasets import ecb_rates, synthetic_rates
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.losses import read_portfolio
 
@@ -167,14 +167,17 @@ def test_rouble_calls_on_the_ecb_rates():
 
 
 def test_the_command_writes_rows_that_simulate_takes(cli, examples, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "hmmlearn.hmm", None)
+    monkeypatch.setitem(sys.modules, "hmmlearn", None)
     rates, trades, to = examples / "fx-rates.csv", examples / "fx-trades.csv", tmp_path / "ead.csv"
     cli("exposure", rates, "--trades", trades, "--scenarios", 20_000, "--seed", 1, "--to", to)
     expected = analyse_exposure(rates, trades, scenarios=20_000, seed=1).exposure.measures
     assert read_portfolio(to).issuers["exposure"].tolist() == pytest.approx(
         expected["ead"].tolist()
     )
-    assert "standard" in cli("simulate", to, "--scenarios", 1000).out
+    cli("simulate", to, "--scenarios", 200_000, "--to", tmp_path / "risk.csv")
+    mean = pd.read_csv(tmp_path / "risk.csv").query("measure == 'mean'").iloc[0]
+    exact = expected["ead"] @ (0.6 * np.array([0.01, 0.004, 0.02]))
+    assert mean["value"] == pytest.approx(exact, abs=4 * mean["std_error"])
     assert "hmm extra" in cli("exposure", rates, "--states", 2, status=2).err
     assert "needs --trades" in cli("exposure", rates, "--to", to, status=2).err
 
@@ -190,3 +193,6 @@ def test_the_command_sets_a_hidden_markov_model_beside_gbm(cli, examples, tmp_pa
     rows, measures = (pd.read_csv(tmp_path / f"{n}.csv") for n in ("portfolio-rows", "measures"))
     assert rows["exposure"].tolist() == measures["ead"].tolist()[:3]
     assert len(list(tmp_path.glob("*.png"))) == 5
+    paths, cone = (pd.read_csv(tmp_path / f"{n}.csv", index_col="years") for n in ("paths", "cone"))
+    assert paths.shape[1] == 100
+    assert paths.iloc[-1].median() == pytest.approx(cone["50%"].iloc[-1], rel=0.05)

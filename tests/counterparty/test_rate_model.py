@@ -9,7 +9,7 @@ from scipy import stats
 from bncredit._parallel import workers
 from bncredit.counterparty import RateModel, fit_rate_model, read_rates
 from bncredit.counterparty._model import to_regimes
-from bncredit.datasets._fx import synthetic_rates
+from bncredit.datasets import synthetic_rates
 from bncredit.errors import (
     ConvergenceError,
     DataWarning,
@@ -66,7 +66,7 @@ def test_the_fit_agrees_with_statsmodels(rates):
 
 
 def test_gbm_is_the_normal_fit_and_needs_no_hmmlearn(rates, monkeypatch):
-    monkeypatch.setitem(sys.modules, "hmmlearn.hmm", None)
+    monkeypatch.setitem(sys.modules, "hmmlearn", None)
     model, returns = fit_rate_model(rates), np.diff(np.log(rates))
     mean, deviation = stats.norm.fit(returns)
     drift, volatility, _ = model.states.loc[1]
@@ -75,7 +75,9 @@ def test_gbm_is_the_normal_fit_and_needs_no_hmmlearn(rates, monkeypatch):
     assert drift - volatility**2 / 2 == pytest.approx(mean * model.days_per_year)
     likelihood = stats.norm.logpdf(returns, mean, deviation).sum()
     assert model.criteria.at[1, "log_likelihood"] == pytest.approx(likelihood)
-    with pytest.raises(MissingExtraError, match=r"\[hmm\]"):
+    with pytest.raises(
+        MissingExtraError, match=r"hmmlearn is not installed.*pip install .*\[hmm\]"
+    ):
         fit_rate_model(rates, states=2)
 
 
@@ -126,6 +128,7 @@ def test_reading_picks_inverts_and_cuts(rates):
     table = pd.DataFrame({"AAA": rates, "BBB": 2 * rates}).iloc[::-1]
     found = read_rates(table, currency="bbb", invert=True, start="2015-02-02", end="2015-06-30")
     assert found.to_numpy() == pytest.approx(0.5 / rates["2015-02-02":"2015-06-30"].to_numpy())
+    assert len(read_rates(rates, start="2015-12", end="2016")) == 23 + 261
     with pytest.raises(InputError, match="one of the columns AAA, BBB"):
         read_rates(table)
 

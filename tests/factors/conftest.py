@@ -1,7 +1,7 @@
 import pytest
 
 from bncredit._warn import collect_warnings
-from bncredit.datasets._communities import synthetic_communities
+from bncredit.datasets import synthetic_communities
 
 
 @pytest.fixture(scope="session")

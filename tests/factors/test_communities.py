@@ -4,11 +4,12 @@ import pytest
 from scipy.stats import entropy
 from sklearn.metrics import mutual_info_score
 
-from bncredit._parallel import workers
-from bncredit.datasets._communities import synthetic_communities
+from bncredit import workers
+from bncredit.datasets import synthetic_communities
 from bncredit.errors import InputError
-from bncredit.factors import find_communities, marchenko_pastur_bounds, variation_of_information
+from bncredit.factors import find_communities, variation_of_information
 from bncredit.factors._louvain import louvain
+from bncredit.factors._spectrum import marchenko_pastur_bounds
 from tests.factors import plain
 
 
@@ -77,17 +78,30 @@ def test_shuffled_returns_give_none(planted):
     np.testing.assert_allclose(control.noise_part, control.correlation)
 
 
-def test_heavy_tails_fool_the_formula_but_not_the_shuffled_bound():
+def test_tails_like_those_of_spreads_do_not_fool_the_formula():
     rng = np.random.default_rng(0)
-    counts = {"marchenko-pastur": 0, "shuffled": 0}
     for _ in range(10):
-        returns = dated(rng.standard_t(1.5, (1500, 60)))
-        for noise in counts:
-            counts[noise] += bool(
-                find_communities(returns=returns, noise=noise, stability=False).count
-            )
-    assert counts["marchenko-pastur"] >= 8
-    assert counts["shuffled"] == 0
+        returns = dated(rng.standard_t(3, (500, 40)))
+        assert find_communities(returns=returns, stability=False, shuffles=1).count == 0
+
+
+def test_lone_huge_jumps_fool_the_formula_but_not_the_shuffled_bound(warned):
+    # Heavy tails alone rarely pass the formula. It takes two pairs of issuers whose dominant
+    # jumps coincide: each gives an eigenvalue near 2, and the first is removed as the market.
+    # With one such jump each, 60 issuers and 500 days have 60 x 59 / 2 / 500 = 3.5 pairs by chance.
+    rng = np.random.default_rng(0)
+    values, days = rng.standard_normal((500, 60)), rng.permutation(500)[:60]
+    days[[1, 3]] = days[[0, 2]]
+    values[days, np.arange(60)] = 200
+    options = {"returns": dated(values), "stability": False, "depth": 1}
+    assert find_communities(noise="shuffled", **options).count == 0
+    assert "may be chance" not in warned()
+    fooled = find_communities(**options)
+    top = fooled.splits.loc["all"]
+    assert top["second_eigenvalue"] == pytest.approx(2, abs=0.03)
+    assert top["noise_bound"] == top["mp_upper"] < top["second_eigenvalue"] < top["shuffled_upper"]
+    assert fooled.count > 0
+    assert "may be chance" in warned()
 
 
 def test_the_residual_bound_finds_groups_under_a_strong_market():

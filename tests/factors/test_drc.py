@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bncredit.study._drc import default_risk_charge
+from bncredit.study import default_risk_charge
 
 
 def exact_tail(beta, signs, probability):
@@ -24,7 +24,7 @@ def test_the_charge_matches_quadrature(planted, signs):
     book = pd.DataFrame(
         {"issuer": planted.spreads.columns, "exposure": signs, "lgd": 1, "pd": 0.01}
     )
-    result = default_risk_charge(planted.spreads, book, kinds="global")
+    result = default_risk_charge(planted.spreads, book, factor_models="global")
     tail = exact_tail(result.comparison.models["global"].beta.to_numpy(), signs, 0.01)
     var = tail.index[tail <= 0.001][0]
     charge = result.charge.iloc[0]
@@ -39,7 +39,7 @@ def test_pds_are_floored_at_three_basis_points(planted, warned):
         {"issuer": ["name 01", "Name 02", "Name 03"], "exposure": 1, "lgd": 1}
         | {"pd": [0.00001, None, 0.002], "rating": [None, "AAA", None]}
     )
-    result = default_risk_charge(planted.spreads, book, kinds="global", scenarios=200_000)
+    result = default_risk_charge(planted.spreads, book, factor_models="global", scenarios=200_000)
     assert result.books["portfolio"].issuers["pd"].tolist() == [0.0003, 0.0003, 0.002]
     mean = result.risk.query("measure == 'mean'").iloc[0]
     assert mean["value"] == pytest.approx(0.0026, abs=4 * mean["std_error"])
@@ -50,5 +50,5 @@ def test_a_global_factor_misses_the_risk_of_one_community_against_another(plante
     sides = planted.groups["community"].map({1: 1, 2: -1}).dropna()
     book = pd.DataFrame({"issuer": sides.index, "exposure": sides.array, "lgd": 1, "pd": 0.01})
     kinds = ["global", "subcommunity"]
-    result = default_risk_charge(planted.spreads, book, kinds=kinds, scenarios=200_000)
+    result = default_risk_charge(planted.spreads, book, factor_models=kinds, scenarios=200_000)
     assert result.charge["es"][1] > 1.3 * result.charge["es"][0]

@@ -7,8 +7,9 @@ from bncredit.losses import read_loadings
 
 def test_communities_writes_what_the_library_finds(cli, examples, tmp_path):
     spreads, groups = examples / "community-spreads.csv", examples / "community-groups.csv"
-    outcome = cli("communities", spreads, "--groups", groups, "--out", tmp_path)
+    outcome = cli("communities", spreads, "--groups", groups, "--months", 30, "--out", tmp_path)
     assert "3 communities" in outcome.out
+    assert "mp_upper" in outcome.out and "shuffled_upper" in outcome.out
     written = pd.read_csv(tmp_path / "communities.csv", index_col="issuer")
     expected = find_communities(spreads, stability=False).membership
     assert written["subcommunity"].to_dict() == expected["subcommunity"].to_dict()
@@ -18,6 +19,13 @@ def test_communities_writes_what_the_library_finds(cli, examples, tmp_path):
 def test_communities_says_when_there_are_none(cli, examples):
     outcome = cli("communities", examples / "community-spreads.csv", "--control", "--no-stability")
     assert "No communities" in outcome.out
+
+
+def test_an_index_among_the_spreads_can_be_left_out(cli, planted, tmp_path):
+    spreads, to = tmp_path / "spreads.csv", tmp_path / "found.csv"
+    planted.spreads.head(200).assign(Index=planted.spreads.mean(axis=1)).to_csv(spreads)
+    cli("communities", spreads, "--market", "index", "--no-stability", "--to", to)
+    assert pd.read_csv(to)["issuer"].tolist() == list(planted.spreads)
 
 
 def test_drc_charges_each_book_under_six_models(cli, examples, tmp_path):

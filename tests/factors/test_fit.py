@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bncredit.datasets._communities import synthetic_communities
+from bncredit.datasets import synthetic_communities
 from bncredit.errors import InputError
 from bncredit.factors import FACTOR_KINDS, compare_factor_models, fit_factor_model
 from tests.factors import plain
@@ -124,6 +124,29 @@ def test_copies_have_their_beta_capped(planted, warned):
     model = fit_factor_model(pd.DataFrame({"a": quotes, "b": 2 * quotes}))
     assert model.beta.tolist() == pytest.approx([0.99, 0.99])
     assert "capped at 0.99 for a" in warned()
+
+
+def test_a_small_subcommunity_takes_its_community_factor(warned):
+    market = synthetic_communities(36, market=0.2, community=0.25, subcommunity=0.25)
+    gone = market.groups.index[market.groups["subcommunity"] == 1][:2]
+    spreads, groups = market.spreads.drop(columns=gone), market.groups.drop(gone)
+    model = fit_factor_model(spreads, kind="subcommunity")
+    scores, small = plain.monthly_scores(spreads), groups["subcommunity"] == 1
+    coarse, fine = (plain.factor_model(scores, groups[c])[0] for c in ("community", "subcommunity"))
+    np.testing.assert_allclose(model.beta, np.where(small, coarse, fine))
+    assert "take their community's" in warned()
+
+
+def test_three_issuers_are_compared_without_communities(planted, warned):
+    assert list(compare_factor_models(planted.spreads.iloc[:, :3]).models) == ["global"]
+    assert "communities need 4 issuers" in warned()
+    assert "mean correlation is too high under global" in warned()
+
+
+def test_issuers_need_no_day_in_common(planted):
+    spreads = planted.spreads.copy()
+    spreads.iloc[600:, 0] = spreads.iloc[:700, 1] = np.nan
+    assert (fit_factor_model(spreads, kind="community").summary()["basis"] == "fitted").all()
 
 
 def test_without_communities_their_model_is_the_global_one(warned):

@@ -44,7 +44,7 @@ class NetworkOptions:
         Path | None, network_option("A table of from,to: arcs that must be present.", "FILE")
     ] = None
     forbidden: Annotated[
-        Path | None, network_option("Arcs that must be absent; * is every issuer.", "FILE")
+        Path | None, network_option("Arcs that must be absent; any is every issuer.", "FILE")
     ] = None
     start_arcs: Annotated[
         Path | None, network_option("Arcs, or a model, to start the search from.", "FILE")

@@ -61,7 +61,13 @@ class Reverse:
         list[str] | None, panel_option(_OTHER, "--reverse picks among these.", "NAME", "all")
     ] = None
     max_sets: Annotated[
-        int | None, panel_option(_OTHER, "The most sets of one size that it tries.", None, "25000")
+        int | None,
+        panel_option(
+            _OTHER,
+            "The most sets of one size that it tries.",
+            None,
+            "25000, or 2000 on a dense network",
+        ),
     ] = None
 
 

@@ -24,7 +24,7 @@ def _scenarios() -> pd.DataFrame:
 
 
 def _forbidden_arcs() -> pd.DataFrame:
-    return pd.DataFrame({"from": ["*"], "to": [synthetic_market().spreads.columns[0]]})
+    return pd.DataFrame({"from": ["any"], "to": [synthetic_market().spreads.columns[0]]})
 
 
 EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {

@@ -52,7 +52,7 @@ def learn(
             issuers, pass `read_spreads(path, start=..., issuers=...)`.
         replicates: Bootstrap replicates; 0 is one search on all days.
         required, forbidden, start_arcs: A file or DataFrame of `from` and `to`, a list of pairs, or
-            a network or its file. In `forbidden`, * stands for every issuer.
+            a network or its file. In `forbidden`, "any" stands for every issuer.
         cpt: How the tables are estimated: dirichlet or maximum-likelihood.
         encoding: published, or own, where state 0.5 does not depend on other issuers.
         drawup_options: Those of `find_drawups`, such as `window`, `lag` and `market`.

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from bncredit._checks import list_names, unknown_name
+from bncredit._checks import list_names, name_key, unknown_name
 from bncredit._warn import warn
 from bncredit.bayesnet import BayesianNetwork, Dag, load_network
 from bncredit.bayesnet._files import _NETWORK_FORMATS
@@ -19,15 +19,16 @@ Arc: TypeAlias = tuple[str, str]
 Arcs: TypeAlias = str | PathLike[str] | pd.DataFrame | Dag | BayesianNetwork | Iterable[Arc] | None
 
 KINDS = ("required", "forbidden", "start_arcs")
-ANY = "*"
+# What the word "any" becomes. Users cannot write *, which the table reader takes for a blank.
+_ANY = "*"
 
 
 def read_arcs(arcs: Arcs, panel: Panel, kind: str) -> list[Arc]:
-    """The arcs under the names of the panel as it was read. A forbidden arc's end may be *."""
+    """The arcs under the names of the panel as it was read. A forbidden one may end at any."""
     whole, pairs = panel._whole or panel, _pairs(arcs, kind)
     names = whole.match({name: None for pair in pairs for name in pair})
     if kind == "forbidden":
-        names[ANY] = ANY
+        names = {name: _ANY for pair in pairs for name in pair if name_key(name) == "any"} | names
     for pair in pairs:
         for name in pair:
             if name not in names:
@@ -36,8 +37,8 @@ def read_arcs(arcs: Arcs, panel: Panel, kind: str) -> list[Arc]:
 
 
 def arcs_among(arcs: list[Arc], issuers: list[str], kind: str) -> list[Arc]:
-    """The arcs that concern the issuers which remain, with * spelt out."""
-    ends = {name: [name] for name in issuers} | {ANY: issuers}
+    """The arcs that concern the issuers which remain, with any spelt out."""
+    ends = {name: [name] for name in issuers} | {_ANY: issuers}
     gone = list_names(dict.fromkeys(name for arc in arcs for name in arc if name not in ends))
     if any(name not in ends for arc in arcs for name in arc):
         if kind == "required":
@@ -52,7 +53,7 @@ def arcs_among(arcs: list[Arc], issuers: list[str], kind: str) -> list[Arc]:
         for first, second in arcs
         for parent in ends.get(first, ())
         for child in ends.get(second, ())
-        if parent != child or ANY not in (first, second)
+        if parent != child or _ANY not in (first, second)
     ]
 
 
@@ -71,7 +72,8 @@ def _pairs(arcs: Arcs, kind: str) -> list[Arc]:
             what=f"table of {kind.removesuffix('_arcs')} arcs",
         )[["from", "to"]]
         if len(blank := table.index[table.isna().any(axis=1)]):
-            raise InputError(f"in {kind}, row {blank[0]}: an arc must have both from and to")
+            hint = "; write any for every issuer" if kind == "forbidden" else ""
+            raise InputError(f"in {kind}, row {blank[0]}: an arc must have both from and to{hint}")
         return list(zip(table["from"], table["to"], strict=True))
     pairs = [] if arcs is None else list(arcs)
     for pair in pairs:

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._checks import check_count
+from bncredit._parallel import chunks
 from bncredit._warn import warn
 from bncredit.contagion._stress._model import CreditModel, Names
 from bncredit.contagion._stress._scenario import Scenario
@@ -15,6 +16,8 @@ from bncredit.errors import InputError, ReliabilityWarning
 FEW_DAYS = 5
 # Stands in for FEW_DAYS where a model does not say how many days it was learned on.
 _RARE = 0.001
+# Draws times issuers held in memory.
+_VALUES_AT_ONCE = 50_000_000
 
 
 class Answer(NamedTuple):
@@ -91,12 +94,18 @@ def draw_losses(
     model: CreditModel, scenario: Scenario, losses: pd.Series, seed: np.random.Generator
 ) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
     """Sums of `losses` over the issuers that default together, and the draws' weights if any."""
-    options = {name: model.options[name] for name in ("draws", "max_cells")}
-    codes, weights = model.network.sample_codes(**options, **scenario.conditions(model), seed=seed)
-    total = np.zeros(len(codes))
-    for position, (issuer, loss) in enumerate(losses.items()):
-        if issuer in scenario.sources:
-            total += loss
-        elif loss:
-            total += (loss * model.event[position])[codes[:, position]]
-    return total, weights
+    draws, conditions = int(model.options["draws"]), scenario.conditions(model)
+    total, weights = np.zeros(draws), np.zeros(draws)
+    for part in chunks(draws, max(_VALUES_AT_ONCE // len(losses), 1)):
+        rows = slice(part.start, part.stop)
+        codes, shares = model.network._sample_codes(
+            len(part), **conditions, seed=seed, max_cells=model.options["max_cells"]
+        )
+        if shares is not None:
+            weights[rows] = shares * len(part)
+        for position, (issuer, loss) in enumerate(losses.items()):
+            if issuer in scenario.sources:
+                total[rows] += loss
+            elif loss:
+                total[rows] += (loss * model.event[position])[codes[:, position]]
+    return total, weights if weights.any() else None

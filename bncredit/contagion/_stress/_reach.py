@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
@@ -25,7 +26,7 @@ def _lineages(dag: Dag, cut: Collection[str] = ()) -> NDArray[np.bool_]:
     """Node x node: itself and its ancestors."""
     position = {node: number for number, node in enumerate(dag.nodes)}
     lines = np.eye(len(position), dtype=bool)
-    for node in dag.topological_order():
+    for node in nx.topological_sort(dag.to_networkx()):
         for parent in () if node in cut else dag.parents(node):
             lines[position[node]] |= lines[position[parent]]
     return lines

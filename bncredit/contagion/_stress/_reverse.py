@@ -9,7 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bncredit._warn import collect_warnings
+from bncredit.bayesnet._inference import _BATCH_ALLOWANCE
 from bncredit.contagion._stress._model import CreditModel
+
+_EXACT_SETS, _SAMPLED_SETS = 25_000, 2000
 
 
 class Ranked(NamedTuple):
@@ -23,14 +27,26 @@ class Ranked(NamedTuple):
 
 
 def worst_sets(
-    model: CreditModel, losses: pd.Series, candidates: list[int], size: int, max_sets: int
+    model: CreditModel, losses: pd.Series, candidates: list[int], size: int, max_sets: int | None
 ) -> Ranked:
     """Try every set if `max_sets` allows; if not, add one issuer to the worst smaller sets."""
-    if size == 1 or math.comb(len(candidates), size) <= max_sets:
+    possible = math.comb(len(candidates), size)
+    most = max_sets or _affordable(model, possible)
+    if size == 1 or possible <= most:
         return _rank(model, losses, list(itertools.combinations(candidates, size)))
     smaller = worst_sets(model, losses, candidates, size - 1, max_sets)
-    sets = list(itertools.islice(_extended(smaller.sets, candidates), max_sets))
+    sets = list(itertools.islice(_extended(smaller.sets, candidates), most))
     return _rank(model, losses, sets) if sets else smaller._replace(searched=0)
+
+
+def _affordable(model: CreditModel, possible: int) -> int:
+    """A sampled set costs about a hundred times an exact one, so fewer are tried."""
+    # A batch of so many sets is exact if one set fits in its share of the allowance.
+    share = min(_BATCH_ALLOWANCE / min(possible, _EXACT_SETS), 1)
+    probe = {"max_cells": max(int(model.options["max_cells"] * share), 1), "draws": 1}
+    with collect_warnings(forward=False):
+        batch = model.network.query_many([None], **model.options | probe)
+    return _EXACT_SETS if batch.inference == "exact" else _SAMPLED_SETS
 
 
 def _extended(sets: NDArray[np.int64], candidates: list[int]) -> Iterator[tuple[int, ...]]:

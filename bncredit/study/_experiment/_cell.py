@@ -92,7 +92,9 @@ class Plan:
         value = np.nan
         if cell.score:
             value = score_structure(states, network.dag, score=cell.score, **prior)
-        adjusted = len(found.adjustments) if isinstance(found, BootstrapResult) else 0
+        adjusted = 0
+        if isinstance(found, BootstrapResult):
+            adjusted = int(found.pairs["status"].isin(["turned", "dropped"]).sum())
         return Outcome(network.dag, pairs, drawups, value, adjusted, [])
 
     def _structure(self, states: pd.DataFrame, cell: Cell) -> Dag | BootstrapResult:

@@ -65,7 +65,7 @@ def reverse_stress(
     sizes: int | Iterable[int] = (2, 3),
     top: int = 10,
     candidates: Names | None = None,
-    max_sets: int = 25_000,
+    max_sets: int | None = None,
     evidence: States = EVIDENCE,
     event: States = EVENT,
     inference: str = "exact",
@@ -79,8 +79,9 @@ def reverse_stress(
         sizes: How many issuers default together.
         top: How many sets to list for each size.
         candidates: The issuers that may default. By default all in the model, held or not.
-        max_sets: The most sets of one size to try. If there are more, only those that add an
-            issuer to the worst smaller sets are tried, with a warning.
+        max_sets: The most sets of one size to try: by default 25,000, or 2,000 if so many could
+            not be answered exactly. If there are more, only those that add an issuer to the worst
+            smaller sets are tried, with a warning.
 
     The other arguments are those of `stress`.
     """
@@ -88,7 +89,8 @@ def reverse_stress(
     losses, notes = default_losses(credit, portfolio)
     if losses is None:
         raise InputError("reverse stress needs a portfolio; got none")
-    top, max_sets = check_count("top", top), check_count("max_sets", max_sets)
+    top = check_count("top", top)
+    max_sets = None if max_sets is None else check_count("max_sets", max_sets)
     pool = _candidates(credit, candidates)
     given = list(sizes) if isinstance(sizes, Iterable) else [sizes]
     wanted = sorted({check_count("size", size) for size in given})

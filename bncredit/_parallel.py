@@ -3,11 +3,12 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
+from threading import Event
 from typing import Any, TypeVar
 
 from bncredit._checks import check_count
@@ -29,6 +30,7 @@ class _Setting:
 
 _DEFAULT = _Setting()
 _setting: ContextVar[_Setting] = ContextVar("workers", default=_DEFAULT)
+_cancelled: ContextVar[Event | None] = ContextVar("cancelled", default=None)
 
 
 @contextmanager
@@ -42,12 +44,12 @@ def workers(
         scheduler: A Dask scheduler's address or a `distributed.Client`, in place of threads.
         progress: Show progress bars on standard error, if it is a terminal.
     """
+    jobs = None if jobs is None else check_count("jobs", jobs)
     with ExitStack() as stack:
         if isinstance(scheduler, str):
             scheduler = stack.enter_context(connect(scheduler))
         elif scheduler is not None:
             check_client(scheduler)
-        jobs = None if jobs is None else check_count("jobs", jobs)
         stack.callback(_setting.reset, _setting.set(_Setting(jobs, scheduler, progress)))
         yield
 
@@ -57,7 +59,7 @@ def map_tasks(function: Callable[[T], R], tasks: Sequence[T], label: str) -> Ite
 
     `function` carries the shared data (use `functools.partial`) and must pickle. A task takes
     its random numbers from its own key, and should last well under a second so that Ctrl-C
-    is prompt. Calls from inside a task run serially.
+    is prompt. Calls from inside a task run serially, and on threads stop at Ctrl-C too.
     """
     setting = _setting.get()
     call = partial(_run_task, function)
@@ -84,13 +86,22 @@ def chunks(total: int, size: int) -> list[range]:
     return [range(start, min(start + size, total)) for start in range(0, total, size)]
 
 
+def stop_if_cancelled() -> None:
+    """End a thread's task early if Ctrl-C or an error means that nobody waits for it."""
+    event = _cancelled.get()
+    if event is not None and event.is_set():
+        raise CancelledError
+
+
 def _run_task(function: Callable[[T], R], task: T) -> tuple[R, list[BncreditWarning]]:
+    stop_if_cancelled()
     with workers(1), collect_warnings(forward=False) as found:
         return function(task), found
 
 
 def _on_threads(jobs: int, call: Callable[[T], R], tasks: Sequence[T]) -> Any:
-    pool = ThreadPoolExecutor(jobs, thread_name_prefix="bncredit")
+    cancelled = Event()
+    pool = ThreadPoolExecutor(jobs, "bncredit", _cancelled.set, (cancelled,))
     pending: deque[Future[R]] = deque()
     try:
         for task in tasks:
@@ -100,6 +111,7 @@ def _on_threads(jobs: int, call: Callable[[T], R], tasks: Sequence[T]) -> Any:
         while pending:
             yield pending.popleft().result()
     finally:
+        cancelled.set()
         pool.shutdown(cancel_futures=True)
 
 

@@ -12,11 +12,13 @@ from bncredit.cli._loss_options import (
 )
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import TableOptions
 
 
 def sensitivity(
     portfolio: PortfolioArgument,
     engine: LossOptions,
+    reading: TableOptions,
     workers: WorkerOptions,
     upgrade: Annotated[
         list[int] | None,
@@ -46,8 +48,9 @@ def sensitivity(
     changes = {"upgrades": upgrade, "pd_stresses": pd_stress, "gamma_stresses": gamma_stress}
     keywords = engine.keywords()
     keywords.update({name: given for name, given in changes.items() if given})
-    model = factor_model_from(loadings)
-    result = losses.sensitivity(portfolio, model, gamma=gamma, seed=seed, **keywords)
+    with reading.applied():
+        model = factor_model_from(loadings)
+        result = losses.sensitivity(portfolio, model, gamma=gamma, seed=seed, **keywords)
     if out:
         tables = {"sensitivity.csv": result.table, "calibration.csv": result.calibration}
         plots = {f"sensitivity-{measure}.png": result.plot(measure) for measure in ("var", "es")}

@@ -12,6 +12,7 @@ from bncredit.cli._loss_options import (
 )
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show
+from bncredit.cli._spread_options import TableOptions
 
 if TYPE_CHECKING:
     from bncredit.losses import Contributions, LossResult
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 def simulate(
     portfolio: PortfolioArgument,
     engine: LossOptions,
+    reading: TableOptions,
     workers: WorkerOptions,
     loadings: LoadingsOption = None,
     contributions: Annotated[
@@ -38,7 +40,9 @@ def simulate(
     from bncredit._display import format_level
     from bncredit.tables import write_csv, write_folder
 
-    result = losses.simulate(portfolio, factor_model_from(loadings), seed=seed, **engine.keywords())
+    with reading.applied():
+        model = factor_model_from(loadings)
+        result = losses.simulate(portfolio, model, seed=seed, **engine.keywords())
     parts = result.contributions() if contributions or out else None
     if out and parts is not None:
         write_folder(out, _files(result, parts))
@@ -49,10 +53,10 @@ def simulate(
     capital = result.capital.pivot(index="level", columns="model", values="capital")
     show(capital[result.models], "Economic capital: VaR less the mean loss")
     if parts is not None:
-        model = result.models[-1]
-        title = f"Contributions to {format_level(parts.level)} ES, {model} model"
+        name = result.models[-1]
+        title = f"Contributions to {format_level(parts.level)} ES, {name} model"
         for table in (parts.issuers, parts.sectors, parts.sovereigns):
-            own = table[table["model"] == model].drop(columns="model")
+            own = table[table["model"] == name].drop(columns="model")
             if len(own) > 1 or table is parts.issuers:
                 show(own.sort_values("value", ascending=False, kind="stable"), title, most=20)
     for path in filter(None, (to, out)):

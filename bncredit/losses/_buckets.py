@@ -13,28 +13,24 @@ from bncredit._checks import resolve_names
 from bncredit.losses._merton import MertonModel
 
 # The time for one more bucket in one scenario, in units of the time to examine one candidate.
-_BUCKET_COST = 0.05
-MOST_MEMBERS = 256
+_BUCKET_COST = 0.07
+MOST_MEMBERS = 32
 _TRIAL_SCENARIOS = 128
 _CERTAIN = 1e20
 
 
 class Buckets(NamedTuple):
-    """Bucket b has the issuers members[starts[b]:starts[b + 1]]; `slopes` is in that order.
+    """Row b of `starts` says where bucket b begins in `members`, in `columns` and in `terms`.
 
-    Its members' probits are also sums over the columns of `common @ basis.T`, and take the steps
-    from step_starts[b] on. A step adds four columns for four members. It has 5 `steps`: the
-    columns, then 1 if it begins the members' sums plus 2 if it ends them. It has 20 `terms`: the
-    4 x 4 coefficients, then the members' constants.
+    A member's probit is a constant plus a sum over its bucket's columns of `common @ basis.T`.
+    `terms` takes four members at a time: their constants, then their coefficients on each column.
     """
 
     members: NDArray[np.uint32]
-    slopes: NDArray[np.float64]
-    starts: NDArray[np.int64]
     basis: NDArray[np.float64]
-    steps: NDArray[np.uint64]
+    columns: NDArray[np.int64]
     terms: NDArray[np.float32]
-    step_starts: NDArray[np.int64]
+    starts: NDArray[np.int64]
 
 
 def make_buckets(model: MertonModel, slopes: NDArray) -> Buckets:
@@ -57,17 +53,13 @@ def make_buckets(model: MertonModel, slopes: NDArray) -> Buckets:
     constants = np.zeros(len(slopes))
     if dof is None:
         constants, coefficients[:, 0] = slopes[:, 0], 0
-    layouts = [_steps(coefficients[bucket], constants[bucket]) for bucket in buckets]
-    members = np.concatenate([possible[:0], *buckets])
-    return Buckets(
-        members.astype(np.uint32),
-        slopes[members],
-        np.cumsum([0, *map(len, buckets)]),
-        basis,
-        np.concatenate([[], *(steps.ravel() for steps, _ in layouts)]).astype(np.uint64),
-        np.concatenate([[], *(terms.ravel() for _, terms in layouts)]).astype(np.float32),
-        np.cumsum([0, *(len(steps) for steps, _ in layouts)]),
+    layouts = [(own, *_terms(coefficients[own], constants[own])) for own in buckets]
+    members, columns, terms = (
+        np.concatenate([[], *(layout[at] for layout in layouts)]).astype(kind)
+        for at, kind in enumerate((np.uint32, np.int64, np.float32))
     )
+    sizes = [(0, 0, 0), *(tuple(map(len, layout)) for layout in layouts)]
+    return Buckets(members, basis, columns, terms, np.cumsum(sizes, axis=0))
 
 
 def _sparse_form(model: MertonModel, slopes: NDArray) -> tuple[NDArray, NDArray]:
@@ -75,7 +67,9 @@ def _sparse_form(model: MertonModel, slopes: NDArray) -> tuple[NDArray, NDArray]
     basis, coefficients = np.eye(slopes.shape[1]), slopes.copy()
     if model.factor_model is not None:
         table = model.factor_model.loadings
-        own = table.loc[resolve_names(model.names, table.index, "issuer")].to_numpy(float)
+        own = table.loc[
+            resolve_names(model.names.tolist(), table.index.tolist(), "issuer")
+        ].to_numpy(float)
         own = -own / model.noise_scale[:, None]
         if np.count_nonzero(own) < np.count_nonzero(slopes[:, 1:]):
             root = np.linalg.lstsq(own, slopes[:, 1:])[0]
@@ -119,17 +113,9 @@ def _halves(points: NDArray, members: NDArray) -> list[NDArray]:
     return np.split(order, [max(cut // 4 * 4, 4)])
 
 
-def _steps(coefficients: NDArray, constants: NDArray) -> tuple[NDArray, NDArray]:
-    """One bucket's steps x 5 and steps x 20. Padding repeats members and has zero coefficients."""
-    loaded = np.flatnonzero(coefficients.any(axis=0))
-    passes, fours = max(-(-len(loaded) // 4), 1), -(-len(constants) // 4)
-    who = np.arange(4 * fours) % len(constants)
-    columns, padded = np.zeros(4 * passes, int), np.zeros((4 * fours, 4 * passes))
-    columns[: len(loaded)], padded[:, : len(loaded)] = loaded, coefficients[who][:, loaded]
-    steps, terms = np.zeros((fours, passes, 5), int), np.zeros((fours, passes, 5, 4))
-    steps[:, :, :4] = columns.reshape(passes, 4)
-    steps[:, 0, 4] += 1
-    steps[:, -1, 4] += 2
-    terms[:, :, :4] = padded.reshape(fours, 4, passes, 4).swapaxes(1, 2)
-    terms[:, :, 4] = constants[who].reshape(fours, 1, 4)
-    return steps.reshape(-1, 5), terms.reshape(-1, 20)
+def _terms(coefficients: NDArray, constants: NDArray) -> tuple[NDArray, NDArray]:
+    """One bucket's columns and terms. Its first members are repeated to fill the last four."""
+    columns = np.flatnonzero(coefficients.any(axis=0))
+    table = np.column_stack([constants, coefficients[:, columns]])
+    padded = table[np.arange(len(table) + -len(table) % 4) % len(table)]
+    return columns, padded.reshape(-1, 4, table.shape[1]).swapaxes(1, 2).ravel()

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import CubicHermiteSpline
 from scipy.special import log_ndtr, ndtr
 
 from bncredit._jit import kernel
+from bncredit.losses._simd import lane_sum, load, multiply_add, repeat
 
 FAST = {"contract", "nnan", "nsz"}  # nothing that would reorder a sum
 EDGE = 9.0
@@ -27,12 +27,16 @@ LAST = 2 * EDGE * STEPS - 1e-9
 
 def _tables() -> tuple[NDArray, NDArray]:
     """Cubic pieces of Phi(t) and of -log(1 - Phi(t)), within 1e-8 relative above t = -6."""
-    knots = np.arange(int(2 * EDGE * STEPS) + 1)
-    t = knots / STEPS - EDGE
+    t = np.arange(int(2 * EDGE * STEPS) + 1) / STEPS - EDGE
     density = np.exp(-t * t / 2) / math.sqrt(2 * math.pi) / STEPS
-    cdf = CubicHermiteSpline(knots, ndtr(t), density)
-    hazard = CubicHermiteSpline(knots, -log_ndtr(-t), density / ndtr(-t))
-    return np.array(cdf.c.T, order="C"), np.array(hazard.c.T, order="C")
+    return _cubics(ndtr(t), density), _cubics(-log_ndtr(-t), density / ndtr(-t))
+
+
+def _cubics(values: NDArray, slopes: NDArray) -> NDArray:
+    rise, left, right = np.diff(values), slopes[:-1], slopes[1:]
+    return np.column_stack(
+        [left + right - 2 * rise, 3 * rise - 2 * left - right, left, values[:-1]]
+    )
 
 
 CDF, HAZARD = _tables()
@@ -49,18 +53,23 @@ def look_up(table: NDArray, t: float) -> float:
 
 
 @kernel(forceinline=True, fastmath=FAST)
+def look_up_all(table: NDArray, values: NDArray, size: Any) -> None:
+    for at in range(size):
+        values[at] = look_up(table, values[at])
+
+
+@kernel(forceinline=True, fastmath=FAST)
 def systematic(slopes: NDArray, issuer: Any, common: NDArray, row: Any) -> float:
-    """The factors' part of an issuer's probit. Unsigned indices spare Numba's wrap-around."""
-    one, width = np.uint64(1), np.uint64(common.shape[1])
-    j, total = one, 0.0
-    while j + np.uint64(3) < width:
-        k, m, n = j + one, j + np.uint64(2), j + np.uint64(3)
-        left = slopes[issuer, j] * common[row, j] + slopes[issuer, k] * common[row, k]
-        total += left + (slopes[issuer, m] * common[row, m] + slopes[issuer, n] * common[row, n])
-        j = n + one
+    """The factors' part of an issuer's probit. Both arrays must be in C order."""
+    width = common.shape[1]
+    own, shared, sums, j = np.int64(issuer) * width, np.int64(row) * width, repeat(0.0, 4), 1
+    while j + 4 <= width:
+        sums = multiply_add(load(slopes, own + j, 4), load(common, shared + j, 4), sums)
+        j += 4
+    total = lane_sum(sums)
     while j < width:
-        total += slopes[issuer, j] * common[row, j]
-        j += one
+        total += slopes[issuer, np.uint64(j)] * common[row, np.uint64(j)]
+        j += 1
     return total
 
 

@@ -84,7 +84,7 @@ def es_contributions(plan: Plan, samples: dict[str, Distribution], level: float)
     parts = np.stack([codes for codes, _ in groups.values()]) + offsets[:-1, None]
     edges = {name: _Edge.of(sample, level) for name, sample in samples.items()}
     found = map_tasks(partial(_second_pass, plan, edges, parts), plan.tasks(), "Attributing ES")
-    sums = dict(zip(_SUMS, sum(found, np.zeros(1)), strict=True))
+    sums: dict[str, NDArray] = dict(zip(_SUMS, sum(found, np.zeros(1)), strict=True))
 
     whole, squares = samples[STANDARD].total, samples[STANDARD].squares.sum()
 

@@ -26,37 +26,35 @@ class Distribution:
 
     @classmethod
     def of(cls, losses: NDArray, weights: NDArray | None = None) -> "Distribution":
-        sums: NDArray
-        squares: NDArray
         if weights is None:
             values, counts = np.unique(losses, return_counts=True)
-            sums = squares = counts.astype(float)
+            sums = squares = counts.astype(np.float64)
         else:
-            values, where = np.unique(losses, return_inverse=True)
-            sums, squares = np.bincount(where, weights), np.bincount(where, weights**2)
+            values, sums, squares = _pooled(losses, weights, weights**2)
         moments = [(part * values**power).sum() for part in (sums, squares) for power in (1, 2)]
         return cls(values, sums, squares, np.array(moments))
 
     @classmethod
     def merged(cls, parts: Sequence["Distribution"]) -> "Distribution":
         floor = max(part.floor for part in parts)
-        losses = np.maximum(np.concatenate([part.values for part in parts]), floor)
-        values, where = np.unique(losses, return_inverse=True)
-        return cls(
-            values,
-            np.bincount(where, np.concatenate([part.weights for part in parts])),
-            np.bincount(where, np.concatenate([part.squares for part in parts])),
-            np.sum([part.moments for part in parts], axis=0),
-            floor,
-        )
+        columns = zip(*(part._from(floor) for part in parts), strict=True)
+        moments = np.sum([part.moments for part in parts], axis=0)
+        return cls(*_pooled(*map(np.concatenate, columns)), moments, floor)
 
     def lumped(self, tail: float) -> "Distribution":
         """Keep the top share `tail` as it is, and make the values below it one."""
-        cut = int(np.argmax(self.exceedance < tail))
-        weights, squares = self.weights[cut:].copy(), self.squares[cut:].copy()
-        weights[0], squares[0] = self.weights[: cut + 1].sum(), self.squares[: cut + 1].sum()
-        return Distribution(
-            self.values[cut:].copy(), weights, squares, self.moments, self.values[cut]
+        floor = self.values[np.argmax(self.exceedance < tail)]
+        return Distribution(*self._from(floor), self.moments, floor) if tail < 1 else self
+
+    def _from(self, floor: float) -> tuple[NDArray, NDArray, NDArray]:
+        """Values, weights and squares, with all that is at or below `floor` gathered there."""
+        cut = np.searchsorted(self.values, floor, side="right")
+        if cut == 0:
+            return self.values, self.weights, self.squares
+        return (
+            np.append(floor, self.values[cut:]),
+            np.append(self.weights[:cut].sum(), self.weights[cut:]),
+            np.append(self.squares[:cut].sum(), self.squares[cut:]),
         )
 
     @cached_property
@@ -99,16 +97,24 @@ class Distribution:
         return value, max(value - lower, upper - value) / Z95, lower, upper
 
     def es(self, level: float) -> tuple[float, float]:
-        """ES and its standard error. The error in VaR has no first-order effect on it."""
-        at = self.position(level)
+        """ES and its standard error.
+
+        The error in VaR has no first-order effect on it, unless VaR may lie on either of two
+        lumps. Then the error is widened to what VaR on the lower one would allow.
+        """
+        at, (var, var_error, lower, _) = self.position(level), self.var(level)
+        value, error = self._shortfall(at, level)
+        other, other_error = self._shortfall(at - (lower < var), level)
+        # With nothing beyond VaR, ES is VaR and no better known.
+        return value, max(error or var_error, other_error - (other - value) / Z95)
+
+    def _shortfall(self, at: int, level: float) -> tuple[float, float]:
+        """ES and its standard error if VaR were values[at]."""
         excess = self.values[at:] - self.values[at]
         mean = (self.weights[at:] * excess).sum() / self.total
-        spread = (self.squares[at:] * (excess - mean) ** 2).sum() + self.squares[
-            :at
-        ].sum() * mean**2
-        error = np.sqrt(spread) / self.total / (1 - level)
-        # With nothing beyond VaR, ES is VaR and no better known.
-        return float(self.values[at] + mean / (1 - level)), float(error or self.var(level)[1])
+        above = (self.squares[at:] * (excess - mean) ** 2).sum()
+        error = np.sqrt(above + self.squares[:at].sum() * mean**2) / self.total
+        return float(self.values[at] + mean / (1 - level)), float(error / (1 - level))
 
     def tail_scenarios(self, level: float) -> float:
         """The effective number of scenarios in the worst 1 - level of the distribution."""
@@ -116,6 +122,17 @@ class Distribution:
         share = max(1 - level - self.exceedance[at], 0) * self.total / self.weights[at]
         squares = self.squares[at + 1 :].sum() + share * self.squares[at]
         return float(((1 - level) * self.total) ** 2 / squares)
+
+
+def _pooled(
+    values: NDArray, weights: NDArray, squares: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Distinct values in order, with their sums. A stable sort merges sorted runs quickly."""
+    order = np.argsort(values, kind="stable")
+    values = values[order]
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf))
+    sums = np.add.reduceat(weights[order], starts), np.add.reduceat(squares[order], starts)
+    return values[starts], *sums
 
 
 def _beyond(amounts: NDArray) -> NDArray:

@@ -32,7 +32,7 @@ class Defaults(NamedTuple):
 
 @dataclass(frozen=True)
 class Draw:
-    """One block. `keys` seed the noise, the random LGDs and the mechanisms' generators."""
+    """One block. `keys` seed the noise, the random LGDs, the mechanisms and the defaults."""
 
     common: NDArray[np.float64]
     weights: NDArray[np.float64]
@@ -53,15 +53,16 @@ class Sampler:
     @classmethod
     def of(cls, model: MertonModel, factor_draws: FactorDraws | None = None) -> "Sampler":
         slopes = np.column_stack([model.thresholds, -model.loadings]) / model.noise_scale[:, None]
+        slopes = np.ascontiguousarray(slopes)
         return cls(model, slopes, make_buckets(model, slopes), factor_draws)
 
     def draw(self, rng: np.random.Generator, count: int) -> Draw:
-        keys = rng.integers(2**64, size=3, dtype=np.uint64)
+        keys = rng.integers(2**64, size=4, dtype=np.uint64)
         common, forced = self._common(rng, count), np.full(count, -1)
         if self.proposal is not None:
             forced = self.proposal.tilt(rng, common)
         room = int(1.25 * count * (self.model.pds.sum() + 1))
-        defaults = Defaults(*draw_defaults(rng, common, forced, *self.buckets, HAZARD, room))
+        defaults = Defaults(*draw_defaults(keys[3], common, forced, *self.buckets, HAZARD, room))
         if self.proposal is None:
             return Draw(common, np.ones(count), defaults, keys)
         return Draw(common, 1 / self.proposal.ratios(common, *defaults).sum(axis=1), defaults, keys)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._parallel import chunks, map_tasks
+from bncredit._parallel import chunks, map_tasks, stop_if_cancelled
 from bncredit._seeds import stream
 from bncredit.errors import InputError
 from bncredit.losses import _kernels
@@ -38,14 +38,14 @@ class Plan:
     def block_size(self) -> int:
         """Depends on the portfolio alone, so that a model's result does not depend on others."""
         pds = self.sampler.model.pds
-        return TILE * int(np.clip(2**25 // TILE // max(len(pds), 100 * pds.sum()), 1, 64))
+        return TILE * int(np.clip(2**25 // TILE // max(len(pds), 100 * pds.sum()), 1, 128))
 
     def tasks(self) -> list[range]:
         """Runs of whole blocks that take about a tenth of a second."""
         pds = self.sampler.model.pds
         defaults = pds.sum() * (1 if self.sampler.proposal is None else 10) + 1
         sparse = sum(_is_sparse(rule) for rule in self.rules.values())
-        cost = 30 * (defaults * (2 + sparse) + len(pds) * (len(self.rules) - sparse))
+        cost = 30 * (defaults * (1 + sparse) + len(pds) * (0.005 + len(self.rules) - sparse))
         blocks = np.clip(_TASK_NANOSECONDS / cost, 0, 2**18) // self.block_size
         return chunks(self.scenarios, self.block_size * max(int(blocks), 1))
 
@@ -58,6 +58,7 @@ class Plan:
         """Each model's defaults in a block."""
         dense = self._dense_defaults(draw)
         for name, rule in self.rules.items():
+            stop_if_cancelled()
             if isinstance(rule, ThresholdRule):
                 yield name, rule.sparse(self.sampler, draw)
             else:
@@ -77,6 +78,7 @@ class Plan:
         for rows in chunks(len(draw.weights), max(_DENSE_CELLS // names, 1)) if parts else ():
             block = ScenarioBlock(self.sampler, draw, rows)
             for name, found in parts.items():
+                stop_if_cancelled()
                 dense = np.asarray(self.rules[name](block))
                 if dense.shape != (len(rows), names) or dense.dtype != bool:
                     raise InputError(
@@ -102,14 +104,18 @@ class Totals:
         self.rates += other.rates
         self.parts += other.parts
         self.losses += other.losses
+        # Merging only once the new values outnumber the old keeps the total time linear.
         sizes = [len(part.values) for part in self.parts]
         if sum(sizes[1:]) > max(sizes[0], _MOST_VALUES) or len(sizes) > 1000:
-            merged = Distribution.merged(self.parts)
-            self.parts = [merged.lumped(tail) if len(merged.values) > _MOST_VALUES else merged]
+            self.merge(tail)
+
+    def merge(self, tail: float) -> None:
+        merged = Distribution.merged(self.parts)
+        self.parts = [merged.lumped(tail) if len(merged.values) > _MOST_VALUES else merged]
 
 
 def run(plan: Plan, level: float, keep_losses: bool) -> tuple[dict[str, Totals], NDArray | None]:
-    """Each model's totals, good for risk measures from `level` up, and the weights if kept."""
+    """Each model's totals in one part, good for risk measures from `level` up, and kept weights."""
     totals = {name: Totals(np.zeros((len(plan.sampler.slopes), 4))) for name in plan.rules}
     tail, weights = max(3 * (1 - level), 0.05), []
     work = partial(_run_task, plan, keep_losses)
@@ -117,6 +123,8 @@ def run(plan: Plan, level: float, keep_losses: bool) -> tuple[dict[str, Totals],
         weights.append(task_weights)
         for name, total in totals.items():
             total.add(found[name], tail)
+    for total in totals.values():
+        total.merge(tail)
     return totals, np.concatenate(weights) if keep_losses else None
 
 

@@ -14,24 +14,47 @@ from bncredit.losses._engine import Plan
 from bncredit.losses._proposal import Proposal
 
 _UNTILTED = 0.1
-_MOST_SOURCES = 24
+_MILD, _MILD_SHARE = 0.6, 0.4
+_MOST_FORCED = 24
+_LEAST_SHARE = 0.01
 _ROUNDS = 3
 _PILOT = 8192
 
 
 def with_importance_sampling(plan: Plan, levels: tuple[float, ...]) -> Plan:
     """The plan with a proposal fitted to the tails of all its models, by cross-entropy."""
-    plan = _using(plan, _first_guess(plan, levels))
+    proposal = _first_guess(plan, levels)
     for attempt in range(_ROUNDS):
         tasks = chunks(_PILOT, min(plan.block_size, _PILOT // 4))
-        blocks = map_tasks(partial(_pilot, plan, attempt), tasks, "Tuning importance sampling")
+        work = partial(_pilot, _using(plan, proposal), attempt)
+        blocks = map_tasks(work, tasks, "Tuning importance sampling")
         common, ratios, losses = map(np.concatenate, zip(*blocks, strict=True))
         weights = 1 / ratios.sum(axis=1)
         worth = weights * _relevance(losses, weights, levels)
-        if worth.any() and plan.sampler.proposal is not None:
-            credit = ratios * (weights * worth / worth.sum())[:, None]
-            plan = _using(plan, _refitted(plan.sampler.proposal, common, credit))
-    return plan
+        if worth.any():
+            proposal = _refitted(
+                proposal, common, ratios * (weights * worth / worth.sum())[:, None]
+            )
+    return _using(plan, _widened(proposal))
+
+
+def _widened(fitted: Proposal) -> Proposal:
+    """Drop the parts that the fit has no use for, and add a milder copy of each of the others.
+
+    Cross-entropy aims at the typical large loss. The variance comes from the rare large loss in a
+    mild scenario, which would otherwise carry a large weight.
+    """
+    kept = 1 + np.flatnonzero(fitted.shares[1:] >= _LEAST_SHARE)
+    parts, counts = np.concatenate([[0], kept, kept]), [1, len(kept), len(kept)]
+    strength = np.repeat([0, 1, _MILD], counts)
+    shares = fitted.shares[parts] * np.repeat([1, 1 - _MILD_SHARE, _MILD_SHARE], counts)
+    return replace(
+        fitted,
+        shares=_normalised(shares),
+        shifts=fitted.shifts[parts] * strength[:, None],
+        squeezes=fitted.squeezes[parts] ** strength,
+        forced=fitted.forced[parts],
+    )
 
 
 def _using(plan: Plan, proposal: Proposal) -> Plan:
@@ -39,7 +62,7 @@ def _using(plan: Plan, proposal: Proposal) -> Plan:
 
 
 def _first_guess(plan: Plan, levels: tuple[float, ...]) -> Proposal:
-    """Parts that shift the factors to where losses grow, and parts that default a large source."""
+    """Parts that shift the factors to where losses grow, and parts that default a large issuer."""
     model = plan.sampler.model
     size = model.portfolio.issuers["default_loss"].to_numpy(float)
     normal = np.clip(ndtri(model.pds), -8, 8)
@@ -58,11 +81,10 @@ def _first_guess(plan: Plan, levels: tuple[float, ...]) -> Proposal:
     for depth in range(model.depths.max(), 0, -1) if len(plan.rules) > 1 else ():
         own = model.depths == depth
         np.add.at(at_stake, model.sources[own], at_stake[own])
-    # Sources whose default is rare enough to need help and puts a real share of the book at stake
-    wanted = np.isin(np.arange(len(size)), model.sources) & (at_stake > 0.01 * at_stake.max())
-    wanted &= (model.pds > 0) & (model.pds < 0.2) & (len(plan.rules) > 1)
+    # Issuers whose default is rare enough to need help and puts a real share of the book at stake
+    wanted = (at_stake > 0.005 * np.abs(size).sum()) & (model.pds > 0) & (model.pds < 0.2)
     ranked = np.argsort(-at_stake * np.sqrt(model.pds), kind="stable")
-    sources = ranked[wanted[ranked]][:_MOST_SOURCES]
+    sources = ranked[wanted[ranked]][:_MOST_FORCED]
     forced = np.concatenate([np.full(len(shifts), -1), sources])
     shifts += list(model.loadings[sources] * (normal[sources, None] - 0.3))
 

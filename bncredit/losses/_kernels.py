@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bncredit._jit import kernel
-from bncredit.losses._cells import FAST, cell, grown, look_up, systematic, uniform
+from bncredit.losses._cells import FAST, cell, grown, look_up, look_up_all, systematic, uniform
 
 _RUN = 128
 
@@ -42,14 +42,14 @@ def _fall_below(
     Short loops over short runs overlap their iterations better than one long loop.
     """
     old, new = np.empty(_RUN), np.empty(_RUN)
-    for first in range(0, len(rows), _RUN):
-        size, offset = np.uint64(min(_RUN, len(rows) - first)), np.uint64(first)
+    for first in range(0, len(issuers), _RUN):
+        size, offset = np.uint64(min(_RUN, len(issuers) - first)), np.uint64(first)
         for at in range(size):
             row, i = rows[offset + at], issuers[offset + at]
             shift, scale = systematic(slopes, i, common, row), common[row, 0]
             old[at], new[at] = slopes[i, 0] * scale + shift, thresholds[i] * scale + shift
-        for at in range(size):
-            old[at], new[at] = look_up(cdf, old[at]), look_up(cdf, new[at])
+        look_up_all(cdf, old, size)
+        look_up_all(cdf, new, size)
         for at in range(size):
             p, u = old[at], uniform(key, cell(rows[offset + at], issuers[offset + at]))
             flags[offset + at] = (p * u if flags[offset + at] else p + (1 - p) * u) <= new[at]
@@ -64,53 +64,54 @@ def move_thresholds(
     issuers: NDArray,
     calm: NDArray,
     stressed: NDArray,
-    sources: NDArray,
-    depths: NDArray,
     starts: NDArray,
     followers: NDArray,
     cdf: NDArray,
 ) -> tuple[NDArray, NDArray]:
     """The defaults when slopes[:, 0] gives way to `stressed` under a defaulted source, and to
-    `calm`, which is never higher, elsewhere. Issuer i infects followers[starts[i]:starts[i + 1]].
+    `calm` elsewhere. Issuer i infects followers[starts[i]:starts[i + 1]].
+
+    `calm` is never above the other two, so whoever falls below it defaults in any case.
     """
-    names = len(sources)
+    names, total = len(calm), np.uint64(len(rows))
     stays, flags = np.empty(len(rows), np.bool_), np.empty(names, np.bool_)
-    for at in range(len(rows)):
+    for at in range(total):
         stays[at] = True
     _fall_below(key, common, slopes, rows, issuers, calm, cdf, stays)
     new_rows = np.empty(len(rows) + len(rows) // 4 + names + 1, np.uint32)
     new, same = np.empty(len(new_rows), np.uint32), np.empty(names, np.uint32)
-    # The last scenario in which an issuer defaulted, before and after. Source -1 never does.
-    before, after = np.empty(names + 1, np.int64), np.empty(names + 1, np.int64)
-    for i in range(names + 1):
-        before[i] = after[i] = -1
-    used = stop = 0
-    while stop < len(rows):
-        start, row, deepest = stop, rows[stop], 0
-        while stop < len(rows) and rows[stop] == row:
-            before[issuers[stop]] = row
-            deepest = max(deepest, depths[issuers[stop]])
-            stop += 1
+    # The last scenario in which an issuer fell below its old threshold, and below `calm`
+    before, after = np.empty(names, np.int64), np.empty(names, np.int64)
+    infects = np.empty(names, np.bool_)
+    for i in range(names):
+        before[i], after[i], infects[i] = -1, -1, starts[i] < starts[i + 1]
+    used, stop = 0, np.uint64(0)
+    while stop < total:
         if used + names >= len(new):
             new_rows, new = grown(new_rows, used, used + names), grown(new, used, used + names)
-        spread = used
-        for depth in range(deepest + 1):
-            for at in range(np.uint64(start), np.uint64(stop)):
-                i = issuers[at]
-                new[np.uint64(used)] = i
-                used += stays[at] & (depths[i] == depth) & (after[sources[i]] != row)
-            while spread < used:
-                source = new[spread]
-                after[source], new_rows[spread] = row, row
-                spread += 1
-                if starts[source] < starts[source + 1]:
-                    own = followers[starts[source] : starts[source + 1]]
-                    for at in range(len(own)):
-                        same[at], flags[at] = row, before[own[at]] == row
-                    _fall_below(key, common, slopes, same[: len(own)], own, stressed, cdf, flags)
-                    for at in range(len(own)):
-                        new[used] = own[at]
-                        used += flags[at]
+        start, row, spread, spreads = stop, rows[stop], used, False
+        while stop < total and rows[stop] == row:
+            i, kept = issuers[stop], stays[stop]
+            new_rows[np.uint64(used)], new[np.uint64(used)] = row, i
+            used += kept
+            spreads |= kept & infects[i]
+            stop += np.uint64(1)
+        if not spreads:
+            continue
+        for at in range(start, stop):
+            before[issuers[at]], after[issuers[at]] = row, row if stays[at] else -1
+        while spread < used:
+            source = new[spread]
+            spread += 1
+            if infects[source]:
+                own = followers[starts[source] : starts[source + 1]]
+                for at in range(np.uint64(len(own))):
+                    same[at], flags[at] = row, before[own[at]] == row
+                _fall_below(key, common, slopes, same, own, stressed, cdf, flags)
+                for at in range(np.uint64(len(own))):
+                    i, falls = own[at], flags[at] & (after[own[at]] != row)
+                    new_rows[np.uint64(used)], new[np.uint64(used)] = row, i
+                    used += falls
     return new_rows[:used], new[:used]
 
 
@@ -127,25 +128,42 @@ def tally(
     weights and squared weights over each issuer's defaults, then over those with its source's.
     """
     scenarios, losses = np.empty(len(weights), np.int64), np.empty(len(weights))
-    last = np.full(len(sources) + 1, -1)
-    used = stop = 0
-    while stop < len(rows):
-        start, row, loss = stop, rows[stop], 0.0
-        while stop < len(rows) and rows[stop] == row:
-            last[issuers[stop]] = row
-            loss += amounts[stop]
-            stop += 1
+    last, infects = np.empty(len(sources) + 1, np.int64), np.empty(len(sources) + 1, np.bool_)
+    for i in range(len(last)):
+        last[i], infects[i] = -1, False
+    for source in sources:
+        infects[source] = True  # -1, for none, is the spare last place
+    used, stop, total = 0, np.uint64(0), np.uint64(len(rows))
+    while stop < total:
+        start, row, loss, spreads = stop, rows[stop], 0.0, False
         weight = weights[row]
-        for at in range(start, stop):
-            i = issuers[at]
+        while stop < total and rows[stop] == row:
+            i = issuers[stop]
             rates[i, 0] += weight
             rates[i, 1] += weight * weight
-            if last[sources[i]] == row:
-                rates[i, 2] += weight
-                rates[i, 3] += weight * weight
+            loss += amounts[stop]
+            spreads |= infects[i]
+            stop += np.uint64(1)
+        if spreads:
+            for at in range(start, stop):
+                last[issuers[at]] = row
+            for at in range(start, stop):
+                i = issuers[at]
+                share = weight * (last[sources[i]] == row)
+                rates[i, 2] += share
+                rates[i, 3] += share * share
         scenarios[used], losses[used] = row, loss
         used += 1
     return scenarios[:used], losses[:used]
+
+
+@kernel()
+def fixed_losses(issuers: NDArray, fixed: NDArray) -> NDArray:
+    """fixed[issuers], without NumPy's conversion of every index to 64 bits."""
+    amounts = np.empty(len(issuers))
+    for at in range(len(issuers)):
+        amounts[at] = fixed[issuers[at]]
+    return amounts
 
 
 @kernel()

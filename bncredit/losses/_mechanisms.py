@@ -52,7 +52,7 @@ def standard_rule(block: ScenarioBlock) -> NDArray[np.bool_]:
 class ThresholdRule:
     """Default below `stressed` if the issuer's source has defaulted, and else below `calm`.
 
-    `calm` is at most the sampler's threshold. Only issuers that are `linked` follow their source.
+    `calm` is at most `stressed` and the sampler's threshold. Only `linked` issuers follow a source.
     """
 
     model: MertonModel
@@ -81,4 +81,4 @@ class ThresholdRule:
         followers = np.argsort(sources, kind="stable").astype(np.uint32)
         starts = np.searchsorted(sources[followers], np.arange(len(sources) + 1))
         calm, stressed = self.calm / self.model.noise_scale, self.stressed / self.model.noise_scale
-        return calm, stressed, sources, self.model.depths, starts, followers, CDF
+        return calm, stressed, starts, followers, CDF

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from scipy import stats
+from scipy import special
 
 from bncredit._checks import check_number, list_names, resolve_names
 from bncredit._warn import warn
@@ -68,10 +68,11 @@ class MertonModel:
 
     def quantile(self, probability: ArrayLike) -> NDArray[np.float64]:
         """The threshold below which a latent value falls with this probability."""
-        law = (
-            stats.norm.ppf(probability) if self.dof is None else stats.t.ppf(probability, self.dof)
-        )
-        return np.asarray(law, dtype=float)
+        chance = np.asarray(probability, dtype=float)
+        normal = special.ndtri(chance)
+        if self.dof is None:
+            return normal
+        return np.where(np.isfinite(normal), special.stdtrit(self.dof, chance), normal)
 
 
 def merton_model(
@@ -83,8 +84,8 @@ def merton_model(
         loadings = np.sqrt(_betas(portfolio.issuers))[:, None]
     elif isinstance(factor_model, FactorModel):
         table = factor_model.independent_loadings
-        loadings = table.loc[resolve_names(names, table.index, "issuer in the factor model")]
-        loadings = loadings.to_numpy(float)
+        known = resolve_names(names.tolist(), table.index.tolist(), "issuer in the factor model")
+        loadings = table.loc[known].to_numpy(float)
     else:
         raise InputError(f"factor_model must be a FactorModel; got {type(factor_model).__name__}")
     rigid = (loadings**2).sum(axis=1) > _MOST_BETA + 1e-12

@@ -1,6 +1,7 @@
 """The distribution from which importance sampling draws its scenarios."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,19 +37,22 @@ class Proposal:
 
     def ratios(self, common: NDArray, rows: NDArray, issuers: NDArray) -> NDArray[np.float64]:
         """Scenarios x parts: share x the part's density / the model's. A weight is 1 / row sum."""
-        logs = np.einsum("sk,ck->sc", common[:, 1:], self.shifts)
-        logs += np.log(self.shares) - (self.shifts**2).sum(axis=1) / 2
-        if self.dof is not None:
-            square = common[:, :1] ** 2
-            logs -= self.dof * (np.log(self.squeezes) + square * (self.squeezes**-2 - 1) / 2)
-        forcing = np.zeros(len(self.slopes), dtype=bool)
-        forcing[self.forced[self.forced >= 0]] = True
-        wanted = forcing[issuers]
+        wanted = np.isin(np.arange(len(self.slopes)), self.forced)[issuers]
         rows, issuers = rows[wanted], issuers[wanted]
-        for part in np.flatnonzero(self.forced >= 0):
-            hit = rows[issuers == self.forced[part]]
-            chance = log_ndtr(np.einsum("sk,k->s", common[hit], self.slopes[self.forced[part]]))
-            given = logs[hit, part] - chance
-            logs[:, part] = -np.inf
-            logs[hit, part] = given
-        return np.exp(np.minimum(logs, 300))
+        ratios = np.zeros((len(self.shares), len(common)))
+        for issuer in np.unique(self.forced):
+            # A part that forces a default has no density where that issuer survives.
+            hit = slice(None) if issuer < 0 else rows[issuers == issuer]
+            own = common[hit]
+            chance = 0 if issuer < 0 else log_ndtr(np.einsum("sk,k->s", own, self.slopes[issuer]))
+            for part in np.flatnonzero(self.forced == issuer):
+                ratios[part, hit] = np.exp(np.minimum(self._log_ratio(part, own) - chance, 300))
+        return ratios.T
+
+    def _log_ratio(self, part: Any, common: NDArray) -> NDArray[np.float64]:
+        shift, squeeze = self.shifts[part], self.squeezes[part]
+        logs = np.einsum("sk,k->s", common[:, 1:], shift)
+        logs += np.log(self.shares[part]) - (shift**2).sum() / 2
+        if self.dof is not None:
+            logs -= self.dof * (np.log(squeeze) + common[:, 0] ** 2 * (squeeze**-2 - 1) / 2)
+        return logs

@@ -122,6 +122,10 @@ def _check_numbers(rows: pd.DataFrame) -> None:
             rule = f"{column} must be between 0 and 1 (write 45% or 0.45, not 45)"
             _require(rows, inside, rule, column)
     if "recovery" in rows:
+        apart = (rows["lgd"] + rows["recovery"] - 1).abs() > 0.011  # beyond rounding to 1%
+        if apart.any():
+            names = list_names(rows["issuer"][apart].unique())
+            warn(DataWarning(f"lgd and recovery do not add up to 1 for {names}, so lgd is used"))
         rows["lgd"] = rows["lgd"].fillna(1 - rows["recovery"])
     _require(rows, rows["lgd"].notna(), "every row needs an lgd or a recovery")
     if "beta" in rows:

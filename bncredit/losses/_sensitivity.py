@@ -13,7 +13,6 @@ from bncredit._display import Result
 from bncredit._seeds import Seed, root_seed
 from bncredit.errors import InputError
 from bncredit.factors import FactorModel
-from bncredit.losses._distribution import Distribution
 from bncredit.losses._draws import Sampler
 from bncredit.losses._engine import Plan, run
 from bncredit.losses._importance import with_importance_sampling
@@ -121,7 +120,7 @@ def sensitivity(
     if importance_sampling:
         plan = with_importance_sampling(plan, levels)
     totals, _ = run(plan, levels[0], keep_losses=False)
-    risk = risk_frame({name: Distribution.merged(t.parts) for name, t in totals.items()}, levels)
+    risk = risk_frame({name: total.parts[0] for name, total in totals.items()}, levels)
     tables = pd.concat(calibration, names=["study", "case", "issuer"])
     return SensitivityResult(_table(cases, risk), tables.reset_index())
 

@@ -48,7 +48,7 @@ class Severity:
 
     def amounts(self, draw: Draw, defaults: Defaults) -> NDArray[np.float64]:
         """The loss on each default. An issuer's LGD in a scenario is the same in every model."""
-        amounts = self.fixed.take(defaults.issuers)
+        amounts = _kernels.fixed_losses(defaults.issuers, self.fixed)
         if len(self.claims):
             _kernels.add_random_losses(draw.keys[1], *defaults, self.starts, self.claims, amounts)
         return amounts

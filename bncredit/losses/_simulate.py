@@ -80,7 +80,7 @@ def simulate(
         plan = with_importance_sampling(plan, levels)
 
     totals, weights = run(plan, levels[0], keep_losses)
-    samples = {name: Distribution.merged(total.parts) for name, total in totals.items()}
+    samples = {name: total.parts[0] for name, total in totals.items()}
     rates = default_rates(model, {name: t.rates for name, t in totals.items()}, samples[STANDARD])
     preserves = {name: bool(getattr(m, "preserves_pd", False)) for name, m in chosen.items()}
     if factor_draws is None:

@@ -1,10 +1,10 @@
 """Drawing a block's defaults with one random number for each near miss, not for each issuer.
 
 An issuer defaults if an exponential falls below its hazard, -log(1 - conditional PD). In each
-scenario one exponential clock runs through all the issuers, and through each bucket of them at
-that bucket's highest hazard. Where it rings, the time it spent on that issuer is the
-issuer's exponential, and is compared with the issuer's own hazard. The highest hazard is found in
-single precision and rounded up; the comparison is in double precision.
+scenario one exponential clock runs through all the issuers, and through each bucket of them at a
+bound on that bucket's highest hazard. Where it rings, the time it spent on that issuer is the
+issuer's exponential, and is compared with the issuer's own hazard. Probits are in single
+precision, which moves a conditional PD by about a millionth of itself.
 """
 
 from typing import Any
@@ -14,61 +14,52 @@ from numpy.typing import NDArray
 
 from bncredit._jit import kernel
 from bncredit.losses._buckets import MOST_MEMBERS
-from bncredit.losses._cells import EDGE, FAST, grown, look_up, systematic
+from bncredit.losses._cells import EDGE, FAST, grown, look_up, systematic, uniform
+from bncredit.losses._simd import (
+    load,
+    lowest_bit,
+    maximum,
+    multiply_add,
+    negative_bits,
+    repeat,
+    store,
+)
 
-TILE = 512  # scenarios at a time, so that their factors stay in the fastest cache
-
-
-@kernel(fastmath=FAST, forceinline=True)
-def _add_four(total: Any, terms: tuple, x: tuple) -> Any:
-    return total + terms[0] * x[0] + terms[1] * x[1] + terms[2] * x[2] + terms[3] * x[3]
+TILE = 256  # scenarios at a time, so that their factors and probits stay in the fastest cache
+_LANES = 16
+_SPENT = 256  # exponentials used before they are replaced
 
 
 @kernel(forceinline=True)
-def _four(array: NDArray, at: Any) -> tuple:
-    one = np.uint64(1)
-    at = np.uint64(at)
-    return array[at], array[at + one], array[at + one + one], array[at + one + one + one]
+def _term(terms: NDArray, at: int) -> Any:
+    return repeat(terms[np.uint64(at)], _LANES)
 
 
-@kernel(fastmath=FAST)
-def _peaks(
-    tile: NDArray, steps: NDArray, terms: NDArray, first: int, stop: int, work: NDArray
+@kernel(forceinline=True)
+def _probits(
+    tile: NDArray, columns: NDArray, terms: NDArray, place: tuple, probits: NDArray, peaks: NDArray
 ) -> None:
-    """work[:TILE] = a bucket's highest probit in each scenario. See `Buckets` for the steps."""
-    t1, t2, t3, t4 = np.uint64(TILE), np.uint64(2 * TILE), np.uint64(3 * TILE), np.uint64(4 * TILE)
-    for s in range(t1):
-        work[s] = -EDGE
-    for step in range(first, stop):
-        c0, c1, c2, c3 = _four(steps, 5 * step)
-        c0, c1, c2, c3 = c0 * t1, c1 * t1, c2 * t1, c3 * t1
-        a, b = _four(terms, 20 * step), _four(terms, 20 * step + 4)
-        c, d = _four(terms, 20 * step + 8), _four(terms, 20 * step + 12)
-        start, kind = _four(terms, 20 * step + 16), steps[5 * step + 4]
-        if kind == 3:
-            for s in range(t1):
-                x = tile[c0 + s], tile[c1 + s], tile[c2 + s], tile[c3 + s]
-                left = max(_add_four(start[0], a, x), _add_four(start[1], b, x))
-                right = max(_add_four(start[2], c, x), _add_four(start[3], d, x))
-                work[s] = max(work[s], max(left, right))
-        elif kind == 2:
-            for s in range(t1):
-                x = tile[c0 + s], tile[c1 + s], tile[c2 + s], tile[c3 + s]
-                left = max(_add_four(work[t1 + s], a, x), _add_four(work[t2 + s], b, x))
-                right = max(_add_four(work[t3 + s], c, x), _add_four(work[t4 + s], d, x))
-                work[s] = max(work[s], max(left, right))
-        elif kind == 1:
-            for s in range(t1):
-                x = tile[c0 + s], tile[c1 + s], tile[c2 + s], tile[c3 + s]
-                work[t1 + s], work[t2 + s] = _add_four(start[0], a, x), _add_four(start[1], b, x)
-                work[t3 + s], work[t4 + s] = _add_four(start[2], c, x), _add_four(start[3], d, x)
-        else:
-            for s in range(t1):
-                x = tile[c0 + s], tile[c1 + s], tile[c2 + s], tile[c3 + s]
-                work[t1 + s] = _add_four(work[t1 + s], a, x)
-                work[t2 + s] = _add_four(work[t2 + s], b, x)
-                work[t3 + s] = _add_four(work[t3 + s], c, x)
-                work[t4 + s] = _add_four(work[t4 + s], d, x)
+    """Fill members x TILE `probits` for one bucket, and `peaks` with each scenario's highest."""
+    names, first, stop, start = place
+    for s in range(0, TILE, _LANES):
+        peak, at = repeat(np.float32(-EDGE), _LANES), start
+        for member in range(0, names, 4):
+            a, b = _term(terms, at), _term(terms, at + 1)
+            c, d = _term(terms, at + 2), _term(terms, at + 3)
+            at += 4
+            for column in range(np.uint64(first), np.uint64(stop)):
+                x = load(tile, columns[column] * TILE + s, _LANES)
+                a = multiply_add(_term(terms, at), x, a)
+                b = multiply_add(_term(terms, at + 1), x, b)
+                c = multiply_add(_term(terms, at + 2), x, c)
+                d = multiply_add(_term(terms, at + 3), x, d)
+                at += 4
+            store(probits, member * TILE + s, a)
+            store(probits, (member + 1) * TILE + s, b)
+            store(probits, (member + 2) * TILE + s, c)
+            store(probits, (member + 3) * TILE + s, d)
+            peak = maximum(peak, maximum(maximum(a, b), maximum(c, d)))
+        store(peaks, s, peak)
 
 
 @kernel(fastmath=FAST, forceinline=True)
@@ -81,114 +72,154 @@ def hazard_bound(probit: Any) -> Any:
     return np.int32((power + single(127)) * single(2**23)).view(np.float32)
 
 
+@kernel(fastmath=FAST, forceinline=True)
+def minus_log(u: float) -> float:
+    """-log(u) within 1e-13 of itself. Unlike a call to the C library, a loop of it vectorises."""
+    bits = np.float64(u).view(np.int64)
+    power = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa between sqrt(1/2) and sqrt(2)
+    mantissa = np.int64(bits - (power << 52)).view(np.float64)
+    x = (mantissa - 1) / (mantissa + 1)
+    y = x * x
+    series = 1 / 7 + y * (1 / 9 + y * (1 / 11 + y * (1 / 13 + y / 15)))
+    series = 1 + y * (1 / 3 + y * (1 / 5 + y * series))
+    return -2 * x * series - np.int32(power) * 0.6931471805599453
+
+
 @kernel(fastmath=FAST)
+def _exponentials(key: Any, drawn: Any, count: Any, out: NDArray) -> Any:
+    """Put the next `count` exponentials of a stream in `out`, and return the new `drawn`."""
+    for at in range(np.uint64(count)):
+        out[at] = minus_log(uniform(key, np.uint64(drawn) + at))
+    return drawn + count
+
+
+@kernel(fastmath=FAST, forceinline=True)
+def _advance(names: int, peaks: NDArray, clocks: NDArray, queue: NDArray) -> Any:
+    """Turn `peaks` into bounds, run the clocks through a bucket, and queue those that ring."""
+    for s in range(np.uint64(TILE)):
+        peaks[s] = hazard_bound(peaks[s])
+        clocks[s] -= names * np.float64(peaks[s])
+    rings = np.uint64(0)
+    for first in range(0, TILE, 64):
+        bits = negative_bits(load(clocks, first, 64))
+        while bits:
+            queue[rings] = first + lowest_bit(bits)
+            rings += np.uint64(1)
+            bits &= bits - 1
+    return rings
+
+
+@kernel(fastmath=FAST, forceinline=True)
 def _ring(
-    rng: np.random.Generator,
-    peaks: NDArray,
-    names: int,
+    rings: Any,
+    bounds: NDArray,
     clocks: NDArray,
+    fresh: NDArray,
+    spent: Any,
     queue: NDArray,
     slots: NDArray,
     times: NDArray,
 ) -> Any:
-    """Run every scenario's clock through a bucket, from its last member to its first.
+    """Find where each queued clock rang, and restart it there: it runs from the last member down.
 
     A ring gives a scenario in `queue`, a member in `slots`, and the time spent on that member.
+    Packing has a loop of its own, so that no store's address waits for a division.
     """
-    for s in range(np.uint64(len(clocks))):
-        peaks[s] = hazard_bound(peaks[s])
-        clocks[s] -= names * np.float64(peaks[s])
-    ring = rings = np.uint64(0)
-    for s in range(np.uint64(len(clocks))):
-        queue[rings] = s
-        rings += np.uint64(clocks[s] < 0)
-    while ring < rings:
-        s = queue[ring]
-        bound = np.float64(peaks[s])
-        slot = np.int64(clocks[s] / bound * (1e-15 - 1))
-        slots[ring], times[ring] = slot, (slot + 1) * bound + clocks[s]
-        clocks[s] = rng.standard_exponential() - slot * bound
-        queue[rings] = s
-        rings += np.uint64(clocks[s] < 0)
-        ring += np.uint64(1)
-    return np.int64(rings)
+    done = np.uint64(0)
+    while done < rings:
+        first, done = done, rings
+        for ring in range(first, done):
+            s = queue[ring]
+            bound = np.float64(bounds[s])
+            slot = np.trunc(clocks[s] / bound * (1e-15 - 1))
+            slots[ring], times[ring] = np.int32(slot), (slot + 1) * bound + clocks[s]
+            clocks[s] = fresh[spent + ring] - slot * bound
+        for ring in range(first, done):
+            s = queue[ring]
+            again = clocks[s] < 0
+            queue[rings] = s
+            rings += np.uint64(again)
+    return rings
 
 
-@kernel(fastmath=FAST)
-def _thin(
-    common: NDArray,
-    slopes: NDArray,
-    members: NDArray,
-    queue: NDArray,
-    slots: NDArray,
-    times: NDArray,
-    probits: NDArray,
-    hazard: NDArray,
-    found: NDArray,
-    counts: NDArray,
-) -> None:
-    """Append the rings that are defaults to their scenarios' columns of `found`.
-
-    Three short loops overlap their iterations better than one long one.
-    """
-    for ring in range(np.uint64(len(queue))):
-        s, i = queue[ring], slots[ring]
-        probits[ring] = slopes[i, 0] * common[s, 0] + systematic(slopes, i, common, s)
-    for ring in range(np.uint64(len(queue))):
-        times[ring] -= look_up(hazard, probits[ring])
-    for ring in range(np.uint64(len(queue))):
-        s = queue[ring]
-        found[counts[s], s] = members[slots[ring]]
-        counts[s] += times[ring] < 0
+@kernel(forceinline=True)
+def _aligned(size: int) -> NDArray:
+    """Single-precision space that starts on a cache line, so that no vector straddles two."""
+    space = np.empty(size + 16, np.float32)
+    return space[-(space.ctypes.data // np.uint64(4)) & np.uint64(15) :]
 
 
 @kernel()
+def _sort_out(
+    where: NDArray, who: NDArray, first: int, places: NDArray, rows: NDArray, issuers: NDArray
+) -> None:
+    """A counting sort of a tile's defaults by scenario."""
+    for s in range(TILE):
+        places[s] = 0
+    for s in where:
+        places[s] += 1
+    total = 0
+    for s in range(TILE):
+        places[s], total = total, total + places[s]
+    for at in range(np.uint64(len(where))):
+        s = where[at]
+        place = np.uint64(places[s])
+        rows[place], issuers[place] = first + s, who[at]
+        places[s] += 1
+
+
+@kernel(fastmath=FAST)
 def draw_defaults(
-    rng: np.random.Generator,
+    key: Any,
     common: NDArray,
     forced: NDArray,
     members: NDArray,
-    slopes: NDArray,
-    starts: NDArray,
     basis: NDArray,
-    steps: NDArray,
+    columns: NDArray,
     terms: NDArray,
-    step_starts: NDArray,
+    starts: NDArray,
     hazard: NDArray,
     room: int,
 ) -> tuple[NDArray, NDArray]:
     """Each scenario's defaults, and `forced[s]` among them unless it is -1."""
     rows, issuers, used = np.empty(room, np.uint32), np.empty(room, np.uint32), 0
-    tile, work = np.empty(len(basis) * TILE, np.float32), np.empty(5 * TILE, np.float32)
-    found, counts = np.empty((len(members) + 1, TILE), np.uint32), np.empty(TILE, np.uint32)
-    most = MOST_MEMBERS * TILE + 1
+    most, whole = MOST_MEMBERS * TILE + 1, (len(members) + 1) * TILE + 1
+    tile, probits, peaks = _aligned(len(basis) * TILE), _aligned(most), _aligned(TILE)
     queue, slots = np.empty(most, np.uint32), np.empty(most, np.uint32)
-    times, probits, clocks = np.empty(most), np.empty(most), np.empty(TILE)
+    times, fresh, clocks = np.empty(most), np.empty(most + _SPENT), np.empty(TILE)
+    where, who = np.empty(whole, np.uint32), np.empty(whole, np.uint32)
+    places, sure = np.empty(TILE, np.int64), np.empty(TILE, np.int64)
+    drawn, spent = _exponentials(key, np.int64(0), len(fresh), fresh), np.uint64(0)
     for first in range(0, len(common), TILE):
-        size = min(TILE, len(common) - first)
-        own, running = common[first:], clocks[:size]
+        drawn, found = _exponentials(key, drawn, len(clocks), clocks), np.uint64(0)
         for s in range(TILE):
-            row = np.uint32(min(s, size - 1))
-            counts[s], clocks[s], tile[s] = 0, rng.standard_exponential(), own[row, 0]
-            for j in range(1, len(basis)):
-                tile[j * TILE + s] = systematic(basis, np.uint32(j), own, row)
-        for bucket in range(len(starts) - 1):
-            start, names = starts[bucket], starts[bucket + 1] - starts[bucket]
-            _peaks(tile, steps, terms, step_starts[bucket], step_starts[bucket + 1], work)
-            rung = queue[: _ring(rng, work, names, running, queue, slots, times)]
-            part, who = slopes[start:], members[start:]
-            _thin(own, part, who, rung, slots, times, probits, hazard, found, counts)
-        needed = used + size
-        for s in range(size):
-            needed += counts[s]
+            row = np.uint64(min(first + s, len(common) - 1))
+            tile[s], sure[s] = common[row, 0], forced[row]
+            for j in range(np.uint64(1), np.uint64(len(basis))):
+                tile[j * np.uint64(TILE) + np.uint64(s)] = systematic(basis, j, common, row)
+            if first + s >= len(common):
+                clocks[s], sure[s] = np.inf, -1
+            where[found], who[found] = s, sure[s]
+            found += np.uint64(sure[s] >= 0)
+        for b in range(len(starts) - 1):
+            start, names = np.uint64(starts[b, 0]), starts[b + 1, 0] - starts[b, 0]
+            place = names, starts[b, 1], starts[b + 1, 1], starts[b, 2]
+            _probits(tile, columns, terms, place, probits, peaks)
+            rings = _advance(names, peaks, clocks, queue)
+            rings = _ring(rings, peaks, clocks, fresh, spent, queue, slots, times)
+            for ring in range(rings):
+                times[ring] -= look_up(hazard, probits[slots[ring] * np.uint64(TILE) + queue[ring]])
+            for ring in range(rings):
+                s, issuer = queue[ring], members[start + slots[ring]]
+                hit = (times[ring] < 0) & (issuer != sure[s])
+                where[found], who[found] = s, issuer
+                found += np.uint64(hit)
+            spent += rings
+            if spent > _SPENT:
+                drawn, spent = _exponentials(key, drawn, np.int64(spent), fresh), np.uint64(0)
+        needed = used + len(where[:found])
         if needed > len(rows):
             rows, issuers = grown(rows, used, needed), grown(issuers, used, needed)
-        for s in range(size):
-            extra = forced[first + s]
-            for at in range(np.uint64(counts[s])):
-                rows[np.uint64(used)], issuers[np.uint64(used)] = first + s, found[at, s]
-                extra = -1 if found[at, s] == extra else extra
-                used += 1
-            rows[used], issuers[used] = first + s, extra
-            used += extra >= 0
+        _sort_out(where[:found], who, first, places, rows[used:], issuers[used:])
+        used = needed
     return rows[:used], issuers[:used]

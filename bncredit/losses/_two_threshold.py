@@ -119,7 +119,7 @@ def read_gammas(
     if not isinstance(gamma, pd.Series | Mapping):
         return np.full(len(follows), check_number("gamma", gamma, 0, 1))
     given = pd.Series(gamma)
-    names_known = resolve_names(given.index, model.names, "issuer")
+    names_known = resolve_names(given.index.tolist(), model.names.tolist(), "issuer")
     if len(names_known) < len(given):
         raise InputError("gamma must name each issuer once; got one of them twice")
     values = pd.to_numeric(given, errors="coerce").astype(float)

@@ -1,6 +1,10 @@
-"""The PD model against the two-bank Markov chain and plain NumPy, and on 22 German banks."""
+"""The PD model against the two-bank Markov chain and plain NumPy, and on 22 German banks.
+
+Usage: python benchmarks/interbank.py [chain] [speed] [german]
+"""
 
 import os
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -9,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bncredit.datasets._interbank import synthetic_banks
+from bncredit.datasets import synthetic_banks
 from bncredit.interbank import PDModel, analyse_interbank, read_banking_system, two_bank_chain
 
 QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
@@ -64,18 +68,19 @@ def pd_rank_speed():
     PDModel(system, scenarios=2).pd_rank()
     print(f"\nCompiling or loading the kernel: {time.process_time() - began:.2f} s")
 
-    began = time.process_time()
+    began, clock = time.process_time(), time.perf_counter()
     costs = PDModel(system, scenarios=SCENARIOS).pd_rank()["default_cost"]
-    ours = time.process_time() - began
+    ours, wall = time.process_time() - began, time.perf_counter() - clock
     began = time.process_time()
     plain = [
         numpy_mean_loss(system, forced=n) - numpy_mean_loss(system, immune=n) for n in range(35)
     ]
     peer = time.process_time() - began
     gap = (costs[system.banks.index] / plain - 1).abs().max()
-    print(f"PDRank for 35 synthetic banks, 7 years, {SCENARIOS:,} paths: {ours:.2f} s of CPU")
+    print(f"PDRank for 35 synthetic banks, 7 years, {SCENARIOS:,} paths:")
+    print(f"{wall:.2f} s on the clock, {ours:.2f} s of CPU")
     print(
-        f"Plain NumPy takes {peer / ours:.1f} times as long; the ranks differ by at most {gap:.1%}"
+        f"Plain NumPy takes {peer / ours:.1f} times the CPU; the ranks differ by at most {gap:.1%}"
     )
 
 
@@ -99,6 +104,6 @@ def german_banks():
 
 
 if __name__ == "__main__":
-    two_banks()
-    pd_rank_speed()
-    german_banks()
+    parts = {"chain": two_banks, "speed": pd_rank_speed, "german": german_banks}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

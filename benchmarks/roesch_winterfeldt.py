@@ -1,7 +1,8 @@
 """Rösch and Winterfeldt's simulation study (tables 3 to 6), and how honest the tests are.
 
-Usage: python benchmarks/roesch_winterfeldt.py [REPETITIONS]
+Usage: python benchmarks/roesch_winterfeldt.py [contagion] [none] [boundary] [losses] [real]
 
+The parts are tables 3 and 5, table 4, the tests at a bound, table 6, and the fit to S&P's counts.
 Each repetition draws 20 years of 8,000 synthetic firms and fits them. `z` is the gap to the
 published figure in Monte Carlo standard errors of the two studies together.
 """
@@ -16,16 +17,12 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, stats
 
-from bncredit.datasets._defaults import synthetic_default_counts
+from bncredit.datasets import synthetic_default_counts
 from bncredit.errors import BncreditWarning
-from bncredit.losses._rivals import (
-    RoeschWinterfeldt,
-    compare_mechanisms,
-    fit_davis_lo,
-    fit_defaults,
-)
+from bncredit.losses import RoeschWinterfeldt, compare_mechanisms, fit_davis_lo, fit_defaults
 
 QUICK = bool(os.environ.get("BNCREDIT_QUICK"))
+REPETITIONS = 2 if QUICK else 300
 NAMES = ["pd A", "pd B", "correlation A", "correlation B", "contagion factor"]
 PAPER_REPETITIONS = 10_000
 MEANS = {
@@ -61,6 +58,7 @@ def against_paper(number, fits, truth=None):
     deviation_error = ((estimates - mean) ** 2).std(axis=0, ddof=1) / (2 * deviation)
     table = {
         "mean": mean,
+        "MC error": deviation / np.sqrt(count),
         "paper mean": MEANS[number],
         "z mean": (mean - MEANS[number]) / (deviation * root),
         "s.d.": deviation,
@@ -74,26 +72,33 @@ def against_paper(number, fits, truth=None):
     show(f"Table {number}, {count} repetitions", pd.DataFrame(table, NAMES[: len(mean)]))
 
 
-def estimation(repetitions):
+def repeated_fits(contagion_factor, seeds):
+    samples = [synthetic_default_counts(contagion_factor=contagion_factor, seed=s) for s in seeds]
     started = time.process_time()
-    infected = [fit_defaults(synthetic_default_counts(seed=seed)) for seed in range(repetitions)]
-    seconds = (time.process_time() - started) / repetitions
-    seeds = range(repetitions, 2 * repetitions)
-    clean = [fit_defaults(synthetic_default_counts(contagion_factor=0, seed=s)) for s in seeds]
-    against_paper(3, infected, TRUTH)
-    against_paper(4, clean, [*TRUTH[:4], 0])
-    against_paper(5, [fit.without_contagion for fit in infected])
-    rejected = [np.mean(column(fits, "p_value")[:, -1] < 0.05) for fits in (infected, clean)]
+    fits = [fit_defaults(counts) for counts in samples]
+    seconds = (time.process_time() - started) / len(fits)
     print(
-        "\nNo contagion is rejected at 5% in {:.1%} with it and {:.1%} without.".format(*rejected)
+        f"\nOne fit, with its intervals, tests and refit without contagion: {seconds:.3f} s of CPU"
     )
-    print(f"One fit, with its intervals, tests and refit without contagion: {seconds:.3f} s of CPU")
+    rejected = np.mean(column(fits, "p_value")[:, -1] < 0.05)
+    print(f"At a true factor of {contagion_factor}, a 5% test rejects 0 in {rejected:.1%} of fits.")
+    return fits
 
 
-def boundary(repetitions):
+def with_contagion():
+    fits = repeated_fits(2, range(REPETITIONS))
+    against_paper(3, fits, TRUTH)
+    against_paper(5, [fit.without_contagion for fit in fits])
+
+
+def without_contagion():
+    against_paper(4, repeated_fits(0, range(REPETITIONS, 2 * REPETITIONS)), [*TRUTH[:4], 0])
+
+
+def boundary():
     """Independent defaults, so that the correlation and the infection are truly at their bound."""
     rng, rows = np.random.default_rng(0), {"correlation": [], "Davis-Lo infection": []}
-    for _ in range(repetitions):
+    for _ in range(REPETITIONS):
         defaults = rng.binomial(500, 0.02, 20)
         counts = pd.DataFrame({"year": range(20), "obligors": 500, "defaults": defaults})
         for found, fit in zip(rows.values(), (fit_defaults, fit_davis_lo), strict=True):
@@ -104,7 +109,8 @@ def boundary(repetitions):
     show("A true value of 0", pd.DataFrame(shares, list(rows), columns))
 
 
-def losses(obligors, scenarios):
+def losses():
+    obligors, scenarios = (80, 1000) if QUICK else (8000, 100_000)
     cells = synthetic_default_counts(1, obligors=obligors)
     book = cells.loc[cells.index.repeat(cells["obligors"]), ["sector", "rating", "infecting"]]
     book = book.reset_index(drop=True).assign(exposure=1, lgd=1)
@@ -162,8 +168,7 @@ def real_counts():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", BncreditWarning)
-    count = 2 if QUICK else int(sys.argv[1]) if len(sys.argv) > 1 else 300
-    estimation(count)
-    boundary(count)
-    losses(*((80, 1000) if QUICK else (8000, 100_000)))
-    real_counts()
+    parts = {"contagion": with_contagion, "none": without_contagion, "boundary": boundary}
+    parts |= {"losses": losses, "real": real_counts}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

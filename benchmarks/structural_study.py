@@ -1,9 +1,10 @@
 """The structural paper's study: 800 obligors under true, estimated and no contagion weights.
 
-Usage: python benchmarks/structural_study.py [HISTORIES]
+Usage: python benchmarks/structural_study.py [SEED ...] [intervals]
 
-The weights are estimated from 250 days of synthetic PDs. The paper does so once. Each further
-history has its own true weights and shows how much the outcome owes to luck.
+The weights are estimated from 250 days of synthetic PDs, by both criteria. The paper does so once.
+Each further seed is another history, with its own true weights, and shows how much the outcome
+owes to luck. `intervals` measures the bootstrap. The default is `0 intervals`.
 """
 
 import os
@@ -14,50 +15,48 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from bncredit.datasets._structural import synthetic_pd_history
+from bncredit.datasets import synthetic_pd_history
 from bncredit.errors import BncreditWarning
-from bncredit.losses._rivals import Structural, compare_mechanisms, fit_structural
+from bncredit.losses import Structural, fit_structural, simulate
 
 QUICK = bool(os.environ.get("BNCREDIT_QUICK"))
+SIZE, SCENARIOS, SMALL_HISTORIES = (3, 2000, 1) if QUICK else (400, 100_000, 100)
 CORRELATION = 0.3
 LEVELS = (0.99, 0.999, 0.9999)
 
 
-def study(size, scenarios, seed):
-    data = synthetic_pd_history(size, size, seed=seed)
-    started = time.process_time()
-    fit = fit_structural(data.history, data.weights, correlation=CORRELATION, replicates=0)
-    fitted = time.process_time()
+def study(seed):
+    print(f"\nHistory {seed}: {2 * SIZE} obligors, {SCENARIOS:,} importance-sampled scenarios")
+    data = synthetic_pd_history(SIZE, SIZE, seed=seed)
+    mechanisms = {"true": Structural(data.weights)}
+    for criterion in ("efficient", "published"):
+        started = time.process_time()
+        fit = fit_structural(
+            data.history, data.weights, correlation=CORRELATION, criterion=criterion, replicates=0
+        )
+        gap = np.sqrt(((fit.weights["weight"] - data.weights["weight"]) ** 2).mean())
+        seconds = time.process_time() - started
+        print(f"{criterion}: {seconds:.0f} s of CPU, root mean square error of a weight {gap:.3f}")
+        mechanisms[criterion] = Structural(fit.weights)
     # Naming the two parents as sovereigns lets the importance sampler aim at their defaults.
     book = data.portfolio.assign(beta=CORRELATION, sovereign=None)
-    book.loc[size:, "sovereign"] = np.resize(["Parent 1", "Parent 2"], size)
-    result = compare_mechanisms(
-        book,
-        mechanisms={"true": Structural(data.weights), "estimated": Structural(fit.weights)},
-        scenarios=scenarios,
-        levels=LEVELS,
-        importance_sampling=True,
-        seed=seed,
-    )
-    risk = result.simulation.risk.query("measure != 'es'")
-    labels = ["mean", *(f"VaR {level:g}" for level in LEVELS)]
-    values, errors = (
-        pd.DataFrame(
-            {model: rows[name].to_numpy() for model, rows in risk.groupby("model")}, labels
-        )
-        for name in ("value", "std_error")
-    )
-    ratios = values[["standard", "estimated"]].div(values["true"], axis=0).add_suffix(" / true")
-    gap = np.sqrt(((fit.weights["weight"] - data.weights["weight"]) ** 2).mean())
-    print(f"\nHistory {seed}: {2 * size} obligors, {scenarios:,} importance-sampled scenarios")
-    table = pd.concat([values, errors["true"].rename("true std_error"), ratios], axis=1)
-    print(table.round(3).to_string())
-    print(f"Root mean square error of a weight: {gap:.3f}")
-    print(f"CPU: fit {fitted - started:.1f} s, losses {time.process_time() - fitted:.1f} s")
-    return ratios
+    book.loc[SIZE:, "sovereign"] = np.resize(["Parent 1", "Parent 2"], SIZE)
+    started = time.process_time()
+    options = {"scenarios": SCENARIOS, "levels": LEVELS, "importance_sampling": True, "seed": seed}
+    risk = simulate(book, mechanisms=mechanisms, **options).risk.query("measure != 'es'")
+    print(f"losses: {time.process_time() - started:.0f} s of CPU")
+    risk.index = np.resize(["mean", *(f"VaR {level:g}" for level in LEVELS)], len(risk))
+    true = risk[risk["model"] == "true"]
+    ratios = {
+        f"{model} / true": rows["value"] / true["value"]
+        for model, rows in risk[risk["model"] != "true"].groupby("model", sort=False)
+    }
+    table = true[["value", "std_error"]].add_prefix("true ").assign(**ratios)
+    print(table.round(3).to_string(), flush=True)
+    return pd.DataFrame(ratios)
 
 
-def intervals(histories):
+def intervals(histories=SMALL_HISTORIES):
     """Coverage of the bootstrap intervals, and the size of the test where there is no parent."""
     covered, false_alarms, found = [], [], []
     for seed in range(histories):
@@ -82,9 +81,10 @@ def intervals(histories):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", BncreditWarning)
-    count = int(sys.argv[1]) if len(sys.argv) > 1 and not QUICK else 1
-    ratios = [study(*((4, 2000) if QUICK else (400, 200_000)), seed) for seed in range(count)]
-    if count > 1:
-        spread = pd.concat(ratios).groupby(level=0, sort=False).agg(["min", "mean", "max"])
-        print(f"\nOver {count} histories\n{spread.round(3).to_string()}")
-    intervals(1 if QUICK else 100)
+    parts = sys.argv[1:] or ["0", "intervals"]
+    found = [study(int(part)) for part in parts if part != "intervals"]
+    if len(found) > 1:
+        spread = pd.concat(found).groupby(level=0, sort=False).agg(["min", "mean", "max"])
+        print(f"\nOver {len(found)} histories\n{spread.round(3).to_string()}")
+    if "intervals" in parts:
+        intervals()

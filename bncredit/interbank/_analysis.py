@@ -9,11 +9,9 @@ import pandas as pd
 
 from bncredit._display import Result
 from bncredit._seeds import Seed, root_seed
-from bncredit._warn import warn
-from bncredit.errors import ConvergenceError, ReliabilityWarning
 from bncredit.interbank._cascades import single_defaults
 from bncredit.interbank._model import PDBeta, PDModel
-from bncredit.interbank._system import BankingSystem, read_banking_system
+from bncredit.interbank._system import BankingSystem, even_counterpart, read_banking_system
 from bncredit.losses import risk_table
 
 if TYPE_CHECKING:
@@ -117,11 +115,8 @@ def analyse_interbank(
     model = build(system)
     losses = model.losses(each_network=system.method == "sparse")
     members = losses.columns[2:]
-    if system.method == "sparse":
-        try:
-            losses["maximum-entropy"] = build(system.maximum_entropy()).losses()["contagion"]
-        except ConvergenceError as error:
-            warn(ReliabilityWarning(f"left out the comparison, as {error}"))
+    if system.method == "sparse" and (even := even_counterpart(system)):
+        losses["maximum-entropy"] = build(even).losses()["contagion"]
     tables = {name: risk_table(losses[name], levels) for name in losses}
     risk = pd.concat(tables, names=["model", None]).reset_index("model")
     alone = risk["model"].isin(members)
@@ -130,11 +125,12 @@ def analyse_interbank(
     if rank:
         ranking = ranking.join(model.pd_rank())
     ranking = ranking.join(single_defaults(system))
+    order = ["pd_rank"] if rank else ["furfine_loss", "debt_rank"]
     return InterbankResult(
         system,
         losses,
         risk[~alone].reset_index(drop=True),
         risk[alone].reset_index(drop=True),
-        ranking.sort_values("pd_rank" if rank else "debt_rank", ascending=False, kind="stable"),
+        ranking.sort_values(order, ascending=False, kind="stable"),
         model.pd_beta(),
     )

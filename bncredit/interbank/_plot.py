@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter, PercentFormatter
 from numpy.typing import NDArray
 
+from bncredit._display import format_level
 from bncredit._plotting import COLOURS, GREY, draw_heatmap, money_axis, new_figure, plain
 
 MOST_BARS = 50
@@ -48,6 +49,7 @@ def plot_tails(losses: pd.DataFrame) -> Figure:
             family.pop("label", None)
     ax.set(title="Loss of the banking system", xlabel="Discounted loss", yscale="log")
     ax.set(ylabel="Probability of a larger loss", xlim=(0, None))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda chance, _: format_level(chance)))
     money_axis(ax.xaxis)
     ax.legend(frameon=False)
     return figure

@@ -14,7 +14,7 @@ from bncredit._display import Result, format_value
 from bncredit._parallel import map_tasks
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import warn
-from bncredit.errors import AdjustmentWarning, InputError
+from bncredit.errors import AdjustmentWarning, ConvergenceError, InputError, ReliabilityWarning
 from bncredit.interbank._read import TOTALS, read_banks, read_exposures, require
 from bncredit.interbank._reconstruct import maximum_entropy_network, sparse_network
 
@@ -75,10 +75,9 @@ class BankingSystem(Result):
 
         shown = {f"Exposures: {self.method}": self.networks[0]}
         if self.method == "sparse":
-            shown = {
-                f"Sparse network 1 of {len(self.networks)}": self.networks[0],
-                "Maximum entropy": self.maximum_entropy().networks[0],
-            }
+            shown = {f"Sparse network 1 of {len(self.networks)}": self.networks[0]}
+            if even := even_counterpart(self):
+                shown["Maximum entropy"] = even.networks[0]
         return plot_networks(shown, self.banks)
 
 
@@ -136,6 +135,15 @@ def read_banking_system(
     rule = "a bank's claims on other banks must not exceed its assets (check units and direction)"
     require(lent, lent <= table["assets"] * (1 + _ROUNDING), rule)
     return system
+
+
+def even_counterpart(system: BankingSystem) -> BankingSystem | None:
+    """The maximum-entropy system for a comparison, which is no reason to stop if it fails."""
+    try:
+        return system.maximum_entropy()
+    except ConvergenceError as error:
+        warn(ReliabilityWarning(f"left out the comparison, as {error}"))
+        return None
 
 
 def check_system(system: object) -> BankingSystem:

@@ -41,6 +41,17 @@ def test_numbered_banks_with_balance_sheet_headers(cli, tmp_path):
     assert sorted(pd.read_csv(tmp_path / "rank.csv", dtype=str)["bank"]) == ["1", "2", "3"]
 
 
+def test_the_table_options_reach_the_reader(cli, examples, tmp_path):
+    with pd.ExcelWriter(tmp_path / "banks.xlsx") as book:
+        banks = pd.read_csv(examples / "interbank-banks.csv")
+        banks.to_excel(book, sheet_name="all banks", index=False)
+        banks.head(5).to_excel(book, sheet_name="large", index=False)
+    cli(
+        "interbank", tmp_path / "banks.xlsx", "--sheet", "large", *SMALL, "--to", tmp_path / "r.csv"
+    )
+    assert len(pd.read_csv(tmp_path / "r.csv")) == 5
+
+
 def test_the_german_banks_as_they_are(cli, market_data, tmp_path):
     folder, to = market_data / "data" / "interbank", tmp_path / "rank.csv"
     outcome = cli("interbank", folder / "german-banks.csv", *SMALL, "--to", to)

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from scipy.linalg import sqrtm
 
-from bncredit._parallel import workers
+from bncredit import workers
 from bncredit._seeds import stream
-from bncredit.datasets._interbank import synthetic_banks
+from bncredit.datasets import synthetic_banks
 from bncredit.errors import AdjustmentWarning, InputError
 from bncredit.interbank import PDModel, read_banking_system, two_bank_chain
 from tests.interbank.plain import plain_losses, small_system

@@ -7,9 +7,15 @@ from hypothesis.extra.numpy import arrays
 from scipy.optimize import minimize
 from scipy.special import xlogy
 
-from bncredit.datasets._interbank import synthetic_banks
-from bncredit.errors import AdjustmentWarning, ConvergenceError, DataWarning, InputError
-from bncredit.interbank import read_banking_system
+from bncredit.datasets import synthetic_banks
+from bncredit.errors import (
+    AdjustmentWarning,
+    ConvergenceError,
+    DataWarning,
+    InputError,
+    ReliabilityWarning,
+)
+from bncredit.interbank import analyse_interbank, read_banking_system
 from bncredit.interbank._reconstruct import maximum_entropy_network, sparse_network
 
 BANKS, LOANS = synthetic_banks()
@@ -62,6 +68,15 @@ def test_maximum_entropy_that_does_not_converge_is_an_error(monkeypatch):
         read_banking_system(
             totals([10, 5, 5.001], [10, 5.001, 5]), reconstruction="maximum-entropy"
         )
+
+
+def test_a_sparse_ensemble_does_without_a_comparison_that_fails(monkeypatch):
+    monkeypatch.setattr("bncredit.interbank._reconstruct.MOST_SWEEPS", 100)
+    with pytest.warns(ReliabilityWarning, match="left out the comparison"):
+        banks = totals([10, 5, 5.001], [10, 5.001, 5])
+        result = analyse_interbank(banks, scenarios=500, levels=[0.9])
+        titles = [ax.get_title() for ax in result.system.plot().axes]
+    assert "maximum_entropy" not in result.summary() and "Maximum entropy" not in titles
 
 
 @pytest.mark.parametrize(("attraction", "chance"), [(0, 0.5), (1, 0.75), (2, 0.9)])

@@ -42,6 +42,15 @@ class Maximum:
         errors[self.free] = np.sqrt(np.diag(np.linalg.inv(information)))
         return errors
 
+    def along_ridge(self, position: int, value: float) -> NDArray:
+        """Where the maximum moves, to first order, if one parameter is held at `value`."""
+        others = self.free & (np.arange(len(self.point)) != position)
+        pull = self.hessian[others, position] * (value - self.point[position])
+        move = np.linalg.lstsq(-self.hessian[np.ix_(others, others)], pull)[0]
+        point = self.point.copy()
+        point[others] += move.clip(-1, 1)
+        return point
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -92,15 +101,15 @@ class Problem:
         """
         critical = ndtri((1 + confidence) / 2)
         centre = best.point[position]
-        visited = {centre: best.point}
+        visited = {centre: best}
 
         @cache
         def excess(value: float) -> float:
             if value == centre:
                 return -critical
             nearest = visited[min(visited, key=lambda known: abs(known - value))]
-            found = self.holding(position, value).maximise(nearest)
-            visited[value] = found.point
+            found = self.holding(position, value).maximise(nearest.along_ridge(position, value))
+            visited[value] = found
             return math.sqrt(2 * max(best.value - found.value, 0)) - critical
 
         def limit(bound: float) -> float:
@@ -108,7 +117,7 @@ class Problem:
             while inner != bound:
                 outer = float(np.clip(bound, centre - reach, centre + reach))
                 if excess(outer) > 0:
-                    return brentq(excess, inner, outer, xtol=1e-4 * stride)
+                    return brentq(excess, inner, outer, xtol=1e-3 * stride)
                 inner, reach = outer, 1.6 * reach
             return bound
 

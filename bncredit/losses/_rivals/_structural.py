@@ -81,9 +81,10 @@ class Structural:
 
 
 def _in_portfolio(names: pd.Series, known: pd.Index) -> pd.Series:
-    given = names.unique()
+    exact = set(known)
     try:
-        return names.map(dict(zip(given, resolve_names(given, known, "issuer"), strict=True)))
+        others = [name for name in names.unique() if name not in exact]
+        return names.replace({name: resolve_names(name, known, "issuer")[0] for name in others})
     except InputError as error:
         raise InputError(
             f"the weights name an issuer that the portfolio lacks ({error}). A parent that is "

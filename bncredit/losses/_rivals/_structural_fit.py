@@ -26,6 +26,8 @@ from bncredit.losses._rivals._weight_search import LEAST_OWN, Estimate, estimate
 from bncredit.spreads import Panel
 
 MOST_PARENTS = 20
+# In standard errors of a sample correlation, with room for the heavy tails of real changes.
+_MOST_MISS = 5
 
 
 def fit_structural(
@@ -173,6 +175,14 @@ def _warn_if_weak(weights: pd.DataFrame, children: pd.DataFrame) -> None:
             ReliabilityWarning(
                 f"the history says little about the weights of {list_names(vague)}: an interval "
                 "spans more than half of the possible range"
+            )
+        )
+    poor = children.index[children["miss"] * np.sqrt(children["changes"]) > _MOST_MISS]
+    if len(poor):
+        warn(
+            ReliabilityWarning(
+                f"no weights explain the correlations of {list_names(poor)} within sampling error, "
+                "so theirs are only the nearest. Try other parents or asset correlations"
             )
         )
     extreme = children.index[children["own_weight"] < LEAST_OWN + 1e-4]

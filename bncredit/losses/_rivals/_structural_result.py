@@ -27,7 +27,7 @@ class StructuralFit(Result):
 
     Attributes:
         weights: `issuer`, `parent`, `weight`, and from the bootstrap `std_error` and the interval
-            `lower` to `upper`. `Structural` takes this table.
+            `lower` to `upper`. A weight of 0 has no standard error. `Structural` takes this table.
         children: By issuer: `own_weight`, the number of `changes` used, the root mean square of
             the criterion's gaps in correlation at zero weights (`miss_without`) and at the
             estimate (`miss`), and the `p_value` of all its weights being 0.

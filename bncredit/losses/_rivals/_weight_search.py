@@ -60,7 +60,8 @@ def estimate_weights(
         candidates, changes = np.vstack([grid, near]), np.vstack([changes, child.changes(near)])
         chosen, p_values = _bootstrap(child, changes, replicates, rng)
         kept = np.vstack([candidates[p_values > 1 - confidence], weights])
-        spread = np.array([candidates[chosen].std(axis=0, ddof=1), kept.min(0), kept.max(0)])
+        errors = np.where(weights > 0, candidates[chosen].std(axis=0, ddof=1), np.nan)
+        spread = np.array([errors, kept.min(axis=0), kept.max(axis=0)])
         p_value = p_values[0]
     miss, miss_without = np.sqrt(end_losses[[best, 0]])
     return Estimate(weights, len(child.scale), miss, miss_without, spread, p_value)

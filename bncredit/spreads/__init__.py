@@ -2,13 +2,12 @@
 
 from bncredit.spreads._clean import clean_spreads
 from bncredit.spreads._drawups import find_drawups
-from bncredit.spreads._events import STATES, Events
+from bncredit.spreads._events import Events
 from bncredit.spreads._inspect import Inspection, inspect_spreads
 from bncredit.spreads._panel import Panel
 from bncredit.spreads._read import read_spreads
 
 __all__ = [
-    "STATES",
     "Events",
     "Inspection",
     "Panel",

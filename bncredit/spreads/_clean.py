@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count, check_number
+from bncredit._checks import check_count, check_number, list_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads import _quality
@@ -42,8 +42,7 @@ def clean_spreads(
     4. Spreads are normalised to 40% recovery, where the file gives recovery rates.
     5. Gaps of up to `max_gap` days take the last quote. Longer ones stay NaN.
     6. Issuers are left out until the days that all the others share are `min_coverage` of the
-       median issuer's usable days; 0 keeps all that have a usable quote. Those in `keep` always
-       stay; names in it that the panel lacks are ignored.
+       median issuer's usable days; 0 keeps all that have a usable quote. Those in `keep` stay.
 
     `market` is taken out of the issuers, cleaned alike, and becomes the result's `market`. The
     result's `left_out` lists every stretch of days concerned. A clean panel is not cleaned again.
@@ -79,7 +78,10 @@ def _clean(panel: Panel, keep: list[str], policy: dict[str, Any]) -> Panel:
     repaired = _repair_all(quotes, panel.recovery, policy, records)
 
     usable = repaired.notna().to_numpy()
-    kept = repaired.columns.isin(list(panel.match(keep).values()))
+    known = panel.match(keep)
+    if unknown := [name for name in keep if name not in known]:
+        warn(DataWarning(f"not among the spreads, so not kept: {list_names(unknown)}"))
+    kept = repaired.columns.isin(list(known.values()))
     coverage = policy["min_coverage"]
     if not usable.any():
         raise InputError("no quote is above 0; bncredit inspect shows what was read")

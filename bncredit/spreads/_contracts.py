@@ -1,5 +1,6 @@
 """One series for each issuer, out of the tenors, tiers, currencies, clauses and fields on file."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from bncredit.tables._series import one_a_day
 
 _TERMS = ("tenor", "tier", "currency", "clause")
 _DEFAULTS = {"tenor": "5Y", "tier": "senior"}
-_REMEDY = "choose with --duplicates first, last or mean"
+_REMEDY = "choose with --duplicates first, last (in the order of the file) or mean"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ def choose(found: list[Series], wanted: dict[str, str], duplicates: str) -> list
     """Pick by `wanted` (tenor, tier, currency, clause, field), and say what was picked."""
     notes: dict[str, list[str]] = {}
     choices = []
+    usual = any(series.label.tenor == "5Y" for series in found)
     for name, group in _by_issuer(found).items():
         quotes = [series for series in group if series.label.field != "recovery"]
         recovery = [series for series in group if series.label.field == "recovery"]
@@ -38,7 +40,11 @@ def choose(found: list[Series], wanted: dict[str, str], duplicates: str) -> list
             notes.setdefault(text, []).append(name)
 
         for part in _TERMS:
-            quotes = _narrow(name, quotes, part, wanted.get(part, ""), note)
+            asked = wanted.get(part, "")
+            # One name with a curve but no 5Y point must not stop the reading of all the others.
+            if part == "tenor" and usual and len({series.label.tenor for series in quotes}) > 1:
+                asked = asked or "5Y"
+            quotes = _narrow(name, quotes, part, asked, note)
             taken = {"", *(getattr(series.label, part) for series in quotes)}
             recovery = [s for s in recovery if getattr(s.label, part) in taken or len(taken) == 1]
         if quotes := _field(quotes, wanted.get("field", ""), duplicates, note):
@@ -140,12 +146,16 @@ def _best_field(
         fields.setdefault(series.label.field, []).append(series)
     fields = {field: _one_column(group, note) for field, group in fields.items()}
     both_sides = "bid" in fields and "ask" in fields
-    if asked in fields:
+    if asked and asked in fields:
         return fields[asked]
     if asked in QUOTE_FIELDS and "" not in fields and not (asked == "mid" and both_sides):
         note(f"left out for having no {asked} quotes, only {', '.join(fields)} (--field)")
         return []
-    best = next(f for f in (*QUOTE_FIELDS[:3], "", *QUOTE_FIELDS[3:]) if f in fields)
+    if both_sides and "spread" in fields and _is_width(fields, duplicates):
+        del fields["spread"]
+    # A column called 5Y is a better guess than Price, and one called % a worse.
+    rank = 2 if any(re.search(r"\d", series.column) for series in fields.get("", ())) else 3
+    best = next(f for f in (*QUOTE_FIELDS[:rank], "", *QUOTE_FIELDS[rank:]) if f in fields)
     if both_sides and (best == "bid" or asked == "mid"):
         note("took the mean of bid and ask (--field)")
         (bid_days, bid), (ask_days, ask) = (merge(fields[f], duplicates) for f in ("bid", "ask"))
@@ -154,6 +164,12 @@ def _best_field(
     if others := [field or "unmarked" for field in fields if field != best]:
         note(f"took the {best or 'unmarked'} quotes, not {', '.join(others)} (--field)")
     return fields[best]
+
+
+def _is_width(fields: dict[str, list[Series]], duplicates: str) -> bool:
+    """Whether the column called Spread is the ask less the bid."""
+    bid, ask, spread = (merge(fields[f], duplicates)[1].mean() for f in ("bid", "ask", "spread"))
+    return bool(np.isclose(spread, ask - bid, rtol=0.1))
 
 
 def _one_column(quotes: list[Series], note: Callable[[str], None]) -> list[Series]:
@@ -179,4 +195,6 @@ def merge(pieces: list[Series], duplicates: str) -> tuple[np.ndarray, np.ndarray
         remedy += ", or take one sheet with --sheet"
     elif len(pieces) > 1 and not pieces[0].named:
         remedy += ", or name one column with --field"
+    elif not pieces[0].named:
+        remedy += ". If the rows are of several issuers, call the column that names them issuer"
     return one_a_day(days, values, duplicates, f"{origins}: {name}", remedy)

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
+from bncredit._warn import warn
+from bncredit.errors import DataWarning
 from bncredit.spreads._labels import (
     QUOTE_FIELDS,
     Label,
@@ -15,14 +17,14 @@ from bncredit.spreads._labels import (
 )
 from bncredit.tables._date_columns import DATE_HEADER
 from bncredit.tables._dated import Dated
-from bncredit.tables._words import DATE, MISSING, header_key
+from bncredit.tables._words import DATE, MISSING, NUMBER, header_key
 
 # What a header, or the first cell of a header row, calls each part. Earlier spellings win.
 _SPELLINGS = {
     "name": "issuer issuername ticker name shortname entity entityname referenceentity refentity "
     "obligor company companyname security securityname instrument symbol ric emittent emetteur "
-    "emisor emittente bank counterparty sovereign country longname description series code "
-    "mnemonic identifier issuerid entityid redcode red isin id variable",
+    "emisor emittente firm bank counterparty sovereign country longname description series code "
+    "mnemonic identifier issuerid entityid redcode red isin cusip lei gvkey permno id variable",
     "tenor": "tenor term maturity laufzeit",
     "tier": "tier seniority rank",
     "currency": "currency ccy curr crncy",
@@ -32,6 +34,7 @@ _SPELLINGS = {
 }
 ROLES = {role: words.split() for role, words in _SPELLINGS.items()}
 _ROLE = {word: role for role, words in ROLES.items() for word in words}
+_CURVE = {"0.5", "1", "2", "3", "4", "5", "7", "10", "15", "20", "30"}
 # Words that are as likely to be a ticker as a field.
 _WEAK = re.compile(r"[A-Z0-9]{1,5}")
 
@@ -78,8 +81,10 @@ def read_headers(dated: Dated, columns: list[int], keyed: bool) -> list[Header]:
     for row in dated.head:
         cells, stub = _row(dated, row, columns)
         role = role_of(stub)
-        given = [cell for cell in cells if cell]
         last = row == dated.head[-1]
+        if last and _are_years(cells):
+            cells = [f"{cell}Y" for cell in cells]
+        given = [cell for cell in cells if cell]
         if not last and _is_title(dated, row, role, len(columns)):
             titles.append(" ".join(filter(None, grid.row(row))))
         elif role and role != "name" and not (last and DATE_HEADER.fullmatch(header_key(stub))):
@@ -113,6 +118,10 @@ def read_headers(dated: Dated, columns: list[int], keyed: bool) -> list[Header]:
         aliases = tuple(cells[n] for cells in others if cells[n])
         if not names[n]:
             label = Label(aliases[0] if aliases else f"column {columns[n] + 1}")
+            if not aliases and dated.kind(columns[n]) == NUMBER:
+                warn(
+                    DataWarning(f"{grid.name}: {label.name} has no header, and goes by its number")
+                )
         headers.append(Header(labels[n].over(label).over(title), names[n], aliases))
     return headers
 
@@ -153,8 +162,16 @@ def _is_title(dated: Dated, row: int, role: str, width: int) -> bool:
     if role:
         return False
     if cells[first] and not DATE_HEADER.fullmatch(header_key(cells[first])):
-        return count <= max(2, width / 2)
+        apart = dated.grid.lines[dated.head[-1]] - dated.grid.lines[row] > sum(
+            other > row for other in dated.head
+        )
+        return count <= max(2, width / 2) or (apart and count <= width)
     return count == 1 and bool(cells[0])
+
+
+def _are_years(cells: list[str]) -> bool:
+    """Whether the headers are the points of a curve, such as 1, 3, 5 and 10."""
+    return {"5", "10"} <= set(cells) <= _CURVE
 
 
 def _are_terms(cells: list[str], last: bool, below_names: bool) -> bool:
@@ -167,6 +184,11 @@ def _are_terms(cells: list[str], last: bool, below_names: bool) -> bool:
     ]
     if len(terms) == len(cells):
         return bool(quotes) or below_names or not last or not _WEAK.fullmatch(cells[0])
+    if (
+        any(_name(cell) and parse_label(cell).tenor for cell in cells)
+        and len(terms) < len(cells) / 2
+    ):
+        return False
     strong = [cell for cell in quotes if not _WEAK.fullmatch(cell)]
     if len(terms) >= len(cells) / 2 and (strong or len(terms) > 1):
         return any(cell not in ("PX", "SM") for cell in quotes)
@@ -191,6 +213,8 @@ def _name_labels(texts: list[str]) -> list[Label]:
     for text, one, other in zip(texts, strict, loose, strict=True):
         borne_out = everywhere or shared[other.name] > 1 or "PX_" in text
         use = borne_out and len(other.name) < len(one.name)
+        if re.fullmatch("recovery(rate)?", header_key(text)):
+            one, use = Label(field="recovery"), False
         labels.append(replace(other, rest="") if use else one)
     return labels
 

@@ -54,7 +54,8 @@ _TOKEN = re.compile(
 _YELLOW_KEY = re.compile(
     r"(?i)([a-z]*\d[a-z\d]*?)(?:[ ._]+[a-z]{3,4})?[ ._]*(?:index|curncy|corp|comdty|govt)"
 )
-_RIC = re.compile(r"([A-Z]+?)(\d{1,2}[YM])(US|EU|JP|GB)[A-Z]{2}=[A-Z]{0,3}")
+_RIC = re.compile(r"([A-Z\d]+?)([369]M|[123]0Y|15Y|\dY)(US|EU|JP|GB)[A-Z]{2}=[A-Z]{0,3}")
+_GLUED = re.compile(r"([A-Z]{2,}|[A-Za-z][a-z]+)([123]0[Yy]|[1-9][Yy])")
 _RIC_CURRENCIES = {"US": "USD", "EU": "EUR", "JP": "JPY", "GB": "GBP"}
 _NOISE = re.compile(r"(?i)corp|curncy|index|[lr]\d|historical|data|cbin|cbgn|cman|msg1|generic")
 _HISTORY = (
@@ -65,7 +66,8 @@ _CLUTTER = re.compile(
     rf"(?i)^({_HISTORY})[\s_-]+|[\s_.-]+(\(\d\)|(19|20)\d\d([-_]?\d\d){{0,2}}|to|data(frame)?"
     rf"|(price )?({_HISTORY})|hist|export|daily|prices|quotes|csv)$"
 )
-_EDGES = " _-–:;,./|(["
+# What parts a name from its terms. The point of "Inc. CDS" is not that of "ITALY.CDS".
+_EDGES = re.compile(r"\.+$|[- _–:;,/|(\[]+$")
 
 
 @dataclass(frozen=True)
@@ -87,8 +89,10 @@ class Label:
 
 
 def tenor_of(text: str) -> str:
-    """The tenor "5Y" for 5, 5y, 5 years or 60M; "" if it is no tenor."""
-    match = _TENOR.fullmatch(text + "y" if re.fullmatch(r"\d+(\.\d+)?", text) else text)
+    """The tenor "5Y" for 5, 5y, 5 years, 60 or 60M; "" if it is no tenor."""
+    if re.fullmatch(r"\d+(\.\d+)?", text):
+        text += "m" if float(text) > 30 and float(text) % 12 == 0 else "y"
+    match = _TENOR.fullmatch(text)
     if not match:
         return ""
     months = round(float(match[1]) * (1 if match[2][0] in "mM" else 12))
@@ -114,6 +118,8 @@ def parse_label(text: str) -> Label:
     """
     if ric := _RIC.fullmatch(text):
         return Label(ric[1], tenor=ric[2], currency=_RIC_CURRENCIES[ric[3]])
+    if (glued := _GLUED.fullmatch(text)) and not _is_term(glued[1]):
+        return Label(glued[1], tenor=glued[2].upper())
     if ticker := _YELLOW_KEY.fullmatch(text):
         return Label(ticker[1]) if not tenor_of(ticker[1]) or ticker[1].isdecimal() else Label(text)
     tokens = list(_TOKEN.finditer(text[:300]))
@@ -135,7 +141,7 @@ def parse_label(text: str) -> Label:
     if not first and stop == len(words):
         return Label(text)
     end = tokens[stop].start() if stop < len(words) else len(text)
-    name = text[tokens[first].start() if first else 0 : end].rstrip(_EDGES)
+    name = _EDGES.sub("", text[tokens[first].start() if first else 0 : end])
     return replace(_terms(words[:first] + words[stop:], text), name=name)
 
 
@@ -161,7 +167,8 @@ def _is_marker(word: str) -> bool:
 
 def _leads(word: str, inside: bool) -> bool:
     """Whether a word before the name is a term, as in "CDS 5Y Italy" or "spread_ITALY"."""
-    return _is_marker(word) or word.lower() in ("spread", "recovery") or (inside and word == "USD")
+    field = word.lower() in ("spread", "recovery") or word in ("bid", "ask", "mid")
+    return _is_marker(word) or field or (inside and word == "USD")
 
 
 def _trails(word: str, marked: bool) -> bool:
@@ -186,7 +193,7 @@ def loose_label(text: str) -> Label:
     if stop == len(tokens):
         return Label(text)
     label = _terms([token[0] for token in tokens[stop:]], text)
-    return replace(label, name=text[: tokens[stop].start()].rstrip(_EDGES))
+    return replace(label, name=_EDGES.sub("", text[: tokens[stop].start()]))
 
 
 def _terms(words: list[str], text: str) -> Label:
@@ -214,9 +221,7 @@ def _terms(words: list[str], text: str) -> Label:
     scale = header_scale(text) if header_scale(text) > 1 else 0
     if text.lower() in ("bp", "bps"):
         scale = 10_000
-    if scale == 100 and not (field or parts or "cds" in map(header_key, words)) and "/" in text:
-        field = "other"  # "+/- %" is a change.
-    return Label(**parts, field=field, scale=scale, rest=" ".join(rest))  # type: ignore[arg-type]
+    return Label(**parts, field=field, scale=scale, rest=" ".join(rest))
 
 
 def file_label(stem: str) -> Label:

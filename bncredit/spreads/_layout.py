@@ -10,7 +10,7 @@ from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._headers import Header, read_headers
 from bncredit.spreads._labels import QUOTE_FIELDS, Label, file_label, parse_label
-from bncredit.spreads._long import key_columns, row_groups
+from bncredit.spreads._long import Group, key_columns, row_groups
 from bncredit.tables import _limits
 from bncredit.tables._dated import Dated, find_dated
 from bncredit.tables._grid import Grid, WrongTable
@@ -19,6 +19,7 @@ from bncredit.tables._words import BLANK, NUMBER, TEXT
 
 # No panel's typical spread is above this, so 123,456 has three decimals.
 _LARGEST = 10_000
+_SUMMARY = re.compile(r"(?i)average|avg|mean|median|sum|grand total|mittelwert|moyenne")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Series:
     column: str = ""
 
 
-def read_sheet(grid: Grid, default: Header, field: str | None, side: str) -> list[Series]:
+def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -> list[Series]:
     """Every series of quotes or recoveries. `default` is what the file and sheet names say, and
     `side` the field, such as bid, if they say nothing else."""
     dated = find_dated(grid, "spreads")
@@ -54,15 +55,20 @@ def read_sheet(grid: Grid, default: Header, field: str | None, side: str) -> lis
     if wide:
         empty = [h.label.name for h, c in zip(headers, columns, strict=True) if kinds[c] == BLANK]
         full = {h.label.name for h, c in zip(headers, columns, strict=True) if kinds[c] == NUMBER}
-        text = [
+        wordy = [
             titles[c] or f"column {c + 1}" for c in kinds if kinds[c] == TEXT and c not in taken
         ]
         _warn_of_columns(grid, [name for name in empty if name not in full], "no quotes")
-        _warn_of_columns(grid, text, "text rather than numbers")
+        _warn_of_columns(grid, wordy, "text rather than numbers")
     pairs = [(h, c) for h, c in zip(headers, columns, strict=True) if kinds[c] == NUMBER]
-    pairs = _quote_columns(grid, pairs, titles, field, wide or "field" in keys)
-    if not wide and "name" not in keys:
+    unknown = {c: titles[c] for h, c in pairs if h.label.field == "other" and h.label.rest}
+    pairs = _quote_columns(grid, pairs, titles, wanted.get("field"), wide or "field" in keys)
+    if wide:
+        pairs = _issuer_columns(grid, pairs)
+    elif "name" not in keys:
         default = _title_name(dated, default)
+        unused = [unknown[c] for c in sorted(set(unknown) - {column for _, column in pairs})]
+        _warn_of_columns(grid, unused, "neither a known field nor, it seems, another issuer")
 
     columns = [column for _, column in pairs]
     names = [header.text or "the value" for header, _ in pairs]
@@ -71,10 +77,13 @@ def read_sheet(grid: Grid, default: Header, field: str | None, side: str) -> lis
     )
     groups = row_groups(dated, keys, alias_columns)
     _limits.check_limit(grid.name, len(groups) * len(pairs), 50 * _limits.ISSUERS, "series")
+    spare, served = _spare_tenors(pairs, wanted.get("tenor") or "5Y", values, groups)
     found = []
     for n, (header, column) in enumerate(pairs):
         days = dated.days[dated.columns[column]]
-        for key, rows in groups:
+        for (key, rows), has_tenor in zip(groups, served, strict=True):
+            if has_tenor and n in spare:
+                continue
             label = key.label.over(header.label)
             own = key if key.label.name else header if header.label.name else default
             label = label.over(replace(default.label, field=side) if wide else default.label)
@@ -86,6 +95,22 @@ def read_sheet(grid: Grid, default: Header, field: str | None, side: str) -> lis
     if not any(series.label.field != "recovery" or side == "recovery" for series in found):
         raise WrongTable(f"{grid.name} has no spreads; name their column with --field")
     return found
+
+
+def _spare_tenors(
+    pairs: list[tuple[Header, int]], tenor: str, values: np.ndarray, groups: list[Group]
+) -> tuple[list[int], list[bool]]:
+    """The columns of other tenors, and the groups of rows that can do without them. Passing over
+    them here saves most of the work on a folder of daily files with whole curves."""
+    labels = [header.label for header, _ in pairs]
+    asked = [n for n, label in enumerate(labels) if label.tenor == tenor]
+    spare = [n for n, label in enumerate(labels) if label.tenor not in ("", tenor)]
+    if len(groups) < 20 or not (asked and spare) or any(label.name for label in labels):
+        return [], [False] * len(groups)
+    others = ", ".join(dict.fromkeys(labels[n].tenor for n in spare))
+    warn(DataWarning(f"took the {tenor} quotes, not {others} (--tenor)"))
+    held = ~np.isnan(values[:, asked]).all(axis=1)
+    return spare, [bool(held[rows].any()) for _, rows in groups]
 
 
 def _quote_columns(
@@ -119,6 +144,19 @@ def _quote_columns(
     return [(as_quote(unknown[0][0]), unknown[0][1]), *recoveries]
 
 
+def _issuer_columns(grid: Grid, pairs: list[tuple[Header, int]]) -> list[tuple[Header, int]]:
+    """A wide table's columns without an average, and with a shared recovery for each issuer."""
+    _warn_of_columns(grid, [h.text for h, _ in pairs if _SUMMARY.fullmatch(h.text)], "a summary")
+    named = [(h, c) for h, c in pairs if h.label.name and not _SUMMARY.fullmatch(h.text)]
+    shared = [
+        (replace(header, label=replace(header.label, field="recovery", scale=0)), column)
+        for recovery, column in pairs
+        if not recovery.label.name
+        for header, _ in named
+    ]
+    return named + shared
+
+
 def _title_name(dated: Dated, default: Header) -> Header:
     """A file for one name may give it in a title row, as a vendor's label."""
     for row in dated.head[:-1]:
@@ -134,7 +172,7 @@ def _title_name(dated: Dated, default: Header) -> Header:
 def _without_words(dated: Dated, columns: list[int]) -> Grid:
     """Blank the cells that hold a word of the vendor's own for a missing quote."""
     grid = dated.grid
-    block = np.ix_(dated.rows, columns)
+    block = np.ix_(dated.rows, np.array(columns, int))
     odd = np.unique(grid.codes[block][grid.kinds[block] == TEXT])
     words = dict(zip(odd.tolist(), grid.words.take(odd), strict=True))
     words = {code: word for code, word in words.items() if not re.search(r"\d|^=", word)}
@@ -144,7 +182,7 @@ def _without_words(dated: Dated, columns: list[int]) -> Grid:
     hit = np.isin(codes[block], list(words))
     codes[block] = np.where(hit, 0, codes[block])
     listed = list_names((repr(word[:30]) for word in words.values()), 5)
-    warn(DataWarning(f"{grid.name}: {listed} was read as missing, in {hit.sum():,} cells"))
+    warn(DataWarning(f"{grid.name}: {listed} was read as missing (cells: {hit.sum():,})"))
     return replace(grid, codes=codes)
 
 

@@ -10,6 +10,7 @@ from bncredit.tables import _limits
 from bncredit.tables._dated import Dated
 from bncredit.tables._words import BLANK, MISSING, NUMBER, TEXT, header_key
 
+Group = tuple[Header, np.ndarray | slice]
 # These name the issuer only where nothing better does, and are no second name for it.
 _VAGUE = ("country", "sovereign", "id", "series", "variable", "description")
 
@@ -58,9 +59,7 @@ def key_columns(
     return keys, aliases
 
 
-def row_groups(
-    dated: Dated, keys: dict[str, int], alias_columns: list[int]
-) -> list[tuple[Header, np.ndarray | slice]]:
+def row_groups(dated: Dated, keys: dict[str, int], alias_columns: list[int]) -> list[Group]:
     """The rows of each issuer and contract, in the order of the file."""
     if not keys:
         return [(Header(Label(), ""), slice(None))]
@@ -71,7 +70,7 @@ def row_groups(
     numbers = pd.DataFrame(codes).groupby(list(codes), sort=False).ngroup().to_numpy()
     _limits.check_limit(grid.name, int(numbers.max()), 50 * _limits.ISSUERS, "series")
     order = np.argsort(numbers, kind="stable")
-    groups: list[tuple[Header, np.ndarray | slice]] = []
+    groups: list[Group] = []
     for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
         label, name = Label(), ""
         for role, column in codes.items():
@@ -81,7 +80,7 @@ def row_groups(
                 label = label.over(parsed if (parsed := parse_label(text)).name else Label(text))
             elif grid.words.kind[column[rows[0]]] > MISSING:
                 label = term(role, text).over(label)
-        others = pd.unique(grid.codes[np.ix_(dated.rows[rows[[0, -1]]], alias_columns)].ravel())
+        others = pd.unique(grid.codes[dated.rows[rows[[0, -1]]]][:, alias_columns].ravel())
         groups.append((Header(label, name, tuple(filter(None, grid.words.take(others)))), rows))
     return groups
 

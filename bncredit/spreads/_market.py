@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -12,7 +13,7 @@ from bncredit.spreads._labels import MARKET_INDEX
 from bncredit.spreads._panel import Panel
 from bncredit.spreads._read import read_index
 
-Market = str | os.PathLike[str] | pd.Series | pd.DataFrame | Panel | None
+Market: TypeAlias = str | os.PathLike[str] | pd.Series | pd.DataFrame | Panel | None
 
 
 def split_market(panel: Panel, market: Market) -> tuple[Panel, Panel | None]:

@@ -13,6 +13,7 @@ from bncredit._display import Result
 from bncredit.errors import InputError
 from bncredit.spreads._labels import parse_label
 from bncredit.tables._calendar import NO_DAY, iso, number_as_day, parse_date
+from bncredit.tables._words import header_key
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,8 +52,8 @@ class Panel(Result):
     def match(self, names: Iterable[str]) -> dict[str, str]:
         """The panel's name for each of `names` that fits exactly one issuer.
 
-        A name may be the short name, the vendor's label or another name in the file, in any case
-        or spacing. Names that fit no issuer are left out.
+        A name may be the short name, the vendor's label or another name in the file, in any case,
+        spacing or punctuation. Names that fit no issuer are left out.
         """
         issuers = dict.fromkeys(self.issuers)
         short: dict[str, set[str]] = {}
@@ -80,7 +81,8 @@ class Panel(Result):
         found = self.match(names)
         for name in names:
             if name not in found:
-                raise unknown_name(name, self.issuers, "issuer")
+                near = [issuer for issuer in self.issuers if _loose(name) in _loose(issuer)]
+                raise unknown_name(name, near or self.issuers, "issuer")
         first, last = _bound("start", start), _bound("end", end)
         quotes = self.quotes.loc[first:last, list(dict.fromkeys(found.values())) or self.issuers]
         empty = quotes.columns[quotes.isna().all()]
@@ -125,7 +127,7 @@ class Panel(Result):
 
 
 def _loose(name: object) -> str:
-    return name_key(name).replace("_", "")
+    return header_key(name) or name_key(name)
 
 
 def _bound(name: str, value: Day) -> pd.Timestamp | None:

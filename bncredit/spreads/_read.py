@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from bncredit.tables._load import Source
 from bncredit.tables._options import Options, Sheets, make_options
 from bncredit.tables._series import DUPLICATES, join_series
 
-Spreads = Source | Sequence[Source] | Panel
+Spreads: TypeAlias = Source | Sequence[Source] | Panel
 UNITS = {"bp": 1, "percent": 100, "fraction": 10_000}
 _SPELLINGS = {"bps": "bp", "basis-points": "bp", "%": "percent", "pct": "percent"}
 _SPELLINGS |= {"per-cent": "percent", "decimal": "fraction", "fractions": "fraction"}
@@ -99,7 +100,7 @@ def _read(
     duplicates: str,
     strict: bool = True,
 ) -> Panel:
-    found, files = read_sources(sources, what, options, wanted.get("field"))
+    found, files = read_sources(sources, what, options, wanted)
     choices = choose(found, wanted, duplicates)
     factor = UNITS[units or _guess_units(choices, strict)]
 

@@ -32,7 +32,7 @@ _DEFAULT_SHEET = re.compile(r"(?i)(sheet|tabelle|feuil|hoja|foglio|planilha|blad
 
 
 def read_sources(
-    sources: Sequence[Source], what: str, options: Options, field: str | None
+    sources: Sequence[Source], what: str, options: Options, wanted: dict[str, str]
 ) -> tuple[list[Series], list[Path]]:
     """The series of every source, and the files that gave them."""
     found: list[tuple[str, list[Series]]] = []
@@ -42,7 +42,7 @@ def read_sources(
             default = getattr(source, "name", None) if isinstance(source, pd.Series) else None
             if isinstance(source, pd.Series):
                 source = source.rename(what if default is None else default)
-            found.append(("", _read(load(source, what, options), str(default or what), field)))
+            found.append(("", _read(load(source, what, options), str(default or what), wanted)))
             continue
         path = Path(source).expanduser()
         skipped, before = [], len(files)
@@ -51,7 +51,7 @@ def read_sources(
                 continue
             try:
                 stem = re.sub(r"(?i)\.(csv|tsv|txt)$", "", file.stem)
-                found.append((stem, _read(load(file, what, options), stem, field)))
+                found.append((stem, _read(load(file, what, options), stem, wanted)))
                 files[file.resolve()] = file
             except WrongTable as error:
                 if file == path:
@@ -113,7 +113,7 @@ def _folder(path: Path) -> list[Path]:
     return files
 
 
-def _read(grids: list[Grid], stem: str, field: str | None) -> list[Series]:
+def _read(grids: list[Grid], stem: str, wanted: dict[str, str]) -> list[Series]:
     """The series of one file. Sheets are joined only where they are plainly parts of one panel."""
     file = Header(file_label(stem), stem)
     fitting = fitting_sheets(grids, lambda grid: find_dated(grid, "spreads"))
@@ -125,7 +125,7 @@ def _read(grids: list[Grid], stem: str, field: str | None) -> list[Series]:
         about = [g for g in chosen if _ABOUT.fullmatch(header_key(g.sheet))]
         chosen = about if len(about) == 1 and not _has_terms(chosen) else chosen
     sheets = [
-        read_sheet(grid, _default(file, grid, len(chosen) > 1), field, _side(grid.sheet, stem))
+        read_sheet(grid, _default(file, grid, len(chosen) > 1), wanted, _side(grid.sheet, stem))
         for grid in chosen
     ]
     if len(sheets) > 1 and not settled and not _belong_together(sheets):

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from datetime import date
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,8 +11,8 @@ NO_DAY = -(10**9)
 ORDERS = ("dmy", "mdy", "ymd")
 # A cheap test that every date passes, so that few other cells reach `parse_date`.
 DATE_SHAPE = (
-    r"\d[-/. 年]+\d+[-/. 月]+\d|\pL{3}.*\d\d|\d.*\pL{3}|^\d{4}[-/ ]?[MQ]?\d\d?$|^\d\d?/\d{4}$"
-    r"|^Q\d|^\d{8}[T ]"
+    r"\d[-/. 年년]+\d+[-/. 月월]+\d|[^ -@]{3}.*\d\d|\d.*[^ -@]{3}|^\d{4}[-/ ]?[MQ]?\d\d?$"
+    r"|^\d\d?/\d{4}$|^Q\d|^\d{8}[T ]"
 )
 
 # English, German, French, Spanish, Italian, Portuguese, Dutch, Nordic, Polish, Turkish, Russian.
@@ -42,21 +43,23 @@ _WEEKDAY = re.compile(
     r"|ven|vie|sab|dim|dom|(mo|di|mi|do|fr|sa|so)\b)[a-z]*\.?,? +"
 )
 _TIME = re.compile(
-    r"(?:[t_:]|,? +)\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|[a-z]{3,4})? ?"
-    r"([-+]\d\d(:?\d\d)?)?$"
+    r"(?:[t_:]|,? +)\d{1,2}[:h]\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|[a-z]{3,4})? ?"
+    r"([-+]\d\d(:?\d\d)?)?( \(.*\))?(?=$| \d{4}$)"
 )
-_FILLER = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|del|of)\b| [гr]\.?$|[年月日]")
+_FILLER = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|del|of)\b| [гr]\.?$|[年月日]|^x(?=\d)")
 _PERIOD = re.compile(r"(\d{4})(?:[-/]|[- ]?(?=[mq]))([mq]?)(\d\d?)|(q?)(\d\d?)[-/ ](\d{4})")
 _EPOCH = date(1970, 1, 1).toordinal()
 _NONE = (NO_DAY, NO_DAY, NO_DAY)
 
 
+@lru_cache(maxsize=1 << 15)  # The files of a folder repeat each other's dates.
 def parse_date(text: str) -> tuple[int, int, int]:
     """The day that `text` means in each of ORDERS, or NO_DAY. A time of day is ignored."""
     if len(text) > 60:
         return _NONE
     text = text.lower()
     if not text.isascii():
+        text = re.sub("[년월일]", " ", text)
         letters = unicodedata.normalize("NFKD", text)
         text = "".join(letter for letter in letters if not unicodedata.combining(letter))
     text = _WEEKDAY.sub("", _TIME.sub("", text))

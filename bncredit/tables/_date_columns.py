@@ -40,13 +40,16 @@ def date_columns(grid: Grid) -> dict[int, np.ndarray]:
     top = grid.codes[:HEADER_ROWS]
     headers = np.unique(top[kinds[:HEADER_ROWS] == TEXT])
     named = [bool(DATE_HEADER.fullmatch(header_key(word))) for word in grid.words.take(headers)]
-    titled = np.isin(top, headers[named]).any(axis=0)
+    titled = np.isin(top, headers[named]).sum(axis=0) > 0
+    few = dates[written].max(initial=0) <= 2
     for column in np.flatnonzero(numbers).tolist():
-        if column in marks or titled[column] or not written.any():
-            trusted = column in marks or bool(titled[column] and not written.any())
+        if column in marks or titled[column] or few:
+            trusted = column in marks or bool(titled[column] and few)
             found = _numbered_days(grid, column, trusted, bool(titled[column]))
             if found is not None:
                 marks[column] = found | (kinds[:, column] == DATE)
+    if few and any(mark.sum() > 2 for mark in marks.values()):
+        marks = {column: mark for column, mark in marks.items() if mark.sum() > 2}
     return dict(sorted(marks.items()))
 
 

@@ -36,7 +36,11 @@ class Dated:
         counts = np.bincount(self.grid.kinds[self.rows, column], minlength=TEXT + 1)
         if not counts[NUMBER:].any():
             return BLANK
-        return NUMBER if counts[NUMBER] >= counts[DATE:].sum() else TEXT
+        if counts[NUMBER] >= counts[DATE:].sum():
+            return NUMBER
+        # A name that starts late may have a vendor's word in most of its cells.
+        distinct = self.grid.words.kind[np.unique(self.grid.codes[self.rows, column])]
+        return NUMBER if (distinct == NUMBER).sum() > 2 >= (distinct > NUMBER).sum() else TEXT
 
 
 def find_dated(grid: Grid, what: str) -> Dated:
@@ -45,11 +49,21 @@ def find_dated(grid: Grid, what: str) -> Dated:
     if is_date.sum(axis=1).max() > max(is_date.sum(axis=0).max(), 2) and _dates_across(grid):
         grid = grid.transposed()
     marks = date_columns(grid)
-    if not marks and not grid.turned:
-        grid = grid.transposed()
-        marks = date_columns(grid)
+    if _most(marks) <= 2 and not grid.turned:
+        turned = grid.transposed()
+        across = date_columns(turned)
+        if _most(across) > (2 if marks else 0):
+            grid, marks = turned, across
+        elif not marks:
+            grid = turned
+    if grid.turned and marks:
+        grid, marks = _without_titles(grid, marks)
     if not marks:
-        raise WrongTable(f"{grid.name} must have a column of dates to be the {what}; found none")
+        cells = list_names((repr(cell[:30]) for cell in grid.row(0)[1:3] if cell), 2)
+        raise WrongTable(
+            f"{grid.name} must have a column of dates, such as 2015-08-14, to be the {what}; "
+            f"found {cells}"
+        )
     head, rows = _head_and_body(grid, marks)
     grid = _align_header(grid, head, rows, list(marks))
     keys = [header_key(cell) for cell in grid.row(head[-1])] if head else [""] * grid.codes.shape[1]
@@ -68,6 +82,21 @@ def find_dated(grid: Grid, what: str) -> Dated:
     before = not others or others[-1] > kept[-1] or others[0] > kept[0]
     blocks = np.clip(np.searchsorted(kept, others) - before, 0, len(kept) - 1)
     return Dated(grid, head, rows, days, {c: kept[b] for c, b in zip(others, blocks, strict=True)})
+
+
+def _most(marks: dict[int, np.ndarray]) -> int:
+    return max((int(mark.sum()) for mark in marks.values()), default=0)
+
+
+def _without_titles(grid: Grid, marks: dict[int, np.ndarray]) -> tuple[Grid, dict[int, np.ndarray]]:
+    """Blank what were the titles and footnotes of a sheet that has been turned."""
+    dates = max(marks, key=lambda column: marks[column].sum())
+    filled = grid.kinds != BLANK
+    notes = filled.sum(axis=0) <= 1
+    notes[:dates] |= filled[marks[dates], :dates].mean(axis=0) < 0.5
+    notes[dates] = False
+    marks = {column: mark for column, mark in marks.items() if not notes[column]}
+    return replace(grid, codes=np.where(notes, 0, grid.codes)), marks
 
 
 def _head_and_body(grid: Grid, marks: dict[int, np.ndarray]) -> tuple[list[int], np.ndarray]:
@@ -91,8 +120,17 @@ def _head_and_body(grid: Grid, marks: dict[int, np.ndarray]) -> tuple[list[int],
     head = np.flatnonzero(filled[:start] & ~(dated[:start] & ~is_text[:start].any(axis=1)))
     top = head[-HEADER_ROWS:].tolist()
     rows = start + np.flatnonzero(dated[start:])
+    # Fractions just below a header are a row of data that lacks its date, and no header.
+    while len(top) > 1 and is_text[top[-2]].any() and _is_data(grid, top[-1], rows[0], list(marks)):
+        top.pop()
     _check_undated(grid, top, rows, list(marks), filled & ~dated, has_numbers, wordy)
     return top, rows
+
+
+def _is_data(grid: Grid, row: int, first: int, dates: list[int]) -> bool:
+    values = np.fmin(grid.words.point[grid.codes[row]], grid.words.comma[grid.codes[row]])
+    alike = (grid.kinds[row] == NUMBER) | (grid.kinds[first] != NUMBER)
+    return bool(np.delete(alike, dates).all() and (values % 1 > 0).mean() > 0.25)
 
 
 def _align_header(grid: Grid, head: list[int], rows: np.ndarray, dates: list[int]) -> Grid:
@@ -137,22 +175,26 @@ def _check_undated(
     skipped = []
     for row in np.flatnonzero(undated).tolist():
         label = next(filter(None, (grid.cell(row, column) for column in columns)), "")
-        inside = rows[0] < row < rows[-1]
+        inside, below = rows[0] < row < rows[-1], row > (head[-1] if head else -1)
         if row > rows[0] and any((grid.codes[row] == grid.codes[top]).all() for top in head):
             continue
+        # Another title over the same header is another issuer's table.
+        again = inside and len(head) > 1 and (grid.codes[row + 1] == grid.codes[head[-1]]).all()
         if has_numbers[row]:
             broken = re.fullmatch(r"\W*\d+\W+\w+\W+\d+.{0,10}|#+", label)
-            if broken or (inside and not re.match(r"(?i)#|total|average|mean|page", label)):
+            lost = inside or (below and not label and row < rows[0])
+            if broken or (lost and not re.match(r"(?i)#|total|average|mean|page", label)):
                 raise InputError(
                     f"{grid.where(row)}: {f'{label[:60]!r} is not a' if label else 'there is no'} "
                     "date; correct it or delete the row"
                 )
-            if row > rows[0]:
+            if below:
                 skipped.append(f"row {grid.lines[row]} ({label[:30]!r})")
-        elif inside and wordy[row] and DATE_HEADER.fullmatch(header_key(label)):
+        elif (again and not re.search(r"(?i)\bpage\b", " ".join(grid.row(row)))) or (
+            inside and wordy[row] and DATE_HEADER.fullmatch(header_key(label))
+        ):
             raise InputError(
-                f"{grid.where(row)} starts a second table with other headers; "
-                "put each table in its own file or sheet"
+                f"{grid.where(row)} starts a second table; put each table in its own file or sheet"
             )
     if skipped:
         warn(DataWarning(f"{grid.name}: skipped for want of a date: {list_names(skipped, 5)}"))

@@ -12,7 +12,7 @@ from bncredit.tables._words import MISSING
 
 def read_days(grid: Grid, rows: np.ndarray, columns: list[int]) -> np.ndarray:
     """Days from 1970-01-01 (rows x columns), NO_DAY where blank. The columns share one order."""
-    codes = grid.codes[np.ix_(rows, columns)]
+    codes = grid.codes[np.ix_(rows, np.array(columns))]
     positions, distinct = pd.factorize(codes.ravel(order="F"))
     filled = grid.words.kind[distinct] > MISSING
     readings = np.full((len(distinct), 3), NO_DAY)

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from bncredit.tables._typed import pick_sheets, read_frame, read_parquet, read_w
 from bncredit.tables._words import BLANK
 
 T = TypeVar("T")
-Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 _TEXT = (".csv", ".tsv", ".txt")
 
 

@@ -51,7 +51,7 @@ def _read(grid: Grid, what: str) -> pd.DataFrame:
         side, *others = others  # Row numbers stand before the names.
     elif wordy and (grid.kinds[rows, side] <= NUMBER).all() and wordy[-1] == others[-1]:
         side, others = others[-1], [side, *others[:-1]]
-    names_down = {name_key(grid.cell(row, side)) for row in rows}
+    names_down = {name_key(grid.cell(row, side)) for row in rows.tolist()}
     if remarks := [c for c in wordy if c != side and name_key(grid.cell(top, c)) not in names_down]:
         headers = list_names(grid.cell(top, column) for column in remarks)
         warn(DataWarning(f"{grid.name}: left out for holding no numbers: {headers}"))

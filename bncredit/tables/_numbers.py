@@ -43,7 +43,7 @@ def read_numbers(
     which can settle whether 123,456 has three decimals.
     """
     words = grid.words
-    codes = grid.codes[np.ix_(rows, columns)]
+    codes = grid.codes[np.ix_(rows, np.array(columns, int))]
     kinds = words.kind[codes]
     _refuse(grid, rows, codes, names, kinds > NUMBER, "is not a number")
     points = words.needs_point[codes].sum(axis=0)
@@ -69,7 +69,7 @@ def _refuse(
     grid: Grid, rows: np.ndarray, codes: np.ndarray, names: Sequence[str], bad: np.ndarray, why: str
 ) -> None:
     if bad.any():
-        row, column = np.unravel_index(bad.argmax(), bad.shape)
+        row, column = divmod(int(bad.argmax()), bad.shape[1])
         raise InputError(
             f"{grid.where(rows[row])}: {names[column]} {grid.words[codes[row, column]][:60]!r} "
             f"{why}; correct the cell or leave it blank"

@@ -120,7 +120,9 @@ def _parse_numbers(text: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     grouped = _matches(text, r"^-?[1-9]\d{0,2}\.\d{3}$")
     comma[grouped] = np.round(point[grouped] * 1000)
 
-    rest = np.flatnonzero(~plain & _matches(text, r"\d"))
+    rest = np.flatnonzero(~plain & _matches(text, r"\d") & ~_matches(text, r"^\d+[-/]\w+[-/]"))
+    if not len(rest):
+        return point, comma, scale
     words = text.take(rest)
     scale[rest[_matches(words, r"%\)?$")]] = 100
     scale[rest[_matches(words, r"(?i)bps?\)?$")]] = 10_000

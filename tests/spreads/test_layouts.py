@@ -9,7 +9,7 @@ import pytest
 import xlwt
 
 from bncredit.errors import InputError
-from bncredit.spreads import read_spreads
+from bncredit.spreads import inspect_spreads, read_spreads
 from tests.spreads.exports import (
     DAYS,
     NAMES,
@@ -52,7 +52,7 @@ HEAD = ["Date", *NAMES]
         [["", *HEAD], *([n + 1, *row] for n, row in enumerate(wide()))],
         [HEAD, *([n + 1, *row] for n, row in enumerate(wide()))],
         [["Day", *HEAD], *([f"{d:%a}", *row] for d, row in zip(DAYS, wide(), strict=True))],
-        [["Year", "Month", *HEAD], *([2021, d.month, *r] for d, r in zip(DAYS, wide(), strict=True))],
+        [["Year", "Month", *HEAD], *([2021, row[0][5:7], *row] for row in wide())],
         [["Year", "Month", "Day", *NAMES], *([*row[0].split("-"), *row[1:]] for row in wide())],
         [["Date", "Time", *NAMES], *([row[0], "17:30:00", *row[1:]] for row in wide())],
         [["Date", *(f"{name}_5Y" for name in NAMES)], *wide()],
@@ -81,6 +81,64 @@ def test_arrangements(tmp_path, rows):
     check(text(tmp_path / "quotes.csv", rows))
 
 
+def beside(headers, cells):
+    """A wide table with several columns for each name."""
+    top = ["Date", *(header.format(name) for name in NAMES for header in headers)]
+    return [top, *([day, *(cell for q in row for cell in cells(q))] for day, *row in wide())]
+
+
+@pytest.mark.parametrize(
+    ("rows", "note"),
+    [
+        (beside(["{}_bid", "{}_ask"], lambda q: [q - 1, q + 1]), "mean of bid and ask"),
+        (beside(["bid_{}", "ask_{}"], lambda q: [q - 1, q + 1]), "mean of bid and ask"),
+        (beside(["{} Sub", "{} Senior"], lambda q: [2 * q, q]), "senior quotes, not sub"),
+        (beside(["{}10Y", "{}5Y"], lambda q: [2 * q, q]), "5Y quotes, not 10Y"),
+        ([[*HEAD, "Average"], *([*row, 400.5] for row in wide())], "a summary: Average"),
+        ([HEAD, ["Recovery", 0.4, 0.25, 0.4], *wide()], "row 2 ('Recovery')"),
+    ],
+)
+def test_what_was_chosen_is_said(tmp_path, rows, note):
+    assert note in check(text(tmp_path / "quotes.csv", rows))
+
+
+@pytest.mark.parametrize(
+    ("head", "cells"),
+    [
+        (["Last", "%"], lambda q: [q, "0.5%"]),
+        (["Close", "Adj Close", "Volume"], lambda q: [q, q + 1, 0]),
+        (["Bid", "Ask", "Spread"], lambda q: [q - 20, q + 20, 40]),
+        (["1", "3", "5", "10"], lambda q: [31, 33, q, 310]),
+        (["Price", "CDS 5Y"], lambda q: [21.5, q]),
+    ],
+)
+def test_the_quote_among_other_numbers(tmp_path, head, cells):
+    rows = [["Date", *head], *one("ARDEN", lambda d, q: [d, *cells(q)])]
+    check(text(tmp_path / "ARDEN.csv", rows), PANEL[["ARDEN"]])
+    rows = [["Date", "Firm", *head], *long(lambda d, n, q: [d, n, *cells(q)])]
+    check(text(tmp_path / "all.csv", rows))
+
+
+def test_recovery_columns_of_a_wide_table(tmp_path):
+    shared = [[*HEAD, "Recovery"], *([*row, "25%"] for row in wide())]
+    for rows in (shared, beside(["{} Spread", "{} Recovery"], lambda q: [q, 25])):
+        path = text(tmp_path / "quotes.csv", rows)
+        check(path)
+        np.testing.assert_array_equal(read_spreads(path).recovery, np.full(PANEL.shape, 0.25))
+
+
+def test_a_vendors_own_word_for_no_quote(tmp_path):
+    late = PANEL.assign(ARDEN=PANEL.ARDEN[20:])
+    rows = wide(cell=lambda q: "No trade" if np.isnan(q) else q, panel=late)
+    assert "'No trade'" in check(text(tmp_path / "a.csv", [HEAD, *rows]), late)
+
+
+def test_tables_below_each_other_are_refused(tmp_path):
+    rows = [[[name], ["Date", "Last"], *one(name, lambda d, q: [d, q]), []] for name in NAMES]
+    with pytest.raises(InputError, match="row 34 starts a second table"):
+        read_spreads(text(tmp_path / "a.csv", sum(rows, [])))
+
+
 @pytest.mark.parametrize(
     "names",
     [
@@ -94,6 +152,7 @@ def test_arrangements(tmp_path, rows):
         ["Bank, The", 'The "Firm"', "A;B"],
         ["DB", "BP", "SAN"],
         ["Bank", "Country", "Sovereign"],
+        ["Mid America", "DAY", "Week"],
     ],
     ids=str,
 )
@@ -220,8 +279,6 @@ def test_files_that_share_one_header_are_named_after_the_files(tmp_path):
 def test_files_in_different_units(tmp_path):
     for name, unit in zip(NAMES, [1, 1, 10_000], strict=True):
         text(tmp_path / f"{name}.csv", one(name, lambda d, q, u=unit: [d, round(q / u, 8)]))
-    from bncredit.spreads import inspect_spreads
-
     assert list(said(inspect_spreads, tmp_path)[0].issuers.odd_scale) == [False, False, True]
 
 
@@ -256,6 +313,7 @@ def test_two_quotes_for_a_day_are_not_guessed(tmp_path):
         (0, 1, "about 85", "row 2: ARDEN 'about 85' is not a number"),
         (9, 2, "240,5", "row 11: BOREAL '240,5' has another decimal mark"),
         (0, 0, "2021-02-30", "row 2: '2021-02-30' is not a date"),
+        (0, 0, "", "row 2: there is no date"),
         (9, 0, "", "row 11: there is no date"),
         (29, 0, "2021-04-31", "row 31: '2021-04-31' is not a date"),
         (5, 3, "11.3%", "has no unit"),

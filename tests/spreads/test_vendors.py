@@ -105,7 +105,7 @@ def test_datastream_transposed(tmp_path):
 @pytest.mark.parametrize("cell", [lambda q: f"{q / 100:.4f}%", lambda q: round(q / 1e4, 8)])
 def test_markit_composites_in_a_file_a_day(tmp_path, cell):
     head = "Date Timezone Ticker ShortName RedCode Tier Ccy DocClause Spread1y Spread5y Spread10y"
-    for day, quotes in PANEL.iterrows():
+    for day, quotes in PANEL[:5].iterrows():
         rows = [["Composites by Convention", f"{day:%d-%b-%y}"], [], [*head.split(), "Recovery"]]
         for name, q in quotes.items():
             for tier, ccy, k in [("SNRFOR", "USD", 1), ("SUBLT2", "USD", 2), ("SNRFOR", "EUR", 3)]:
@@ -114,19 +114,20 @@ def test_markit_composites_in_a_file_a_day(tmp_path, cell):
                     curve = [cell(k * q / 2), cell(k * q), cell(k * q * 2), cell(4000)]
                     rows.append([f"{day:%d-%b-%y}", "L", *terms, *curve])
         text(tmp_path / f"V5 CDS Composites-{day:%d%b%y}.csv", rows)
-    warnings = check(tmp_path)
+    warnings = check(tmp_path, PANEL[:5])
     assert all(f"took the {term}" in warnings for term in ("5Y", "senior", "USD"))
-    check(tmp_path, 4 * PANEL, tier="sub", tenor="10y", units="fraction")
+    check(tmp_path, 4 * PANEL[:5], tier="sub", tenor="10y", units="fraction")
     panel = said(read_spreads, tmp_path)[0]
     np.testing.assert_allclose(panel.recovery, 0.4)
     assert panel.match(["Corvo Corp", "8ARD12"]) == {"Corvo Corp": "CORVO", "8ARD12": "ARDEN"}
 
 
 def test_markit_from_wrds(tmp_path):
-    rows = [
+    head = (
         "date batch ticker redcode tier currency docclause tenor primarycoupon runningcoupon "
-        "parspread convspreard upfront cdsrealrecovery cdsassumedrecovery compositedepth5y".split()
-    ]
+        "parspread convspreard upfront cdsrealrecovery cdsassumedrecovery compositedepth5y"
+    )
+    rows = [head.split()]
     for tenor, k in [("1Y", 0.5), ("5Y", 1)]:
         rows += long(
             lambda d, n, q, tenor=tenor, k=k: [
@@ -182,16 +183,41 @@ def test_refinitiv_history_with_two_header_rows(tmp_path):
     ("file", "head", "date", "cell"),
     [
         ("{} CDS 5 Years USD Historical Data", "Date,Price,Open,High,Low,Change %", "%m/%d/%Y", 0),
-        ("{} CDS 5 Year USD Bond Yield Historical Data (1)", "Date,Price,Open,High,Low,Vol.", "%b %d, %Y", 0),
-        ("{} CDS 5 Jahre USD - Historische Daten", "Datum,Zuletzt,Eröffn.,Hoch,Tief,+/- %", "%d.%m.%Y", 1),
-        ("Datos históricos {} CDS 5 años", "Fecha,Último,Apertura,Máximo,Mínimo,% var.", "%d.%m.%Y", 1),
-        ("{} - Données Historiques", "Date,Dernier,Ouv., Plus Haut,Plus Bas,Variation %", "%d/%m/%Y", 1),
+        (
+            "{} CDS 5 Year USD Bond Yield Historical Data (1)",
+            "Date,Price,Open,High,Low,Vol.",
+            "%b %d, %Y",
+            0,
+        ),
+        (
+            "{} CDS 5 Jahre USD - Historische Daten",
+            "Datum,Zuletzt,Eröffn.,Hoch,Tief,+/- %",
+            "%d.%m.%Y",
+            1,
+        ),
+        (
+            "Datos históricos {} CDS 5 años",
+            "Fecha,Último,Apertura,Máximo,Mínimo,% var.",
+            "%d.%m.%Y",
+            1,
+        ),
+        (
+            "{} - Données Historiques",
+            "Date,Dernier,Ouv., Plus Haut,Plus Bas,Variation %",
+            "%d/%m/%Y",
+            1,
+        ),
         ("{} Dados Históricos", "Data,Último,Abertura,Máxima,Mínima,Var%", "%d.%m.%Y", 1),
-        ("{} CDS 5 Yıllık Geçmiş Verileri", "Tarih,Şimdi,Açılış,Yüksek,Düşük,Fark %", "%d.%m.%Y", 1),
+        (
+            "{} CDS 5 Yıllık Geçmiş Verileri",
+            "Tarih,Şimdi,Açılış,Yüksek,Düşük,Fark %",
+            "%d.%m.%Y",
+            1,
+        ),
         ("Прошлые данные - {}", "Дата,Цена,Откр.,Макс.,Мин.,Изм. %", "%d.%m.%Y", 1),
         ("{}", "Date,Open,Close,High,Low,Volume", "%Y-%m-%d", 2),
     ],
-)  # fmt: skip
+)
 def test_a_websites_file_for_each_name(tmp_path, file, head, date, cell):
     show = comma if cell == 1 else "{:,.2f}".format
     for name in NAMES:
@@ -250,3 +276,15 @@ def test_a_frame_with_several_levels_saved_by_pandas(tmp_path):
         named.to_parquet(tmp_path / "p.parquet")
         for name in ("p.csv", "p.xlsx", "p.parquet"):
             check(tmp_path / name)
+
+
+@pytest.mark.parametrize("copies", [1, 8])
+def test_a_name_without_the_five_year_point_is_named(copies):
+    panel = pd.concat([PANEL.add_suffix(f" No{n}") for n in range(copies)], axis=1)
+    quotes = panel.rename_axis(index="Date", columns="Ticker").stack()
+    curves = pd.DataFrame({"1Y": quotes / 2, "5Y": quotes, "10Y": quotes * 2}).reset_index()
+    curves.loc[curves.Ticker == "CORVO No0", "5Y"] = np.nan
+    warnings = check(curves, panel.drop(columns="CORVO No0"))
+    assert "CORVO No0: left out for having no 5Y" in warnings and "not 1Y, 10Y" in warnings
+    with pytest.raises(ValueError, match="set --tenor to one of 1Y, 10Y"):
+        read_spreads(curves.drop(columns="5Y"))

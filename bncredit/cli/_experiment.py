@@ -36,12 +36,12 @@ class GridNetworkOptions(NetworkOptions):
 class GridDrawupOptions(DrawupOptions):
     """`drawups`' options, with several windows and lags."""
 
-    window: Annotated[  # type: ignore[assignment]
+    window: Annotated[
         list[int] | None, _grid_option("Earlier days in the standard deviation.", "DAYS", "10")
-    ] = None
-    lag: Annotated[  # type: ignore[assignment]
+    ] = None  # type: ignore[assignment]
+    lag: Annotated[
         list[int] | None, _grid_option("Days in which another issuer may follow.", "DAYS", "3")
-    ] = None
+    ] = None  # type: ignore[assignment]
 
 
 def experiment(
@@ -113,4 +113,6 @@ def _show(result: "Experiment") -> None:
     say(f"gamma, countryrank: means over the issuers, {result._given()}.")
     if "shd" in summary:
         say("shd: pairs joined or directed differently from the reference cell.")
-        say("change, percent: mean absolute differences from it. epsilon is the drawup threshold.")
+        say("gamma_change: the mean absolute difference from it.")
+    if "epsilon_percent" in summary:
+        say("percent: such differences, relative. epsilon is the size that a rise must exceed.")

@@ -43,9 +43,9 @@ def _affordable(model: CreditModel, possible: int) -> int:
     """A sampled set costs about a hundred times an exact one, so fewer are tried."""
     # A batch of so many sets is exact if one set fits in its share of the allowance.
     share = min(_BATCH_ALLOWANCE / min(possible, _EXACT_SETS), 1)
-    probe = {"max_cells": max(int(model.options["max_cells"] * share), 1), "draws": 1}
+    cells, inference = max(int(model.options["max_cells"] * share), 1), model.options["inference"]
     with collect_warnings(forward=False):
-        batch = model.network.query_many([None], **model.options | probe)
+        batch = model.network.query_many([None], inference=inference, draws=1, max_cells=cells)
     return _EXACT_SETS if batch.inference == "exact" else _SAMPLED_SETS
 
 

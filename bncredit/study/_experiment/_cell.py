@@ -99,7 +99,7 @@ class Plan:
 
     def _structure(self, states: pd.DataFrame, cell: Cell) -> Dag | BootstrapResult:
         """As `learn` finds it, but with the strengths of the pairs that were too weak to keep."""
-        options = {"score": cell.score or "bic", "search": cell.search}
+        options: dict[str, Any] = {"score": cell.score or "bic", "search": cell.search}
         options |= {"seed": self.network["seed"], **self.network["search_options"]}
         if self.network["replicates"] == 0:
             return learn_structure(states, **options)

@@ -103,7 +103,7 @@ def plot_edges(table: pd.DataFrame, labels: list[str]) -> Figure:
     values = strength.loc[shown].to_numpy()
     image = ax.imshow(values, cmap=colormaps[SEQUENTIAL], vmin=0, vmax=1, aspect="auto")
     if bootstrapped:
-        figure.colorbar(image, ax=ax, label="Share of replicates that join the pair", shrink=0.6)
+        figure.colorbar(image, ax=ax, label="Bootstrap strength", shrink=0.6)
     for present, marker, text in (
         (forward, ">", "Arc from the first to the second"),
         (backward, "<", "Arc the other way"),

@@ -42,8 +42,8 @@ def plot_probabilities(table: pd.DataFrame, name: str) -> Figure:
         shown["probability"], rows, xerr=errors, fmt="o", color=COLOURS[1], label="Scenario"
     )
     if "observed" in shown:
-        style = {"color": COLOURS[0], "ms": 9, "zorder": 3}
-        ax.plot(shown["observed"], rows, "x", label="If seen, not forced", **style)
+        label = "If seen, not forced"
+        ax.plot(shown["observed"], rows, "x", color=COLOURS[0], ms=9, zorder=3, label=label)
     ax.set(xlabel=_JUMP, xlim=(0, 1))
     figure.legend(frameon=False, loc="outside lower center", ncols=3)
     return figure
@@ -93,7 +93,7 @@ def plot_matrix(probabilities: pd.DataFrame, order: list[str]) -> Figure:
     table = probabilities.loc[order, [*order, *probabilities.columns.difference(order)]]
     side = float(np.clip(3.5 + 0.16 * table.shape[1], 5, 14))
     figure, ax = new_figure(side + 1.2, side)
-    draw_heatmap(ax, table.mask(np.eye(*table.shape, dtype=bool)), _JUMP)
+    draw_heatmap(ax, table.mask(np.eye(*table.shape) == 1), _JUMP)
     ax.set(xlabel="Issuer that follows", ylabel="Issuer that defaults, largest impact first")
     ax.set_title("Every issuer given every other")
     return figure

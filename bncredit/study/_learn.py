@@ -82,7 +82,9 @@ def learn(
         encoding=encoding,
         seed=root_seed(seed),
     )
-    return described_network(estimator.fit(events))
+    # `find_drawups` has named the incomplete days. For events made by hand, the learner does.
+    rows = events if events.panel is None else events.take(events.complete)
+    return described_network(estimator.fit(rows))
 
 
 def network_estimator(events: Events, **options: Any) -> NetworkEstimator:

@@ -51,6 +51,15 @@ def test_learn_starts_from_a_model(panel):
         learn(find_drawups(panel), window=5)
 
 
+def test_days_without_a_quote_are_left_out_with_one_warning(panel, warned):
+    quotes = panel.quotes.iloc[:, :4].copy()
+    quotes.iloc[:100, 2] = np.nan
+    metadata = learn(quotes, replicates=0).metadata
+    assert metadata["learning"]["rows"] == 1200
+    assert metadata["dates"]["start"] == f"{quotes.index[100]:%Y-%m-%d}"
+    assert sum("of 1,300" in str(warning) for warning in warned) == 1
+
+
 def test_unlinked_pairs_are_those_that_networkx_separates():
     dag = plain.network_of(plain.random_tables(0)).dag
     graph, pairs = dag.to_networkx(), nx.complete_graph(dag.nodes).edges

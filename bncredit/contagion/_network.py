@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from bncredit._checks import check_choice, check_count
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import collect_warnings, warn
-from bncredit.bayesnet import BayesianNetwork, bootstrap_structure, fit_network, learn_network
+from bncredit.bayesnet import QueryBatch, bootstrap_structure, fit_network, learn_network
 from bncredit.bayesnet._data import state_label
 from bncredit.contagion._protocol import Estimator
-from bncredit.errors import AdjustmentWarning, InputError
+from bncredit.errors import AdjustmentWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Events
 
 if TYPE_CHECKING:
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 States = str | float | Sequence[str | float]
 
 _STATES = ("0", "0.5", "1")
-_POOLED_DRAWS = 20_000
+_POOLED_DRAWS = 50_000
+_LEAST_POOLED_DRAWS = 600  # that meet the evidence, over all networks
 _POOLED_CELLS = 200_000
 
 
@@ -35,11 +36,13 @@ class _Networks(Estimator):
     def _read_states(self) -> None:
         self._evidence, self._event = _mask("evidence", self.evidence), _mask("event", self.event)
 
-    def _ask(self, network: BayesianNetwork, cases: list[list[int]], **options: Any) -> NDArray:
+    def _allowed(self, cases: list[list[int]]) -> NDArray[np.bool_]:
         allowed = np.ones((len(cases), len(self.issuers_), len(_STATES)), bool)
         for sets, sources in zip(allowed, cases, strict=True):
             sets[sources] = self._evidence
-        batch = network.query_many(allowed, **options)
+        return allowed
+
+    def _read(self, batch: QueryBatch, cases: list[list[int]]) -> NDArray:
         for case in np.flatnonzero(batch.evidence_probability == 0):
             why = "is impossible in the network" if batch.inference == "exact" else "met no draw"
             raise InputError(
@@ -113,8 +116,10 @@ class NetworkEstimator(_Networks):
         )
 
     def _gammas(self, cases: list[list[int]]) -> NDArray:
-        options = {"inference": self.inference, "draws": self.draws, "seed": self.seed}
-        return self._ask(self.network_, cases, **options)
+        batch = self.network_.query_many(
+            self._allowed(cases), inference=self.inference, draws=self.draws, seed=self.seed
+        )
+        return self._read(batch, cases)
 
     def plot(self, sources: str | Iterable[str] | None = None) -> "Figure":
         """The network, coloured by gamma if `sources` are given."""
@@ -188,13 +193,29 @@ class PooledNetworks(_Networks):
         self.weights_ = np.array(list(dags.values())) / self.networks
 
     def _gammas(self, cases: list[list[int]]) -> NDArray:
-        # A network too dense for a quick exact answer is sampled. The mean evens that noise out.
-        options, root = {"draws": _POOLED_DRAWS, "max_cells": _POOLED_CELLS}, root_seed(self.seed)
-        with collect_warnings(forward=True):
-            answers = [
-                self._ask(network, cases, seed=stream(root, k), **options)
-                for k, network in enumerate(self.networks_)
-            ]
+        allowed, root, dense = self._allowed(cases), root_seed(self.seed), False
+        answers = np.empty((len(self.networks_), len(cases), len(self.issuers_)))
+        for k, network in enumerate(self.networks_):
+            options: dict[str, Any] = {"draws": _POOLED_DRAWS, "seed": stream(root, k)}
+            todo = np.arange(len(cases))
+            with collect_warnings(forward=False):
+                if dense:
+                    # One sample serves all cases. The mean over networks evens its noise out.
+                    batch = network.query_many(allowed, inference="logic", **options)
+                    answers[k] = batch.probabilities @ self._event
+                    met = batch.evidence_probability * _POOLED_DRAWS * len(self.networks_)
+                    todo = todo[met < _LEAST_POOLED_DRAWS]
+                if len(todo):
+                    batch = network.query_many(allowed[todo], max_cells=_POOLED_CELLS, **options)
+                    answers[k, todo] = self._read(batch, [cases[case] for case in todo])
+                    dense |= batch.inference != "exact"
+        if dense:
+            warn(
+                ReliabilityWarning(
+                    "the pooled networks are too dense for exact queries, so they are sampled, "
+                    "which adds noise of up to about 0.02 to a gamma. Set max_parents to avoid it"
+                )
+            )
         return np.average(answers, axis=0, weights=self.weights_)
 
     def _refit_settings(self) -> dict[str, Any]:

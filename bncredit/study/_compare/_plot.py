@@ -62,8 +62,9 @@ def plot_reliability(table: pd.DataFrame) -> Figure:
         for size, bins in table[table["estimator"] == name].groupby("sources"):
             style, few = styles[sizes.index(size)], bins["predictions"] < _FEW
             points = bins[["probability", "frequency"]]
-            ax.plot(*points[~few].to_numpy().T, **style, clip_on=False)
-            ax.plot(*points[few].to_numpy().T, **style | {"linestyle": ""}, mfc="w", clip_on=False)
+            style = style | {"clip_on": False, "in_layout": False}
+            ax.plot(*points[~few].to_numpy().T, **style)
+            ax.plot(*points[few].to_numpy().T, **style | {"linestyle": ""}, mfc="w")
         ax.set(xlim=(0, 1), ylim=(0, 1), xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
         ax.set_title(plain(name), fontsize=10)
     for ax in axes.flat[len(names) :]:

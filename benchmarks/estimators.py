@@ -1,0 +1,221 @@
+"""How far the estimators, placebos and intervals can be trusted.
+
+    python benchmarks/estimators.py [STUDY ...]
+
+On synthetic markets: size, power, coverage, ranges.
+On real ones, under $BNCREDIT_MARKET_DATA: weaknesses, prototype, bnlearn, markets, others.
+The default is all, which takes about 10 CPU minutes.
+"""
+
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bncredit
+from bncredit.bayesnet import Dag, fit_network
+from bncredit.contagion import LatentRegime, NetworkEstimator, gamma_intervals, placebo
+from bncredit.datasets import synthetic_market
+from bncredit.errors import BncreditWarning
+from bncredit.losses import TwoThreshold
+from bncredit.spreads import Events
+from bncredit.study import risk_range
+
+QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
+FOLDER = os.environ.get("BNCREDIT_MARKET_DATA")
+# Synthetic markets for each estimator: fewer for the slower ones.
+MARKETS = {"bayesian-network": 24, "countryrank": 60, "latent-regime": 8}
+REFITS = {"bayesian-network": 199, "countryrank": 199, "latent-regime": 79}
+if QUICK:
+    MARKETS, REFITS = {"countryrank": 2}, {"countryrank": 39}
+REAL = {
+    "euro18": "euro18/spreads.csv",
+    "CDX constituents": "vendor/cdx-ig-constituents.xlsx",
+    "Datastream sovereigns": "vendor/datastream-sovereigns.xlsx",
+}
+OTHERS = {
+    "Bloomberg sovereigns": "vendor/bloomberg-sovereigns.xlsx",
+    "European banks": "vendor/banks-newest-first.csv",
+    "German names": "vendor/one-file-per-name",
+}
+
+
+def show(title, table, digits=3):
+    print(f"\n{title}\n{table.round(digits).to_string()}", flush=True)
+
+
+def synthetic(name, **options):
+    for seed in range(1000, 1000 + MARKETS[name]):
+        market = synthetic_market(seed=seed, **options)
+        yield seed, market, Events.from_drawups(market.drawups)
+
+
+def real(file):
+    return bncredit.find_drawups(Path(FOLDER) / "data" / file)
+
+
+def over_markets(rows, keys):
+    """Means with standard errors. Pairs of one market are dependent, so markets are the sample."""
+    groups = pd.DataFrame(rows).groupby(keys, sort=False)
+    table = groups.agg(["mean", "sem"])
+    table["markets", ""] = groups.size()
+    return table
+
+
+def planted(table, market):
+    arcs = set(zip(market.arcs["from"], market.arcs["to"], strict=True))
+    return np.array([pair in arcs for pair in zip(table["source"], table["issuer"], strict=True)])
+
+
+def size():
+    rows = []
+    for name in MARKETS:
+        for seed, _, events in synthetic(name, links=False):
+            result = placebo(name, events, refits=REFITS[name] // 2, seed=seed)
+            table = result.table
+            row = {f"p<={level}": (table["p_value"] <= level).mean() for level in (0.05, 0.1)}
+            row |= table[["gamma", "excess"]].mean().to_dict()
+            if result.edges is not None:
+                row |= {"edges": result.edges, "chance": result.chance_edges.mean()}
+            rows.append({"estimator": name, **row})
+    show("Placebo on synthetic markets without links", over_markets(rows, "estimator"))
+
+
+def power():
+    rows = []
+    for name in MARKETS:
+        for seed, market, events in synthetic(name):
+            table = placebo(name, events, refits=REFITS[name] // 2, seed=seed).table
+            arcs = table[planted(table, market)]
+            found = (arcs["p_value"] <= 0.05).mean()
+            rows.append({"estimator": name, "p<=0.05": found, "excess": arcs["excess"].mean()})
+    show("Placebo on planted arcs", over_markets(rows, "estimator"))
+
+
+def coverage():
+    rows = []
+    for name in MARKETS:
+        for seed, market, events in synthetic(name):
+            sources = events.issuers[: 2 if QUICK else None]
+            table = gamma_intervals(name, events, sources, refits=REFITS[name], seed=seed).table
+            truth = pd.concat({source: market.true_gamma(source) for source in sources})
+            true = truth[pd.MultiIndex.from_frame(table[["source", "issuer"]])].to_numpy()
+            covered = (table["lower"] <= true) & (true <= table["upper"])
+            for pairs, own in (
+                ("planted arcs", planted(table, market)),
+                ("from the sovereign", table["source"] == sources[0]),
+                ("all", slice(None)),
+            ):
+                bias = (table["gamma"] - true)[own].mean()
+                row = {"covered": covered[own].mean(), "bias": bias}
+                rows.append({"estimator": name, "pairs": pairs, **row})
+    show("95% intervals against the true gamma", over_markets(rows, ["estimator", "pairs"]))
+
+
+def ranges():
+    rows, options = [], {"scenarios": 20_000 if QUICK else 200_000, "levels": [0.999]}
+    for name in [name for name in MARKETS if name != "latent-regime"]:
+        for seed, market, events in synthetic(name):
+            book, sovereign = market.portfolio.assign(beta=market.beta.values), events.issuers[0]
+            intervals = gamma_intervals(name, events, sovereign, refits=REFITS[name], seed=seed)
+            found = risk_range(intervals, book, seed=seed, **options).table
+            truth = {"true": TwoThreshold(market.true_gamma(sovereign))}
+            true = bncredit.simulate(book, None, truth, seed=seed, **options)
+            for row in found.itertuples():
+                covered = row.lower <= true.value("true", row.measure, row.level) <= row.upper
+                rows.append({"estimator": name, "measure": row.measure, "covered": covered})
+    title = "95% ranges at 99.9% against the true gammas' figure on the same scenarios"
+    show(title, over_markets(rows, ["estimator", "measure"]))
+
+
+def weaknesses():
+    events, rows = real(REAL["euro18"]), {}
+    for name, estimator in {
+        "bayesian-network": "bayesian-network",
+        "one climb": NetworkEstimator(replicates=0),
+        "one climb, own-drawup": NetworkEstimator(replicates=0, encoding="own"),
+        "countryrank": "countryrank",
+    }.items():
+        result = placebo(estimator, events, "ITALY")
+        table = result.table
+        rows[name] = table[["gamma", "baseline", "excess"]].mean().to_dict()
+        rows[name]["below baseline"] = (table["gamma"] < table["baseline"]).mean()
+        if result.edges is not None:
+            rows[name] |= {"edges": result.edges, "chance": result.chance_edges.mean()}
+    show("euro18: means given ITALY, and the placebo", pd.DataFrame(rows).T)
+
+
+def brier(result):
+    return result.scores.pivot_table("brier", "estimator", "sources", sort=False)
+
+
+def prototype():
+    alone = {"blend": (1, 0, 0), "timing_prior": 2, "starts": 1}
+    estimators = {
+        "one climb": NetworkEstimator(replicates=0),
+        **{name: name for name in ("pooled-network", "pooled-own-drawup", "countryrank")},
+        **{f"{k} states": LatentRegime(states=k, **alone) for k in (3, 5, 8, (3, 5, 8))},
+    }
+    result = bncredit.compare(real(REAL["euro18"]), estimators, gap=4)
+    show("euro18, a gap of 4 days: Brier score by number of sources", brier(result))
+
+
+class BnlearnAverage:
+    """The published method with bnlearn's own bootstrap, climb and averaging."""
+
+    def fit(self, events):
+        import pybnlearn
+
+        states = events.states().reset_index(drop=True)
+        pybnlearn.set_seed(1)
+        graph = pybnlearn.averaged_network(pybnlearn.boot_strength(states), threshold=0.5)
+        self.network = fit_network(states, Dag(events.issuers, pybnlearn.cextend(graph).arcs))
+        return self
+
+    def predict(self, sources):
+        batch = self.network.query_many([dict.fromkeys(sources, "1")])
+        return pd.Series(1 - batch.probabilities[0, :, 0], self.network.dag.nodes)
+
+
+def bnlearn():
+    estimators = [NetworkEstimator(replicates=200), BnlearnAverage()]
+    with bncredit.workers(1):
+        result = bncredit.compare(real(REAL["euro18"]), estimators)
+    show("euro18, graphs averaged over 200 replicates: Brier score", brier(result))
+
+
+def markets(files=REAL, names=None):
+    names = names or bncredit.contagion.ESTIMATORS
+    estimators = {name: name for name in names} | {"one climb": NetworkEstimator(replicates=0)}
+    for market, file in files.items():
+        events, start = real(file), time.process_time()
+        result = bncredit.compare(events, estimators)
+        days, issuers = events.drawups.shape
+        cost = f"{time.process_time() - start:.0f} CPU s"
+        show(f"{market}, {issuers} issuers, {days} days, {cost}: Brier score", brier(result), 4)
+        table = result.differences.query("estimator == 'latent-regime' and measure == 'brier'")
+        table = table[table["reference"].isin(["bayesian-network", "one climb", "countryrank"])]
+        table = table.set_index(["reference", "sources"])[["difference", "lower", "upper"]]
+        scale = result.scores.set_index(["estimator", "sources"])["brier"][table.index].to_numpy()
+        show("latent-regime against each, in per cent", 100 * table.div(scale, axis=0), 2)
+
+
+def others():
+    markets(OTHERS, ["bayesian-network", "countryrank", "latent-regime"])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", BncreditWarning)
+    on_real = [weaknesses, prototype, bnlearn, markets, others]
+    studies = {study.__name__: study for study in [size, power, coverage, ranges, *on_real]}
+    if unknown := set(sys.argv[1:]) - set(studies):
+        sys.exit(f"unknown study {', '.join(sorted(unknown))}; known are {', '.join(studies)}")
+    for name in sys.argv[1:] or studies:
+        if studies[name] in on_real and (QUICK or not FOLDER):
+            print(f"{name}: skipped, since it needs BNCREDIT_MARKET_DATA and a full run")
+        else:
+            studies[name]()

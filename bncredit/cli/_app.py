@@ -11,7 +11,7 @@ from bncredit.cli._command import as_command
 
 COMMANDS = {
     "From spreads to losses": ("demo", "run", "inspect", "drawups", "learn", "simulate"),
-    "Stress and research": ("stress", "experiment", "compare", "sensitivity"),
+    "Stress and research": ("stress", "convert", "experiment", "compare", "sensitivity"),
     "Other models": (
         "fit-defaults",
         "fit-structural",

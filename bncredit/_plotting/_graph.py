@@ -11,11 +11,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import PercentFormatter
 
-from bncredit._plotting._layout import place_nodes, route_arc
+from bncredit._plotting._layout import place_nodes, route_arc, trim_arc
 from bncredit._plotting._style import GREY, SEQUENTIAL, new_figure, plain
 
 _POINTS = 9
@@ -58,21 +59,20 @@ def draw_graph(
     pairs = [(number[a], number[b]) for a, b in arcs]
     centres = place_nodes(len(nodes), pairs, 2 * half.max(axis=0) + _GAP)
 
-    boxes = []
     for node, text, centre, size in zip(nodes, texts, centres, half, strict=True):
         fill: Any = scale.cmap(float(shown[node])) if node in shown else "#f1f3f4"
         fill = _SOURCE if node in sources else fill
         box = FancyBboxPatch(
             centre - size, 2 * size[0], 2 * size[1], _SHAPE, fc=fill, ec=GREY, lw=0.7, zorder=2
         )
-        boxes.append(ax.add_patch(box))
+        ax.add_artist(box)
         dark = np.dot(to_rgb(fill), (0.299, 0.587, 0.114)) < 0.5
         text.set(position=centre, color="white" if dark else "black")
 
     reach = [centres - half, centres + half]
     for (a, b), style in zip(pairs, arcs.values(), strict=True):
         points = route_arc(centres, half, a, b, twin=(nodes[b], nodes[a]) in arcs)
-        _draw_arc(ax, points, boxes[a], boxes[b], style)
+        _draw_arc(ax, trim_arc(points, half[a] - 0.02, half[b]), style)
         reach.append(np.array([0.25, 0.5, 0.25]) @ points)
     extent = np.vstack(reach)
     corners = extent.min(axis=0) - 0.15, extent.max(axis=0) + 0.15
@@ -97,20 +97,11 @@ def _line_style(style: Mapping[str, Any]) -> dict[str, Any]:
     return {"color": GREY, "linewidth": 1.1} | {k: v for k, v in style.items() if k != "arrow"}
 
 
-def _draw_arc(ax: Axes, points: Any, tail: Patch, head: Patch, style: Mapping[str, Any]) -> None:
-    start, control, end = points
-    across = np.array([end[1] - start[1], start[0] - end[0]])
-    bend = (control - (start + end) / 2) @ across / (across @ across)
+def _draw_arc(ax: Axes, points: Any, style: Mapping[str, Any]) -> None:
     arrow = FancyArrowPatch(
-        start,
-        end,
-        connectionstyle=f"arc3,rad={bend:.3f}",
+        path=Path(points, [Path.MOVETO, Path.CURVE3, Path.CURVE3]),
         arrowstyle="-|>" if style.get("arrow", True) else "-",
         mutation_scale=11,
-        patchA=tail,
-        patchB=head,
-        shrinkA=0,
-        shrinkB=1,
         zorder=1,
         **_line_style(style),
     )

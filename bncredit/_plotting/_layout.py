@@ -6,6 +6,7 @@ from functools import lru_cache
 import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import eigh
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
@@ -15,6 +16,7 @@ _BENDS = sorted(np.arange(-12, 13) / 20, key=abs)
 # What a crossing, and an arc through a third box, cost in cell widths of arc.
 _CROSSING, _HIDDEN = 1.5, 4.0
 _MOST_UNTANGLED_ARCS = 160
+_MANY_NODES = 150
 _NEAR_CELLS = 19
 _STEPS = np.linspace(0, 1, 61)[:, None]
 
@@ -61,15 +63,29 @@ def route_arc(centres: NDArray, half: NDArray, a: int, b: int, twin: bool) -> ND
     near[[a, b]] = False
     others, reach = centres[near], half[near] + 0.05
     best, fewest = centres[[a, b]], math.inf
-    for bend in (bend for bend in _BENDS if bend > 0 or not twin):
-        control = (start + end) / 2 + bend * across
-        curve = (1 - _STEPS) ** 2 * start + 2 * _STEPS * (1 - _STEPS) * control + _STEPS**2 * end
-        inside = (np.abs(curve[:, None] - others) < reach).all(axis=2)
+    bends = _BENDS if len(others) <= _MANY_NODES else _BENDS[:3]  # no way through anyhow
+    for bend in (bend for bend in bends if bend > 0 or not twin):
+        points = np.array([start, (start + end) / 2 + bend * across, end])
+        inside = (np.abs(_blend(points, _STEPS, _STEPS)[:, None] - others) < reach).all(axis=2)
         if inside.sum() < fewest:
-            best, fewest = np.array([start, control, end]), inside.sum()
+            best, fewest = points, inside.sum()
         if fewest == 0:
             break
     return best
+
+
+def trim_arc(points: NDArray, tail: NDArray, head: NDArray) -> NDArray:
+    """The part of a curve that lies outside its two boxes, whose half sizes are given."""
+    t = np.linspace(0, 1, 1001)
+    curve = _blend(points, t[:, None], t[:, None])
+    first = t[(np.abs(curve - points[0]) < tail).all(axis=1).argmin()]
+    last = t[::-1][(np.abs(curve[::-1] - points[2]) < head).all(axis=1).argmin()]
+    return _blend(points, np.array([[first], [first], [last]]), np.array([[first], [last], [last]]))
+
+
+def _blend(points: NDArray, s: NDArray, t: NDArray) -> NDArray:
+    """A quadratic Bézier curve's point if s is t, or else the control point of its part between."""
+    return (1 - s) * (1 - t) * points[0] + (s + t - 2 * s * t) * points[1] + s * t * points[2]
 
 
 def _spread_out(linked: NDArray) -> NDArray:
@@ -79,9 +95,13 @@ def _spread_out(linked: NDArray) -> NDArray:
         return np.linspace(0, 1, count)[:, None] * np.ones(2)
     steps = shortest_path(linked, unweighted=True)
     steps[np.isinf(steps)] = 0.6 * steps[np.isfinite(steps)].max() + 1
-    distance = {node: dict(enumerate(row)) for node, row in enumerate(steps)}
-    layout = nx.kamada_kawai_layout(nx.empty_graph(count), dist=distance)
-    points = np.array([layout[node] for node in range(count)])
+    if count <= _MANY_NODES:
+        distance = {node: dict(enumerate(row)) for node, row in enumerate(steps)}
+        layout = nx.kamada_kawai_layout(nx.empty_graph(count), dist=distance)
+        points = np.array([layout[node] for node in range(count)])
+    else:  # classical scaling is rougher, and far quicker
+        centred = steps**2 - (steps**2).mean(axis=0)
+        points = eigh(centred - centred.mean(axis=1, keepdims=True), subset_by_index=(0, 1))[1]
     scaled = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-9)
     # Ranks thin out the crowded middle.
     return (scaled + points.argsort(axis=0).argsort(axis=0) / (count - 1)) / 2
@@ -89,13 +109,15 @@ def _spread_out(linked: NDArray) -> NDArray:
 
 def _shorten_arcs(place: NDArray, linked: NDArray, length: NDArray) -> NDArray:
     """Swap pairs of nodes while that shortens the arcs. The occupied cells stay the same."""
+    tails, heads = np.nonzero(linked)
     for _ in range(10):
         before = place.copy()
         for node in range(len(place)):
-            between = length[np.ix_(place, place)]
-            now = (linked * between).sum(axis=1)
-            after = linked[node] @ between + linked @ between[node]
-            gain = now[node] + now - after - 2 * linked[node] * between[node]
+            away = length[place[node], place]
+            now = np.bincount(tails, length[place[tails], place[heads]])
+            after = length[np.ix_(place[heads[tails == node]], place)].sum(axis=0)
+            after += np.bincount(tails, away[heads])
+            gain = now[node] + now - after - 2 * linked[node] * away
             other = int(gain.argmax())
             if gain[other] > 1e-9:
                 place[[node, other]] = place[[other, node]]

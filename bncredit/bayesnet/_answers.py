@@ -97,8 +97,11 @@ class QueryResult(Result):
         return pd.DataFrame(table, index=pd.Index(self._batch._names.nodes, name="node"))
 
     def summary(self) -> pd.DataFrame:
-        """The probabilities."""
-        return self.probabilities
+        """The probabilities and, if sampled, each node's largest error and the draws behind it."""
+        if self.inference == "exact":
+            return self.probabilities
+        errors, draws = self.std_errors.max(axis=1), round(self.effective_draws)
+        return self.probabilities.assign(largest_std_error=errors, effective_draws=draws)
 
     def plot(self) -> "Figure":
         """Draw each node's distribution as a stacked bar."""

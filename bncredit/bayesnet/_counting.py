@@ -66,7 +66,9 @@ def lay_out(data: Coded) -> Rows:
             f"got {data.rows:,} times {first[-1] - 1:,}"
         )
     common = np.array([np.bincount(row).argmax() for row in data.codes], dtype=np.int32)[:, None]
-    active = np.flatnonzero((data.codes != common).any(axis=0))
+    unusual = (data.codes != common).sum(axis=0)
+    # With like rows side by side, a cell spans fewer words.
+    active = np.argsort(unusual, kind="stable")[np.count_nonzero(unusual == 0) :]
     codes = data.codes[:, active]
     columns = np.zeros((len(active), len(arity)), dtype=np.int32)
     columns[:, :-1] = np.where(codes == common, 0, codes + (codes < common)).T

@@ -1,6 +1,8 @@
 """Saving and loading networks, by the file's suffix."""
 
+from codecs import BOM_UTF8
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
@@ -39,6 +41,11 @@ def load_network(path: str | PathLike[str] | BayesianNetwork) -> BayesianNetwork
         raise InputError(f"cannot load a network from {file}: it holds the graph alone, no tables")
     _, parse = _NETWORK_FORMATS.get(file.suffix.lower(), _NETWORK_FORMATS[".json"])
     try:
+        if file.suffix.lower() not in _NETWORK_FORMATS and not _starts_as_json(file):
+            raise InputError(
+                f"it is not a model file, which `bncredit learn` writes, and its name ends in "
+                f"none of {', '.join(_NETWORK_FORMATS)}"
+            )
         return parse(_read_text(file))
     except InputError as error:
         raise InputError(f"cannot load a network from {file}: {error}") from error
@@ -76,6 +83,15 @@ def _as_path(path: object) -> Path:
 
 def _wrong_suffix(path: object, suffixes: list[str]) -> InputError:
     return InputError(f"the file name must end in one of {', '.join(suffixes)}; got {path}")
+
+
+def _starts_as_json(file: Path) -> bool:
+    """True also if it cannot be read, which reading then reports."""
+    with suppress(OSError):
+        if file.is_file():
+            with file.open("rb") as stream:
+                return stream.read(100).lstrip(BOM_UTF8 + b" \t\r\n").startswith(b"{")
+    return True
 
 
 def _read_text(file: Path) -> str:

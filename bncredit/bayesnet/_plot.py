@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bncredit._checks import resolve_names
+from bncredit._checks import check_number, resolve_names
 from bncredit._plotting import (
     COLOURS,
     GREY,
@@ -44,7 +44,9 @@ def plot_edges(
     colours = None
     if values is not None:
         colours = {
-            resolve_names(str(name), nodes, "name")[0]: float(value)
+            resolve_names(str(name), nodes, "name")[0]: check_number(
+                f"the value of {name}", _rounded(value), 0, 1
+            )
             for name, value in values.items()
             if not pd.isna(value)
         }
@@ -134,6 +136,11 @@ def plot_counts(counts: pd.DataFrame) -> Figure:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False)
     return figure
+
+
+def _rounded(value: object) -> object:
+    """A sum of probabilities may pass 1 by rounding alone."""
+    return round(value, 9) if isinstance(value, float) else value
 
 
 def _strength_style(strength: float) -> dict[str, float]:

@@ -185,6 +185,7 @@ def test_the_model_file_keeps_edges_and_metadata(data, model):
     network, loaded = learn_network(data, replicates=5, threshold=0.9), load_network(model)
     pd.testing.assert_frame_equal(loaded.edges, network.edges)
     assert loaded.metadata == network.metadata
+    assert load_network(model.rename(model.with_suffix(".bak"))).dag == network.dag
 
 
 @pytest.mark.parametrize(
@@ -271,6 +272,7 @@ def test_loading_never_runs_code(truth, tmp_path, suffix):
         ("deep.json", "[" * 100_000, "not valid JSON"),
         ("a.xml", '<!DOCTYPE BIF [<!ENTITY a "b">]><BIF>&a;</BIF>', "XML entities"),
         ("a.net", "continuous node A { }", "discrete node"),
+        ("spreads.csv", "date,A\n", "not a model file, which `bncredit learn` writes"),
         ("a.dot", "digraph network {}", "graph alone"),
     ],
 )

@@ -103,6 +103,7 @@ def test_logic_sampling_reports_the_draws_accepted(truth):
     result = truth.query({"N1": "s0"}, inference="logic", draws=100_001)
     chance = truth.query({"N1": "s0"}).evidence_probability
     assert result.draws == 100_001
+    assert result.summary()["largest_std_error"].max() == result.std_errors.max(axis=None) > 0
     assert stats.binomtest(round(result.effective_draws), result.draws, chance).pvalue > 0.001
     assert truth.query(inference="logic", draws=100_001).effective_draws == 100_001
 

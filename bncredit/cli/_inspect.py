@@ -32,7 +32,7 @@ def inspect(
         + ("" if panel.recovery is None else ", with recovery rates")
         + "\n"
     )
-    show(result.issuers, most=200)
+    show(result.issuers.drop(columns=["quotes", "longest_gap", "longest_stale"]), most=200)
     renamed = [(name, label) for name, label in panel.labels.items() if name != label]
     if renamed:
         import pandas as pd

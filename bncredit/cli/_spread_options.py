@@ -135,7 +135,7 @@ class DrawupOptions:
     ] = 2.0
     min_coverage: Annotated[
         float,
-        _option(_CLEANING, "The share of a typical issuer's days to save; 0 keeps all issuers."),
+        _option(_CLEANING, "Drop issuers until the rest share this part of their usual days."),
     ] = 0.65
 
     def keywords(self) -> dict[str, Any]:

@@ -87,11 +87,11 @@ def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -
             label = key.label.over(header.label)
             own = key if key.label.name else header if header.label.name else default
             label = label.over(replace(default.label, field=side) if wide else default.label)
-            series = _in_basis_points(values[rows, n], scales[rows, n], label.scale, grid)
-            if label.field != "other" and not np.isnan(series[0]).all():
+            quotes, stated = _in_basis_points(values[rows, n], scales[rows, n], label.scale, grid)
+            if label.field != "other" and not np.isnan(quotes).all():
                 text, named = own.text or label.name, own is not default
                 origin = (grid.name, named, "" if wide else titles[column])
-                found.append(Series(label, text, own.aliases, days[rows], *series, *origin))
+                found.append(Series(label, text, own.aliases, days[rows], quotes, stated, *origin))
     if not any(series.label.field != "recovery" or side == "recovery" for series in found):
         raise WrongTable(f"{grid.name} has no spreads; name their column with --field")
     return found

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bncredit._checks import check_choice, list_names
+from bncredit._display import format_value
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._contracts import Choice, choose, merge
@@ -145,7 +146,8 @@ def _guess_units(choices: list[Choice], strict: bool) -> str:
         if not strict:
             return "bp"
         readings = [
-            f"--units {name} makes it {level * factor:,.4g} bp" for name, factor in UNITS.items()
+            f"--units {name} makes it {format_value(level * factor)} bp"
+            for name, factor in UNITS.items()
         ]
         raise InputError(
             f"the unit of the spreads is unclear, as the typical quote is {level:.3g}: "

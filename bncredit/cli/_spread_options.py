@@ -114,17 +114,9 @@ class SpreadOptions(TableOptions):
 
 
 @dataclass(frozen=True)
-class DrawupOptions:
-    """The options of `find_drawups`, its cleaning policy included."""
+class CleaningOptions:
+    """The options of `clean_spreads`."""
 
-    window: Annotated[int, _option(_DRAWUPS, "Earlier days in the standard deviation.")] = 10
-    lag: Annotated[int, _option(_DRAWUPS, "Days in which another issuer may follow.")] = 3
-    multiple: Annotated[float, _option(_DRAWUPS, "Deviations that a rise must exceed.")] = 1.0
-    min_size: Annotated[float, _option(_DRAWUPS, "The least rise, in basis points.")] = 0.0
-    market: Annotated[
-        str | None,
-        _option(_DRAWUPS, "An index, whose drawups are filtered out.", "FILE|NAME"),
-    ] = None
     keep: Annotated[
         list[str] | None, _option(_CLEANING, "Never leave this issuer out; repeatable.", "NAME")
     ] = None
@@ -139,5 +131,19 @@ class DrawupOptions:
     ] = 0.65
 
     def keywords(self) -> dict[str, Any]:
-        """The keywords for `find_drawups`. `keep` is among them only if it was given."""
+        """The options as keywords. `keep` is among them only if it was given."""
         return {name: value for name, value in vars(self).items() if name != "keep" or value}
+
+
+@dataclass(frozen=True)
+class DrawupOptions(CleaningOptions):
+    """The options of `find_drawups`, its cleaning policy included."""
+
+    window: Annotated[int, _option(_DRAWUPS, "Earlier days in the standard deviation.")] = 10
+    lag: Annotated[int, _option(_DRAWUPS, "Days in which another issuer may follow.")] = 3
+    multiple: Annotated[float, _option(_DRAWUPS, "Deviations that a rise must exceed.")] = 1.0
+    min_size: Annotated[float, _option(_DRAWUPS, "The least rise, in basis points.")] = 0.0
+    market: Annotated[
+        str | None,
+        _option(_DRAWUPS, "An index, whose drawups are filtered out.", "FILE|NAME"),
+    ] = None

@@ -18,6 +18,7 @@ from bncredit.datasets import synthetic_communities
 from bncredit.errors import BncreditWarning
 from bncredit.factors import find_communities, variation_of_information
 from bncredit.factors._louvain import louvain, within_sum
+from bncredit.factors._partition import Search, split_returns
 from bncredit.study import default_risk_charge
 
 QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
@@ -98,7 +99,7 @@ def real_panels():
 
 def bounds():
     """How often each bound finds communities in 53 names that have none."""
-    rng, runs = np.random.default_rng(0), 1 if QUICK else 100
+    rng, runs = np.random.default_rng(0), 1 if QUICK else 50
     shocks = {f"Student t, {n} degrees": lambda s, n=n: rng.standard_t(n, s) for n in (3, 1.5)}
     for name, panel, _ in () if QUICK else real_panels():
         returns = np.log(panel.quotes.where(panel.quotes > 0)).diff()
@@ -106,20 +107,16 @@ def bounds():
         shocks[f"{name}, resampled"] = lambda s, own=own: np.column_stack(
             [rng.choice(column, s[0]) for column in own[: s[1]]]
         )
-    dates, rows = pd.bdate_range("2015-01-01", periods=1000), {}
+    rows = {}
     for name, draw in shocks.items():
         for market in (0.0, 0.3):
             counts = dict.fromkeys(BOUNDS, 0)
-            for seed in range(runs):
-                noise = draw((len(dates), 53))
-                common = (market / (1 - market)) ** 0.5 * rng.standard_normal((len(dates), 1))
-                table = pd.DataFrame(noise / noise.std(axis=0) + common, dates).add_prefix("n")
-                options = {"returns": table, "depth": 1, "stability": False, "seed": seed}
+            for _ in range(runs):
+                noise = draw((1000, 53))
+                common = (market / (1 - market)) ** 0.5 * rng.standard_normal((1000, 1))
+                table = pd.DataFrame(noise / noise.std(axis=0) + common)
                 for bound in BOUNDS:
-                    shuffles = 1 if bound == BOUNDS[0] else 20
-                    counts[bound] += (
-                        find_communities(noise=bound, shuffles=shuffles, **options).count > 0
-                    )
+                    counts[bound] += split_returns(table, Search(bound), rng).count > 0
             rows[name, f"market share {market}"] = counts
     print(f"\nFalse finds in {runs} markets of 53 names by 1,000 days with no communities")
     print(pd.DataFrame(rows).T.to_string())

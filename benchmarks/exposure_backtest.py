@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from bncredit import workers
 from bncredit.counterparty import RateModel, backtest_rate_model, fit_rate_model
 from bncredit.datasets import synthetic_rates
 from bncredit.errors import ReliabilityWarning
@@ -26,11 +27,11 @@ SWITCHING = RateModel.from_parameters(
 
 # What makes the rates, what is tested, and on how many histories.
 CASES = {
-    "gbm-refitted": (GBM, 1, 1000),
-    "hmm-known": (SWITCHING, SWITCHING, 300),
-    "hmm-refitted": (SWITCHING, 2, 200),
-    "wrong-gbm-on-hmm": (SWITCHING, 1, 200),
-    "wrong-volatility": (GBM, TOO_CALM, 200),
+    "gbm-refitted": (GBM, 1, 500),
+    "hmm-known": (SWITCHING, SWITCHING, 200),
+    "hmm-refitted": (SWITCHING, 2, 120),
+    "wrong-gbm-on-hmm": (SWITCHING, 1, 100),
+    "wrong-volatility": (GBM, TOO_CALM, 100),
 }
 
 
@@ -77,7 +78,8 @@ if __name__ == "__main__":
     for name in filter(CASES.__contains__, parts):
         truth, tested, histories = CASES[name]
         count = 1 if QUICK else histories
-        shares = green_shares(truth, tested, count)
+        with workers(1):  # each history is too small to gain from threads
+            shares = green_shares(truth, tested, count)
         print(f"\n{name}: share of {count} histories that are green")
         print(shares.unstack(sort=False).round(3).to_string())
         print("overall:", shares.mean().round(3).to_dict())

@@ -42,7 +42,7 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
 def _record(result: RunResult) -> dict[str, Any]:
     return {
         "format": "bncredit-run",
-        "format_version": RECORD_VERSION,
+        "version": RECORD_VERSION,
         "settings": result.settings,
         "versions": result.versions,
         "inputs": result.inputs.to_dict("records"),

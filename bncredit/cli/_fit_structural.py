@@ -15,7 +15,7 @@ from bncredit.cli._fit_options import (
 from bncredit.cli._loss_options import factor_model_from
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show
-from bncredit.cli._spread_options import SpreadOptions, TableOptions
+from bncredit.cli._spread_options import CleaningOptions, SpreadOptions, TableOptions
 
 if TYPE_CHECKING:
     from bncredit.spreads import Panel
@@ -38,6 +38,7 @@ def fit_structural(
     ],
     simulation: SimulationOptions,
     files: SpreadOptions,
+    cleaning: CleaningOptions,
     workers: WorkerOptions,
     from_spreads: Annotated[
         bool, Option("--from-spreads", help="Imply one-year PDs from CDS spreads.")
@@ -91,6 +92,7 @@ def fit_structural(
             replicates=replicates,
             confidence=confidence,
             seed=seed,
+            **({} if cleaning.keywords() == CleaningOptions().keywords() else cleaning.keywords()),
         )
         tails = None
         if simulation.portfolio is not None:

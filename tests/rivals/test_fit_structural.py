@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
-from bncredit import workers
+from bncredit import read_spreads, workers
 from bncredit._normal import bivariate_normal_cdf
 from bncredit.datasets import synthetic_pd_history
 from bncredit.errors import ConvergenceError, DataWarning, InputError, ReliabilityWarning
@@ -149,6 +149,16 @@ def test_implied_pds_follow_the_credit_triangle():
     assert found.to_numpy() == pytest.approx(1 - np.exp(-2 * spreads.to_numpy() / 6000))
 
 
+def test_spreads_are_cleaned_as_asked_and_give_the_fit_of_their_pds():
+    spreads = -6000 * np.log1p(-SHORT)
+    found = quick(read_spreads(spreads)).weights["weight"].to_numpy()
+    assert found == pytest.approx(quick().weights["weight"], abs=1e-4)
+    spreads.iloc[30:32, 4] = np.nan
+    with pytest.warns(DataWarning):
+        filled, left = (quick(read_spreads(spreads), max_gap=gap) for gap in (2, 1))
+    assert (filled.children["changes"].item(), left.children["changes"].item()) == (59, 57)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -159,6 +169,7 @@ def test_implied_pds_follow_the_credit_triangle():
         ({"correlation": 1.5}, "correlation must be"),
         ({"correlation": SHORT.iloc[:, :3].corr()}, "must cover every issuer"),
         ({"criterion": "best"}, "efficient, published"),
+        ({"max_gap": 2}, "takes no max_gap"),
         ({"replicates": 5}, "0 or at least 20"),
         ({"sources": "Nobody"}, "unknown source"),
     ],

@@ -26,11 +26,17 @@ def implied_pds(spreads: Source | Panel, *, horizon: float = 1.0, **policy: Any)
     return -np.expm1(-horizon * hazard)
 
 
-def read_history(history: Source | Panel, keep: list[str]) -> Panel:
-    """PDs in a panel, which knows each issuer's other names. Cleaning spares those in `keep`."""
+def read_history(history: Source | Panel, needed: list[str], policy: dict[str, Any]) -> Panel:
+    """PDs in a panel, which knows each issuer's other names. Cleaning spares the `needed`."""
     if isinstance(history, Panel):
-        panel = Panel(
-            implied_pds(history, keep=keep), aliases=history.aliases, labels=history.labels
+        keep = policy.get("keep", ())
+        keep = [*needed, *([keep] if isinstance(keep, str) else keep)]
+        pds = implied_pds(history, **(policy | {"keep": keep}))
+        panel = Panel(pds, aliases=history.aliases, labels=history.labels)
+    elif policy:
+        raise InputError(
+            f"a history of PDs takes no {list_names(policy)}: cleaning options are for a Panel of "
+            "spreads (--from-spreads)"
         )
     else:
         panel = Panel(read_series(history, what="PD history"))

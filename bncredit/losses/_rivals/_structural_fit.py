@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,7 @@ def fit_structural(
     replicates: int = 200,
     confidence: float = 0.95,
     seed: Seed = 0,
+    **policy: Any,
 ) -> StructuralFit:
     """Estimate each child's weights on its parents in the structural model with contagion.
 
@@ -60,6 +62,7 @@ def fit_structural(
             parents show among themselves, and keeps the gaps that contagion can cause.
         replicates: Bootstrap resamples for standard errors, intervals and p-values; 0 for none.
         confidence: The level of the intervals.
+        policy: For a `Panel`, options of `bncredit.spreads.clean_spreads`. Named parents are kept.
     """
     check_choice("criterion", criterion, CRITERIA)
     replicates = check_count("replicates", replicates, 0)
@@ -69,7 +72,7 @@ def fit_structural(
     sources = [sources] if isinstance(sources, str) else list(() if sources is None else sources)
     links = read_parents(parents)
     named = [] if "strength" in links else list(links["parent"].unique())
-    panel = read_history(history, keep=sources or named)
+    panel = read_history(history, sources or named, policy)
     pds, links = panel.quotes, candidate_parents(links, panel, sources)
     families = {child: list(rows) for child, rows in links.groupby("issuer", sort=False)["parent"]}
     if crowded := [child for child, own in families.items() if len(own) > MOST_PARENTS]:

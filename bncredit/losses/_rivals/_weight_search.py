@@ -63,7 +63,7 @@ def estimate_weights(
         errors = np.where(weights > 0, candidates[chosen].std(axis=0, ddof=1), np.nan)
         spread = np.array([errors, kept.min(axis=0), kept.max(axis=0)])
         p_value = p_values[0]
-    miss, miss_without = np.sqrt(end_losses[[best, 0]])
+    miss, miss_without = np.sqrt([end_losses[best], end_losses[0]])
     return Estimate(weights, len(child.scale), miss, miss_without, spread, p_value)
 
 

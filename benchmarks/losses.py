@@ -1,20 +1,26 @@
 """The loss engine against a blocked float32 NumPy simulation, on synthetic books.
 
-python benchmarks/losses.py            speed, on one thread and on all
-python benchmarks/losses.py --scale    also time and memory up to 10,000 names x 10 million
+python benchmarks/losses.py             speed: one thread against one thread, then all cores
+python benchmarks/losses.py --scale     time and memory up to 10,000 names x 10 million scenarios
+python benchmarks/losses.py --latency   cold compilation, a small book, and Ctrl-C
 """
 
 import os
+import signal
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
-from bncredit._parallel import workers
+from bncredit import workers
 from bncredit.errors import BncreditWarning
 from bncredit.factors import FactorModel
 from bncredit.losses import TwoThreshold, read_portfolio, simulate
@@ -28,7 +34,7 @@ def synthetic_book(names, layout="groups"):
 
     With `groups` a name loads on the global factor, one of 5 regions and one of 6 sectors. With
     `dense` it loads on all 12, and with `signed` on all 12 with either sign, which leaves the
-    kernel no groups of like names to exploit.
+    kernel no groups of like names to exploit. Gammas are often capped.
     """
     rng = np.random.default_rng(1)
     loadings = rng.uniform(0, 1, (names, 12))
@@ -90,36 +96,37 @@ def timed(function, *arguments, clock=time.process_time, **options):
 
 
 def speed(names, scenarios, peer_scenarios):
-    print(f"\n{names:,} names, 12 factors, {scenarios:,} scenarios. CPU ns per name and scenario.")
+    print(f"{names:,} names, 12 factors, {scenarios:,} scenarios. ns per name and scenario.")
     print("bncredit's time covers calibration and risk measures, and with contagion both models.")
-    print("loadings  model      NumPy  bncredit   ratio  mean loss / exact: NumPy, bncredit")
+    print(
+        "NumPy has one thread throughout. The last columns are the mean loss over its exact value."
+    )
+    print("loadings  model      NumPy  1 thread   ratio  all cores   ratio   NumPy  bncredit")
+    wall = {"clock": time.perf_counter}
     for layout in ("groups", "dense", "signed"):
         book, model = synthetic_book(names, layout)
         exact = book.issuers["default_loss"] @ book.issuers["pd"]
         for mechanisms in ({}, CONTAGION):
-            with workers(1), threadpool_limits(1):
-                ours, result = timed(simulate, book, model, mechanisms, scenarios=scenarios)
+            times = []
+            for jobs in (1, None):
+                with workers(jobs), threadpool_limits(1):
+                    took, result = timed(
+                        simulate, book, model, mechanisms, scenarios=scenarios, **wall
+                    )
+                times.append(1e9 * took / scenarios / names)
+            with threadpool_limits(1):
                 table = result.calibration if mechanisms else None
-                peer, losses = timed(numpy_losses, book, model, peer_scenarios, table)
-            ours, peer = 1e9 * ours / scenarios / names, 1e9 * peer / peer_scenarios / names
-            name = result.models[-1]
-            print(
-                f"{layout:9} {name:9} {peer:6.1f} {ours:9.3f} {peer / ours:6.1f}x"
-                f"  {losses.mean() / exact:.3f}, {result.value(name, 'mean') / exact:.3f}"
-            )
-    book, model = synthetic_book(names)
-    seconds = []
-    for jobs in (1, None):
-        with workers(jobs):
-            options = {"scenarios": scenarios, "clock": time.perf_counter}
-            seconds.append(timed(simulate, book, model, CONTAGION, **options)[0])
-    print(f"Wall clock with contagion: {seconds[0]:.2f} s on one thread, {seconds[1]:.2f} s on all")
+                peer, losses = timed(numpy_losses, book, model, peer_scenarios, table, **wall)
+            peer, name = 1e9 * peer / peer_scenarios / names, result.models[-1]
+            ours = " ".join(f"{own:9.3f} {peer / own:6.1f}x " for own in times)
+            means = f"{losses.mean() / exact:6.3f} {result.value(name, 'mean') / exact:9.3f}"
+            print(f"{layout:9} {name:9} {peer:6.1f} {ours} {means}")
 
 
 def scale():
     import resource
 
-    print("\n names   scenarios  CPU s  ns per cell  peak MB so far")
+    print(" names   scenarios  CPU s  ns per cell  peak MB so far")
     sizes = ((1000, 10**6), (10_000, 10**6), (1000, 10**7), (10_000, 10**7))
     for names, scenarios in ((100, 10**4),) if QUICK else sizes:
         seconds, _ = timed(simulate, *synthetic_book(names), CONTAGION, scenarios=scenarios)
@@ -129,13 +136,48 @@ def scale():
         print(f"{names:6,} {scenarios:11,} {seconds:6.1f} {cell:12.3f} {peak:15.0f}")
 
 
+def small_book(scenarios):
+    book = Path(__file__).parents[1] / "data" / "portfolio-gamma.csv"
+    mechanisms = {"contagion": TwoThreshold(), "mild": TwoThreshold(0.4)}
+    return simulate(book, None, mechanisms, scenarios=scenarios).contributions()
+
+
+def latency():
+    with tempfile.TemporaryDirectory() as empty:
+        variables = os.environ | {"NUMBA_CACHE_DIR": empty}
+        subprocess.run([sys.executable, __file__, "--cold"], env=variables, check=True)
+    small_book(1000)
+    seconds, _ = timed(small_book, 10**6, clock=time.perf_counter)
+    print(f"18 names, 3 models, a million scenarios, with contributions: {seconds:.2f} s")
+    with subprocess.Popen([sys.executable, __file__, "--endless"], stdout=subprocess.PIPE) as child:
+        child.stdout.readline()
+        time.sleep(2)
+        child.send_signal(signal.SIGINT)
+        seconds, _ = timed(child.wait, clock=time.perf_counter)
+    print(f"From Ctrl-C to the end of a process that simulates 10,000 names: {seconds:.2f} s")
+
+
+def endless():
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    book = synthetic_book(10_000)
+    print("started", flush=True)
+    with suppress(KeyboardInterrupt):
+        simulate(*book, CONTAGION, scenarios=10**9)
+
+
 def main():
-    warnings.simplefilter("ignore", BncreditWarning)  # random gammas are often capped
-    seconds, _ = timed(simulate, *synthetic_book(20), CONTAGION, scenarios=1000)
-    print(f"Compiling, or loading compiled kernels: {seconds:.1f} s")
-    speed(*((100, 10_000, 1000) if QUICK else (5000, 1_000_000, 10_000)))
-    if "--scale" in sys.argv:
+    warnings.simplefilter("ignore", BncreditWarning)
+    seconds, _ = timed(small_book, 1000)
+    if "--cold" in sys.argv:
+        print(f"Compiling the kernels: {seconds:.1f} s")
+    elif "--endless" in sys.argv:
+        endless()
+    elif "--latency" in sys.argv:
+        latency()
+    elif "--scale" in sys.argv:
         scale()
+    else:
+        speed(*((100, 10_000, 1000) if QUICK else (5000, 2_000_000, 20_000)))
 
 
 if __name__ == "__main__":

@@ -55,10 +55,10 @@ def on_cluster(
                 threads = _threads(client)  # workers may have joined
             while len(pending) >= 4 * max(threads, 2):
                 yield _result(client, pending[0])
-                pending.popleft()
+                pending.popleft().release()
         while pending:
             yield _result(client, pending[0])
-            pending.popleft()
+            pending.popleft().release()
     finally:
         # A traceback can keep these futures alive, and with them the work on the cluster.
         for future in filter(None, (*pending, shared)):

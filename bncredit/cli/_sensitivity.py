@@ -1,6 +1,6 @@
 """`bncredit sensitivity`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -10,6 +10,7 @@ from bncredit.cli._loss_options import (
     PortfolioArgument,
     factor_model_from,
 )
+from bncredit.cli._network_files import write_together
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show
 from bncredit.cli._spread_options import TableOptions
@@ -43,7 +44,6 @@ def sensitivity(
 ) -> None:
     """See how the contagion impact moves with the sovereign's rating, corporate PDs and gamma."""
     from bncredit import losses
-    from bncredit.tables import write_csv, write_folder
 
     changes = {"upgrades": upgrade, "pd_stresses": pd_stress, "gamma_stresses": gamma_stress}
     keywords = engine.keywords()
@@ -51,16 +51,17 @@ def sensitivity(
     with reading.applied():
         model = factor_model_from(loadings)
         result = losses.sensitivity(portfolio, model, gamma=gamma, seed=seed, **keywords)
-    if out:
-        tables = {"sensitivity.csv": result.table, "calibration.csv": result.calibration}
-        plots = {f"sensitivity-{measure}.png": result.plot(measure) for measure in ("var", "es")}
-        write_folder(out, {**tables, **plots})
-    if to:
-        write_csv(result.table, to)
+    folder: dict[str, Any] = {
+        "sensitivity.csv": result.table,
+        "calibration.csv": result.calibration,
+    }
+    for measure in ("var", "es") if out else ():
+        folder[f"sensitivity-{measure}.png"] = result.plot(measure)
+    written = write_together({to: result.table}, out, folder)
 
     columns = ["study", "case", "level", "standard", "contagion", "impact", "relative_impact"]
     for measure, name in (("var", "VaR"), ("es", "ES")):
         rows = result.table.loc[result.table["measure"] == measure, columns]
         show(rows, f"{name} without and with contagion", most=None)
-    for path in filter(None, (to, out)):
-        say(f"Wrote {path}")
+    for line in written:
+        say(line)

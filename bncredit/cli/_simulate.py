@@ -10,6 +10,7 @@ from bncredit.cli._loss_options import (
     PortfolioArgument,
     factor_model_from,
 )
+from bncredit.cli._network_files import write_together
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show
 from bncredit.cli._spread_options import TableOptions
@@ -38,29 +39,27 @@ def simulate(
     """Simulate a portfolio's losses, with contagion if it has gammas: mean, VaR and ES."""
     from bncredit import losses
     from bncredit._display import format_level
-    from bncredit.tables import write_csv, write_folder
 
     with reading.applied():
         model = factor_model_from(loadings)
         result = losses.simulate(portfolio, model, seed=seed, **engine.keywords())
     parts = result.contributions() if contributions or out else None
-    if out and parts is not None:
-        write_folder(out, _files(result, parts))
-    if to:
-        write_csv(result.risk, to)
+    written = write_together({to: result.risk}, out, _files(result, parts) if out and parts else {})
 
     show(result.risk, f"Loss over {engine.scenarios:,} scenarios, with 95% intervals", most=None)
     capital = result.capital.pivot(index="level", columns="model", values="capital")
     show(capital[result.models], "Economic capital: VaR less the mean loss")
     if parts is not None:
         name = result.models[-1]
-        title = f"Contributions to {format_level(parts.level)} ES, {name} model"
+        level = format_level(parts.level)
+        show(parts.total, f"{level} ES, and the part owed to contagion")
+        title = f"Contributions to {level} ES, {name} model"
         for table in (parts.issuers, parts.sectors, parts.sovereigns):
             own = table[table["model"] == name].drop(columns="model")
             if len(own) > 1 or table is parts.issuers:
                 show(own.sort_values("value", ascending=False, kind="stable"), title, most=20)
-    for path in filter(None, (to, out)):
-        say(f"Wrote {path}")
+    for line in written:
+        say(line)
 
 
 def _files(result: "LossResult", parts: "Contributions") -> dict[str, Any]:

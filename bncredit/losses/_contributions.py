@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._display import Result
+from bncredit._jit import kernel
 from bncredit._parallel import map_tasks
 from bncredit.errors import InputError
 from bncredit.losses._distribution import Distribution
@@ -73,8 +74,8 @@ class _Edge(NamedTuple):
 
 # Sums over scenarios, named after their factors: w is the weight, t the scenario's share in the
 # tail, n whether its loss is near VaR, x a part's loss, and d the loss beyond VaR less that of the
-# standard model.
-_SUMS = ("wx", "wtx", "wnx", "wn", "wwt", "wwtx", "wwtt", "wwttx", "wwttxx", "wd", "wwd", "wwdd")
+# standard model. `_add_parts` fills the first six, in this order.
+_SUMS = ("wx", "wtx", "wnx", "wwtx", "wwttx", "wwttxx", "wn", "wwt", "wwtt", "wd", "wwd", "wwdd")
 
 
 def es_contributions(plan: Plan, samples: dict[str, Distribution], level: float) -> Contributions:
@@ -82,6 +83,7 @@ def es_contributions(plan: Plan, samples: dict[str, Distribution], level: float)
     groups = {kind: pd.factorize(labels) for kind, labels in _groups(plan.sampler.model).items()}
     offsets = np.cumsum([0, *(len(labels) for _, labels in groups.values())])
     parts = np.stack([codes for codes, _ in groups.values()]) + offsets[:-1, None]
+    parts = np.ascontiguousarray(parts, np.uint32)
     edges = {name: _Edge.of(sample, level) for name, sample in samples.items()}
     found = map_tasks(partial(_second_pass, plan, edges, parts), plan.tasks(), "Attributing ES")
     sums: dict[str, NDArray] = dict(zip(_SUMS, sum(found, np.zeros(1)), strict=True))
@@ -134,37 +136,56 @@ def _groups(model: MertonModel) -> dict[str, NDArray]:
 
 
 def _second_pass(plan: Plan, edges: dict[str, _Edge], parts: NDArray, task: range) -> NDArray:
-    """Sums x models x parts. `parts` gives each issuer's part in each grouping."""
-    count = int(parts.max()) + 1
-    totals = np.zeros((len(_SUMS), len(edges), count))
+    """Sums x models x parts. `parts`, groupings x issuers, gives each issuer's part in each."""
+    totals = np.zeros((len(edges), int(parts.max()) + 1, len(_SUMS)))
     for draw in plan.draws(task):
         w = draw.weights
-        for at, (name, defaults) in enumerate(plan.defaults(draw)):
-            sums, edge = dict(zip(_SUMS, totals[:, at], strict=True)), edges[name]
-            rows, issuers = defaults
-            amounts = plan.severity.amounts(draw, defaults)
-            losses = np.bincount(rows, amounts, len(w))
+        for sums, (name, defaults) in zip(totals, plan.defaults(draw), strict=True):
+            edge, amounts = edges[name], plan.severity.amounts(draw, defaults)
+            losses = np.bincount(defaults.rows, amounts, len(w))
             wt = w * np.where(losses == edge.var, edge.share, losses > edge.var)
             wn = w * ((losses >= edge.lower) & (losses <= edge.upper))
             excess = w * np.maximum(losses - edge.var, 0)
             if name == STANDARD:
                 standard = excess
             wd = excess - standard
-            by_scenario = {"wn": wn, "wwt": w * wt, "wwtt": wt**2}
-            for key, terms in (by_scenario | {"wd": wd, "wwd": w * wd, "wwdd": wd**2}).items():
-                sums[key] += terms.sum()
-            mean = np.bincount(issuers, amounts * w[rows], parts.shape[1])
-            wanted = np.flatnonzero((losses >= edge.lower)[rows])
-            for codes in parts:
-                sums["wx"] += np.bincount(codes, mean, count)
-                cells = rows[wanted].astype(np.int64) * count + codes[issuers[wanted]]
-                cells, where = np.unique(cells, return_inverse=True)
-                (row, part), x = np.divmod(cells, count), np.bincount(where, amounts[wanted])
-                wtx = wt[row] * x
-                by_cell = {"wtx": wtx, "wnx": wn[row] * x, "wwtx": w[row] * wtx}
-                for key, terms in (by_cell | {"wwttx": wt[row] * wtx, "wwttxx": wtx**2}).items():
-                    sums[key] += np.bincount(part, terms, count)
-    return totals
+            _add_parts(*defaults, amounts, w, wt, wn, parts, sums)
+            sums[:, 6:] += [terms.sum() for terms in (wn, w * wt, wt**2, wd, w * wd, wd**2)]
+    return totals.transpose(2, 0, 1)
+
+
+@kernel()
+def _add_parts(
+    rows: NDArray,
+    issuers: NDArray,
+    amounts: NDArray,
+    w: NDArray,
+    wt: NDArray,
+    wn: NDArray,
+    parts: NDArray,
+    sums: NDArray,
+) -> None:
+    """Add a block's defaults to the sums that have a factor x."""
+    x = np.zeros(len(sums))
+    for codes in parts:
+        stop = 0
+        while stop < len(rows):
+            start, row = stop, rows[stop]
+            while stop < len(rows) and rows[stop] == row:
+                x[codes[issuers[stop]]] += amounts[stop]
+                stop += 1
+            for at in range(start, stop):
+                part = codes[issuers[at]]
+                loss, x[part] = x[part], 0.0
+                if loss != 0:
+                    sums[part, 0] += w[row] * loss
+                    if wt[row] != 0 or wn[row] != 0:
+                        wtx = wt[row] * loss
+                        sums[part, 1] += wtx
+                        sums[part, 2] += wn[row] * loss
+                        sums[part, 3] += w[row] * wtx
+                        sums[part, 4] += wt[row] * wtx
+                        sums[part, 5] += wtx * wtx
 
 
 def _check_repeatable(models: list[str], values: NDArray, es: NDArray) -> None:

@@ -54,6 +54,7 @@ def read_portfolio(source: PortfolioLike, **options: Any) -> Portfolio:
     rows = read_positions(source, **options)
     if rows.empty:
         raise InputError("portfolio must have at least one row; got none")
+    _check_columns(rows)
     rows = rows.reindex(columns=list(dict.fromkeys([*rows.columns, "lgd", "pd", *_LABELS])))
     _require(rows, rows["issuer"].notna(), "issuer must not be blank")
     for column in ("issuer", *_LABELS):
@@ -89,6 +90,26 @@ def read_loadings(source: TableLike, **options: Any) -> FactorModel:
     rows = read_table(source, required=("issuer",), aliases=names, what="loadings", **options)
     _require(rows, rows["issuer"].notna(), "issuer must not be blank")
     return FactorModel.from_loadings(rows.set_index("issuer"))
+
+
+def _check_columns(rows: pd.DataFrame) -> None:
+    for one, other in (("lgd", "recovery"), ("pd", "rating")):
+        if one not in rows and other not in rows:
+            raise InputError(
+                f"portfolio must have a column {one} or {other}; got {list_names(rows.columns)}"
+            )
+    absent = [name for name in _ALIASES if name not in rows and len(name) > 3]
+    for column in rows.columns.difference(list(_ALIASES), sort=False):
+        key = name_key(column)
+        if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85):
+            warn(DataWarning(f"column {column!r} is not used; rename it if it is the {near[0]}"))
+        if key in ("currency", "ccy") and rows[column].nunique() > 1:
+            warn(
+                DataWarning(
+                    f"exposures are added up as they stand, although {column!r} has "
+                    f"{list_names(rows[column].dropna().unique())}. They must be in one currency"
+                )
+            )
 
 
 def _require(rows: pd.DataFrame, good: pd.Series, rule: str, column: str | None = None) -> None:

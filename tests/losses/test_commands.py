@@ -36,6 +36,15 @@ def test_an_error_leaves_the_earlier_output(cli, book, tmp_path):
     assert (tmp_path / "r.csv").read_text() == "earlier"
 
 
+@pytest.mark.parametrize("command", ["simulate", "sensitivity"])
+def test_the_option_that_a_message_names_settles_the_file(cli, command, tmp_path):
+    path = tmp_path / "book.csv"
+    rows = "S;1.000;45%;1%;;", "A;2.500;45%;2%;S;50%"
+    path.write_text("\n".join(["issuer;exposure;lgd;pd;sovereign;gamma", *rows]))
+    assert "--decimal comma" in cli(command, path, status=2).err
+    assert "1,575" in cli(command, path, "--decimal", "comma", "--scenarios", 20_000).out
+
+
 def test_loadings_replace_beta(cli, tmp_path):
     table, model = plain.mixed_book(10, 2)
     table.to_csv(tmp_path / "book.csv", index=False)

@@ -39,6 +39,14 @@ def test_tables_and_hazard_bound_against_scipy():
     assert (bounds > -special.log_ndtr(-probits - 2e-4)).all()
 
 
+def test_the_kernels_exponentials():
+    chances = np.concatenate(
+        [np.geomspace(2.0**-53, 0.5, 500), 1 - np.geomspace(2.0**-53, 0.5, 500)]
+    )
+    found = [_thinning.minus_log.py_func(chance) for chance in chances]
+    assert found == pytest.approx(-np.log(chances), rel=1e-13, abs=0)
+
+
 @pytest.mark.parametrize(("names", "pd_", "beta"), [(300, 0.01, 0.2), (25, 0.4, 0.7)])
 def test_finite_pool_vasicek_distribution(names, pd_, beta):
     result = simulate(pool(names, pd=pd_, beta=beta), scenarios=200_000, keep_losses=True)
@@ -116,7 +124,7 @@ def test_latent_values_have_the_models_law():
 
 
 def test_a_models_result_depends_on_the_seed_alone():
-    book, options = plain.mixed_book(), {"scenarios": 600_000, "seed": 3}
+    book, options = plain.mixed_book(), {"scenarios": 600_001, "seed": 3}
     with workers(1):
         one = simulate(*book, **options)
     with workers(2):
@@ -124,7 +132,7 @@ def test_a_models_result_depends_on_the_seed_alone():
     assert one.risk.equals(two.risk) and one.default_rates.equals(two.default_rates)
     alone = simulate(*book, {}, **options)
     assert alone.risk["value"].tolist() == pytest.approx(one.risk["value"][:9].tolist(), rel=1e-12)
-    assert not alone.risk.equals(simulate(*book, {}, scenarios=600_000, seed=4).risk)
+    assert not alone.risk.equals(simulate(*book, {}, scenarios=600_001, seed=4).risk)
 
 
 @pytest.mark.parametrize("importance_sampling", [False, True])
@@ -144,6 +152,13 @@ def test_streaming_only_the_tail_loses_nothing(importance_sampling):
     capital = result.capital.set_index("level").loc[0.999]
     assert capital["std"] ** 2 == pytest.approx(np.cov(losses, aweights=result.weights, ddof=0))
     assert capital["capital"] == whole["value"][3] - result.value("standard", "mean")
+
+
+def test_a_low_level_keeps_the_whole_distribution():
+    options = {"scenarios": 400_000, "levels": [1e-5, 0.5], "keep_losses": True}
+    result = simulate(*plain.mixed_book(), {}, **options)
+    whole = risk_table(result.losses["standard"], options["levels"])
+    pd.testing.assert_frame_equal(result.risk.drop(columns="model"), whole, rtol=1e-8)
 
 
 def test_student_t_joint_default_probability():

@@ -49,6 +49,17 @@ def test_var_intervals_cover_on_a_lumpy_distribution(beyond):
     assert covered >= 0.95 * 400
 
 
+@pytest.mark.parametrize("beyond", [0.0007, 0.0009, 0.001, 0.0011])
+def test_es_intervals_cover_when_var_may_lie_on_either_lump(beyond):
+    rng, values = np.random.default_rng(2), np.arange(4.0)
+    probabilities = np.array([0.99, 0.01 - beyond, 0.7 * beyond, 0.3 * beyond])
+    exact, covered = plain.plain_measures(values, probabilities, 0.999)[1], 0
+    for counts in rng.multinomial(100_000, probabilities, 1000).astype(float):
+        value, error = Distribution(values, counts, counts, np.zeros(4)).es(0.999)
+        covered += abs(value - exact) <= 1.96 * error
+    assert 920 <= covered <= 990
+
+
 def test_a_thin_tail_is_flagged():
     with pytest.warns(ReliabilityWarning, match="beyond the 99.9% level"):
         table = risk_table(np.arange(5000), [0.99, 0.999, 0.9999])

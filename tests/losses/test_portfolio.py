@@ -55,6 +55,31 @@ def test_a_spreadsheets_portfolio(read):
         book.rename({"Acme Bank": "Widget"})
 
 
+def test_an_american_spreadsheets_numbers(read):
+    book = read("Name,Notional,LGD,PD (%)", 'A,"1,000,000",45%,0.3', 'B,"(250,000)",60 %,1.2')
+    assert book.issuers["default_loss"].tolist() == [450_000, -150_000]
+    assert book.issuers["pd"].tolist() == pytest.approx([0.003, 0.012])
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "message"),
+    [
+        ("soverign", ("", "A"), "'soverign' is not used; rename it if it is the sovereign"),
+        ("recovery", ("0.4", "0.6"), "do not add up to 1 for B, so lgd is used"),
+        ("Currency", ("EUR", "USD"), "'Currency' has EUR, USD"),
+    ],
+)
+def test_columns_that_may_mislead_are_named(read, header, cells, message):
+    rows = (f"{name},1,0.6,0.01,{cell}" for name, cell in zip("AB", cells, strict=True))
+    with pytest.warns(DataWarning, match=message):
+        read(f"issuer,exposure,lgd,pd,{header}", *rows)
+
+
+def test_a_missing_column_is_named(read):
+    with pytest.raises(InputError, match="a column pd or rating; got issuer, exposure, lgd"):
+        read("issuer,exposure,lgd", "A,1,0.6")
+
+
 def test_guesses_are_announced(read):
     with pytest.warns(DataWarning) as caught:
         book = read("issuer,exposure,lgd,rating,sovereign", "S,1,0.6,BB,S", "A,1,0.6,BB,S")

@@ -124,6 +124,14 @@ def test_one_factor_default_counts_match_quadrature():
         assert result.value(model, "var", 0.999) == var
 
 
+def test_sants_capped_gamma_is_named_on_screen(market_data, cli, tmp_path):
+    table = pd.read_csv(market_data / "data" / "euro18" / "portfolio.csv")
+    table["gamma"] = np.where(table["sovereign"].isna(), np.nan, 0.6)
+    table.to_csv(tmp_path / "book.csv", index=False)
+    shown = cli("simulate", tmp_path / "book.csv", "--scenarios", 1000)
+    assert "gamma capped for SANT from 0.6 to 0.24," in shown.err
+
+
 def test_reference_portfolio(market_data):
     path = market_data / "reference" / "one-factor-portfolio.csv"
     counts = pd.read_csv(market_data / "reference" / "one-factor-default-counts.csv")

@@ -58,7 +58,7 @@ def plot_cones(
     since = "ahead" if today is None else f"after {today:%Y-%m-%d}"
     ax.set(title="Percentiles of the rate", xlabel=f"Years {since}", ylabel=RATE_LABEL)
     ax.set_xlim(0, 1.07 * end)
-    ax.legend(frameon=False, loc="upper left")
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

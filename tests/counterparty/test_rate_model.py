@@ -168,5 +168,5 @@ def test_a_bad_transition_matrix_is_an_error(transition):
 
 def test_the_cone_plot_shows_the_realised_rate(rates):
     figure = fit_rate_model(rates[:500]).plot_cone("1y", realised=rates, beside=[THREE])
-    labels = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
     assert labels == ["gbm", "hmm-3", "realised"]

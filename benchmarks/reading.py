@@ -41,7 +41,7 @@ PEERS = {
 def write(form, names, days, folder):
     steps = np.random.default_rng(0).normal(0, 0.01, (days, names))
     index = pd.bdate_range("2000-01-03", periods=days, name="date")
-    columns = pd.Index([f"Issuer {number}" for number in range(names)], name="issuer")
+    columns = pd.Index([f"Issuer {number:05}" for number in range(names)], name="issuer")
     panel = pd.DataFrame((150 * np.exp(steps.cumsum(axis=0))).round(3), index, columns)
     path = folder / f"{form}.{form if form in ('xlsx', 'parquet') else 'csv'}"
     if form == "xlsx":

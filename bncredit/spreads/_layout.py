@@ -53,6 +53,8 @@ def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -
     headers = read_headers(dated, columns, "name" in keys)
     wide = any(header.label.name for header in headers)
     if wide:
+        count = len({header.label.name for header in headers})
+        _limits.check_limit(grid.name, count, _limits.ISSUERS, "names")
         empty = [h.label.name for h, c in zip(headers, columns, strict=True) if kinds[c] == BLANK]
         full = {h.label.name for h, c in zip(headers, columns, strict=True) if kinds[c] == NUMBER}
         wordy = [

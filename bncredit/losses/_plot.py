@@ -85,7 +85,9 @@ def plot_contributions(result: Contributions, by: str, most: int) -> Figure:
     part = f": the largest {len(shown)} of {len(order):,}" if len(shown) < len(order) else ""
     ax.set_title(f"Contributions to {format_level(result.level)} ES by {by}{part}")
     ax.set_xlabel("Mean loss in the tail, with its 95% Monte Carlo interval")
-    figure.legend(frameon=False, loc="outside lower center", ncols=min(len(models), 3))
+    count = table["model"].nunique()
+    title = f"The first {len(models)} of {count} models" if len(models) < count else None
+    figure.legend(title=title, frameon=False, loc="outside lower center", ncols=min(count, 3))
     return figure
 
 

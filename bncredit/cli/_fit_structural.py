@@ -63,7 +63,7 @@ def fit_structural(
         str,
         Option(
             metavar="efficient|published",
-            help="How the moment condition is weighted. The published way is far noisier.",
+            help="How the moment condition is weighted. The published way is noisier.",
         ),
     ] = "efficient",
     replicates: Annotated[

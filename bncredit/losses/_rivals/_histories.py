@@ -30,8 +30,8 @@ def read_history(history: Source | Panel, needed: list[str], policy: dict[str, A
     """PDs in a panel, which knows each issuer's other names. Cleaning spares the `needed`."""
     if isinstance(history, Panel):
         keep = policy.get("keep", ())
-        keep = [*needed, *([keep] if isinstance(keep, str) else keep)]
-        pds = implied_pds(history, **(policy | {"keep": keep}))
+        policy = {**policy, "keep": [*needed, *([keep] if isinstance(keep, str) else keep)]}
+        pds = implied_pds(history, **policy)
         panel = Panel(pds, aliases=history.aliases, labels=history.labels)
     elif policy:
         raise InputError(

@@ -86,7 +86,7 @@ class Published:
 
 @dataclass(frozen=True)
 class Efficient:
-    """The same condition as E[(Z_child - forecast) x instrument] = 0, with far less noise.
+    """The same condition as E[(Z_child - forecast) x instrument] = 0, with less noise.
 
     The forecast is the child's change as the asset correlations predict it from the parentless
     issuers' changes. Taking it off cancels the luck of a calm or wild year for the common factor,

@@ -137,7 +137,7 @@ def weaknesses():
     for name, estimator in {
         "bayesian-network": "bayesian-network",
         "one climb": NetworkEstimator(replicates=0),
-        "one climb, own-drawup": NetworkEstimator(replicates=0, encoding="own"),
+        "one climb, own-drawup": NetworkEstimator(replicates=0, lag_encoding="own"),
         "countryrank": "countryrank",
     }.items():
         result = placebo(estimator, events, "ITALY")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import SpreadOptions, SpreadsArgument
 
 if TYPE_CHECKING:
@@ -77,7 +77,6 @@ def communities(
 ) -> None:
     """Find groups of issuers that move together once the market and the noise are removed."""
     from bncredit.factors import find_communities
-    from bncredit.tables import write_csv, write_folder
 
     with reading.applied():
         result = find_communities(
@@ -94,10 +93,7 @@ def communities(
             control=control,
             seed=seed,
         )
-    if out:
-        write_folder(out, _files(result))
-    if to:
-        write_csv(result.membership, to)
+    written = write_together({to: result.membership}, out, _files(result) if out else None)
 
     _show_splits(result, noise)
     if result.count:
@@ -108,8 +104,8 @@ def communities(
         if stable is not None:
             by = stable.samples.index.name
             show(stable.samples, f"Stability by {by}: variation 0 is the same, 1 unrelated")
-    for path in filter(None, (to, out)):
-        say(f"Wrote {path}")
+    for line in written:
+        say(line)
 
 
 def _show_splits(result: "Communities", noise: str) -> None:

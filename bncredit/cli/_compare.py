@@ -13,7 +13,7 @@ from bncredit.cli._options import (
     ToOption,
     WorkerOptions,
 )
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
 
 if TYPE_CHECKING:
@@ -73,7 +73,6 @@ def compare(
     """
     from bncredit._display import format_level
     from bncredit.study import compare
-    from bncredit.tables import write_csv, write_folder
 
     result = compare(
         reading.read(spreads),
@@ -91,10 +90,7 @@ def compare(
         seed=seed,
         **drawups.keywords(),
     )
-    if out:
-        write_folder(out, _files(result))
-    if to:
-        write_csv(result.scores, to)
+    written = write_together({to: result.scores}, out, _files(result) if out else None)
 
     for count, scores in result.scores.groupby("sources"):
         table = scores.drop(columns="sources").sort_values("brier", kind="stable")
@@ -122,8 +118,8 @@ def compare(
             rows = result.risk[result.risk["measure"] == measure]
             wide = rows.pivot(index="model", columns="level", values="value")
             show(wide.loc[rows["model"].unique()].rename(columns=format_level), title)
-    for path in filter(None, (to, out)):
-        say(f"Wrote {path}")
+    for line in written:
+        say(line)
 
 
 def _files(result: "Comparison") -> dict[str, Any]:

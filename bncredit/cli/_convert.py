@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from bncredit.cli._network_files import ModelArgument, write_together
-from bncredit.cli._output import say
+from bncredit.cli._options import ModelArgument
+from bncredit.cli._output import say, write_together
 
 
 def convert(

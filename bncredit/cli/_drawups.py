@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from bncredit.cli._options import OutOption, ToOption
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
 
 
@@ -15,7 +15,7 @@ def drawups(
     rules: DrawupOptions,
     to: ToOption = None,
     out: OutOption = None,
-    states: Annotated[
+    lag_encoding: Annotated[
         str,
         Option(
             metavar="published|own",
@@ -25,15 +25,13 @@ def drawups(
 ) -> None:
     """Find each issuer's drawups; --to writes a state of 0, 0.5 or 1 for each day."""
     from bncredit.spreads import find_drawups
-    from bncredit.tables import write_csv, write_folder
 
     with options.applied():
         events = find_drawups(options.read(spreads), **rules.keywords())
-    table, summary = events.states(states), events.summary()
+    table, summary = events.states(lag_encoding), events.summary()
     summary["lagged"] = (table == "0.5").sum()
     assert events.panel is not None
-    if to:
-        write_csv(table, to)
+    files = {}
     if out:
         files = {
             "states.csv": table,
@@ -42,9 +40,11 @@ def drawups(
             "left-out.csv": events.panel.left_out,
             "drawups.png": events.plot(),
         }
-        write_folder(out, files)
+    written = write_together({to: table}, out, files)
 
     show(summary, most=200)
     say(f"{len(table):,} days, of which {events.complete.sum():,} have a state for every issuer.")
     if market := events.settings["market"]:
         say(f"The filter on {market} removed {events.settings['market_removed']:,} drawups.")
+    for line in written:
+        say(line)

@@ -7,7 +7,7 @@ from typer import Option
 
 from bncredit.cli._communities import MarketOptions
 from bncredit.cli._options import OutOption, ScenariosOption, SeedOption, ToOption, WorkerOptions
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import SpreadsArgument
 
 if TYPE_CHECKING:
@@ -63,7 +63,6 @@ def drc(
 ) -> None:
     """Compare six factor models, and give the 99.9% default risk charge under each."""
     from bncredit.study import default_risk_charge
-    from bncredit.tables import write_csv, write_folder
 
     levels: dict[str, Any] = {"levels": level} if level else {}
     with reading.applied():
@@ -80,18 +79,15 @@ def drc(
             seed=seed,
             **levels,
         )
-    if out:
-        write_folder(out, _files(result))
-    if to:
-        write_csv(result.charge, to)
+    written = write_together({to: result.charge}, out, _files(result) if out else None)
 
     fit = result.comparison.fit.round(4)
     show(fit.filter(regex="factors|r_squared"), f"Fit to {result.comparison.frequency} returns")
     show(fit.filter(like="error"), "Implied less empirical correlations")
     title = f"Default risk charge: 99.9% VaR over {scenarios:,} scenarios, with 95% intervals"
     show(result.charge.drop(columns="std_error"), title, most=None)
-    for path in filter(None, (to, out)):
-        say(f"Wrote {path}")
+    for line in written:
+        say(line)
 
 
 def _files(result: "DefaultRiskCharge") -> dict[str, Any]:

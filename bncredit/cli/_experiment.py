@@ -4,16 +4,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
-from bncredit.cli._network_files import write_together
 from bncredit.cli._network_options import (
     SCORES,
     SEARCHES,
     InferenceOptions,
     NetworkOptions,
-    panel_option,
 )
-from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
-from bncredit.cli._output import say, show
+from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions, panel_option
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
 
 if TYPE_CHECKING:

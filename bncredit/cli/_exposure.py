@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from bncredit.cli._options import OutOption, SeedOption, WorkerOptions
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import TableOptions
 
 if TYPE_CHECKING:
@@ -88,7 +88,6 @@ def exposure(
     from bncredit._checks import check_count
     from bncredit.counterparty import analyse_exposure, read_rates
     from bncredit.errors import InputError
-    from bncredit.tables import write_csv, write_folder
 
     if to and not trades:
         raise InputError("--to writes exposures, so it needs --trades; --out writes the rest")
@@ -100,11 +99,11 @@ def exposure(
         result = analyse_exposure(history, trades, seed=seed, **options)
     model = result.models[0]
     percentiles = model.cone(cone)
+    files = {}
     if out:
         drawn = model.simulate(percentiles.index[1:].tolist(), scenarios=paths, seed=seed)
-        write_folder(out, _files(result, cone) | {"paths.csv": drawn.T.add_prefix("scenario_")})
-    if to and result.exposure:
-        write_csv(result.exposure.portfolio, to)
+        files = _files(result, cone) | {"paths.csv": drawn.T.add_prefix("scenario_")}
+    written = write_together({to: result.exposure.portfolio} if result.exposure else {}, out, files)
 
     if model.criteria is not None and len(model.criteria) > 1:
         show(model.criteria, f"Number of states, by lowest {fit.criterion.upper()}")
@@ -121,8 +120,8 @@ def exposure(
         show(result.backtest.summary(), title)
     if result.exposure:
         show(result.exposure.summary(), f"Exposure over {valuation.scenarios:,} scenarios")
-    for path in filter(None, (to, out)):
-        say(f"Wrote {path}")
+    for line in written:
+        say(line)
 
 
 def _files(result: "ExposureAnalysis", cone: str) -> dict[str, Any]:

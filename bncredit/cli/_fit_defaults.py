@@ -13,7 +13,7 @@ from bncredit.cli._fit_options import (
     simulation_files,
 )
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import TableOptions
 
 _MODELS = ("roesch-winterfeldt", "davis-lo")
@@ -68,7 +68,6 @@ def fit_defaults(
     from bncredit import losses
     from bncredit._checks import check_choice
     from bncredit.errors import InputError
-    from bncredit.tables import write_csv, write_folder
 
     fitting = _given(correlation=correlation, contagion=contagion)
     simulating = simulation.keywords() | _given(infector_share=infector_share)
@@ -86,13 +85,13 @@ def fit_defaults(
         tails = fit.simulate(simulation.portfolio, seed=seed, **simulating) if simulate else None
 
     plain = getattr(fit, "without_contagion", None)
+    tables = {}
     if out:
         tables = {"parameters.csv": fit.parameters, "tests.csv": fit.tests, "fit.png": fit.plot()}
         if plain is not None:
             tables["parameters-without-contagion.csv"] = plain.parameters
-        write_folder(out, tables | simulation_files(tails))
-    if to:
-        write_csv(fit.parameters, to)
+        tables |= simulation_files(tails)
+    written = write_together({to: fit.parameters}, out, tables)
 
     years = fit.counts["year"].nunique()
     show(fit.parameters, f"Fit to {years} years, with {100 * confidence:g}% intervals", most=None)
@@ -105,8 +104,8 @@ def fit_defaults(
     if len(fit.tests):
         show(fit.tests, "Likelihood-ratio tests")
     show_simulation(tails)
-    for path in filter(None, (to, out)):
-        say(f"Wrote {path}")
+    for line in written:
+        say(line)
 
 
 def _given(**options: Any) -> dict[str, Any]:

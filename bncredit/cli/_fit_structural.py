@@ -14,7 +14,7 @@ from bncredit.cli._fit_options import (
 )
 from bncredit.cli._loss_options import factor_model_from
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import CleaningOptions, SpreadOptions, TableOptions
 
 if TYPE_CHECKING:
@@ -77,7 +77,6 @@ def fit_structural(
     """Estimate how much of each issuer's value hangs on its parents', from PDs or CDS spreads."""
     from bncredit import losses
     from bncredit.errors import InputError
-    from bncredit.tables import write_csv, write_folder
 
     if simulation.keywords() and simulation.portfolio is None:
         raise InputError("the simulation options need --portfolio; got none")
@@ -97,19 +96,18 @@ def fit_structural(
         tails = None
         if simulation.portfolio is not None:
             tails = fit.simulate(simulation.portfolio, seed=seed, **simulation.keywords())
+    folder = {}
     if out:
         tables = {"weights.csv": fit.weights, "children.csv": fit.children}
-        figures = {"weights.png": fit.plot()}
-        write_folder(out, {**tables, **figures, **simulation_files(tails)})
-    if to:
-        write_csv(fit.weights, to)
+        folder = {**tables, "weights.png": fit.plot(), **simulation_files(tails)}
+    written = write_together({to: fit.weights}, out, folder)
 
     intervals = f", with {100 * confidence:g}% intervals" if replicates else ""
     show(fit.weights.dropna(axis=1, how="all"), f"Weights on parents{intervals}")
     show(fit.children.dropna(axis=1, how="all"), "Fit of each child, and test of no contagion")
     show_simulation(tails)
-    for path in filter(None, (to, out)):
-        say(f"Wrote {path}")
+    for line in written:
+        say(line)
 
 
 def _history(paths: list[Path], files: SpreadOptions, from_spreads: bool) -> "Path | Panel":

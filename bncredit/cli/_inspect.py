@@ -1,7 +1,7 @@
 """`bncredit inspect`."""
 
 from bncredit.cli._options import OutOption, ToOption
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import SpreadOptions, SpreadsArgument
 
 
@@ -10,12 +10,10 @@ def inspect(
 ) -> None:
     """Show how spreads are read and what is wrong with them; --to writes the panel as read."""
     from bncredit.spreads import inspect_spreads
-    from bncredit.tables import write_csv, write_folder
 
     result = inspect_spreads(options.read(spreads))
     panel = result.panel
-    if to:
-        write_csv(panel.quotes, to)
+    files = {}
     if out:
         files = {
             "spreads.csv": panel.quotes,
@@ -23,7 +21,7 @@ def inspect(
             "findings.csv": result.findings,
             "coverage.png": result.plot(),
         }
-        write_folder(out, files)
+    written = write_together({to: panel.quotes}, out, files)
 
     dates = panel.quotes.index
     say(
@@ -42,3 +40,5 @@ def inspect(
         show(result.findings, "Findings", most=200)
     else:
         say("No findings.")
+    for line in written:
+        say(line)

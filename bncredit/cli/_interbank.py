@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from bncredit.cli._fit_options import number_or_path
 from bncredit.cli._options import OutOption, ScenariosOption, SeedOption, ToOption, WorkerOptions
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import TableOptions
 
 if TYPE_CHECKING:
@@ -76,7 +76,6 @@ def interbank(
     """Simulate contagion among banks and rank them: PDRank, PDBeta, Furfine and DebtRank."""
     from bncredit._display import format_value
     from bncredit.interbank import analyse_interbank, read_banking_system
-    from bncredit.tables import write_csv, write_folder
 
     with files.applied():
         result = analyse_interbank(
@@ -90,10 +89,7 @@ def interbank(
             seed=seed,
             **({"levels": level} if level else {}),
         )
-    if out:
-        write_folder(out, _files(result))
-    if to:
-        write_csv(result.ranking, to)
+    written = write_together({to: result.ranking}, out, _files(result) if out else None)
 
     show(result.summary(), f"Loss by year {years}, {update} update, {scenarios:,} scenarios")
     beta, error = (format_value(x) for x in (result.pd_beta.value, result.pd_beta.std_error))
@@ -104,8 +100,8 @@ def interbank(
             f"The leverage matrix has an eigenvalue of {leverage:.3g}. Above 1, DebtRank amplifies "
             "any shock until banks fail, so it hardly tells them apart."
         )
-    for path in filter(None, (to, out)):
-        say(f"Wrote {path}")
+    for line in written:
+        say(line)
 
 
 def _files(result: "InterbankResult") -> dict[str, Any]:

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bncredit.cli._network_files import write_together
 from bncredit.cli._network_options import NetworkOptions
 from bncredit.cli._options import OutOption, SeedOption, WorkerOptions
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
 
 if TYPE_CHECKING:

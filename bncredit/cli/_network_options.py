@@ -1,21 +1,15 @@
 """The options of the commands that learn or question a network."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from bncredit.cli._options import panel_option
 
 SCORES = "bic, bds, bdeu, k2, aic or log-likelihood."
 SEARCHES = "hill-climb or tabu; or pc, ges or chow-liu, which need far fewer replicates."
 STATES = "published, or own, where state 0.5 does not need another issuer's drawup."
-
-
-def panel_option(
-    panel: str, text: str, metavar: str | None = None, default: str | bool = True
-) -> Any:
-    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel=panel)
 
 
 network_option = partial(panel_option, "Network")
@@ -59,13 +53,11 @@ class NetworkOptions:
     cpt: Annotated[str, network_option("Tables by dirichlet or maximum-likelihood.", "METHOD")] = (
         "dirichlet"
     )
-    states: Annotated[str, network_option(STATES, "NAME")] = "published"
+    lag_encoding: Annotated[str, network_option(STATES, "NAME")] = "published"
 
     def keywords(self) -> dict[str, Any]:
         """The keywords for `learn`."""
-        renamed = {"states": "encoding"}
-        found = {renamed.get(f.name, f.name): getattr(self, f.name) for f in fields(self)}
-        return found | {"threshold": _number_if_possible(self.threshold)}
+        return vars(self) | {"threshold": _number_if_possible(self.threshold)}
 
 
 @dataclass(frozen=True)

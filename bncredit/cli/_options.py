@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
+ModelArgument = Annotated[
+    Path, Argument(metavar="MODEL", help="From `learn` or `run`, or a BIF, XMLBIF or NET file.")
+]
 SeedOption = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
 ToOption = Annotated[Path | None, Option("--to", help="Write the table to this CSV file.")]
 OutOption = Annotated[
@@ -15,6 +18,13 @@ ScenariosOption = Annotated[int, Option("--scenarios", help="Monte Carlo scenari
 ReplicatesOption = Annotated[
     int, Option("--replicates", help="Bootstrap replicates; 0 is one search on all rows.")
 ]
+
+
+def panel_option(
+    panel: str, text: str, metavar: str | None = None, default: str | bool = True
+) -> Any:
+    """An option that `--help` lists under the heading `panel`."""
+    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel=panel)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,11 @@
-"""Printing. Users' text is never read as markup or as a terminal control code."""
+"""Printing and writing. Users' text is never read as markup or as a terminal control code."""
 
 import re
 import sys
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,6 +49,30 @@ def show(table: "pd.DataFrame", title: str = "", most: int | None = 60) -> None:
     if len(table) > len(text):
         say(f"... and {len(table) - len(text):,} more rows")
     say("")
+
+
+def write_together(
+    files: "Mapping[Path | None, str | pd.DataFrame]",
+    out: Path | None = None,
+    folder: Mapping[str, Any] | None = None,
+) -> list[str]:
+    """Write `files`, and `folder` into `out`, and return the lines that say so.
+
+    No file takes its place until all are written. A path of None is an output nobody asked for.
+    """
+    from bncredit.tables import atomic_file, write_csv, write_folder
+
+    wanted = {path: content for path, content in files.items() if path}
+    with ExitStack() as stack:
+        for path, content in wanted.items():
+            temporary = stack.enter_context(atomic_file(path))
+            if isinstance(content, str):
+                temporary.write_bytes(content.encode())
+            else:
+                write_csv(content, temporary)
+        if out and folder:
+            write_folder(out, folder)
+    return [f"Wrote {path}" for path in (*wanted, out) if path]
 
 
 def _visible(text: str) -> str:

@@ -8,7 +8,7 @@ from typer import Option
 
 from bncredit.cli._loss_options import LossOptions
 from bncredit.cli._network_options import NetworkOptions
-from bncredit.cli._options import SeedOption, WorkerOptions
+from bncredit.cli._options import SeedOption, WorkerOptions, panel_option
 from bncredit.cli._output import say, show
 from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
 
@@ -18,25 +18,23 @@ if TYPE_CHECKING:
 _GAMMAS, _FACTORS = "Gammas", "Factor model"
 
 
-def _option(panel: str, text: str, metavar: str | None = None, default: str | bool = True) -> Any:
-    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel=panel)
-
-
 @dataclass(frozen=True)
 class RunOptions:
     """What `run` adds to the options of its steps. None leaves a default to the library."""
 
     estimator: Annotated[
         list[str] | None,
-        _option(
+        panel_option(
             _GAMMAS,
             "Any that `compare` lists, or module:Class. Repeatable; the first leads the report.",
             "NAME",
             "bayesian-network, countryrank",
         ),
     ] = None
-    refits: Annotated[int, _option(_GAMMAS, "For intervals and baselines; 0 skips both.")] = 199
-    confidence: Annotated[float, _option(_GAMMAS, "Of the intervals.")] = 0.95
+    refits: Annotated[int, panel_option(_GAMMAS, "For intervals and baselines; 0 skips both.")] = (
+        199
+    )
+    confidence: Annotated[float, panel_option(_GAMMAS, "Of the intervals.")] = 0.95
     excess: Annotated[
         bool,
         Option(
@@ -46,21 +44,23 @@ class RunOptions:
         ),
     ] = False
     evidence: Annotated[
-        list[str] | None, _option(_GAMMAS, "A defaulted issuer's state; repeatable.", "STATE", "1")
+        list[str] | None,
+        panel_option(_GAMMAS, "A defaulted issuer's state; repeatable.", "STATE", "1"),
     ] = None
     event: Annotated[
-        list[str] | None, _option(_GAMMAS, "A state that counts as following.", "STATE", "0.5, 1")
+        list[str] | None,
+        panel_option(_GAMMAS, "A state that counts as following.", "STATE", "0.5, 1"),
     ] = None
     factors: Annotated[
         Path | None,
-        _option(_FACTORS, "Region and sector indices by date.", "FILE", "from the spreads"),
+        panel_option(_FACTORS, "Region and sector indices by date.", "FILE", "from the spreads"),
     ] = None
     index_values: Annotated[
-        str | None, _option(_FACTORS, "What --factors holds.", "levels|returns", "detected")
+        str | None, panel_option(_FACTORS, "What --factors holds.", "levels|returns", "detected")
     ] = None
     factor_model: Annotated[
         str | None,
-        _option(
+        panel_option(
             _FACTORS,
             "global, sector, region, region-sector, community or subcommunity.",
             "KIND",
@@ -68,10 +68,10 @@ class RunOptions:
         ),
     ] = None
     frequency: Annotated[
-        str | None, _option(_FACTORS, "Of the returns, as in `drc`.", "NAME", "monthly")
+        str | None, panel_option(_FACTORS, "Of the returns, as in `drc`.", "NAME", "monthly")
     ] = None
     min_group: Annotated[
-        int | None, _option(_FACTORS, "The fewest issuers that make a factor.", None, "5")
+        int | None, panel_option(_FACTORS, "The fewest issuers that make a factor.", None, "5")
     ] = None
 
     def keywords(self) -> dict[str, Any]:

@@ -10,9 +10,8 @@ from bncredit.cli._loss_options import (
     PortfolioArgument,
     factor_model_from,
 )
-from bncredit.cli._network_files import write_together
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
-from bncredit.cli._output import say, show
+from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import TableOptions
 
 

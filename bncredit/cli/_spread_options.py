@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
+
+from bncredit.cli._options import panel_option
 
 if TYPE_CHECKING:
     from bncredit.spreads import Panel
@@ -21,23 +23,22 @@ _DRAWUPS = "Drawups"
 _CLEANING = "Cleaning"
 
 
-def _option(panel: str, text: str, metavar: str | None = None, default: str | bool = True) -> Any:
-    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel=panel)
-
-
 @dataclass(frozen=True)
 class TableOptions:
     """What any input file may leave open. Every file read within `applied()` gets these."""
 
     sheet: Annotated[
-        list[str] | None, _option(_FILES, "A sheet's name or number, or all.", "NAME")
+        list[str] | None, panel_option(_FILES, "A sheet's name or number, or all.", "NAME")
     ] = None
-    decimal: Annotated[list[str] | None, _option(_FILES, "The decimal mark.", "point|comma")] = None
+    decimal: Annotated[
+        list[str] | None, panel_option(_FILES, "The decimal mark.", "point|comma")
+    ] = None
     date_order: Annotated[
-        list[str] | None, _option(_FILES, "The order of day, month and year.", "dmy|mdy|ymd")
+        list[str] | None, panel_option(_FILES, "The order of day, month and year.", "dmy|mdy|ymd")
     ] = None
     encoding: Annotated[
-        list[str] | None, _option(_FILES, "The code page of a file that is not Unicode.", "NAME")
+        list[str] | None,
+        panel_option(_FILES, "The code page of a file that is not Unicode.", "NAME"),
     ] = None
 
     def _by_file(self, option: str) -> dict[str | None, list[str]]:
@@ -68,28 +69,28 @@ class TableOptions:
 class SpreadOptions(TableOptions):
     """The options of every command that takes SPREADS."""
 
-    start: Annotated[str | None, _option(_SPREADS, "The first day.", "DATE")] = None
-    end: Annotated[str | None, _option(_SPREADS, "The last day.", "DATE")] = None
+    start: Annotated[str | None, panel_option(_SPREADS, "The first day.", "DATE")] = None
+    end: Annotated[str | None, panel_option(_SPREADS, "The last day.", "DATE")] = None
     issuer: Annotated[
-        list[str] | None, _option(_SPREADS, "Use only this issuer; repeatable.", "NAME")
+        list[str] | None, panel_option(_SPREADS, "Use only this issuer; repeatable.", "NAME")
     ] = None
     units: Annotated[
         str | None,
-        _option(_SPREADS, "The unit of quotes that state none.", "bp|percent|fraction"),
+        panel_option(_SPREADS, "The unit of quotes that state none.", "bp|percent|fraction"),
     ] = None
-    tenor: Annotated[str | None, _option(_SPREADS, "The tenor.", "TERM", "5Y")] = None
-    tier: Annotated[str | None, _option(_SPREADS, "The seniority.", "NAME", "senior")] = None
+    tenor: Annotated[str | None, panel_option(_SPREADS, "The tenor.", "TERM", "5Y")] = None
+    tier: Annotated[str | None, panel_option(_SPREADS, "The seniority.", "NAME", "senior")] = None
     currency: Annotated[
-        str | None, _option(_SPREADS, "The currency.", "CODE", "the most quoted")
+        str | None, panel_option(_SPREADS, "The currency.", "CODE", "the most quoted")
     ] = None
     clause: Annotated[
-        str | None, _option(_SPREADS, "The restructuring clause.", "CODE", "the most quoted")
+        str | None, panel_option(_SPREADS, "The restructuring clause.", "CODE", "the most quoted")
     ] = None
     field: Annotated[
-        str | None, _option(_SPREADS, "mid, last, bid, ask, open or a header.", "NAME", "mid")
+        str | None, panel_option(_SPREADS, "mid, last, bid, ask, open or a header.", "NAME", "mid")
     ] = None
     duplicates: Annotated[
-        str, _option(_SPREADS, "Of two quotes for a day: first, last or mean.", "RULE")
+        str, panel_option(_SPREADS, "Of two quotes for a day: first, last or mean.", "RULE")
     ] = "error"
 
     def read(self, paths: Sequence[Path]) -> "Panel":
@@ -118,16 +119,19 @@ class CleaningOptions:
     """The options of `clean_spreads`."""
 
     keep: Annotated[
-        list[str] | None, _option(_CLEANING, "Never leave this issuer out; repeatable.", "NAME")
+        list[str] | None,
+        panel_option(_CLEANING, "Never leave this issuer out; repeatable.", "NAME"),
     ] = None
-    max_gap: Annotated[int, _option(_CLEANING, "The longest gap to fill, in days.")] = 5
-    max_stale: Annotated[int, _option(_CLEANING, "The most days a quote may stay unchanged.")] = 30
+    max_gap: Annotated[int, panel_option(_CLEANING, "The longest gap to fill, in days.")] = 5
+    max_stale: Annotated[
+        int, panel_option(_CLEANING, "The most days a quote may stay unchanged.")
+    ] = 30
     spike: Annotated[
-        float, _option(_CLEANING, "Remove one-day spikes by this factor; 0 keeps them.")
+        float, panel_option(_CLEANING, "Remove one-day spikes by this factor; 0 keeps them.")
     ] = 2.0
     min_coverage: Annotated[
         float,
-        _option(_CLEANING, "Drop issuers until the rest share this part of their usual days."),
+        panel_option(_CLEANING, "Drop issuers until the rest share this part of their usual days."),
     ] = 0.65
 
     def keywords(self) -> dict[str, Any]:
@@ -139,11 +143,11 @@ class CleaningOptions:
 class DrawupOptions(CleaningOptions):
     """The options of `find_drawups`, its cleaning policy included."""
 
-    window: Annotated[int, _option(_DRAWUPS, "Earlier days in the standard deviation.")] = 10
-    lag: Annotated[int, _option(_DRAWUPS, "Days in which another issuer may follow.")] = 3
-    multiple: Annotated[float, _option(_DRAWUPS, "Deviations that a rise must exceed.")] = 1.0
-    min_size: Annotated[float, _option(_DRAWUPS, "The least rise, in basis points.")] = 0.0
+    window: Annotated[int, panel_option(_DRAWUPS, "Earlier days in the standard deviation.")] = 10
+    lag: Annotated[int, panel_option(_DRAWUPS, "Days in which another issuer may follow.")] = 3
+    multiple: Annotated[float, panel_option(_DRAWUPS, "Deviations that a rise must exceed.")] = 1.0
+    min_size: Annotated[float, panel_option(_DRAWUPS, "The least rise, in basis points.")] = 0.0
     market: Annotated[
         str | None,
-        _option(_DRAWUPS, "An index, whose drawups are filtered out.", "FILE|NAME"),
+        panel_option(_DRAWUPS, "An index, whose drawups are filtered out.", "FILE|NAME"),
     ] = None

@@ -6,10 +6,16 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from bncredit.cli._network_files import ModelArgument, write_together
-from bncredit.cli._network_options import InferenceOptions, panel_option
-from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
-from bncredit.cli._output import say
+from bncredit.cli._network_options import InferenceOptions
+from bncredit.cli._options import (
+    ModelArgument,
+    OutOption,
+    SeedOption,
+    ToOption,
+    WorkerOptions,
+    panel_option,
+)
+from bncredit.cli._output import say, write_together
 from bncredit.cli._spread_options import TableOptions
 from bncredit.errors import InputError
 

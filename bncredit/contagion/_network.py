@@ -59,7 +59,7 @@ class NetworkEstimator(_Networks):
 
     Args:
         score, search, replicates, block, threshold, cpt: As for `bayesnet.learn_network`.
-        encoding: "published", or "own", where state 0.5 does not depend on other issuers.
+        lag_encoding: "published", or "own", where state 0.5 does not depend on other issuers.
         evidence: The state or states of a source that stand for its default.
         event: The state or states of an issuer that count as following.
         inference, draws: As for `BayesianNetwork.query`.
@@ -78,7 +78,7 @@ class NetworkEstimator(_Networks):
         block: int | None = None,
         threshold: float | str = 0.5,
         cpt: str = "dirichlet",
-        encoding: str = "published",
+        lag_encoding: str = "published",
         evidence: States = "1",
         event: States = ("0.5", "1"),
         inference: str = "exact",
@@ -92,7 +92,7 @@ class NetworkEstimator(_Networks):
         self.block = block
         self.threshold = threshold
         self.cpt = cpt
-        self.encoding = encoding
+        self.lag_encoding = lag_encoding
         self.evidence = evidence
         self.event = event
         self.inference = inference
@@ -104,7 +104,7 @@ class NetworkEstimator(_Networks):
         self._read_states()
         check_choice("inference", self.inference, ("exact", "logic", "likelihood"))
         self.network_ = learn_network(
-            events.states(self.encoding),
+            events.states(self.lag_encoding),
             score=self.score,
             search=self.search,
             replicates=self.replicates,
@@ -154,7 +154,7 @@ class PooledNetworks(_Networks):
         search: str = "hill-climb",
         networks: int = 100,
         block: int | None = None,
-        encoding: str = "published",
+        lag_encoding: str = "published",
         evidence: States = "1",
         event: States = ("0.5", "1"),
         search_options: Mapping[str, Any] | None = None,
@@ -164,7 +164,7 @@ class PooledNetworks(_Networks):
         self.search = search
         self.networks = networks
         self.block = block
-        self.encoding = encoding
+        self.lag_encoding = lag_encoding
         self.evidence = evidence
         self.event = event
         self.search_options = search_options
@@ -172,7 +172,7 @@ class PooledNetworks(_Networks):
 
     def _fit(self, events: Events) -> None:
         self._read_states()
-        states = events.states(self.encoding)
+        states = events.states(self.lag_encoding)
         with collect_warnings(forward=False) as found:
             dags = Counter(
                 bootstrap_structure(

@@ -20,9 +20,9 @@ from bncredit.errors import InputError
 _BUILT_IN: dict[str, Callable[..., Any]] = {
     "base-rate": BaseRate,
     "bayesian-network": NetworkEstimator,
-    "own-drawup": partial(NetworkEstimator, encoding="own"),
+    "own-drawup": partial(NetworkEstimator, lag_encoding="own"),
     "pooled-network": PooledNetworks,
-    "pooled-own-drawup": partial(PooledNetworks, encoding="own"),
+    "pooled-own-drawup": partial(PooledNetworks, lag_encoding="own"),
     "countryrank": CountryRank,
     "debtrank": DebtRank,
     "pairwise": PairwiseFrequency,
@@ -45,7 +45,7 @@ def make_estimator(estimator: EstimatorLike, **settings: Any) -> ContagionEstima
         return _checked(estimator, estimator_name(estimator))
     factory = estimator if isinstance(estimator, type) else _factory(estimator)
     name, taken = estimator_name(estimator), _parameters(factory)
-    # A shared setting must not undo what the name says, such as own-drawup's encoding.
+    # A shared setting must not undo what the name says, such as own-drawup's lag_encoding.
     taken -= set(getattr(factory, "keywords", ()))
     known = taken.union(*map(_parameters, _BUILT_IN.values()))
     resolve_names([key for key in settings if key not in known], sorted(known), "setting")
@@ -63,7 +63,7 @@ def estimator_name(estimator: EstimatorLike) -> str:
             return estimator.rpartition(":")[2]
         return resolve_names(estimator, ESTIMATORS, "estimator")[0]
     kind = estimator if isinstance(estimator, type) else type(estimator)
-    own = getattr(estimator, "encoding", None) == "own"
+    own = getattr(estimator, "lag_encoding", None) == "own"
     for name, factory in _BUILT_IN.items():
         if getattr(factory, "func", factory) is kind and isinstance(factory, partial) == own:
             return name

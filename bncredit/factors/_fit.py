@@ -49,7 +49,7 @@ def fit_factor_model(
     groups: Any = None,
     *,
     kind: str | None = None,
-    index_returns: Any = None,
+    factors: Any = None,
     index_values: str = "auto",
     frequency: str | None = None,
     min_group: int = 5,
@@ -67,7 +67,7 @@ def fit_factor_model(
             without spreads takes its peers' loadings, and a given beta is kept.
         kind: One of `FACTOR_KINDS`. By default, whichever of region and sector the groups have,
             or one factor if every issuer has a beta and there are no indices.
-        index_returns: Date x index, named after regions and sectors, or "global". Without it
+        factors: Date x index, named after regions and sectors, or "global". Without it
             the factors are averages of the issuers' own returns.
         index_values: Whether the indices hold "levels" or "returns"; "auto" looks at each.
         frequency: Of the returns, as in `find_communities`. By default monthly, or finer if
@@ -83,14 +83,14 @@ def fit_factor_model(
     table = read_groups(groups)
     if table is not None and table["beta"].notna().any():
         given = FactorModel.from_beta(table["beta"].dropna())
-        if table["beta"].notna().all() and kind in (None, "global") and index_returns is None:
+        if table["beta"].notna().all() and kind in (None, "global") and factors is None:
             return given
     market = load_market(spreads, table)
     if kind is None:
         present = tuple(label for label in LABELS if market.has(label))
         kind = next(name for name, labels in KINDS.items() if labels == present)
-    if index_returns is not None:
-        return _fit_to_indices(market, kind, read_indices(index_returns, index_values), frequency)
+    if factors is not None:
+        return _fit_to_indices(market, kind, read_indices(factors, index_values), frequency)
 
     frequency = choose_frequency(market.levels, frequency)
     returns = standardise(period_returns(market.levels, frequency))

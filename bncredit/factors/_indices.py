@@ -23,7 +23,7 @@ def read_indices(source: Any, values: str) -> pd.DataFrame:
     )
     table = _month_ends(table.dropna(how="all"))
     if table.empty:
-        raise InputError("index_returns must hold at least one column of numbers; got none")
+        raise InputError("factors must hold at least one column of numbers; got none")
     held = {name: _holds(column.dropna(), values) for name, column in table.items()}
     for what in ("levels", "gross returns"):
         names = [name for name in table if held[name] == what]

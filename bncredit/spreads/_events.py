@@ -65,16 +65,16 @@ class Events(Result):
         """For each row, whether every issuer has a state. A network learns from these rows."""
         return ~np.isnan(self.drawups.to_numpy()).any(axis=1)
 
-    def states(self, encoding: str = "published") -> pd.DataFrame:
+    def states(self, lag_encoding: str = "published") -> pd.DataFrame:
         """The states "0", "0.5" and "1" as Categoricals, date x issuer, NaN without a quote.
 
         "1" is a drawup that day. "0.5" is none that day but one in the next `lag` days; the
         "published" encoding also needs another issuer to have a drawup that day; "own" does not.
         """
-        check_choice("encoding", encoding, ENCODINGS)
+        check_choice("lag_encoding", lag_encoding, ENCODINGS)
         drawups = self.drawups.to_numpy()
         now, soon = drawups == 1, self.follows.to_numpy() == 1
-        if encoding == "published":
+        if lag_encoding == "published":
             soon &= now.any(axis=1, keepdims=True)
         codes = np.where(np.isnan(drawups), -1, np.where(now, 2, soon)).T.astype(np.int8, order="C")
         columns = {

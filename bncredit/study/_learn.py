@@ -38,7 +38,7 @@ def learn(
     prior_size: float = 1.0,
     significance: float = 0.05,
     cpt: str = "dirichlet",
-    encoding: str = "published",
+    lag_encoding: str = "published",
     seed: Seed = 0,
     **drawup_options: Any,
 ) -> BayesianNetwork:
@@ -54,7 +54,7 @@ def learn(
         required, forbidden, start_arcs: A file or DataFrame of `from` and `to`, a list of pairs, or
             a network or its file. In `forbidden`, "any" stands for every issuer.
         cpt: How the tables are estimated: dirichlet or maximum-likelihood.
-        encoding: published, or own, where state 0.5 does not depend on other issuers.
+        lag_encoding: published, or own, where state 0.5 does not depend on other issuers.
         drawup_options: Those of `find_drawups`, such as `window`, `lag` and `market`.
 
     The other arguments are those of `bayesnet.learn_structure` and `bootstrap_structure`.
@@ -79,7 +79,7 @@ def learn(
         prior_size=prior_size,
         significance=significance,
         cpt=cpt,
-        encoding=encoding,
+        lag_encoding=lag_encoding,
         seed=root_seed(seed),
     )
     # `find_drawups` has named the incomplete days. For events made by hand, the learner does.
@@ -112,7 +112,7 @@ def described_network(fitted: NetworkEstimator) -> BayesianNetwork:
         for name in [*events.issuers, *left_out]
     }
     network.metadata |= {
-        "drawups": {**events.settings, "encoding": fitted.encoding},
+        "drawups": {**events.settings, "lag_encoding": fitted.lag_encoding},
         "search": dict(fitted.search_options or {}),
         "seed": fitted.seed if isinstance(fitted.seed, int) else None,
         "dates": {"start": _day(used.index[0]), "end": _day(used.index[-1])},

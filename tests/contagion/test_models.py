@@ -31,11 +31,11 @@ def test_the_network_on_euro18(euro18, euro18_queries):
         assert np.allclose(fitted.predict(sources)[expected.index], expected, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("encoding", ["published", "own"])
-def test_a_network_of_two_linked_issuers_gives_their_frequency(encoding, events):
+@pytest.mark.parametrize("lag_encoding", ["published", "own"])
+def test_a_network_of_two_linked_issuers_gives_their_frequency(lag_encoding, events):
     source, issuer = events.issuers[:2]
     pair = events.select([source, issuer])
-    options = {"replicates": 0, "cpt": "maximum-likelihood", "encoding": encoding}
+    options = {"replicates": 0, "cpt": "maximum-likelihood", "lag_encoding": lag_encoding}
     gamma = NetworkEstimator(**options).fit(pair).predict(source)[issuer]
     assert gamma == pytest.approx(np.mean(outcomes(pair, [source], issuer)))
     same_day = NetworkEstimator(**options, event=1).fit(pair).predict(source)[issuer]
@@ -64,7 +64,7 @@ def test_the_pool_is_the_mean_of_each_replicates_answer(events):
         fit_network(states, dag).query_many([{source: "1"}]).probabilities[0, :, 0]
         for dag in bootstrap_structure(states, replicates=12, seed=4).dags
     ]
-    pool = PooledNetworks(networks=12, encoding="own", seed=4).fit(events)
+    pool = PooledNetworks(networks=12, lag_encoding="own", seed=4).fit(events)
     assert len(pool.networks_) > 1
     assert np.allclose(pool.predict(source), 1 - np.mean(calm, axis=0))
 

@@ -92,7 +92,7 @@ def test_a_bad_setting_is_named(estimator, message, events):
 def test_shared_settings_reach_those_that_take_them():
     assert make_estimator("Bayesian-Network", score="bds").score == "bds"
     assert make_estimator("countryrank", score="bds").get_params() == {}
-    assert make_estimator("own-drawup", encoding="published").encoding == "own"
+    assert make_estimator("own-drawup", lag_encoding="published").lag_encoding == "own"
     assert make_estimator(Constant, value=0.1, seed=3).value == 0.1
     with pytest.raises(InputError, match="did you mean 'score'"):
         make_estimator("countryrank", scores="bds")

@@ -60,8 +60,10 @@ def test_the_placebos_table_follows_from_its_refits(events):
 
 def test_state_one_half_invents_edges_on_euro18(euro18):
     published, own = (
-        placebo(NetworkEstimator(replicates=0, encoding=encoding), euro18, "ITALY", refits=40)
-        for encoding in ("published", "own")
+        placebo(
+            NetworkEstimator(replicates=0, lag_encoding=lag_encoding), euro18, "ITALY", refits=40
+        )
+        for lag_encoding in ("published", "own")
     )
     assert published.edges == 31
     assert published.table[["gamma", "baseline"]].mean().round(2).tolist() == [0.47, 0.31]

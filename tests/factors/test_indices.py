@@ -20,7 +20,7 @@ LEVELS = 1000 * np.exp(RETURNS.cumsum())
 
 
 def fit(indices, groups=GROUPS, **options):
-    return fit_factor_model(SPREADS, groups, index_returns=indices, **options)
+    return fit_factor_model(SPREADS, groups, factors=indices, **options)
 
 
 def test_planted_loadings_are_recovered_with_the_sign_of_equity(warned):

@@ -104,7 +104,7 @@ def test_rolling_periods_cover_the_shared_days(small):
 def test_rolling_shows_a_link_that_ends(panel):
     quotes = panel.quotes[[SOURCE, "Snark Oil"]].copy()
     quotes.iloc[650:, 1] = panel.quotes["Snark Oil"].iloc[:650].to_numpy()
-    result = experiment(quotes, rolling=650, step=650, replicates=21, encoding="own")
+    result = experiment(quotes, rolling=650, step=650, replicates=21, lag_encoding="own")
     assert result.cells["arcs"].tolist() == [1, 0]
     assert result.cells.at[1, "removed"] == 1
 

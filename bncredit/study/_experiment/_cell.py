@@ -71,7 +71,7 @@ class Plan:
 
     def _run(self, cell: Cell) -> Outcome:
         events = self.events[cell.window, cell.lag].take(slice(cell.rows.start, cell.rows.stop))
-        states, settings = events.states(self.network["encoding"]), self.network
+        states, settings = events.states(self.network["lag_encoding"]), self.network
         prior = {"prior_size": settings["search_options"].get("prior_size", 1.0)}
         found = self._structure(states, cell)
         network = fit_network(states, found, cpt=settings["cpt"], **prior)

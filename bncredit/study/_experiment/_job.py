@@ -87,7 +87,7 @@ def experiment(
     pairs = methods(
         axis("scores", scores, "bic"),
         axis("searches", searches, "hill-climb"),
-        shared.states(settings["encoding"]),
+        shared.states(settings["lag_encoding"]),
         settings["search_options"],
     )
     days = shared.drawups.index

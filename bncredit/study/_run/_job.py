@@ -144,8 +144,8 @@ def _chosen(estimators: Estimators, network: NetworkEstimator) -> dict[str, Cont
     """The estimators, under the network's options. One that equals the network is that object."""
     settings = network.get_params()
     # The other names of networks fix an encoding, which only a choice of "own" overrides.
-    if settings["encoding"] == "published":
-        del settings["encoding"]
+    if settings["lag_encoding"] == "published":
+        del settings["lag_encoding"]
     chosen = named_estimators(estimators, settings)
     if taken := {"standard", "contagion"} & set(chosen):
         raise InputError(f"{list_names(sorted(taken))} names a loss model; use another label")
@@ -171,7 +171,7 @@ def _factor_model(
     if events.panel is None:
         raise InputError("these events have no spreads to fit factors to; pass a FactorModel")
     return fit_factor_model(
-        events.panel, book.issuers, kind=choice, index_returns=indices, seed=root, **options
+        events.panel, book.issuers, kind=choice, factors=indices, seed=root, **options
     )
 
 

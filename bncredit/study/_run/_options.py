@@ -13,7 +13,7 @@ from bncredit.spreads import clean_spreads, find_drawups
 from bncredit.study._learn import learn
 
 # `run` sets these itself, or has no use for them.
-_OWN = {"seed", "kind", "index_returns", "search_options", "factor_draws", "keep_losses"}
+_OWN = {"seed", "kind", "factors", "search_options", "factor_draws", "keep_losses"}
 
 
 @dataclass(frozen=True)

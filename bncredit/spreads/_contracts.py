@@ -197,4 +197,6 @@ def merge(pieces: list[Series], duplicates: str) -> tuple[np.ndarray, np.ndarray
         remedy += ", or name one column with --field"
     elif not pieces[0].named:
         remedy += ". If the rows are of several issuers, call the column that names them issuer"
+    elif len(pieces) == 1 and pieces[0].column:
+        remedy += ". If a column tells contracts apart, call it tenor, tier, currency or clause"
     return one_a_day(days, values, duplicates, f"{origins}: {name}", remedy)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import compress
 
 from bncredit._warn import warn
 from bncredit.errors import DataWarning
@@ -25,12 +26,13 @@ _SPELLINGS = {
     "obligor company companyname security securityname instrument symbol ric emittent emetteur "
     "emisor emittente firm bank counterparty sovereign country longname description series code "
     "mnemonic identifier issuerid entityid redcode red isin cusip lei gvkey permno id variable",
-    "tenor": "tenor term maturity laufzeit",
+    "tenor": "tenor term maturity laufzeit tenoryears tenormonths termyears termmonths "
+    "maturityyears maturitymonths maturite echeance plazo prazo scadenza",
     "tier": "tier seniority rank",
     "currency": "currency ccy curr crncy",
     "clause": "docclause clause restructuring restructuringclause restructuringtype doc",
     "field": "field datatype side quotetype measure",
-    "scale": "unit units",
+    "scale": "unit units unitmeasure unitofmeasure",
 }
 ROLES = {role: words.split() for role, words in _SPELLINGS.items()}
 _ROLE = {word: role for role, words in ROLES.items() for word in words}
@@ -78,6 +80,8 @@ def read_headers(dated: Dated, columns: list[int], keyed: bool) -> list[Header]:
     labels = [Label() for _ in columns]
     name_rows: list[tuple[tuple[int, ...], list[str]]] = []
     titles = []
+    # A series that the vendor lacks has #ERROR for a name but still a code, and must not count.
+    quoted = (grid.kinds[dated.rows] == NUMBER).any(axis=0)[columns]
     for row in dated.head:
         cells, stub = _row(dated, row, columns)
         role = role_of(stub)
@@ -99,7 +103,8 @@ def read_headers(dated: Dated, columns: list[int], keyed: bool) -> list[Header]:
             spelling = header_key(stub) if role == "name" else "counterparty" if dates else ""
             rank = -ROLES["name"].index(spelling) if spelling else -99
             preferred = header_key(stub) in ("name", "issuer", "security", "ticker")
-            score = (len(set(given)), preferred and header_key(stub) == "name", preferred, rank)
+            distinct = len(set(compress(cells, quoted)) - {""})
+            score = (distinct, preferred and header_key(stub) == "name", preferred, rank)
             name_rows.append(((*score, last), cells))
 
     title = Label(scale=_stated_scale(titles))
@@ -135,6 +140,8 @@ def _row(dated: Dated, row: int, columns: list[int]) -> tuple[list[str], str]:
         for text, kind in zip(grid.row(row), kinds, strict=True)
     ]
     cells = ["" if re.fullmatch(r"Unnamed: \d+(_level_\d)?", text) else text for text in cells]
+    # pandas writes a flattened header of two levels as ('ITALY', 'PX_LAST').
+    cells = [re.sub(r"^\('([^']*)', '([^']*)'\)$", r"\1 \2", text).strip() for text in cells]
     found = []
     for column in columns:
         # In a block for each ticker, the ticker often stands over the block's dates.

@@ -16,20 +16,23 @@ _FIELD_WORDS = {
     "cdsrealrecovery cdsassumedrecovery",
     "other": "high low change chg volume vol upfront probability pd yield benchmark rating depth "
     "coupon duration dv01 pv01 return count var variation hoch tief massimo minimo maximo haut bas "
-    "maxima minima alto bajo zmiana fark maturity yuksek dusuk макс мин изм",
+    "maxima minima alto bajo zmiana fark maturity yuksek dusuk макс мин изм "
+    "max min tertinggi terendah perubahan hoog laag högsta lägsta 高 低 涨跌幅 高値 安値 変化率 "
+    "고가 저가 변동",
     "bid": "bid geld bidspread",
     "ask": "ask offer brief askspread",
     "mid": "mid midspread sm mitte",
-    "open": "open eroffnung eroffn ouv ouverture apertura abertura acılıs откр",
+    "open": "open eroffnung eroffn ouv ouverture apertura abertura acılıs откр otwarcie "
+    "pembukaan öppen 开盘 始値 시가",
     "spread": "spread spreads parspread convspread cdsspread prem premium",
     "last": "last close closing price value quote level px ultimo dernier zuletzt schluss kurs "
     "schlusskurs cierre cloture chiusura fechamento laatste wert valeur valor prezzo precio simdi "
-    "ostatnio цена",
+    "ostatnio цена terakhir senaste 收盘 終値 종가",
 }
-_FIELDS = {word: field for field, words in _FIELD_WORDS.items() for word in words.split()}
+_FIELDS = {header_key(w): field for field, words in _FIELD_WORDS.items() for w in words.split()}
 _FILLER_WORDS = (
     "cds par conv conventional composite rate flat adj net in of bp bps pct percent basis points "
-    "default implied real assumed quoted running daily primact trdprc usd eur"
+    "default implied real assumed quoted running daily primact trdprc usd eur obs"
 )
 _FILLERS = frozenset(_FILLER_WORDS.split())
 _TIERS = {
@@ -60,7 +63,7 @@ _RIC_CURRENCIES = {"US": "USD", "EU": "EUR", "JP": "JPY", "GB": "GBP"}
 _NOISE = re.compile(r"(?i)corp|curncy|index|[lr]\d|historical|data|cbin|cbgn|cman|msg1|generic")
 _HISTORY = (
     r"historical|history|historische daten|données historiques|da[dt]os históricos( del?)?"
-    r"|dati storici|dane historyczne|geçmiş verileri|прошлые данные|bond yield"
+    r"|dati storici|data historis|dane historyczne( dla)?|geçmiş verileri|прошлые данные|bond yield"
 )
 _CLUTTER = re.compile(
     rf"(?i)^({_HISTORY})[\s_-]+|[\s_.-]+(\(\d\)|(19|20)\d\d([-_]?\d\d){{0,2}}|to|data(frame)?"
@@ -89,7 +92,8 @@ class Label:
 
 
 def tenor_of(text: str) -> str:
-    """The tenor "5Y" for 5, 5y, 5 years, 60 or 60M; "" if it is no tenor."""
+    """The tenor "5Y" for 5, 5y, 5 years, P5Y, 60 or 60M; "" if it is no tenor."""
+    text = re.sub(r"^P(?=\d+[YM]$)", "", text)
     if re.fullmatch(r"\d+(\.\d+)?", text):
         text += "m" if float(text) > 30 and float(text) % 12 == 0 else "y"
     match = _TENOR.fullmatch(text)
@@ -102,6 +106,18 @@ def tenor_of(text: str) -> str:
 def tier_of(text: str) -> str:
     """The tier "senior" for SNRFOR, SR and the like; a tier that is not known stands for itself."""
     return _TIERS.get(header_key(text), text.lower())
+
+
+def part_of(words: list[str]) -> str:
+    """The part of a contract that every one of a column's words gives, or ""."""
+    tests = {
+        "tenor": all(map(tenor_of, words)),
+        "tier": all(header_key(word) in _TIERS for word in words),
+        "currency": all(word in _CURRENCIES for word in words),
+        "clause": all(map(_CLAUSE.fullmatch, words)),
+        "field": all(not (label := parse_label(word)).name and label.field for word in words),
+    }
+    return next((part for part, holds in tests.items() if holds), "")
 
 
 def currency_of(text: str) -> str:

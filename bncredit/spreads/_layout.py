@@ -69,6 +69,11 @@ def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -
         pairs = _issuer_columns(grid, pairs)
     elif "name" not in keys:
         default = _title_name(dated, default)
+        if len(pairs) == 1 and default.label.field in ("bid", "ask"):
+            # In ITALY-bid.csv, a column called Value or Spread holds the bid.
+            header, column = pairs[0]
+            if header.label.field in ("last", "spread"):
+                pairs = [(replace(header, label=replace(header.label, field="")), column)]
         unused = [unknown[c] for c in sorted(set(unknown) - {column for _, column in pairs})]
         _warn_of_columns(grid, unused, "neither a known field nor, it seems, another issuer")
 
@@ -77,6 +82,13 @@ def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -
     values, scales = read_numbers(
         _without_words(dated, columns), dated.rows, columns, names, largest=_LARGEST
     )
+    if wide and _is_one_range(values) and len({h.label.name for h, _ in pairs}) == len(pairs):
+        warn(
+            DataWarning(
+                f"{grid.name}: {list_names(names)} were read as issuers, but move like one name's "
+                "price, open, high and low. If they are, give them those headers"
+            )
+        )
     groups = row_groups(dated, keys, alias_columns)
     _limits.check_limit(grid.name, len(groups) * len(pairs), 50 * _limits.ISSUERS, "series")
     spare, served = _spare_tenors(pairs, wanted.get("tenor") or "5Y", values, groups)
@@ -97,6 +109,16 @@ def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -
     if not any(series.label.field != "recovery" or side == "recovery" for series in found):
         raise WrongTable(f"{grid.name} has no spreads; name their column with --field")
     return found
+
+
+def _is_one_range(values: np.ndarray) -> bool:
+    """Whether two of the first four columns closely enclose the other two on nearly every day."""
+    if not (4 <= values.shape[1] <= 6 and len(values) >= 20):
+        return False
+    four = values[:, :4]
+    high, low = four.max(axis=1), four.min(axis=1)
+    bounds = [(four == edge[:, None]).mean(axis=0).max() for edge in (high, low)]
+    return bool(min(bounds) > 0.95 and (high < 1.1 * low).mean() > 0.8 and (high > low).any())
 
 
 def _spare_tenors(

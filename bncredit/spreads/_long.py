@@ -5,7 +5,7 @@ import pandas as pd
 
 from bncredit.errors import InputError
 from bncredit.spreads._headers import ROLES, Header, role_of, term
-from bncredit.spreads._labels import Label, parse_label, tenor_of
+from bncredit.spreads._labels import Label, parse_label, part_of
 from bncredit.tables import _limits
 from bncredit.tables._dated import Dated
 from bncredit.tables._words import BLANK, MISSING, NUMBER, TEXT, header_key
@@ -36,10 +36,8 @@ def key_columns(
             keys.setdefault(role, column)
         elif repeats:
             words = grid.words.take(pd.unique(grid.codes[dated.rows, column])[:50])
-            if all(map(tenor_of, words)):
-                keys.setdefault("tenor", column)
-            elif all(not (label := parse_label(word)).name and label.field for word in words):
-                keys.setdefault("field", column)
+            if part := part_of(words):
+                keys.setdefault(part, column)
     spelling = {column: header_key(titles[column]) for column in names}
     names.sort(key=lambda c: (kinds[c] == NUMBER, ROLES["name"].index(spelling[c])))
     aliases = [column for column in names[1:] if spelling[column] not in _VAGUE]
@@ -71,6 +69,8 @@ def row_groups(dated: Dated, keys: dict[str, int], alias_columns: list[int]) -> 
     _limits.check_limit(grid.name, int(numbers.max()), 50 * _limits.ISSUERS, "series")
     order = np.argsort(numbers, kind="stable")
     groups: list[Group] = []
+    title = grid.cell(dated.head[-1], keys["tenor"]) if dated.head and "tenor" in keys else ""
+    in_months = "month" in title.lower()
     for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
         label, name = Label(), ""
         for role, column in codes.items():
@@ -79,7 +79,8 @@ def row_groups(dated: Dated, keys: dict[str, int], alias_columns: list[int]) -> 
                 name = text
                 label = label.over(parsed if (parsed := parse_label(text)).name else Label(text))
             elif grid.words.kind[column[rows[0]]] > MISSING:
-                label = term(role, text).over(label)
+                unit = "M" if role == "tenor" and in_months and text.isdecimal() else ""
+                label = term(role, text + unit).over(label)
         others = pd.unique(grid.codes[dated.rows[rows[[0, -1]]]][:, alias_columns].ravel())
         groups.append((Header(label, name, tuple(filter(None, grid.words.take(others)))), rows))
     return groups

@@ -44,7 +44,7 @@ _WEEKDAY = re.compile(
 )
 _TIME = re.compile(
     r"(?:[t_:]|,? +)\d{1,2}[:h]\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|[a-z]{3,4})? ?"
-    r"([-+]\d\d(:?\d\d)?)?( \(.*\))?(?=$| \d{4}$)"
+    r"([-+]\d\d(:?\d\d)?)?( \(.*\))?(?=$| \d{4}$)|(?<=\d{4}) \d\d?(\.\d\d){1,2}$"
 )
 _FILLER = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|del|of)\b| [гr]\.?$|[年月日]|^x(?=\d)")
 _PERIOD = re.compile(r"(\d{4})(?:[-/]|[- ]?(?=[mq]))([mq]?)(\d\d?)|(q?)(\d\d?)[-/ ](\d{4})")
@@ -107,15 +107,37 @@ def _day(year: str, month: int, day: str) -> int:
         return NO_DAY
 
 
+def numbers_as_days(numbers: np.ndarray) -> np.ndarray:
+    """The day in each of ORDERS for a column's distinct numbers. Only all of them together tell
+    ddmmyy from a serial, since a spreadsheet drops the leading zero."""
+    plain = np.array([number_as_day(number) for number in numbers], int)
+    usual = np.repeat(plain[:, None], 3, axis=1)
+    if not len(numbers) or not ((numbers % 1 == 0) & (numbers > 10_100) & (numbers < 32e6)).all():
+        return usual
+    valid = (plain != NO_DAY).all()
+    if valid and (len(numbers) <= 12 or numbers.min() >= 80_000):
+        return usual
+    long = numbers.min() > 1e6
+    digits = [f"{int(number):0{8 if long else 6}}" for number in numbers]
+    packed = np.array([parse_date(f"{text[:2]}/{text[2:4]}/{text[4:]}") for text in digits])
+    fits = (packed != NO_DAY).all(axis=0)
+    if not long:
+        # Many six-digit numbers are some date, but only the right reading gives a run of days.
+        fits &= len(numbers) > 2 and np.median(np.diff(np.sort(packed, axis=0), axis=0), 0) <= 7
+    if valid:
+        fits &= np.ptp(packed, axis=0) < np.ptp(plain) / 2
+    return np.where(fits, packed, NO_DAY) if fits.any() else usual
+
+
 def number_as_day(number: float) -> int:
-    """A number in a date column: a year, a spreadsheet serial, yyyymm(dd) or Unix time."""
+    """A year, a spreadsheet serial, yyyymm(dd), with or without a time, or Unix time."""
     if np.isnan(number):
         return NO_DAY
     digits = str(int(number))
     if 10_000 <= number < 80_000:
         return int(number) - 25_569
-    if number > 0 and number == int(number) and len(digits) in (4, 6, 8):
-        return _day(digits[:4], int(digits[4:6] or 1), digits[6:] or "1")
+    if number > 0 and number == int(number) and len(digits) in (4, 6, 8, 14):
+        return _day(digits[:4], int(digits[4:6] or 1), digits[6:8] or "1")
     for per_second in (1, 1e3, 1e6, 1e9):
         if 3e8 < number / per_second < 4e9:
             return int(number / per_second // 86_400)

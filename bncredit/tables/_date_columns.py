@@ -7,14 +7,15 @@ import pandas as pd
 
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
-from bncredit.tables._calendar import NO_DAY, number_as_day
+from bncredit.tables._calendar import NO_DAY, numbers_as_days
 from bncredit.tables._dates import read_days
 from bncredit.tables._grid import Grid
 from bncredit.tables._words import DATE, NUMBER, TEXT, header_key
 
 HEADER_ROWS = 40
 DATE_HEADER = re.compile(
-    r"(trade|quote|business|pricing|price|obs|observation|value|valuation|close|cob|asof|ref)?"
+    r"(trade|quote|business|pricing|price|obs|observation|value|valuation|close|cob|asof|ref"
+    r"|data|report|snapshot|calendar|market|exchange)?"
     r"(dates?|day|time|datetime|timestamp)(gmt|utc|time|yyyymmdd)?"
     r"|datum|data|fecha|dato|tarih|tag|jour|dia|dt|stichtag|asof|month|year|period|timeperiod|дата|日期|日付"
 )
@@ -60,11 +61,14 @@ def _numbered_days(grid: Grid, column: int, trusted: bool, titled: bool) -> np.n
     values = np.fmax(grid.words.point[codes], np.where(titled, grid.words.comma[codes], np.nan))
     if not np.nan_to_num(values).max() >= (1800 if trusted else 10_000):
         return None
-    days = np.array([number_as_day(value) for value in values])[positions]
+    readings = numbers_as_days(values)
+    days = readings[positions, (readings != NO_DAY).sum(axis=0).argmax()]
     valid = days != NO_DAY
     if valid.mean() < 0.7:
         return None
-    if not trusted:
+    # Eight digits that always spell a date are one, however a long table orders or repeats them.
+    spelt = valid.all() and len(values) > 12 and ((values > 1e6) & (values < 32e6)).all()
+    if not (trusted or spelt):
         # Without a header to go by, quotes of 40,000 differ from dates in that they wander.
         steps = np.diff(days[valid])
         one_way = max((steps >= 0).mean(), (steps <= 0).mean()) if len(steps) > 1 else 0

@@ -5,9 +5,12 @@ import pandas as pd
 
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
-from bncredit.tables._calendar import NO_DAY, ORDERS, iso, number_as_day
+from bncredit.tables._calendar import NO_DAY, ORDERS, iso, numbers_as_days
 from bncredit.tables._grid import Grid
-from bncredit.tables._words import MISSING
+from bncredit.tables._words import DATE, MISSING, NUMBER
+
+# Days from a spreadsheet's day zero to that of other programs.
+_EPOCHS = {"1960, as in SAS and Stata": 21_916, "1970, as in R": 25_569}
 
 
 def read_days(grid: Grid, rows: np.ndarray, columns: list[int]) -> np.ndarray:
@@ -16,7 +19,9 @@ def read_days(grid: Grid, rows: np.ndarray, columns: list[int]) -> np.ndarray:
     positions, distinct = pd.factorize(codes.ravel(order="F"))
     filled = grid.words.kind[distinct] > MISSING
     readings = np.full((len(distinct), 3), NO_DAY)
-    readings[filled] = np.reshape([_readings(grid, code) for code in distinct[filled]], (-1, 3))
+    written, numbered = (grid.words.kind[distinct] == kind for kind in (DATE, NUMBER))
+    readings[written] = np.reshape([grid.words.dates[code] for code in distinct[written]], (-1, 3))
+    readings[numbered] = _numbered(grid, distinct[numbered])
 
     def place(word: int) -> str:
         row = rows[int(np.argmax(positions == word)) % len(rows)]
@@ -61,11 +66,26 @@ def as_index(days: np.ndarray) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(dates.astype("datetime64[us]"), name="date")
 
 
-def _readings(grid: Grid, code: int) -> tuple[int, ...]:
-    if code in grid.words.dates:
-        return grid.words.dates[code]
-    point, comma = grid.words.point[code], grid.words.comma[code]
-    return (max(number_as_day(point), number_as_day(comma)),) * 3
+def _numbered(grid: Grid, codes: np.ndarray) -> np.ndarray:
+    """The readings of dates that are written as numbers."""
+    numbers = np.fmax(grid.words.point[codes], grid.words.comma[codes])
+    readings = numbers_as_days(numbers)
+    days = readings[:, 0]
+    if not len(days) or not ((numbers < 25_569) & (days == numbers // 1 - 25_569)).all():
+        return readings
+
+    def on_weekdays(shift: int) -> bool:
+        return bool(np.is_busday((days + shift).astype("datetime64[D]")).all())
+
+    fits = [name for name, shift in _EPOCHS.items() if on_weekdays(shift)]
+    if len(fits) == 1 and len(days) >= 10 and not on_weekdays(0):
+        readings = readings + _EPOCHS[fits[0]]
+        how = f"days from {fits[0]}, which puts all on weekdays"
+    else:
+        how = "a spreadsheet's serials. If SAS, Stata or R wrote them, export them as dates"
+    first = f"{numbers[0]:g} is {iso(readings[0, 0])}"
+    warn(DataWarning(f"{grid.name}: the dates are numbers ({first}), and were read as {how}"))
+    return readings
 
 
 def _likely_orders(readings: np.ndarray, possible: list[int], asked: str | None) -> list[int]:

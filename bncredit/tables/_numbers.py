@@ -21,7 +21,7 @@ def header_scale(header: str) -> int:
     """100 if a header says per cent, 10,000 if it says basis points, else 1."""
     if re.search(r"(?i)(?<![a-z])(bps?|basis ?points?)[)\]]?$", header) and len(header) > 3:
         return 10_000
-    return 100 if re.search(r"(?i)(%|(?<![a-z])(pct|per ?cent))[)\]]?$|^%", header) else 1
+    return 100 if re.search(r"(?i)(%|(?<![a-z])(pct|per ?cent)) ?[)\]]?$|^%", header) else 1
 
 
 def unit_scale(cell: str) -> int:

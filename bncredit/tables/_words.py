@@ -20,7 +20,7 @@ _MISSING = (
 )
 _PLAIN = r"^-?\d+(\.\d+)?$"
 _MONEY = r"(?:US\$|R\$|[$€£¥₹]|EUR|USD|GBP|CHF|JPY)"
-_UNIT = r"(?i)\s*(%|bps?)$"
+_UNIT = r"(?i)\s*(%|bps?|pbs?)$"
 _EXPONENT = r"([eE][-+]?\d+)?$"
 _GROUPED = r"[1-9]\d{0,2}(G\d{3})+|[1-9]\d?(G\d\d)+G\d{3}"
 # East Asian keyboards type digits and Latin letters at full width.
@@ -125,7 +125,7 @@ def _parse_numbers(text: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return point, comma, scale
     words = text.take(rest)
     scale[rest[_matches(words, r"%\)?$")]] = 100
-    scale[rest[_matches(words, r"(?i)bps?\)?$")]] = 10_000
+    scale[rest[_matches(words, r"(?i)(bp|pb)s?\)?$")]] = 10_000
     words = _replace(
         words,
         ("[−–]", "-"),

@@ -117,7 +117,7 @@ def test_commands(cli, faulty, tmp_path):
     outcome = cli("inspect", path, "--to", to, "--out", tmp_path / "out")
     assert "=[red]Sound" in outcome.out and "frozen at 99 bp" in outcome.out
     assert to.read_text().startswith("date,'=[red]Sound,Late,")
-    assert cli("inspect", to).out == outcome.out
+    assert cli("inspect", to).out == outcome.out.partition("Wrote")[0]
     assert (tmp_path / "out" / "coverage.png").stat().st_size > 5000
 
     outcome = cli("drawups", path, "--to", to, "--issuer", "gappy", "--issuer", "Spiky")

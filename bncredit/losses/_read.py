@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,14 +22,15 @@ PortfolioLike: TypeAlias = Portfolio | TableLike
 _ALIASES = {
     "issuer": (
         *("issuer name", "name", "obligor", "obligor name", "counterparty", "borrower"),
-        *("entity", "reference entity", "company", "ticker"),
+        *("entity", "reference entity", "company", "ticker", "counterparty name", "entity name"),
+        *("company name", "borrower name", "emittent", "émetteur", "emisor", "emittente"),
     ),
     "exposure": ("ead", "exposure at default", "notional", "nominal", "amount", "market value"),
     "lgd": ("loss given default", "severity"),
     "recovery": ("recovery rate", "rr"),
-    "pd": ("probability of default", "default probability", "pd 1y", "1y pd"),
+    "pd": ("probability of default", "default probability", "default prob", "pd 1y", "1y pd"),
     "rating": ("credit rating", "issuer rating", "grade", "s&p rating", "moody's rating"),
-    "sovereign": ("sovereign issuer", "contagion source"),
+    "sovereign": ("sovereign issuer", "contagion source", "sovereign name", "parent sovereign"),
     "region": ("geography",),
     "sector": ("industry",),
     "beta": ("r squared", "rsq", "asset correlation"),
@@ -37,6 +39,7 @@ _ALIASES = {
 }
 _SHARES = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
 _LABELS = ("sovereign", "region", "sector")
+_SHORT = r"(?i)short|s|sell|sold"
 _GOVERNMENT = r"(?i)^\s*(?:central\s*)?(?:government|govt|sovereign)s?\s*$"
 
 
@@ -60,6 +63,7 @@ def read_portfolio(source: PortfolioLike, **options: Any) -> Portfolio:
     for column in ("issuer", *_LABELS):
         rows[column] = _one_spelling(rows[column])
     _check_numbers(rows)
+    _warn_of_totals(rows)
     rows["sovereign"] = _sovereigns(rows)
     issuers = _issuers(rows)
     link_depths(source_positions(issuers), issuers.index)
@@ -101,7 +105,9 @@ def _check_columns(rows: pd.DataFrame) -> None:
     absent = [name for name in _ALIASES if name not in rows and len(name) > 3]
     for column in rows.columns.difference(list(_ALIASES), sort=False):
         key = name_key(column)
-        if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85):
+        # Without these two there is no contagion, and nothing else would say so.
+        within = [name for name in ("sovereign", "gamma") if name in absent and name in key]
+        if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85) or within:
             warn(DataWarning(f"column {column!r} is not used; rename it if it is the {near[0]}"))
         if key in ("currency", "ccy") and rows[column].nunique() > 1:
             warn(
@@ -110,6 +116,33 @@ def _check_columns(rows: pd.DataFrame) -> None:
                     f"{list_names(rows[column].dropna().unique())}. They must be in one currency"
                 )
             )
+        short = rows[column].astype(str).str.fullmatch(_SHORT, na=False) & (rows["exposure"] > 0)
+        if short.any() and re.search("short|side|direction|position|sell", key):
+            warn(
+                DataWarning(
+                    f"column {column!r} is not used, so {list_names(rows['issuer'][short])} "
+                    "counts as long. A short needs a negative exposure"
+                )
+            )
+
+
+def _warn_of_totals(rows: pd.DataFrame) -> None:
+    """A subtotal that has an lgd and a pd would pass for an issuer, and double the exposure."""
+    sums = rows["exposure"].cumsum().to_numpy()
+    before = np.append(0, sums)
+    named = np.flatnonzero(rows["issuer"].str.contains(r"(?i)total\b|\bsum(?:me)?\b"))
+    found = [
+        n
+        for n in named.tolist()
+        if n > 1 and np.isclose(before[n] - before[: n - 1], sums[n] - before[n]).any()
+    ]
+    if found:
+        warn(
+            DataWarning(
+                f"{list_names(rows['issuer'].iloc[found])}: read as an issuer, but the exposure "
+                "is the sum of the rows above. Delete the row if it is a subtotal"
+            )
+        )
 
 
 def _require(rows: pd.DataFrame, good: pd.Series, rule: str, column: str | None = None) -> None:

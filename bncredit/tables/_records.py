@@ -20,9 +20,12 @@ from bncredit.tables._words import BLANK, MISSING, NUMBER, header_key
 TOTAL = re.compile(
     r"(?i)((grand|sub|portfolio)[ -]?)?(totals?|totale|sum|summe|gesamt|totaal|average|mean)\W*"
 )
+# These may also be a name, so the row must add up.
+_LIKE_TOTAL = re.compile(r"(?i)\b((sub)?totals?|sum|summe|gesamt\w*|portfolio|overall|all)\b")
 _NOTE = re.compile(r"(?i)[#*©(]|.*:|(source|note|end of|generated|exported|page|\d+ r[oe])")
 _UNIT = re.compile(
-    r"(?i)\s*[(\[].*[)\]]$|[\s_]*%$|^%|[\s_]+(in[\s_]+)?(pct|percent|bps?|eur|usd|gbp|chf|[€$£])$"
+    r"(?i)\s*[(\[].*[)\]]$|([\s_]+in)?[\s_]*%$|^%"
+    r"|[\s_]+(in[\s_]+)?(pct|percent|bps?|(eur|usd|gbp|chf|[€$£])([\s_]*(k|mn?|mm|mio|bn))?)$"
 )
 _HEADER_ROWS = 200
 
@@ -164,6 +167,8 @@ def body_rows(grid: Grid, top: int, what: str) -> np.ndarray:
         note = wide and wordy and (apart or _NOTE.match(label) or label.count(" ") > 4)
         # A company may be called Total: its row is as full as the others.
         total = TOTAL.fullmatch(label) and (counts[row] < usual or _adds_up(grid, rows, row))
+        if len(rows) > 4 and (_LIKE_TOTAL.search(label) or firsts[row] > firsts[rows[0]]):
+            total = total or _adds_up(grid, rows, row, terms=4)
         if not (note or total or row in skipped):
             break
         skipped[row] = label
@@ -180,12 +185,15 @@ def body_rows(grid: Grid, top: int, what: str) -> np.ndarray:
     return rows
 
 
-def _adds_up(grid: Grid, rows: np.ndarray, row: int) -> bool:
+def _adds_up(grid: Grid, rows: np.ndarray, row: int, terms: int = 1) -> bool:
+    """Whether some cell of a row is the sum of at least `terms` numbers above it, zeros aside."""
     above = grid.codes[rows[rows < row]]
-    return len(above) > 1 and any(
-        np.isclose(np.nansum(values[above], axis=0), values[grid.codes[row]]).any()
-        for values in (grid.words.point, grid.words.comma)
-    )
+    for values in (grid.words.point, grid.words.comma):
+        sums = np.nansum(values[above], axis=0)
+        enough = (np.abs(values[above]) > 0).sum(axis=0) >= terms
+        if len(above) > 1 and np.isclose(sums, values[grid.codes[row]])[enough].any():
+            return True
+    return False
 
 
 def _numbers(grid: Grid, rows: np.ndarray, column: int, header: str) -> np.ndarray:

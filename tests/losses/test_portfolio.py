@@ -127,3 +127,47 @@ def test_loadings(read):
     assert model.correlation().at["A", "B"] == pytest.approx(0.18)
     with pytest.raises(InputError, match="not so for B"):
         read("Name,world,banks", "A,0.3,0.4", "B,0.6,", reader=read_loadings)
+
+
+_FOUR = ("A,100,0.6,0.01", "B,250,0.6,0.01", "C,300,0.6,0.01", "D,50,0.6,0.01")
+
+
+@pytest.mark.parametrize("label", ["Portfolio", "TOTAL (4 names)", "All issuers", ""])
+def test_a_last_row_that_adds_up_is_a_total(read, label):
+    with pytest.warns(DataWarning, match="skipped as a total"):
+        book = read("issuer,exposure,lgd,pd", *_FOUR, f"{label},700,0.6,0.01")
+    assert list(book.issuers.index) == list("ABCD")
+
+
+@pytest.mark.parametrize("name", ["Total", "Total SA"])
+def test_a_company_called_total_stays_beside_a_column_of_zeros(read, name):
+    rows = [f"{row},0" for row in (*_FOUR, f"{name},90,0.6,0.01")]
+    assert name in read("issuer,exposure,lgd,pd,collateral", *rows).issuers.index
+
+
+def test_a_subtotal_among_the_rows_is_pointed_out(read):
+    with pytest.warns(DataWarning, match="Banks Total: read as an issuer"):
+        read("issuer,exposure,lgd,pd", *_FOUR[:2], "Banks Total,350,0.6,0.01", *_FOUR[2:])
+
+
+def test_headers_of_a_risk_system(read):
+    head = "Counterparty Name,EAD EUR m,LGD in %,Default Prob,Parent Sovereign"
+    book = read(head, "A,2,60,0.01,", "B,3,45,0.02,A")
+    assert list(book.issuers.loc["B", ["exposure", "lgd", "pd", "sovereign"]]) == [
+        3,
+        0.45,
+        0.02,
+        "A",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "message"),
+    [
+        ("Home Sovereign", "A", "if it is the sovereign"),
+        ("Long/Short", "Short", "B counts as long"),
+    ],
+)
+def test_an_unused_column_that_would_change_the_losses(read, header, cell, message):
+    with pytest.warns(DataWarning, match=message):
+        read(f"issuer,exposure,lgd,pd,{header}", f"{_FOUR[0]},", f"{_FOUR[1]},{cell}")

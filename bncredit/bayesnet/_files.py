@@ -97,7 +97,8 @@ def _starts_as_json(file: Path) -> bool:
 def _read_text(file: Path) -> str:
     try:
         if not file.is_file():
-            raise InputError("it is a folder" if file.is_dir() else "there is no such file")
+            folder = "it is a folder; name the model in it, such as model.json"
+            raise InputError(folder if file.is_dir() else "there is no such file")
         if file.stat().st_size > MOST_BYTES:
             raise InputError(f"it is larger than the limit of {MOST_BYTES:,} bytes")
         text = file.read_text(encoding="utf-8-sig")

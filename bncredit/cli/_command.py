@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import inspect
+import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +15,7 @@ from bncredit._parallel import workers
 from bncredit._warn import collect_warnings
 from bncredit.cli._options import WorkerOptions
 from bncredit.cli._output import note
+from bncredit.cli._paths import check_outputs, input_files
 from bncredit.errors import BncreditError
 
 BAD_INPUT = 2
@@ -32,15 +34,20 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def command(**values: Any) -> None:
+        from bncredit.tables._write import protecting
+
+        given = dict(values)
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
         chosen = next((v for v in values.values() if isinstance(v, WorkerOptions)), WorkerOptions())
-        with (
-            _reporting(),
-            _compile_notice(),
-            workers(chosen.jobs, scheduler=chosen.scheduler, progress=True),
-        ):
-            function(**values)
+        with _reporting(given):
+            check_outputs(given)
+            with (
+                protecting(input_files(given)),
+                _compile_notice(),
+                workers(chosen.jobs, scheduler=chosen.scheduler, progress=True),
+            ):
+                function(**values)
 
     flat = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
     command.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
@@ -49,7 +56,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 @contextmanager
-def _reporting() -> Iterator[None]:
+def _reporting(options: Collection[str]) -> Iterator[None]:
     problem = None
     with collect_warnings(forward=False) as found:
         try:
@@ -64,10 +71,19 @@ def _reporting() -> Iterator[None]:
             problem = "out of memory; ask for fewer issuers, replicates or scenarios"
     sys.stdout.flush()
     for warning in found:
-        note(f"warning: {warning}")
+        note(f"warning: {_as_flags(str(warning), options)}")
     if problem is not None:
-        note(f"error: {problem}")
+        note(f"error: {_as_flags(problem, options)}")
         raise typer.Exit(BAD_INPUT)
+
+
+def _as_flags(message: str, options: Collection[str]) -> str:
+    """The library's min_group is this command's --min-group."""
+
+    def flag(word: re.Match[str]) -> str:
+        return "--" + word[0].replace("_", "-") if word[0] in options else word[0]
+
+    return re.sub(r"(?<![^\s(])[a-z]+(?:_[a-z]+)+(?=[\s,;:)]|\.(?:\s|$)|$)", flag, message)
 
 
 @contextmanager
@@ -81,7 +97,7 @@ def _compile_notice() -> Iterator[None]:
         def on_start(self, _: object) -> None:
             if not self.said:
                 self.said = True
-                note("Compiling kernels for this machine. Later runs skip this step.")
+                note("Compiling kernels that have not run on this machine yet. This is done once.")
 
         def on_end(self, _: object) -> None:
             pass

@@ -7,7 +7,7 @@ from typer import Option
 
 from bncredit.cli._options import ReplicatesOption, ScenariosOption, SeedOption, WorkerOptions
 from bncredit.cli._output import say
-from bncredit.cli._run import check_folder, show_run
+from bncredit.cli._run import show_run
 
 _TITLE = "a synthetic sovereign with 17 issuers"
 
@@ -25,7 +25,6 @@ def demo(
     from bncredit.report import save_report
     from bncredit.study import run
 
-    check_folder(out)
     market = synthetic_market(seed=seed)
     result = run(
         market.spreads,

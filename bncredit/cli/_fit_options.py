@@ -71,7 +71,7 @@ def simulation_files(losses: "MechanismComparison | None") -> dict[str, Any]:
         return {}
     return {
         "risk.csv": losses.simulation.risk,
-        "tails.csv": losses.tails,
+        "tail-risk.csv": losses.tails,
         "tails.png": losses.plot(),
     }
 

@@ -104,7 +104,8 @@ def fit_structural(
 
     intervals = f", with {100 * confidence:g}% intervals" if replicates else ""
     show(fit.weights.dropna(axis=1, how="all"), f"Weights on parents{intervals}")
-    show(fit.children.dropna(axis=1, how="all"), "Fit of each child, and test of no contagion")
+    test = ", and test of no contagion" if replicates else ""
+    show(fit.children.dropna(axis=1, how="all"), f"Fit of each child{test}")
     show_simulation(tails)
     for line in written:
         say(line)

@@ -7,6 +7,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bncredit.errors import InputError
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -62,6 +64,14 @@ def write_together(
     """
     from bncredit.tables import atomic_file, write_csv, write_folder
 
+    if (
+        out
+        and (out / "run.json").exists()
+        and (taken := [n for n in folder or () if (out / n).exists()])
+    ):
+        raise InputError(
+            f"{out} holds a run's report, whose {taken[0]} this would replace; give another --out"
+        )
     wanted = {path: content for path, content in files.items() if path}
     with ExitStack() as stack:
         for path, content in wanted.items():

@@ -101,7 +101,6 @@ def run(
     from bncredit._warn import collect_warnings
     from bncredit.report import save_report
 
-    check_folder(out)
     options = own.keywords() | engine.keywords() | network.keywords() | drawups.keywords()
     with reading.applied(), collect_warnings(forward=True) as found:
         result = study.run(reading.read(spreads), portfolio, seed=seed, **options)
@@ -112,19 +111,28 @@ def run(
     show_run(result, out)
 
 
-def check_folder(out: Path) -> None:
-    """Refuse at once what could only fail after the work is done."""
-    from bncredit.errors import InputError
-
-    if out.exists() and not out.is_dir():
-        raise InputError(f"the output must be a folder; {out} is a file")
-
-
 def show_run(result: "RunResult", out: Path) -> None:
+    """Print the answer, in tables that fit a narrow terminal."""
+    from bncredit._display import format_level
+
     count, models = result.losses.settings["scenarios"], result.losses.models
-    show(result.summary().dropna(axis="columns", how="all"), f"Loss over {count:,} scenarios")
-    if len(models) > 1:
-        show(result.hardest_hit(), f"Hit hardest by a sovereign's default, {models[1]}", most=12)
+    level = format_level(result.contributions.level)
+    rows = {
+        "mean": "mean",
+        "var": f"{level} VaR",
+        "es": f"{level} ES",
+        "es_std_error": "  Monte Carlo error",
+        "es_range_lower": "  gamma range from",
+        "es_range_upper": "  gamma range to",
+    }
+    losses = result.summary()[list(rows)].rename(columns=rows).T.dropna(how="all")
+    show(losses.rename_axis("loss"), f"Loss over {count:,} scenarios")
+    if len(hit := result.hardest_hit()):
+        names = {"source": "sovereign", "gamma_used": "gamma", "conditional_loss": "mean loss"}
+        table = hit[["source", "gamma_used", "adjustment", "conditional_loss"]].rename(
+            columns=names
+        )
+        show(table, f"Hit hardest if their sovereign defaults, under {models[1]}", most=12)
     if result.estimators:
-        say("Gammas come from spread jumps, which are a proxy for default, not observed defaults.")
+        say("Gammas come from spread jumps: a proxy for default, not observed defaults.")
     say(f"Wrote {out / 'report.html'}, with the model and tables beside it.")

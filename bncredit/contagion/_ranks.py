@@ -122,7 +122,7 @@ class DebtRank(Estimator):
             warn(
                 ReliabilityWarning(
                     "DebtRank is 1 for most issuers, because it adds up stress over a dense "
-                    "network. Raise min_weight or use another estimator"
+                    "network. Use another estimator, or DebtRank(min_weight=...) in Python"
                 )
             )
         return stress

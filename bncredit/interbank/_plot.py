@@ -91,7 +91,7 @@ def plot_impact(impacts: pd.DataFrame, beta: float) -> Figure:
     )
     ax.set(title="Sensitivity to all PDs", xlabel="Rise in every PD (%)", ylabel="Extra mean loss")
     money_axis(ax.yaxis)
-    ax.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
     return figure
 
 

@@ -38,6 +38,7 @@ _ALIASES = {
     "lgd_std": ("lgd sd", "lgd volatility", "lgd standard deviation"),
 }
 _SHARES = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
+_HIGH_PD = 0.27  # above the rate of a CCC rating
 _LABELS = ("sovereign", "region", "sector")
 _SHORT = r"(?i)short|s|sell|sold"
 _GOVERNMENT = r"(?i)^\s*(?:central\s*)?(?:government|govt|sovereign)s?\s*$"
@@ -175,6 +176,14 @@ def _check_numbers(rows: pd.DataFrame) -> None:
             inside = rows[column].isna() | rows[column].between(0, 1)
             rule = f"{column} must be between 0 and 1 (write 45% or 0.45, not 45)"
             _require(rows, inside, rule, column)
+    given = rows["pd"].dropna()
+    if len(given) >= 3 and given.median() > _HIGH_PD:
+        warn(
+            DataWarning(
+                f"the median pd is {given.median():.0%}. If the PDs are in per cent, write them "
+                'with the sign or head the column "pd (%)"'
+            )
+        )
     if "recovery" in rows:
         apart = (rows["lgd"] + rows["recovery"] - 1).abs() > 0.011  # beyond rounding to 1%
         if apart.any():

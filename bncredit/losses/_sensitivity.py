@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_count, check_number
+from bncredit._checks import check_count, check_number, list_names
 from bncredit._display import Result
 from bncredit._seeds import Seed, root_seed
-from bncredit.errors import InputError
+from bncredit._warn import warn
+from bncredit.errors import AdjustmentWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses._draws import Sampler
 from bncredit.losses._engine import Plan, run
@@ -140,11 +141,20 @@ def _cases(
         pds = np.where(top, _regraded(base.pds, int(step)), base.pds)
         yield _Case(STUDIES[0], name, step, pds, base.gamma)
     for change in _changes("pd_stresses", pd_stresses, -1):
-        pds = np.where(corporate, np.minimum(base.pds * (1 + change), 1), base.pds)
+        pds = _raised(model, "pd", base.pds, change * corporate)
         yield _Case(STUDIES[1], f"{100 * change:+.10g}%", change, pds, base.gamma)
     for change in _changes("gamma_stresses", gamma_stresses, -1):
-        gamma = np.minimum(base.gamma * (1 + change), 1)
+        gamma = _raised(model, "gamma", base.gamma, change)
         yield _Case(STUDIES[2], f"{100 * change:+.10g}%", change, base.pds, gamma)
+
+
+def _raised(model: MertonModel, what: str, shares: NDArray, change: NDArray | float) -> NDArray:
+    raised = shares * (1 + change)
+    if (over := (raised > 1) & (shares < 1)).any():
+        names = list_names(model.names[over])
+        case = f"{100 * np.max(change):+.10g}%"
+        warn(AdjustmentWarning(f"at {case}, {what} would exceed 1 and stops there for {names}"))
+    return np.minimum(raised, 1)
 
 
 def _changes(name: str, given: Iterable[float], least: float) -> list[float]:

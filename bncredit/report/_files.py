@@ -22,6 +22,8 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
 
     if not isinstance(result, RunResult):
         raise InputError(f"result must come from bncredit.run; got {type(result).__name__}")
+    if os.fspath(folder).lower().endswith(".html"):
+        raise InputError(f"folder must be a folder, which gets report.html; got {folder}")
     files = {
         "report.html": render(result, title),
         "model.json": to_json(result.network),

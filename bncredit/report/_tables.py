@@ -46,12 +46,13 @@ def trust(result: RunResult) -> list[dict[str, Any]]:
     found = []
     for name, placebo in result.placebos.items():
         own = linked[linked["estimator"] == name]
-        chance = placebo.chance_edges
+        chance, significant = placebo.chance_edges, int((own["p_value"] <= 0.05).sum())
         found.append(
             {
                 "estimator": name,
                 "links": len(own),
-                "significant": int((own["p_value"] <= 0.05).sum()),
+                "significant": significant,
+                "weak": 2 * significant < len(own),
                 "gamma": own["gamma"].mean(),
                 "baseline": own["baseline"].mean(),
                 "edges": placebo.edges,

@@ -22,7 +22,8 @@ def match_portfolio(portfolio: PortfolioLike, events: Events) -> tuple[Portfolio
     if len(absent) == len(names):
         raise InputError(
             f"no issuer of the portfolio has usable spreads. It has {_listed(absent, quoted, 5)}; "
-            f"the spreads have {list_names(quoted, 10)}"
+            f"the spreads have {list_names(quoted, 60)}. Use those names, or the labels that "
+            "`bncredit inspect` shows"
         )
     links = book.issuers["sovereign"].dropna()
     usable = links.isin(quoted) & links.index.isin(quoted)
@@ -67,6 +68,8 @@ def _listed(names: pd.Index, candidates: list[str], most: int) -> str:
     by_key = {name_key(name): name for name in candidates}
     texts = list(names)
     for position, name in enumerate(names[:most]):
-        if near := difflib.get_close_matches(name_key(name), by_key, n=1, cutoff=0.75):
+        key = name_key(name)
+        within = [other for other in by_key if len(key) > 3 and key in other]
+        if near := difflib.get_close_matches(key, by_key, n=1, cutoff=0.75) or within:
             texts[position] = f"{name} (did you mean {by_key[near[0]]!r}?)"
     return list_names(texts, most)

@@ -4,8 +4,9 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,22 @@ if TYPE_CHECKING:
 
 _FORMULA = re.compile(r"['\s]*[=+@-]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?%?")
+_inputs: ContextVar[frozenset[str]] = ContextVar("inputs", default=frozenset())
+
+
+@contextmanager
+def protecting(inputs: Iterable[Path]) -> Iterator[None]:
+    """Within the block, an output that would replace one of these files is an error."""
+    token = _inputs.set(frozenset(map(os.path.realpath, inputs)))
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def _refuse_input(path: Path) -> None:
+    if os.path.realpath(path) in _inputs.get():
+        raise InputError(f"the output would replace the input {path}; write it somewhere else")
 
 
 @contextmanager
@@ -29,6 +46,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     if given.exists() and not given.is_file():
         yield given  # A pipe or a device, such as /dev/stdout, must not be replaced.
         return
+    _refuse_input(given)
     target = given.resolve()
     temporary = _beside(target)
     with _naming(given):
@@ -65,6 +83,7 @@ def write_folder(
     for name in files:
         if Path(name).name != name or (folder / name).is_dir():
             raise InputError(f"cannot write {name!r} in {path}: it is a folder or a path")
+        _refuse_input(Path(path).expanduser() / name)
     existed = folder.exists()
     staging = _beside(folder / "new" if existed else folder)
     with _naming(Path(path)):

@@ -13,7 +13,7 @@ def test_fit_defaults_writes_what_the_python_call_returns(cli, examples, tmp_pat
     fit = fit_defaults(counts)
     tails = fit.simulate(portfolio, scenarios=4000, levels=[0.99]).tails
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "parameters.csv"), fit.parameters)
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "tails.csv"), tails)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "tail-risk.csv"), tails)
     assert "relative_cvar" in outcome.out and "no contagion" in outcome.out
     assert "warning" not in outcome.err and len(list(tmp_path.iterdir())) == 7
 
@@ -45,7 +45,7 @@ def test_fit_structural_fits_and_simulates(cli, examples, tmp_path):
     portfolio = ("--portfolio", examples / "portfolio-structural.csv", *SMALL)
     outcome = cli("fit-structural", *given, *portfolio, "--replicates", 20, "--out", tmp_path)
     assert pd.read_csv(tmp_path / "weights.csv").at[0, "weight"] == pytest.approx(0.857, abs=0.02)
-    assert pd.read_csv(tmp_path / "tails.csv")["model"].tolist() == ["standard", "structural"]
+    assert pd.read_csv(tmp_path / "tail-risk.csv")["model"].tolist() == ["standard", "structural"]
     assert "no PD history for Nobody" in outcome.err
     assert "needs --from-spreads" in cli("fit-structural", *given, "--units", "bp", status=2).err
 

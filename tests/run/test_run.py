@@ -52,6 +52,12 @@ def test_gammas_have_intervals_and_baselines_and_reach_the_risk(result):
     assert (tail["range_upper"] > tail["range_lower"]).any()
 
 
+def test_the_range_holds_the_value_under_importance_sampling(quick_run):
+    tail = quick_run(estimators="pairwise", refits=39, importance_sampling=True).risk.dropna()
+    assert len(tail) == 8
+    assert tail["value"].between(tail["range_lower"], tail["range_upper"]).all()
+
+
 def test_hardest_hit_is_the_loss_given_the_sovereigns_default(market, result):
     table, book = result.hardest_hit(), market.portfolio.set_index("issuer")
     expected = (book["exposure"] * book["lgd"] * table["gamma_used"]).dropna()
@@ -100,7 +106,7 @@ def test_a_portfolio_without_links_gets_the_standard_model(market, quick_run, tm
 
 def test_says_when_the_network_leaves_an_issuer_independent(market, quick_run):
     name = market.portfolio["issuer"].iloc[-1]
-    result = quick_run(forbidden=[("*", name), (name, "*")])
+    result = quick_run(forbidden=[("any", name), (name, "any")])
     assert name in next(str(w) for w in result.warnings if "independent of their" in str(w))
     row = result.contagion.query("linked and issuer == @name").iloc[0]
     usual = (result.events.states()[name] != "0").mean()
@@ -144,6 +150,9 @@ def test_takes_events_and_a_factor_model_of_ones_own(market, quick_run, tmp_path
         ({"scenario": 10}, "unknown option 'scenario'; did you mean 'scenarios'"),
         ({"estimators": "country-rank"}, "did you mean 'countryrank'"),
         ({"estimators": {"standard": "pairwise"}}, "standard names a loss model"),
+        ({"estimator": "pairwise"}, "did you mean 'estimators'"),
+        ({"start": "2016"}, "pass read_spreads"),
+        ({"jobs": 1}, "with workers"),
         ({"estimators": []}, "at least one"),
         ({"excess": True}, "refits must not be 0"),
         ({"refits": 1}, "refits must be"),

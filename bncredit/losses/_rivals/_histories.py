@@ -49,6 +49,6 @@ def read_history(history: Source | Panel, needed: list[str], policy: dict[str, A
         )
         raise InputError(
             f"a PD must be above 0 and below 1; got {list_names(found, 3)}. Write 1.5% as 0.015 or "
-            "with its sign. If these are CDS spreads, use --from-spreads or implied_pds"
+            "with its sign. If these are CDS spreads, use --from-spreads (implied_pds in Python)"
         )
     return panel

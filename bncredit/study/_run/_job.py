@@ -59,7 +59,7 @@ def run(
             `replicates`, ...), `NetworkEstimator` (`evidence`, `event`, ...), `fit_factor_model`
             (`frequency`, ...) and `simulate` (`scenarios`, `importance_sampling`, ...).
     """
-    root, steps = root_seed(seed), Options.sort(options)
+    root, steps = root_seed(seed), Options.sort(options, run)
     refits = check_count("refits", refits, minimum=0 if refits == 0 else 2)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
     steps.losses["levels"] = check_levels(steps.losses["levels"])

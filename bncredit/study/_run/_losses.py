@@ -46,7 +46,7 @@ class LossModels:
 
     def with_ranges(self, risk: pd.DataFrame) -> pd.DataFrame:
         """`risk` with `range_lower` and `range_upper`, which are NaN where there are no refits."""
-        keys, ends = ["model", "measure", "level"], ["range_lower", "range_upper"]
+        keys = ["model", "measure", "level"]
         # A resampled gamma may well need a cap that the estimate does not.
         options, ranges = self.options | {"strict": False}, []
         for name, one, is_excess, gamma in self._estimated():
@@ -62,17 +62,21 @@ class LossModels:
                     seed=self.root,
                     **options,
                 ).table
-            table = table.assign(model=name, range_lower=table["lower"], range_upper=table["upper"])
-            ranges.append(table[keys + ends])
+            down, up = table["lower"] - table["value"], table["upper"] - table["value"]
+            ranges.append(table[keys].assign(model=name, down=down, up=up))
         if not ranges:
-            return risk.assign(**dict.fromkeys(ends, np.nan))
-        return risk.merge(pd.concat(ranges), "left", keys)
+            return risk.assign(range_lower=np.nan, range_upper=np.nan)
+        # As distances from the value, since importance sampling gives the refits other scenarios.
+        moves = risk[keys].merge(pd.concat(ranges), "left", keys)
+        return risk.assign(
+            range_lower=risk["value"] + moves["down"], range_upper=risk["value"] + moves["up"]
+        )
 
     def _estimated(self) -> list[tuple[str, Estimate, bool, pd.Series]]:
         """For each model: its name, its estimate, whether it takes the excess, and its gammas."""
         models = []
-        for name, one in self.estimates.items():
-            for is_excess in (False, True) if self.excess else (False,):
+        for is_excess in (False, True) if self.excess else (False,):
+            for name, one in self.estimates.items():
                 table = one.table.assign(gamma=one.table["excess"]) if is_excess else one.table
                 gamma = linked_gammas(self.book, self.links, table)
                 models.append((name + EXCESS * is_excess, one, is_excess, gamma))

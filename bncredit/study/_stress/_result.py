@@ -141,7 +141,7 @@ class ScenarioResults(Noted):
                 row["joint_probability"] = result.answer["probability"]
             if result.risk is not None:
                 means = result.risk[result.risk["measure"] == "mean"].set_index("scenario")
-                row["mean_loss"] = means.loc[name, "value"]
+                row["expected_loss"] = means.loc[name, "value"]
             rows.append(row)
         return pd.DataFrame(rows)
 

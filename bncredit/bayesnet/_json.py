@@ -73,6 +73,7 @@ def _network(document: dict[str, Any]) -> BayesianNetwork:
             for edge in _field(document, "edges", list, dict)
         ],
         columns=["from", "to", *SHARES],
+        dtype=object,  # the shares are not checked yet
     )
     return network_from_families(families, edges=edges, metadata=_field(document, "metadata", dict))
 

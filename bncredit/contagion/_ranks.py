@@ -42,7 +42,7 @@ class CountryRank(Estimator):
     def _fit(self, events: Events) -> None:
         self.weights_ = drawup_network(events)
         weights = self.weights_.to_numpy()
-        links = np.nonzero(weights)
+        links = tuple(np.array(np.nonzero(weights), np.int32))  # older SciPy takes no other type
         # The largest product is the shortest sum of -log. A weight of 1 is a stored zero.
         self._lengths = csr_array((np.log(1 / weights[links]), links), shape=weights.shape)
 

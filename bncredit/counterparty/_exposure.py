@@ -109,7 +109,9 @@ def simulate_exposure(
 
     outcomes = []
     for name, model in chosen.items():
-        paths = model.simulate(every_date.tolist(), scenarios=count, seed=root)
+        drawn = model.simulate(every_date.tolist(), scenarios=count, seed=root)
+        # Plain arrays, because pandas does not promise that threads can share an index.
+        paths = dict(zip(every_date.tolist(), drawn.to_numpy().T, strict=True))
         outcomes += list(
             map_tasks(partial(_netting_set, name, model.spot, paths, terms), sets, "Exposures")
         )
@@ -169,7 +171,11 @@ def _std_error(values: NDArray) -> float:
 
 
 def _netting_set(
-    name: str, spot: float, paths: pd.DataFrame, terms: _Terms, task: tuple[pd.DataFrame, NDArray]
+    name: str,
+    spot: float,
+    paths: dict[float, NDArray],
+    terms: _Terms,
+    task: tuple[pd.DataFrame, NDArray],
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     trades, dates = list(task[0].itertuples()), task[1]
     current = float(_exposure(trades, np.array([spot]), 0.0, terms)[0])
@@ -177,9 +183,9 @@ def _netting_set(
     rows = [(0.0, current, 0.0, current, current)]
     # `peak` holds the scenarios of the date with the highest EE so far, so that the mean of
     # `effective` is effective EPE and its spread gives the standard error.
-    peak, effective = np.full(len(paths), current), np.zeros(len(paths))
+    peak, effective = np.full_like(paths[dates[0]], current), np.zeros_like(paths[dates[0]])
     for date, weight in zip(dates, weights, strict=True):
-        exposure = _exposure(trades, paths[date].to_numpy(), date, terms)
+        exposure = _exposure(trades, paths[date], date, terms)
         if date > 1 or exposure.mean() > peak.mean():
             peak = exposure
         effective += weight * peak

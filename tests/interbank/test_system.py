@@ -94,7 +94,7 @@ def test_an_ensemble_is_seeded_varied_and_sparser_with_larger_loans():
     first, again = (read_banking_system(BANKS, networks=2, seed=3).networks for _ in range(2))
     assert first[0].equals(again[0]) and not first[0].equals(first[1])
     coarse = read_banking_system(BANKS, networks=1, loan_share=0.5).networks[0]
-    assert (coarse > 0).sum(axis=None) < (first[0] > 0).sum(axis=None) < 12 * 11
+    assert np.count_nonzero(coarse > 0) < np.count_nonzero(first[0] > 0) < 12 * 11
 
 
 @pytest.mark.parametrize(("balance", "lent"), [("shrink", 30), ("grow", 60)])

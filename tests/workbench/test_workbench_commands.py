@@ -164,7 +164,7 @@ def awkward(panel, tmp_path_factory):
         (["--default", "Twin", "--matrix"], "give only one of"),
         (["--reverse", 2], "--reverse needs --portfolio"),
         (["--matrix", "--at-least", 2], "need a scenario"),
-        (["--default", "Twin", "--at-least", 0], "at_least must be"),
+        (["--default", "Twin", "--at-least", 0], "--at-least must be"),
         (["--default", "Twin", "--inference", "gibbs"], "inference must be one of"),
         (["--scenario-file", "absent.csv"], "absent.csv"),
     ],

@@ -74,7 +74,7 @@ def _network(document: dict[str, Any]) -> BayesianNetwork:
         ],
         columns=["from", "to", *SHARES],
         dtype=object,  # the shares are not checked yet
-    )
+    ).astype({"from": str, "to": str})
     return network_from_families(families, edges=edges, metadata=_field(document, "metadata", dict))
 
 

@@ -54,19 +54,22 @@ def workers(
         yield
 
 
-def map_tasks(function: Callable[[T], R], tasks: Sequence[T], label: str) -> Iterator[R]:
+def map_tasks(
+    function: Callable[[T], R], tasks: Sequence[T], label: str, *, threads: bool = True
+) -> Iterator[R]:
     """Yield `function(task)` for each task, in order, with only a few in flight.
 
     `function` carries the shared data (use `functools.partial`) and must pickle. A task takes
     its random numbers from its own key, and should last well under a second so that Ctrl-C
     is prompt. Calls from inside a task run serially, and on threads stop at Ctrl-C too.
+    Work that mostly holds the GIL is faster without `threads`; a cluster still takes it.
     """
     setting = _setting.get()
     call = partial(_run_task, function)
     jobs = min(setting.jobs or _cores(), len(tasks))
     if setting.client is not None:
         outcomes = on_cluster(setting.client, call, tasks)
-    elif jobs > 1:
+    elif jobs > 1 and threads:
         outcomes = _on_threads(jobs, call, tasks)
     else:
         outcomes = (call(task) for task in tasks)

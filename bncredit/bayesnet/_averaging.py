@@ -1,5 +1,7 @@
 """From the graphs of many replicates to one."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -8,6 +10,29 @@ from bncredit.bayesnet._dag import Dag
 from bncredit.bayesnet._equivalence import COMPELLED, extension_order
 from bncredit.bayesnet._moves import FORBIDDEN, MOST_TABLE_CELLS, REQUIRED
 from bncredit.bayesnet._search import Found, Search
+
+
+class Pairs(NamedTuple):
+    """Every pair that some replicate joined. Arrays, since most refits never show a table."""
+
+    parent: NDArray[np.object_]
+    child: NDArray[np.object_]
+    strength: NDArray[np.float64]
+    direction: NDArray[np.float64]
+    status: NDArray[np.object_]
+
+    def table(self) -> pd.DataFrame:
+        columns = ("from", "to", "strength", "direction", "status")
+        return pd.DataFrame(dict(zip(columns, self, strict=True)))
+
+    def edges(self) -> pd.DataFrame:
+        present = (self.status == "kept") | (self.status == "turned")
+        return Pairs(*(column[present] for column in self)).table().drop(columns="status")
+
+    def changed(self) -> list[tuple[str, str, str]]:
+        """From, to and status of the pairs that could not take their majority direction."""
+        rows = zip(self.parent, self.child, self.status, strict=True)
+        return [row for row in rows if row[2] in ("turned", "dropped")]
 
 
 def count_halves(found: Found, nodes: int) -> NDArray[np.int64]:
@@ -31,10 +56,9 @@ def significance_threshold(strengths: NDArray[np.float64]) -> float:
 
 def average(
     search: Search, halves: NDArray[np.int64], replicates: int, threshold: float
-) -> tuple[Dag, pd.DataFrame]:
+) -> tuple[Dag, Pairs]:
     """Add the pairs that reach `threshold`, strongest first, each in its majority direction.
 
-    Returns the graph and every pair seen, as `from`, `to`, `strength`, `direction`, `status`.
     Equal strengths go in order of direction, then of columns. Required arcs come before all.
     """
     nodes, limits = search.data.nodes, search.rules.limits
@@ -68,16 +92,13 @@ def average(
         else:
             status[pair] = "dropped"
     names = np.array(nodes, dtype=object)
-    table = pd.DataFrame(
-        {
-            "from": names[parents[order]],
-            "to": names[children[order]],
-            "strength": (votes / (2 * replicates))[order],
-            "direction": (halves[parents, children] / votes)[order],
-            "status": status[order],
-        }
+    return Dag(nodes, graph.arcs), Pairs(
+        parent=names[parents[order]],
+        child=names[children[order]],
+        strength=(votes / (2 * replicates))[order],
+        direction=(halves[parents, children] / votes)[order],
+        status=status[order],
     )
-    return Dag(nodes, graph.arcs), table
 
 
 class _Builder:

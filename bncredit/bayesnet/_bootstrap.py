@@ -12,7 +12,7 @@ from bncredit._display import Result
 from bncredit._parallel import chunks, map_tasks
 from bncredit._seeds import Seed
 from bncredit._warn import warn
-from bncredit.bayesnet._averaging import average, count_halves, significance_threshold
+from bncredit.bayesnet._averaging import Pairs, average, count_halves, significance_threshold
 from bncredit.bayesnet._dag import Dag, dag_from_positions
 from bncredit.bayesnet._data import encode
 from bncredit.bayesnet._resample import check_block, replicate_seeds
@@ -22,8 +22,6 @@ from bncredit.errors import AdjustmentWarning
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-EDGE_COLUMNS = ["from", "to", "strength", "direction"]
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BootstrapResult(Result):
@@ -31,26 +29,32 @@ class BootstrapResult(Result):
 
     Attributes:
         dag: The averaged graph, over all nodes.
-        pairs: Every pair that some replicate joined, strongest first. `strength` is the share of
-            replicates that joined it, and `direction` the share of those that point `from` to
-            `to`, an undirected arc counting half. `status` is kept, turned (against the majority,
-            which would close a cycle or break a limit), dropped (neither way fits) or weak.
         threshold: The least strength of an arc in `dag`.
         replicates: The number of resamples.
     """
 
     dag: Dag
-    pairs: pd.DataFrame
     threshold: float
     replicates: int
     _search: Search = field(kw_only=True)
     _found: Found = field(kw_only=True)
+    _pairs: Pairs = field(kw_only=True)
+
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        """Every pair that some replicate joined, strongest first.
+
+        `strength` is the share of replicates that joined it, and `direction` the share of those
+        that point `from` to `to`, an undirected arc counting half. `status` is kept, turned
+        (against the majority, which would close a cycle or break a limit), dropped (neither way
+        fits) or weak.
+        """
+        return self._pairs.table()
 
     @property
     def edges(self) -> pd.DataFrame:
         """The arcs of `dag` as `from`, `to`, `strength`, `direction`, strongest first."""
-        present = self.pairs["status"].isin(["kept", "turned"])
-        return self.pairs.loc[present, EDGE_COLUMNS].reset_index(drop=True)
+        return self._pairs.edges()
 
     @cached_property
     def dags(self) -> tuple[Dag, ...]:
@@ -135,18 +139,11 @@ def _summarise(
     if isinstance(threshold, str):
         threshold = significance_threshold((halves + halves.T).ravel() / (2 * replicates))
     dag, pairs = average(search, halves, replicates, threshold)
-    changed = [
-        f"{parent} -> {child} {status}"
-        for parent, child, status in zip(
-            *(pairs[column].tolist() for column in ("from", "to", "status")), strict=True
-        )
-        if status in ("turned", "dropped")
-    ]
-    if changed:
+    if changed := [f"{parent} -> {child} {status}" for parent, child, status in pairs.changed()]:
         warn(
             AdjustmentWarning(
                 "some arcs of the averaged network could not take their majority direction "
                 f"without closing a cycle or breaking a limit: {list_names(changed)}"
             )
         )
-    return BootstrapResult(dag, pairs, threshold, replicates, _search=search, _found=found)
+    return BootstrapResult(dag, threshold, replicates, _search=search, _found=found, _pairs=pairs)

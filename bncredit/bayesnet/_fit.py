@@ -9,6 +9,7 @@ import pandas as pd
 from bncredit._checks import check_choice, check_count, check_number, list_names
 from bncredit._seeds import Seed
 from bncredit._warn import warn
+from bncredit.bayesnet._averaging import Pairs
 from bncredit.bayesnet._bootstrap import BootstrapResult, bootstrap, check_threshold
 from bncredit.bayesnet._dag import Arcs, Dag, dag_in
 from bncredit.bayesnet._data import Coded, encode
@@ -38,9 +39,9 @@ def fit_network(
             nothing is impossible. maximum-likelihood takes the plain shares; a configuration of
             parents that never occurs gets equal probabilities, with a warning.
     """
-    graph, edges = dag_in(dag), dag.edges if isinstance(dag, BootstrapResult) else None
+    graph, pairs = dag_in(dag), dag._pairs if isinstance(dag, BootstrapResult) else None
     coded = encode(data, graph.nodes if graph else None)
-    return _fit(coded, graph or Dag(coded.nodes, dag), cpt, prior_size, edges)
+    return _fit(coded, graph or Dag(coded.nodes, dag), cpt, prior_size, pairs)
 
 
 def learn_network(
@@ -74,20 +75,19 @@ def learn_network(
         "dropped": [],
     }
     if replicates == 0:
-        dag, edges = search_once(search, seed), None
+        dag, pairs = search_once(search, seed), None
     else:
         result = bootstrap(search, replicates, block, threshold, seed)
-        dag, edges, record["threshold"] = result.dag, result.edges, result.threshold
-        for parent, child, _, _, status in result.pairs.to_numpy().tolist():
-            if status in ("turned", "dropped"):
-                record[status].append([parent, child])
-    network = _fit(coded, dag, cpt, search.prior_size, edges)
+        dag, pairs, record["threshold"] = result.dag, result._pairs, result.threshold
+        for parent, child, status in pairs.changed():
+            record[status].append([parent, child])
+    network = _fit(coded, dag, cpt, search.prior_size, pairs)
     network.metadata["learning"] = record
     return network
 
 
 def _fit(
-    data: Coded, dag: Dag, cpt: str, prior_size: float, edges: pd.DataFrame | None
+    data: Coded, dag: Dag, cpt: str, prior_size: float, pairs: Pairs | None
 ) -> BayesianNetwork:
     dirichlet = check_choice("cpt", cpt, METHODS) == "dirichlet"
     prior_size = check_number("prior_size", prior_size, 1e-6, 1e6)
@@ -117,6 +117,7 @@ def _fit(
                 f"tables of {list_names(unseen)}"
             )
         )
-    return BayesianNetwork(
-        dag, dict(zip(data.nodes, data.states, strict=True)), tables, edges=edges
-    )
+    network = BayesianNetwork(dag, dict(zip(data.nodes, data.states, strict=True)), tables)
+    if pairs is not None:
+        network._edges = pairs.edges
+    return network

@@ -1,7 +1,7 @@
 """A discrete Bayesian network: a graph, each node's states and its conditional table."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -62,7 +62,10 @@ class BayesianNetwork(Queries, Result):
         self._dag = dag
         self._names = Names(dag.nodes, labels)
         self._model = Model(dag._parents, arrays, dag._order)
-        self._edges = None if edges is None else _checked_edges(edges, dag)
+        # A function, so that a learned network builds its table only if it is asked for.
+        self._edges: Callable[[], pd.DataFrame] | None = None
+        if edges is not None:
+            self._edges = _checked_edges(edges, dag).copy
         self.metadata: dict[str, Any] = dict(metadata or {})
 
     @property
@@ -85,7 +88,7 @@ class BayesianNetwork(Queries, Result):
         """The arcs as `from`, `to`, `strength`, `direction`. Without a bootstrap, both are NaN."""
         if self._edges is None:
             return self._dag.summary().assign(strength=np.nan, direction=np.nan)
-        return self._edges.copy()
+        return self._edges()
 
     def cpt(self, node: str) -> pd.DataFrame:
         """A node's table: a row for each configuration of its parents, a column for each state."""

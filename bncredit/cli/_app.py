@@ -1,5 +1,6 @@
 """The list of commands. Each imports the library only when it runs, so `--help` is instant."""
 
+import gc
 import importlib
 from collections.abc import Sequence
 from typing import Annotated
@@ -51,4 +52,6 @@ def build_app() -> typer.Typer:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line and exit with its status."""
+    # Importing the libraries makes so many objects that the default spends a second on them.
+    gc.set_threshold(50_000, 20)
     build_app()(arguments, prog_name="bncredit")

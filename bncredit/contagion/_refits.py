@@ -1,5 +1,6 @@
 """Many refits of one estimator on altered events: the engine of placebos and intervals."""
 
+import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 
 from bncredit._checks import check_count, resolve_names
-from bncredit._parallel import chunks, map_tasks
+from bncredit._parallel import chunks, map_tasks, workers
 from bncredit._seeds import stream
 from bncredit._warn import collect_warnings, warn
 from bncredit.contagion._fitting import fitted_copy, gamma_rows
@@ -29,6 +30,8 @@ from bncredit.spreads import Events
 Alteration = Callable[[Events, np.random.Generator], Events]
 
 _TASK = 5
+# A refit quicker than this is mostly Python, where threads only get in each other's way.
+_QUICK_SECONDS = 0.04
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,12 @@ def run_refits(
     template, settings = _template(given, fitted, refit_settings)
 
     work = partial(_refit_some, template, events, cases, alter, root)
-    done = [one for part in map_tasks(work, chunks(refits, _TASK), label) for one in part]
+    start = time.perf_counter()
+    with workers(1):
+        done = work(range(1))
+    slow = time.perf_counter() - start > _QUICK_SECONDS
+    rest = [range(task.start + 1, task.stop + 1) for task in chunks(refits - 1, _TASK)]
+    done += [one for part in map_tasks(work, rest, label, threads=slow) for one in part]
     gammas = np.array([values for values, _, _ in done])
     name = estimator_name(estimator)
     _report_failures(name, [problem for _, _, problem in done if problem], gammas)

@@ -70,6 +70,11 @@ def _pictures(result: RunResult, sources: list[str]) -> dict[Any, dict[str, Any]
 
 
 def _picture(figure: Figure) -> dict[str, Any]:
+    # Laid out here, since `savefig` would draw the whole figure once more to do it.
+    figure.set_dpi(_DPI)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     buffer = io.BytesIO()
     # Without its default metadata, a picture names no web address.
     figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})

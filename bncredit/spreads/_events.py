@@ -58,7 +58,7 @@ class Events(Result):
     @property
     def issuers(self) -> list[str]:
         """The issuers, in the order of the columns."""
-        return list(self.drawups.columns)
+        return self.drawups.columns.tolist()
 
     @cached_property
     def complete(self) -> np.ndarray:
@@ -116,12 +116,14 @@ class Events(Result):
                 f"got {offsets}"
             )
         drawups = self.drawups.to_numpy()
-        origin = np.tile(np.arange(len(drawups)), (len(steps), 1))
-        for rows, held, step in zip(origin, ~np.isnan(drawups.T), steps.tolist(), strict=True):
-            rows[held] = np.roll(rows[held], step)
+        origin = np.arange(drawups.size).reshape(len(steps), -1)
+        for cells, held, step in zip(origin, ~np.isnan(drawups.T), steps.tolist(), strict=True):
+            quoted = cells[held]
+            cut = -step % max(len(quoted), 1)
+            cells[held] = np.concatenate([quoted[cut:], quoted[:cut]])
 
         def moved(frame: pd.DataFrame) -> pd.DataFrame:
-            return _like(frame, np.take_along_axis(frame.to_numpy(), origin.T, axis=0))
+            return _like(frame, frame.to_numpy().T.ravel()[origin].T)
 
         return replace(
             self,

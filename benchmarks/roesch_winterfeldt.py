@@ -157,7 +157,7 @@ def real_counts():
         15 if QUICK else None
     )
     started = time.process_time()
-    fit = fit_defaults(counts, correlation="common")
+    fit = fit_defaults(counts, common_correlation=True)
     ours = time.process_time() - started
     peer = scipy_log_likelihood(counts, fit.pds, fit.correlations.iloc[0])
     theirs = time.process_time() - started - ours

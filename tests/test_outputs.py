@@ -52,6 +52,13 @@ def test_messages_spell_options_as_flags(cli, book):
     assert "error: --lgd-concentration must be" in outcome.err
 
 
+def test_scenarios_may_be_written_with_an_exponent(cli, book):
+    short, long = (cli("simulate", book, "--scenarios", count).out for count in ("2e4", 20_000))
+    assert short == long and "20,000" in short
+    for wrong in ("2.5", "inf", "many"):
+        assert "must be a whole number" in cli("simulate", book, "--scenarios", wrong, status=2).err
+
+
 def test_pds_that_look_like_per_cent_get_a_warning(cli, book):
     assert "median pd" not in cli("simulate", book, *QUICK).err
     pd.read_csv(book).assign(pd=0.4).to_csv(book, index=False)

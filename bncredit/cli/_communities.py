@@ -58,8 +58,8 @@ def communities(
             "shuffled returns reach), or residual (finds weaker groups, and more false ones)."
         ),
     ] = "marchenko-pastur",
-    correlation: Annotated[
-        str, Option(help="pearson, or spearman to blunt jumps and bad quotes.")
+    coefficient: Annotated[
+        str, Option(help="Of correlation: pearson, or spearman to blunt jumps and bad quotes.")
     ] = "pearson",
     shuffles: Annotated[int, Option(help="Shuffles behind the shuffled bound.")] = 20,
     restarts: Annotated[int, Option(help="Louvain searches for each split.")] = 10,
@@ -85,7 +85,7 @@ def communities(
             frequency=frequency,
             depth=depth,
             noise=noise,
-            correlation=correlation,
+            coefficient=coefficient,
             shuffles=shuffles,
             restarts=restarts,
             stability=stability,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from bncredit.cli._options import OutOption, SeedOption, WorkerOptions
+from bncredit.cli._options import OutOption, SeedOption, WorkerOptions, count_option
 from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import TableOptions
 
@@ -62,7 +62,9 @@ class ValuationOptions:
     foreign_rate: Annotated[float, _in("Valuation", "Yearly, continuously compounded.")] = 0.0
     alpha: Annotated[float, _in("Valuation", "EAD is alpha times effective EPE.")] = 1.4
     level: Annotated[float, _in("Valuation", "Of the potential future exposure.")] = 0.95
-    scenarios: Annotated[int, _in("Valuation", "Monte Carlo scenarios.")] = 100_000
+    scenarios: Annotated[
+        int, count_option("Monte Carlo scenarios.", rich_help_panel="Valuation")
+    ] = 100_000
 
 
 def exposure(

@@ -31,13 +31,9 @@ def fit_defaults(
     files: TableOptions,
     workers: WorkerOptions,
     model: Annotated[str, Option(metavar="|".join(_MODELS), help="The model to fit.")] = _MODELS[0],
-    correlation: Annotated[
-        str | None,
-        Option(
-            metavar="per-rating|common",
-            help="An asset correlation for each rating, or one for all.",
-            show_default="per-rating",
-        ),
+    common_correlation: Annotated[
+        bool | None,
+        Option("--common-correlation", help="One asset correlation for all ratings."),
     ] = None,
     contagion: Annotated[
         bool | None,
@@ -69,7 +65,7 @@ def fit_defaults(
     from bncredit._checks import check_choice
     from bncredit.errors import InputError
 
-    fitting = _given(correlation=correlation, contagion=contagion)
+    fitting = _given(common_correlation=common_correlation, contagion=contagion)
     simulating = simulation.keywords() | _given(infector_share=infector_share)
     simulate = simulate or simulation.portfolio is not None
     if simulating and not simulate:
@@ -79,7 +75,9 @@ def fit_defaults(
         if check_choice("model", model, _MODELS) == "roesch-winterfeldt":
             fit = losses.fit_defaults(counts, confidence=confidence, **fitting)
         elif fitting or infector_share is not None:
-            raise InputError("davis-lo takes no --correlation, --contagion or --infector-share")
+            raise InputError(
+                "davis-lo takes no --common-correlation, --contagion or --infector-share"
+            )
         else:
             fit = losses.fit_davis_lo(counts, confidence=confidence)
         tails = fit.simulate(simulation.portfolio, seed=seed, **simulating) if simulate else None

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit.cli._options import count_option
 from bncredit.cli._output import show
 
 if TYPE_CHECKING:
@@ -26,8 +27,8 @@ class SimulationOptions:
     ] = None
     scenarios: Annotated[
         int | None,
-        Option(
-            help="Monte Carlo scenarios.",
+        count_option(
+            "Monte Carlo scenarios.",
             show_default="200,000 from default counts, else 1,000,000",
             rich_help_panel=PANEL,
         ),

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from bncredit.cli._options import count_option
+
 if TYPE_CHECKING:
     from bncredit.factors import FactorModel
 
@@ -33,7 +35,7 @@ LoadingsOption = Annotated[
 class LossOptions:
     """Keywords that `bncredit.losses.simulate` and `sensitivity` both take."""
 
-    scenarios: Annotated[int, Option(help="Monte Carlo scenarios.", rich_help_panel=_PANEL)] = (
+    scenarios: Annotated[int, count_option("Monte Carlo scenarios.", rich_help_panel=_PANEL)] = (
         1_000_000
     )
     level: Annotated[

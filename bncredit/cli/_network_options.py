@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from bncredit.cli._options import panel_option
+from bncredit.cli._options import count_option, panel_option
 
 SCORES = "bic, bds, bdeu, k2, aic or log-likelihood."
 SEARCHES = "hill-climb or tabu; or pc, ges or chow-liu, which need far fewer replicates."
@@ -65,7 +65,9 @@ class InferenceOptions:
     """The options that `stress` and `experiment` share."""
 
     inference: Annotated[str, _inference_option("exact, logic or likelihood.", "NAME")] = "exact"
-    draws: Annotated[int, _inference_option("For whatever is sampled.")] = 400_000
+    draws: Annotated[int, count_option("For whatever is sampled.", rich_help_panel="Inference")] = (
+        400_000
+    )
     max_cells: Annotated[
         int, _inference_option("Sample if exact inference needs larger tables.")
     ] = 10_000_000

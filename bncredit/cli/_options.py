@@ -1,10 +1,24 @@
 """Options that several commands share."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
+
+
+def count_option(text: str, *names: str, **more: Any) -> Any:
+    """An option for a large whole number, which may be written 1e6."""
+    return Option(*names, help=text, parser=_count, metavar="COUNT", **more)
+
+
+def _count(text: str) -> int:
+    with suppress(ValueError):
+        if (number := float(text)).is_integer():
+            return int(number)
+    raise BadParameter(f"must be a whole number, such as 1000000 or 1e6; got {text!r}")
+
 
 ModelArgument = Annotated[
     Path, Argument(metavar="MODEL", help="From `learn` or `run`, or a BIF, XMLBIF or NET file.")
@@ -14,7 +28,7 @@ ToOption = Annotated[Path | None, Option("--to", help="Write the table to this C
 OutOption = Annotated[
     Path | None, Option("--out", help="Write every table and plot to this folder.")
 ]
-ScenariosOption = Annotated[int, Option("--scenarios", help="Monte Carlo scenarios.")]
+ScenariosOption = Annotated[int, count_option("Monte Carlo scenarios.", "--scenarios")]
 ReplicatesOption = Annotated[
     int, Option("--replicates", help="Bootstrap replicates; 0 is one search on all rows.")
 ]

@@ -102,7 +102,7 @@ def find_communities(
     frequency: str = "daily",
     depth: int = 2,
     noise: str = FORMULA,
-    correlation: str = "pearson",
+    coefficient: str = "pearson",
     shuffles: int = 20,
     restarts: int = 10,
     stability: bool = True,
@@ -122,12 +122,12 @@ def find_communities(
             to the largest eigenvalue in `shuffles` shuffles, for returns with extreme jumps.
             "residual" shuffles only what the market leaves, and so finds weaker groups, but also
             more false ones.
-        correlation: "pearson", or "spearman" to blunt jumps and bad quotes.
+        coefficient: Of correlation: "pearson", or "spearman" to blunt jumps and bad quotes.
         restarts: Louvain searches for each split; the best is kept.
         stability: Search again at each frequency and in each window of `months` months.
         control: Shuffle each issuer's returns first. No communities should remain.
     """
-    search = Search(noise, correlation, shuffles, restarts)
+    search = Search(noise, coefficient, shuffles, restarts)
     depth, months = check_count("depth", depth), check_count("months", months)
     root = root_seed(seed)
     market = _load(spreads, returns, read_groups(groups))

@@ -22,7 +22,7 @@ from bncredit.factors._spectrum import (
     split_spectrum,
 )
 
-CORRELATIONS = ("pearson", "spearman")
+COEFFICIENTS = ("pearson", "spearman")
 LEAST_ISSUERS = 4
 MARKET = "all"
 
@@ -32,13 +32,13 @@ class Search:
     """The settings of a search for communities, as `find_communities` describes them."""
 
     noise: str = FORMULA
-    correlation: str = "pearson"
+    coefficient: str = "pearson"
     shuffles: int = 20
     restarts: int = 10
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, NOISE_BOUNDS)
-        check_choice("correlation", self.correlation, CORRELATIONS)
+        check_choice("coefficient", self.coefficient, COEFFICIENTS)
         for name in ("shuffles", "restarts"):
             object.__setattr__(self, name, check_count(name, getattr(self, name)))
 
@@ -103,7 +103,7 @@ def split_returns(
 
     Shuffling takes most of the time, so the formula does without it unless `both_bounds`.
     """
-    ranked = returns.rank() if search.correlation == "spearman" else returns
+    ranked = returns.rank() if search.coefficient == "spearman" else returns
     scores = complete_scores(standardise(ranked))
     shuffles = search.shuffles if both_bounds or search.noise != FORMULA else 0
     spectrum = split_spectrum(scores, search.noise, shuffles, rng)

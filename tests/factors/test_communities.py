@@ -127,7 +127,7 @@ def test_communities_survive_ragged_histories(planted):
 
 
 def test_spearman_is_the_rank_correlation(planted):
-    found = find_communities(planted.spreads, correlation="spearman", stability=False)
+    found = find_communities(planted.spreads, coefficient="spearman", stability=False)
     expected = np.log(planted.spreads).diff().corr("spearman")
     np.testing.assert_allclose(found.correlation, expected, atol=1e-12)
 

@@ -25,7 +25,7 @@ def one_rating(defaults, obligors=500):
 
 def test_the_sp_counts_give_the_reference_fit(market_data):
     with pytest.warns(ReliabilityWarning, match="rating A has fewer than 10 defaults"):
-        fit = fit_defaults(market_data / "data/defaults/sp-1981-2000.csv", correlation="common")
+        fit = fit_defaults(market_data / "data/defaults/sp-1981-2000.csv", common_correlation=True)
     assert [float(f"{100 * p:.3g}") for p in fit.pds] == [0.0427, 0.229, 0.976, 5.04, 20.8]
     assert fit.correlations.round(4).tolist() == [0.0553] * 5
     assert fit.log_likelihood == pytest.approx(-196.123, abs=5e-4)
@@ -70,7 +70,7 @@ def test_the_contagion_test_compares_the_two_fits(fit):
 
 
 def test_no_contagion_is_found_where_there_is_none():
-    fit = fit_defaults(synthetic_default_counts(8, contagion_factor=0), correlation="common")
+    fit = fit_defaults(synthetic_default_counts(8, contagion_factor=0), common_correlation=True)
     assert fit.tests.at[0, "p_value"] > 0.05
 
 
@@ -115,7 +115,6 @@ def test_repeated_rows_are_added_and_announced():
         (one_rating([4, 9, 7]).assign(infecting="maybe"), {}, "infecting must be yes or no"),
         (one_rating([4, 9, 7]).drop(columns="obligors"), {}, "obligors"),
         (one_rating([4, 9, 7]), {"contagion": True}, "needs a year in which an infector defaults"),
-        (one_rating([4, 9, 7]), {"correlation": "0.2"}, "per-rating, common"),
         (one_rating([4, 9, 7]), {"confidence": 95}, "confidence must be"),
     ],
 )

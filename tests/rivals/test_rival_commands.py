@@ -18,6 +18,12 @@ def test_fit_defaults_writes_what_the_python_call_returns(cli, examples, tmp_pat
     assert "warning" not in outcome.err and len(list(tmp_path.iterdir())) == 7
 
 
+def test_one_correlation_for_all_ratings(cli, examples, tmp_path):
+    counts, to = examples / "default-counts.csv", tmp_path / "p.csv"
+    cli("fit-defaults", counts, "--common-correlation", "--to", to)
+    assert (pd.read_csv(to)["parameter"] == "correlation").sum() == 1
+
+
 def test_davis_lo_simulates_the_last_years_obligors(cli, tmp_path):
     (tmp_path / "c.csv").write_text(HEADER + "2001,40,0\n2002,40,9\n2003,45,1\n2004,50,6\n")
     outcome = cli("fit-defaults", tmp_path / "c.csv", "--model", "davis-lo", "--simulate", *SMALL)

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtr
 
-from bncredit._checks import check_choice, check_number, list_names
+from bncredit._checks import check_number, list_names
 from bncredit._warn import warn
 from bncredit.errors import ConvergenceError, InputError, ReliabilityWarning
 from bncredit.losses._rivals._counts import ALL, Source, infector_rates, rating_totals, read_counts
@@ -15,7 +15,6 @@ from bncredit.losses._rivals._defaults_result import DefaultsFit
 from bncredit.losses._rivals._factor_likelihood import FactorLikelihood
 from bncredit.losses._rivals._likelihood import Maximum, Problem, ratio_test
 
-CORRELATIONS = ("per-rating", "common")
 FEW_DEFAULTS = 10
 # With every loading exactly 0 the likelihood is level in all of them, and a search would stall.
 _LEAST_LOADING = 1e-6
@@ -26,7 +25,7 @@ _MOST_SHIFT = 12.0
 def fit_defaults(
     counts: Source,
     *,
-    correlation: str = "per-rating",
+    common_correlation: bool = False,
     contagion: bool | None = None,
     confidence: float = 0.95,
 ) -> DefaultsFit:
@@ -35,7 +34,7 @@ def fit_defaults(
     Args:
         counts: A table with `year`, `obligors` and `defaults`, and optionally `rating`, `sector`
             and `infecting` (yes for rows of infecting firms). Blank counts are an error.
-        correlation: "per-rating", or "common" for one correlation shared by all ratings.
+        common_correlation: Fit one correlation for all ratings, in place of one for each.
         contagion: Whether to fit a contagion factor. By default, if any row is of infectors.
         confidence: The level of the intervals.
 
@@ -43,11 +42,10 @@ def fit_defaults(
         InputError: Defaults exceed obligors, or a rating has no defaults.
         ConvergenceError: The likelihood has no single maximum at a finite point.
     """
-    check_choice("correlation", correlation, CORRELATIONS)
     check_number("confidence", confidence, 0, 1, strict=True)
     table = read_counts(counts)
     contagion = bool(table["infecting"].any()) if contagion is None else contagion
-    model = _Model.build(table, correlation == "common")
+    model = _Model.build(table, common_correlation)
 
     plain = model.problem.holding(-1, 0.0)
     fit = model.report(plain, confidence, None)

@@ -91,23 +91,32 @@ class QueryResult(Result):
         return self._by_state(self._batch.std_errors[0])
 
     def of(self, states: States | Evidence) -> pd.DataFrame:
-        """For each node, the `probability` of being in any of `states`, and its `std_error`."""
-        probability, error = self._batch.of(states)
+        """For each node, the `probability` of being in any of `states`, and its `std_error`.
+
+        A hidden node has a row only if `states` is a mapping that names it.
+        """
+        names, (probability, error) = self._batch._names, self._batch.of(states)
         table = {"probability": probability[0], "std_error": error[0]}
-        return pd.DataFrame(table, index=pd.Index(self._batch._names.nodes, name="node"))
+        index = pd.Index(names.nodes, name="node")
+        shown = ~index.isin(names.hidden) | names.everywhere(states).any(axis=1)
+        return pd.DataFrame(table, index=index)[shown]
 
     def summary(self) -> pd.DataFrame:
         """The probabilities and, if sampled, each node's largest error and the draws behind it."""
         if self.inference == "exact":
-            return self.probabilities
+            return self._observed()
         errors, draws = self.std_errors.max(axis=1), round(self.effective_draws)
-        return self.probabilities.assign(largest_std_error=errors, effective_draws=draws)
+        return self._observed().assign(largest_std_error=errors, effective_draws=draws)
 
     def plot(self) -> "Figure":
         """Draw each node's distribution as a stacked bar."""
         from bncredit.bayesnet._plot import plot_distributions
 
-        return plot_distributions(self.probabilities)
+        return plot_distributions(self._observed())
+
+    def _observed(self) -> pd.DataFrame:
+        hidden = list(self._batch._names.hidden)
+        return self.probabilities.drop(hidden).dropna(axis="columns", how="all")
 
     def _by_state(self, values: NDArray[np.float64]) -> pd.DataFrame:
         names = self._batch._names

@@ -21,8 +21,10 @@ Evidence: TypeAlias = Mapping[str, States]
 class Names:
     """The nodes of a network and the labels of their states."""
 
-    def __init__(self, nodes: Sequence[str], states: Sequence[tuple[str, ...]]) -> None:
-        self.nodes, self.states = tuple(nodes), tuple(states)
+    def __init__(
+        self, nodes: Sequence[str], states: Sequence[tuple[str, ...]], hidden: Sequence[str] = ()
+    ) -> None:
+        self.nodes, self.states, self.hidden = tuple(nodes), tuple(states), tuple(hidden)
         self.index = {node: position for position, node in enumerate(nodes)}
         self.most_states = max(map(len, states))
 
@@ -43,15 +45,16 @@ class Names:
                     allowed[row, node, state] = True
 
     def everywhere(self, states: States | Evidence) -> NDArray[np.bool_]:
-        """(nodes, states): the same states of every node, or a mapping's for the nodes it names."""
+        """(nodes, states): the same states of every node not hidden, or a mapping's for its own."""
         mask = np.zeros((len(self.nodes), self.most_states), dtype=bool)
         if isinstance(states, Mapping):
             for node, chosen in self._choices(states, "states").items():
                 mask[node, chosen] = True
         else:
             labels = _labels(states)
-            for node in range(len(self.nodes)):
-                mask[node, self._positions(node, labels)] = True
+            for node, name in enumerate(self.nodes):
+                if name not in self.hidden:
+                    mask[node, self._positions(node, labels)] = True
         return mask
 
     def describe(self, masks: Mapping[int, NDArray[np.bool_]]) -> str:

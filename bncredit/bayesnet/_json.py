@@ -12,7 +12,7 @@ from bncredit.bayesnet._network import BayesianNetwork
 from bncredit.errors import InputError
 
 FORMAT = "bncredit-network"
-VERSION = 1
+VERSION = 2
 SHARES = ("strength", "direction")
 
 
@@ -26,9 +26,11 @@ def to_json(network: BayesianNetwork) -> str:
         raise InputError(f"metadata must hold only what JSON can: {error}") from error
     fields = {
         "format": _dump(FORMAT),
-        "version": _dump(VERSION),
+        # The lowest version that holds it, so that an earlier release opens all that it can.
+        "version": _dump(2 if network.hidden else 1),
         "written_by": _dump(f"bncredit {__version__}"),
         "metadata": metadata,
+        **({"hidden": _dump(network.hidden)} if network.hidden else {}),
         "edges": _lines(edges.where(edges.notna(), None).to_dict("records")),
         "nodes": _lines(nodes),
     }
@@ -75,7 +77,9 @@ def _network(document: dict[str, Any]) -> BayesianNetwork:
         columns=["from", "to", *SHARES],
         dtype=object,  # the shares are not checked yet
     ).astype({"from": str, "to": str})
-    return network_from_families(families, edges=edges, metadata=_field(document, "metadata", dict))
+    hidden = _field(document, "hidden", list, str) if document["version"] > 1 else ()
+    metadata = _field(document, "metadata", dict)
+    return network_from_families(families, edges=edges, metadata=metadata, hidden=hidden)
 
 
 def _field(record: dict[str, Any], key: str, kind: type, item_kind: type | None = None) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bncredit._checks import list_names
+from bncredit._checks import list_names, resolve_names
 from bncredit._display import Result
 from bncredit.bayesnet._dag import Dag, arc_positions
 from bncredit.bayesnet._data import state_label
@@ -36,6 +36,8 @@ class BayesianNetwork(Queries, Result):
             the last parent changing fastest.
         edges: `from`, `to`, `strength`, `direction` for each arc, if the graph is an average.
         metadata: Anything that JSON can hold. It is saved with the model.
+        hidden: Nodes that stand for something never observed, such as the state of a market.
+            They are queried like any other, but a question about every node passes them over.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class BayesianNetwork(Queries, Result):
         *,
         edges: pd.DataFrame | None = None,
         metadata: Mapping[str, Any] | None = None,
+        hidden: str | Iterable[str] = (),
     ) -> None:
         if not isinstance(dag, Dag) or not dag.nodes:
             raise InputError(f"dag must be a Dag with at least one node; got {dag!r}")
@@ -60,7 +63,7 @@ class BayesianNetwork(Queries, Result):
             for own, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True))
         )
         self._dag = dag
-        self._names = Names(dag.nodes, labels)
+        self._names = Names(dag.nodes, labels, resolve_names(hidden, dag.nodes, "hidden node"))
         self._model = Model(dag._parents, arrays, dag._order)
         # A function, so that a learned network builds its table only if it is asked for.
         self._edges: Callable[[], pd.DataFrame] | None = None
@@ -77,6 +80,11 @@ class BayesianNetwork(Queries, Result):
     def nodes(self) -> tuple[str, ...]:
         """The nodes' names."""
         return self._dag.nodes
+
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        """The nodes that are never observed."""
+        return self._names.hidden
 
     @property
     def states(self) -> dict[str, tuple[str, ...]]:
@@ -144,10 +152,17 @@ class BayesianNetwork(Queries, Result):
         value_label: str = "Probability",
         title: str = "",
     ) -> "Figure":
-        """Draw the graph, with nodes coloured by `values` (0 to 1) and `sources` dark."""
+        """Draw the graph, with nodes coloured by `values` (0 to 1) and `sources` dark.
+
+        Hidden nodes, whose arcs would cover all others, are named in the title instead.
+        """
         from bncredit.bayesnet._plot import plot_edges
 
-        return plot_edges(self.nodes, self.edges, values, sources, value_label, title)
+        edges, shown = self.edges, [node for node in self.nodes if node not in self.hidden]
+        if self.hidden:
+            edges = edges[edges["from"].isin(shown) & edges["to"].isin(shown)]
+            title = f"{title}\nDirect links only: {list_names(self.hidden)} is hidden".strip()
+        return plot_edges(shown, edges, values, sources, value_label, title)
 
 
 def _checked_states(node: str, states: Iterable[object]) -> tuple[str, ...]:

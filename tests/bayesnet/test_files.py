@@ -191,7 +191,7 @@ def test_the_model_file_keeps_edges_and_metadata(data, model):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(version=2), "format version 2, from a newer bncredit"),
+        (lambda d: d.update(version=3), "format version 3, from a newer bncredit"),
         (lambda d: d.update(version="1"), "version must be a whole number"),
         (lambda d: d.update(format="other"), "not a bncredit model file"),
         (lambda d: d.pop("nodes"), "'nodes' is missing"),

@@ -33,8 +33,20 @@ class _Networks(Estimator):
     evidence: States
     event: States
 
+    _query_parameters = ("evidence", "event", "inference", "draws")
+
+    @property
+    def _evidence(self) -> NDArray[np.bool_]:
+        return _mask("evidence", self.evidence)
+
+    @property
+    def _event(self) -> NDArray[np.bool_]:
+        return _mask("event", self.event)
+
     def _read_states(self) -> None:
-        self._evidence, self._event = _mask("evidence", self.evidence), _mask("event", self.event)
+        """Refuse bad states before the fit, not at the first query."""
+        _mask("evidence", self.evidence)
+        _mask("event", self.event)
 
     def _allowed(self, cases: list[list[int]]) -> NDArray[np.bool_]:
         allowed = np.ones((len(cases), len(self.issuers_), len(_STATES)), bool)

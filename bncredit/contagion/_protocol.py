@@ -1,11 +1,13 @@
 """What a contagion estimator is, and what the built-in ones share."""
 
+import copy
 from collections.abc import Iterable, Sequence
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from sklearn import exceptions
 from sklearn.base import BaseEstimator
 
 from bncredit._checks import list_names, resolve_names
@@ -28,8 +30,19 @@ class ContagionEstimator(Protocol):
         """Every issuer's probability, by name, given that all of `sources` default."""
 
 
+class NotFittedError(InputError, exceptions.NotFittedError):
+    """An estimator was asked before `fit`. It is scikit-learn's error and ours."""
+
+
 class Estimator(BaseEstimator):
-    """The checks and labels around a built-in estimator's arithmetic."""
+    """The checks, labels and state around a built-in estimator's arithmetic.
+
+    An estimator holds one whole model, fitted with its present parameters, or none. A `fit` that
+    fails changes nothing, and a new value of a parameter that `_fit` reads discards the model.
+    """
+
+    # Parameters that are read afresh at each query, and so may change after `fit`
+    _query_parameters: ClassVar[tuple[str, ...]] = ()
 
     events_: Events
     issuers_: pd.Index
@@ -37,11 +50,25 @@ class Estimator(BaseEstimator):
     def fit(self, events: Events) -> Self:
         """Learn from `events`, as `find_drawups` returns them. A NaN day is never a calm one."""
         check_events(events)
-        self.issuers_ = pd.Index(events.issuers, name="issuer")
-        self._drawups = drawup_counts(events)
-        self._fit(events)
-        self.events_ = events
+        draft = copy.copy(self)
+        draft._forget()
+        draft.issuers_ = pd.Index(events.issuers, name="issuer")
+        draft._drawups = drawup_counts(events)
+        draft._fit(events)
+        draft.events_ = events
+        self.__dict__ = vars(draft)
         return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # `set_params` comes through here too.
+        shapes_fit = hasattr(self, "events_") and name not in self._query_parameters
+        if shapes_fit and name in self.get_params(False) and not _same(getattr(self, name), value):
+            self._forget()
+        super().__setattr__(name, value)
+
+    def _forget(self) -> None:
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
 
     def predict(self, sources: str | Iterable[str]) -> pd.Series:
         """Each issuer's gamma given that all of `sources` default, and 1 for the sources."""
@@ -61,7 +88,10 @@ class Estimator(BaseEstimator):
 
     def _check_fitted(self) -> None:
         if not hasattr(self, "events_"):
-            raise InputError(f"{type(self).__name__} is not fitted yet; call fit(events) first")
+            raise NotFittedError(
+                f"{type(self).__name__} is not fitted yet; call fit(events) first, and again "
+                "after changing a parameter"
+            )
 
     def _fit(self, events: Events) -> None:
         raise NotImplementedError
@@ -79,6 +109,12 @@ class Estimator(BaseEstimator):
     def _edge_count(self) -> int | None:
         """The number of links, for an estimator that selects some."""
         return None
+
+
+def _same(old: Any, new: Any) -> bool:
+    """Whether a parameter surely keeps its value. Arrays and tables are not compared."""
+    plain = str | int | float | tuple
+    return old is new or (isinstance(old, plain) and isinstance(new, plain) and old == new)
 
 
 def check_events(events: object) -> None:

@@ -7,15 +7,20 @@ import numbers
 from collections.abc import Collection, Iterable
 from types import ModuleType
 
+from bncredit._limits import check_limit
 from bncredit.errors import InputError, MissingExtraError
 
 
-def check_count(name: str, value: object, minimum: int = 1) -> int:
-    """Return `value` if it is a whole number of at least `minimum`. 1e6 counts as whole."""
+def check_count(name: str, value: object, minimum: int = 1, *, kind: str | None = None) -> int:
+    """Return `value` if it is a whole number from `minimum` to the limit of its name or `kind`.
+
+    1e6 counts as whole.
+    """
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
-        if number.is_integer() and number >= minimum:
-            return int(value) if isinstance(value, numbers.Integral) else int(number)
+        whole = isinstance(value, numbers.Integral) or float(value).is_integer()
+        if whole and (count := int(value)) >= minimum:  # type: ignore[call-overload]
+            check_limit(name, count, kind)
+            return count
     raise InputError(f"{name} must be a whole number of at least {minimum}; got {value}")
 
 
@@ -81,6 +86,12 @@ def list_names(names: Iterable[object], most: int = 20) -> str:
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest if texts else "none"
+
+
+def counted(count: float, noun: str, plural: str = "") -> str:
+    """A count with its noun: "1 issuer", "1,200 issuers". Give a `plural` that is not noun + s,
+    as when a verb must agree: `counted(n, "day has", "days have")`."""
+    return f"{count:,.0f} {noun if round(count) == 1 else plural or noun + 's'}"
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bncredit._checks import check_choice, check_count, check_number, list_names
 from bncredit._display import Result
+from bncredit._limits import check_product
 from bncredit._parallel import chunks, map_tasks
 from bncredit._seeds import Seed
 from bncredit._warn import warn
@@ -111,7 +112,8 @@ def bootstrap(
 ) -> BootstrapResult:
     """Run a prepared search on resamples."""
     replicates, threshold = check_count("replicates", replicates), check_threshold(threshold)
-    check_number("replicates", replicates, high=1e7)
+    check_product("searches", replicates=replicates, climbs=search.rules.restarts + 1)
+    check_product(replicates=replicates, nodes=len(search.data.nodes))
     run = partial(search.run, check_block(block, search.data.rows))
     seeds = replicate_seeds(seed, replicates)
     tasks = chunks(replicates, search.task_size())

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import check_choice, check_count, check_number
+from bncredit._checks import check_choice, check_count
 from bncredit._parallel import chunks, map_tasks
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import warn
@@ -41,7 +41,7 @@ class Inference:
     def checked(
         cls, model: Model, inference: str, draws: int, seed: Seed, max_cells: int
     ) -> "Inference":
-        check_number("draws", check_count("draws", draws), high=1e11)
+        check_count("draws", draws)
         inference, max_cells = (
             check_choice("inference", inference, METHODS),
             check_count("max_cells", max_cells),

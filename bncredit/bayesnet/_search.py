@@ -146,8 +146,6 @@ def make_search(
         # Above the rounding in a score, which grows with its terms of up to n log n.
         tolerance=1e-8 + 1e-15 * data.rows**1.5 * math.log(data.rows),
     )
-    for name in ("tabu", "restarts", "perturb"):
-        check_number(name, getattr(rules, name), high=1e6)
     constrained = first.any() or np.count_nonzero(limits) > nodes
     if search not in CLIMBS and (constrained or max_parents is not None or restarts):
         raise InputError(

@@ -11,9 +11,10 @@ from typing import Any
 
 import typer
 
+from bncredit._limits import check_limits
 from bncredit._parallel import workers
 from bncredit._warn import collect_warnings
-from bncredit.cli._options import WorkerOptions
+from bncredit.cli._options import WorkerOptions, is_count, with_count_parser
 from bncredit.cli._output import note
 from bncredit.cli._paths import check_outputs, input_files
 from bncredit.errors import BncreditError
@@ -40,7 +41,9 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
         chosen = next((v for v in values.values() if isinstance(v, WorkerOptions)), WorkerOptions())
+        counts = {p.name: given[p.name] for p in parameters if is_count(p)}
         with _reporting(given):
+            check_limits(counts)
             check_outputs(given)
             with (
                 protecting(input_files(given)),
@@ -49,7 +52,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             ):
                 function(**values)
 
-    flat = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    flat = [with_count_parser(p).replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in parameters]
     command.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return command

@@ -1,9 +1,11 @@
 """Options that several commands share."""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
+from inspect import Parameter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Argument, BadParameter, Option
 
@@ -13,7 +15,25 @@ def count_option(text: str, *names: str, **more: Any) -> Any:
     return Option(*names, help=text, parser=_count, metavar="COUNT", **more)
 
 
+def is_count(parameter: Parameter) -> bool:
+    """Whether an option takes whole numbers, other than the seed."""
+    kind = (get_args(parameter.annotation) or [None])[0]
+    return parameter.name != "seed" and kind in (int, int | None, list[int] | None)
+
+
+def with_count_parser(parameter: Parameter) -> Parameter:
+    """Let a count be written 1e6."""
+    if not is_count(parameter):
+        return parameter
+    kind, option = get_args(parameter.annotation)
+    option = copy(option)
+    option.parser, option.metavar = _count, option.metavar or "COUNT"
+    return parameter.replace(annotation=Annotated[kind, option])
+
+
 def _count(text: str) -> int:
+    with suppress(ValueError):
+        return int(text)
     with suppress(ValueError):
         if (number := float(text)).is_integer():
             return int(number)

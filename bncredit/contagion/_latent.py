@@ -115,7 +115,9 @@ class LatentRegime(Estimator):
 
 
 def _checked_sizes(states: int | Sequence[int]) -> Sizes:
-    sizes = tuple(check_count("states", size) for size in np.atleast_1d(states).tolist())
+    sizes = tuple(
+        check_count("states", size, kind="latent states") for size in np.atleast_1d(states).tolist()
+    )
     if not sizes or max(sizes) > 1000:
         raise InputError(f"states must be one or more numbers up to 1,000; got {states}")
     return sizes

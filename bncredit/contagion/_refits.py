@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 
 from bncredit._checks import check_count, resolve_names
+from bncredit._limits import check_product
 from bncredit._parallel import chunks, map_tasks, workers
 from bncredit._seeds import stream
 from bncredit._warn import collect_warnings, warn
@@ -69,6 +70,7 @@ def run_refits(
     cases = [names] if jointly else [[name] for name in names]
     if len(cases[0]) == len(issuers):
         raise InputError("sources must leave at least one issuer to follow them; got all")
+    check_product(refits=refits, sources=len(cases), issuers=len(issuers))
     fitted = fitted_copy(given, events)
     gamma = gamma_rows(fitted, cases, issuers)
     template, settings = _template(given, fitted, refit_settings)

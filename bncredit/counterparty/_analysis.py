@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bncredit._display import Result
+from bncredit._limits import check_limits
 from bncredit._seeds import Seed, root_seed
 from bncredit._warn import collect_warnings
 from bncredit.counterparty._backtest import HORIZONS, REPLICATES, Backtest, backtest_rate_model
@@ -60,6 +61,7 @@ def analyse_exposure(
     """
     # Without trades, a misspelt option would otherwise pass unnoticed.
     inspect.signature(simulate_exposure).bind_partial(**valuation)
+    check_limits({"replicates": replicates, **valuation})
     root, quotes = root_seed(seed), read_rates(rates)
     fitting: dict[str, Any] = {"window": window, "starts": starts, "seed": root}
     with collect_warnings(forward=True):

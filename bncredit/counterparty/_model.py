@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bncredit._checks import check_count, check_number, list_names
 from bncredit._display import Result, format_level
+from bncredit._limits import check_product
 from bncredit._parallel import chunks, map_tasks
 from bncredit._seeds import Seed, root_seed
 from bncredit.counterparty._periods import in_years
@@ -100,7 +101,8 @@ class RateModel(Result):
             raise InputError(f"times must be one or more, in ascending order; got {times}")
         state = self.states["probability"].to_numpy()
         draw = partial(_draw, to_regimes(self), state, years * self.days_per_year, root_seed(seed))
-        blocks = chunks(check_count("scenarios", scenarios), BLOCK)
+        check_product(scenarios=check_count("scenarios", scenarios), dates=len(years))
+        blocks = chunks(int(scenarios), BLOCK)
         changes = np.concatenate(list(map_tasks(draw, blocks, "Rate paths")))
         return pd.DataFrame(self.spot * np.exp(changes), columns=pd.Index(years, name="years"))
 

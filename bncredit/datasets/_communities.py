@@ -9,6 +9,7 @@ import pandas as pd
 
 from bncredit._checks import check_count, check_number
 from bncredit._display import Result
+from bncredit._limits import check_product
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit.errors import InputError
 
@@ -62,6 +63,7 @@ def synthetic_communities(
     counts = [check_count("subcommunities", count) for count in subcommunities]
     leaves = check_count("the number of subcommunities", sum(counts))
     issuers, days = check_count("issuers", issuers, leaves), check_count("days", days, 2)
+    check_product(issuers=issuers, days=days)
     named = {"market": market, "community": community, "subcommunity": subcommunity}
     shares = np.array([check_number(name, share, 0, 1) for name, share in named.items()])
     if shares.sum() > 0.8:

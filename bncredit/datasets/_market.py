@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bncredit._checks import check_count, check_number, list_names, resolve_names
 from bncredit._display import Result
+from bncredit._limits import check_product
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit.datasets._market_events import EventProcess, plant_arcs
 from bncredit.datasets._market_issuers import invent_issuers
@@ -105,6 +106,7 @@ def synthetic_market(
     """
     issuers = check_count("issuers", issuers, minimum=2)
     days = check_count("days", days, minimum=3 * WINDOW)
+    check_product(issuers=issuers, days=days)
     sovereigns = check_count("sovereigns", sovereigns)
     if sovereigns > issuers:
         raise InputError(f"sovereigns must be at most issuers ({issuers}); got {sovereigns}")

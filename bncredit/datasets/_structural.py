@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from bncredit._checks import check_count, check_number
 from bncredit._display import Result
+from bncredit._limits import check_product
 from bncredit._normal import bivariate_normal_cdf
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit.losses import Structural, read_portfolio
@@ -54,6 +55,7 @@ def synthetic_pd_history(
         check_count("parentless", parentless, 2),
     )
     days, rho = check_count("days", days, 2), check_number("correlation", correlation, 0, 0.99)
+    check_product(issuers=children + parentless, days=days)
     rng, width = stream(root_seed(seed)), len(str(max(children, parentless)))
     names = ["Parent 1", "Parent 2", *(f"Other {n:0{width}}" for n in range(1, parentless - 1))]
     names += [f"Child {n:0{width}}" for n in range(1, children + 1)]

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._checks import check_choice, check_count, check_number, list_names
+from bncredit._limits import check_product
 from bncredit._parallel import chunks, map_tasks
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import warn
@@ -24,7 +25,6 @@ R = TypeVar("R")
 PERCENTS = (10, 25, 50, 100)
 # Latent draws in one block of scenarios: few enough to stay in the processor's cache.
 _BLOCK_CELLS = 250_000
-_MOST_YEARS = 100
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class PDModel:
         seed: Seed = 0,
     ) -> None:
         self._system = check_system(system)
-        self._years = check_count("years", check_number("years", years, 1, _MOST_YEARS))
+        self._years = check_count("years", years, kind="interbank years")
         self._update = check_choice("update", update, UPDATES)
         self._scenarios = check_count("scenarios", scenarios, 2)
         rate = check_number("discount_rate", discount_rate, -0.5, 1)
@@ -80,6 +80,7 @@ class PDModel:
         """
         count = len(self._hits) if each_network else 0
         names = ["standard", "contagion", *(f"{self._system.method}-{n + 1}" for n in range(count))]
+        check_product(scenarios=self._scenarios, loss_columns=len(names))
         rows = np.concatenate(list(self._map(partial(_losses, count), "Interbank losses")), axis=1)
         return pd.DataFrame(rows.T, columns=names)
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bncredit._checks import check_choice, check_count, check_number, resolve_names
 from bncredit._display import Result, format_value
+from bncredit._limits import check_product
 from bncredit._parallel import map_tasks
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import warn
@@ -126,6 +127,7 @@ def read_banking_system(
     else:
         totals = _balanced_totals(table, balance)
         if reconstruction == "sparse":
+            check_product(networks=count, pairs_of_banks=len(table) ** 2)
             draw = partial(_draw_network, *totals, attraction, loan_share, root)
             matrices = list(map_tasks(draw, range(count), "Networks"))
         else:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bncredit._checks import check_count, list_names
+from bncredit._limits import check_product
 from bncredit._seeds import Seed, root_seed
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
@@ -25,7 +26,6 @@ from bncredit.losses._result import LossResult
 from bncredit.losses._severity import Severity
 from bncredit.losses._two_threshold import TwoThreshold
 
-MOST_SCENARIOS = 10**9
 _ALARM = 6  # standard errors; among 10,000 issuers a false alarm is still rare
 
 
@@ -79,6 +79,8 @@ def simulate(
     if importance_sampling:
         plan = with_importance_sampling(plan, levels)
 
+    if keep_losses:
+        check_product(scenarios=scenarios, models=len(plan.rules))
     totals, weights = run(plan, levels[0], keep_losses)
     samples = {name: total.parts[0] for name, total in totals.items()}
     rates = default_rates(model, {name: t.rates for name, t in totals.items()}, samples[STANDARD])
@@ -109,9 +111,7 @@ def simulate(
 
 
 def check_scenarios(scenarios: int) -> int:
-    if (count := check_count("scenarios", scenarios)) > MOST_SCENARIOS:
-        raise InputError(f"scenarios must be at most {MOST_SCENARIOS:,}; got {count:,}")
-    return count
+    return check_count("scenarios", scenarios)
 
 
 def risk_frame(samples: Mapping[str, Distribution], levels: tuple[float, ...]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from scipy.stats import binom
 from bncredit._checks import check_count, check_number, list_names
 from bncredit._display import Result
 from bncredit._warn import warn
-from bncredit.errors import ConvergenceError, InputError, ReliabilityWarning
+from bncredit.errors import ConvergenceError, ReliabilityWarning
 from bncredit.losses._read import PortfolioLike
 from bncredit.losses._rivals._comparison import MechanismComparison
 from bncredit.losses._rivals._counts import Source, rating_totals, read_counts
@@ -24,7 +24,6 @@ from bncredit.losses._simulate import simulate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_OBLIGORS = 100_000
 # Bounds on logit(pd) and on the log of the infection's hazard, -log(1 - infection).
 _LOW, _HIGH = np.array([-30.0, -30.0]), np.array([30.0, 2.5])
 
@@ -36,9 +35,7 @@ def davis_lo_distribution(obligors: int, direct_pd: float, infection: float) -> 
     default infects each other obligor with probability `infection`. The mean default rate is
     1 - (1 - direct_pd) (1 - direct_pd x infection)^(obligors - 1).
     """
-    n = check_count("obligors", obligors)
-    if n > MOST_OBLIGORS:
-        raise InputError(f"obligors must be at most {MOST_OBLIGORS:,}; got {n:,}")
+    n = check_count("obligors", obligors, kind="Davis-Lo obligors")
     p, q = check_number("direct_pd", direct_pd, 0, 1), check_number("infection", infection, 0, 1)
     counts = np.arange(n + 1)
     direct, total = np.exp(binom.logpmf(counts, n, p)), np.zeros(n + 1)

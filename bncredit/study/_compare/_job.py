@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bncredit._checks import check_count, check_number, list_names
+from bncredit._limits import check_limits, check_product
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit.contagion import ESTIMATORS, BaseRate
 from bncredit.contagion._protocol import check_events
@@ -73,6 +74,7 @@ def compare(
     """
     root, scenarios = root_seed(seed), check_scenarios(scenarios)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
+    check_limits({k: v for k, v in (settings or {}).items() if k != "states"})
     sets = check_count("sets", sets)
     listed = list(sizes) if isinstance(sizes, Iterable) else [sizes]
     sizes = sorted({check_count("sizes", size) for size in listed})
@@ -90,6 +92,7 @@ def compare(
     check_events(events)
     issuers = list(events.issuers)
     splits = make_folds(events, folds, gap, bool(walk_forward))
+    check_product(sets=sets, sizes=len(sizes), issuers=len(issuers), folds=len(splits))
     cases = _cases(issuers, sizes, sets, root)
     known = None if truth is None else true_gammas(truth, events, cases)
     losses = None if portfolio is None else _prepare_losses(portfolio, events, root)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 
 from bncredit._checks import check_count
+from bncredit._limits import check_product
 from bncredit._warn import collect_warnings, warn
 from bncredit.bayesnet._data import encode
 from bncredit.bayesnet._search import make_search
@@ -91,6 +92,7 @@ def make_cells(
     A cell differs from its reference in setting or in period, never both: the first setting is
     compared with its previous period, and the others with the first setting in the same period.
     """
+    check_product("experiment cells", settings=len(pairs) * len(drawups), periods=len(spans))
     cells: list[Cell] = []
     for setting, (method, drawup) in enumerate(product(pairs, drawups)):
         for period, rows in enumerate(spans):

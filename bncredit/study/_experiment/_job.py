@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bncredit._checks import check_count, list_names, resolve_names
+from bncredit._limits import check_limits, check_product
 from bncredit._parallel import map_tasks
 from bncredit._seeds import Seed, root_seed
 from bncredit._warn import collect_warnings, warn
@@ -83,6 +84,7 @@ def experiment(
     assert found.panel is not None
     names = _sources(sources, found)
     settings = estimator.get_params()
+    check_limits({"draws": draws, "max_cells": max_cells})
     check_count("replicates", settings["replicates"], 0)
     pairs = methods(
         axis("scores", scores, "bic"),
@@ -92,6 +94,7 @@ def experiment(
     )
     days = shared.drawups.index
     cells = make_cells(pairs, list(events), periods(len(days), rolling, step))
+    check_product("searches", cells=len(cells), replicates=settings["replicates"])
     asking = {"evidence": evidence, "event": event, "inference": inference, "draws": draws}
     plan = Plan(events, settings, asking | {"max_cells": max_cells, "seed": root})
 

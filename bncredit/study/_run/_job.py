@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from bncredit._checks import check_choice, check_count, check_number, list_names
+from bncredit._limits import check_limits
 from bncredit._seeds import Seed, root_seed
 from bncredit._warn import collect_warnings, warn
 from bncredit.contagion import ContagionEstimator, NetworkEstimator
@@ -60,6 +61,7 @@ def run(
             (`frequency`, ...) and `simulate` (`scenarios`, `importance_sampling`, ...).
     """
     root, steps = root_seed(seed), Options.sort(options, run)
+    check_limits(options)
     refits = check_count("refits", refits, minimum=0 if refits == 0 else 2)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
     steps.losses["levels"] = check_levels(steps.losses["levels"])

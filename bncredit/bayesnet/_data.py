@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import list_names, unknown_name
+from bncredit._checks import counted, list_names, unknown_name
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 
@@ -84,8 +84,9 @@ def _encode_column(node: str, column: pd.Series) -> tuple[NDArray, tuple[str, ..
             raise InputError(f"column {node!r} must hold labels or numbers: {error}") from error
         if len(values.categories) > MOST_UNDECLARED_STATES:
             raise InputError(
-                f"column {node!r} has {len(values.categories):,} distinct values, so it does not "
-                "look discrete. Drop it, bin it with pandas.cut, or declare it categorical"
+                f"column {node!r} has {counted(len(values.categories), 'distinct value')}, so it "
+                "does not look discrete. Drop it, bin it with pandas.cut, or declare it "
+                "categorical"
             )
     labels = tuple(state_label(state) for state in values.categories.tolist())
     if len(set(labels)) < len(labels):
@@ -104,8 +105,8 @@ def _complete_rows(nodes: tuple[str, ...], codes: NDArray[np.int32]) -> NDArray[
         raise InputError(f"data has no complete row. Drop columns with missing values: {where}")
     warn(
         DataWarning(
-            f"the network leaves out {(~keep).sum():,} of {keep.size:,} rows, which have missing "
-            f"values in {where}"
+            f"the network leaves out {(~keep).sum():,} of {counted(keep.size, 'row')}, which have "
+            f"missing values in {where}"
         )
     )
     return np.ascontiguousarray(codes[:, keep])

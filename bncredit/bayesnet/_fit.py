@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_choice, check_count, check_number, list_names
+from bncredit._checks import check_choice, check_count, check_number, counted, list_names
 from bncredit._seeds import Seed
 from bncredit._warn import warn
 from bncredit.bayesnet._averaging import Pairs
@@ -98,7 +98,7 @@ def _fit(
         if cells > MOST_TABLE_CELLS:
             raise InputError(
                 f"a table must hold at most {MOST_TABLE_CELLS:,} probabilities; got {cells:,} for "
-                f"{node} with its {len(parents)} parents"
+                f"{node} with its {counted(len(parents), 'parent')}"
             )
         cell = np.zeros(data.rows, dtype=np.int64)
         for member, states in zip((*parents, own), shape, strict=True):

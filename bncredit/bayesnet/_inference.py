@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import check_choice, check_count
+from bncredit._checks import check_choice, check_count, counted
 from bncredit._parallel import chunks, map_tasks
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import warn
@@ -118,8 +118,9 @@ class Inference:
             warn(
                 ReliabilityWarning(
                     f"exact inference would need more than max_cells={self.max_cells:,} allows, "
-                    f"so the answer is sampled with {self.draws:,} draws and has a standard error. "
-                    "For an exact one, raise max_cells or learn the network with fewer parents"
+                    f"so the answer is sampled with {counted(self.draws, 'draw')} and has a "
+                    "standard error. For an exact one, raise max_cells or learn the network with "
+                    "fewer parents"
                 )
             )
         return plan
@@ -151,8 +152,8 @@ def _warn_if_few(effective: NDArray, few: float) -> None:
     if effective.min() < few:
         warn(
             ReliabilityWarning(
-                f"the evidence is so rare that an answer rests on about {effective.min():.0f} "
-                "effective draws, too few to trust it or its standard error. Raise draws, or use "
-                "inference exact or likelihood"
+                "the evidence is so rare that an answer rests on about "
+                f"{counted(effective.min(), 'effective draw')}, too few to trust it or its "
+                "standard error. Raise draws, or use inference exact or likelihood"
             )
         )

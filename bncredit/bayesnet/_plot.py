@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bncredit._checks import check_number, resolve_names
+from bncredit._checks import check_number, counted, resolve_names
 from bncredit._plotting import (
     COLOURS,
     GREY,
@@ -94,7 +94,7 @@ def plot_strengths(pairs: pd.DataFrame, threshold: float, replicates: int) -> Fi
     ax.plot(rank[~kept], strengths[~kept], "x", color=GREY, markersize=4, label="Too weak")
     ax.axhline(threshold, color=COLOURS[1], linestyle="--", label=f"Threshold {threshold:.3g}")
     ax.set(xlabel="Pairs, strongest first", ylim=(-0.02, 1.02))
-    ax.set_ylabel(f"Share of {replicates:,} replicates that join the pair")
+    ax.set_ylabel(f"Share that join the pair, of {counted(replicates, 'replicate')}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False)
     return figure

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_number, list_names
+from bncredit._checks import check_number, counted, list_names
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import warn
 from bncredit.bayesnet._answers import (
@@ -223,6 +223,6 @@ class Queries:
             return InputError(f"the evidence is impossible: {text} has probability 0")
         remedy = "use inference exact or likelihood" if inference == "logic" else "raise max_cells"
         return InputError(
-            f"none of {int(draws):,} draws met the evidence {text}, which is impossible or very "
-            f"rare. Raise draws, or {remedy}"
+            f"none of {counted(int(draws), 'draw')} met the evidence {text}, which is impossible "
+            f"or very rare. Raise draws, or {remedy}"
         )

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import check_count
+from bncredit._checks import check_count, counted
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit.bayesnet._kernels import lean_kernel, random_unit
 from bncredit.errors import InputError
@@ -32,7 +32,7 @@ def check_block(block: int | None, rows: int) -> int:
     """The block length, which is 1 for the plain bootstrap."""
     length = 1 if block is None else check_count("block", block)
     if length > max(rows // 2, 1):
-        raise InputError(f"block must be at most half of the {rows:,} rows; got {block}")
+        raise InputError(f"block must be at most half of the {counted(rows, 'row')}; got {block}")
     return length
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit._checks import counted
 from bncredit.cli._options import OutOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import SpreadOptions, SpreadsArgument
@@ -135,7 +136,7 @@ def _show_members(result: "Communities") -> None:
     ordered = result.membership.sort_values("affinity", ascending=False, kind="stable")
     members = ordered.reset_index().groupby(finest)["issuer"]
     table = members.agg(issuers="size", members=lambda names: list_names(names, 15))
-    show(table, f"{result.count} communities, most typical members first")
+    show(table, f"{counted(result.count, 'community', 'communities')}, most typical members first")
     for label in ("sector", "region"):
         if label in result.membership:
             show(result.composition(label).T.rename_axis(label), f"Issuers by {label}")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit._checks import counted
 from bncredit.cli._options import (
     OutOption,
     ReplicatesOption,
@@ -97,7 +98,7 @@ def compare(
         # Good estimators differ in the fourth decimal.
         for column in ("brier", "log_loss", "difference", "lower", "upper"):
             table[column] = table[column].map("{:.4f}".format)
-        show(table, f"Out of sample, {count} source{'s' * (count != 1)} (lower is better)")
+        show(table, f"Out of sample, {counted(count, 'source')} (lower is better)")
         best, second = table["estimator"].iloc[:2]
         pairs = result.differences.set_index(["sources", "measure", "estimator", "reference"])
         lead, lower, upper = pairs.sort_index().loc[count, "brier", best, second]

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
+from bncredit._checks import counted
 from bncredit.cli._options import OutOption, ToOption
 from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
@@ -43,8 +44,12 @@ def drawups(
     written = write_together({to: table}, out, files)
 
     show(summary, most=200)
-    say(f"{len(table):,} days, of which {events.complete.sum():,} have a state for every issuer.")
+    whole = counted(events.complete.sum(), "has", "have")
+    say(f"{counted(len(table), 'day')}, of which {whole} a state for every issuer.")
     if market := events.settings["market"]:
-        say(f"The filter on {market} removed {events.settings['market_removed']:,} drawups.")
+        say(
+            f"The filter on {market} removed "
+            f"{counted(events.settings['market_removed'], 'drawup')}."
+        )
     for line in written:
         say(line)

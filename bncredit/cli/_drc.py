@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit._checks import counted
 from bncredit.cli._communities import MarketOptions
 from bncredit.cli._options import OutOption, ScenariosOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show, write_together
@@ -84,7 +85,9 @@ def drc(
     fit = result.comparison.fit.round(4)
     show(fit.filter(regex="factors|r_squared"), f"Fit to {result.comparison.frequency} returns")
     show(fit.filter(like="error"), "Implied less empirical correlations")
-    title = f"Default risk charge: 99.9% VaR over {scenarios:,} scenarios, with 95% intervals"
+    title = (
+        f"Default risk charge: 99.9% VaR over {counted(scenarios, 'scenario')}, with 95% intervals"
+    )
     show(result.charge.drop(columns="std_error"), title, most=None)
     for line in written:
         say(line)

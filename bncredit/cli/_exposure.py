@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from bncredit._checks import counted
 from bncredit.cli._options import OutOption, SeedOption, WorkerOptions, count_option
 from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import TableOptions
@@ -121,7 +122,7 @@ def exposure(
         title = "Backtest: the probability that a correct model shows a smaller distance"
         show(result.backtest.summary(), title)
     if result.exposure:
-        show(result.exposure.summary(), f"Exposure over {valuation.scenarios:,} scenarios")
+        show(result.exposure.summary(), f"Exposure over {counted(valuation.scenarios, 'scenario')}")
     for line in written:
         say(line)
 

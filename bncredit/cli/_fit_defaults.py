@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from bncredit._checks import counted
 from bncredit.cli._fit_options import (
     PANEL,
     ConfidenceOption,
@@ -92,7 +93,11 @@ def fit_defaults(
     written = write_together({to: fit.parameters}, out, tables)
 
     years = fit.counts["year"].nunique()
-    show(fit.parameters, f"Fit to {years} years, with {100 * confidence:g}% intervals", most=None)
+    show(
+        fit.parameters,
+        f"Fit to {counted(years, 'year')}, with {100 * confidence:g}% intervals",
+        most=None,
+    )
     say(f"Log-likelihood: {fit.log_likelihood:.3f}\n")
     if plain is not None:
         title = f"Refit without contagion (log-likelihood {plain.log_likelihood:.3f})"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit._checks import counted
 from bncredit.cli._options import count_option
 from bncredit.cli._output import show
 
@@ -82,7 +83,10 @@ def show_simulation(losses: "MechanismComparison | None") -> None:
         return
     run, tails = losses.simulation, losses.tails
     means = tails.drop_duplicates("model")[["model", "preserves_mean", "mean", "std"]]
-    size = f"{len(run.portfolio.issuers):,} issuers over {run.settings['scenarios']:,} scenarios"
+    size = (
+        f"{counted(len(run.portfolio.issuers), 'issuer')} over "
+        f"{counted(run.settings['scenarios'], 'scenario')}"
+    )
     show(means.reset_index(drop=True), f"Loss of {size}")
     tails = tails.drop(columns=means.columns[1:])
     tails.insert(3, "std_error", run.risk.query("measure == 'var'")["std_error"].to_numpy())

@@ -1,5 +1,6 @@
 """`bncredit inspect`."""
 
+from bncredit._checks import counted
 from bncredit.cli._options import OutOption, ToOption
 from bncredit.cli._output import say, show, write_together
 from bncredit.cli._spread_options import SpreadOptions, SpreadsArgument
@@ -25,8 +26,9 @@ def inspect(
 
     dates = panel.quotes.index
     say(
-        f"{len(panel.issuers):,} issuers, {len(dates):,} dates from {dates[0]:%Y-%m-%d} to "
-        f"{dates[-1]:%Y-%m-%d}, {result.frequency}, {result.weekend_rows:,} weekend rows"
+        f"{counted(len(panel.issuers), 'issuer')}, {counted(len(dates), 'date')} from "
+        f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}, {result.frequency}, "
+        f"{counted(result.weekend_rows, 'weekend row')}"
         + ("" if panel.recovery is None else ", with recovery rates")
         + "\n"
     )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from bncredit._checks import counted
 from bncredit.cli._fit_options import number_or_path
 from bncredit.cli._options import OutOption, ScenariosOption, SeedOption, ToOption, WorkerOptions
 from bncredit.cli._output import say, show, write_together
@@ -91,7 +92,9 @@ def interbank(
         )
     written = write_together({to: result.ranking}, out, _files(result) if out else None)
 
-    show(result.summary(), f"Loss by year {years}, {update} update, {scenarios:,} scenarios")
+    show(
+        result.summary(), f"Loss by year {years}, {update} update, {counted(scenarios, 'scenario')}"
+    )
     beta, error = (format_value(x) for x in (result.pd_beta.value, result.pd_beta.std_error))
     say(f"PDBeta: each 1% rise in all PDs adds {beta} to the mean loss (standard error {error}).\n")
     show(result.ranking, "Banks by systemic importance")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit._checks import counted
 from bncredit.cli._network_options import NetworkOptions
 from bncredit.cli._options import OutOption, SeedOption, WorkerOptions
 from bncredit.cli._output import say, show, write_together
@@ -62,13 +63,15 @@ def _show(network: "BayesianNetwork") -> None:
     if len(table):
         show(table.dropna(axis="columns"))
     say(
-        f"{len(table):,} arcs among {len(network.nodes):,} issuers, from {record['rows']:,} days, "
-        f"{dates['start']} to {dates['end']}."
+        f"{counted(len(table), 'arc')} among {counted(len(network.nodes), 'issuer')}, from "
+        f"{counted(record['rows'], 'day')}, {dates['start']} to {dates['end']}."
     )
     if record["replicates"]:
         say(
-            f"strength: the share of {record['replicates']:,} replicates that join the pair; "
-            f"kept from {record['threshold']:.3g}. direction: the share of those pointing this way."
+            "strength: the share of "
+            f"{counted(record['replicates'], 'replicate that joins', 'replicates that join')} the "
+            f"pair; kept from {record['threshold']:.3g}. direction: the share of those pointing "
+            "this way."
         )
     joined = {*table["from"], *table["to"]}
     if alone := [name for name in network.nodes if name not in joined]:
@@ -76,7 +79,7 @@ def _show(network: "BayesianNetwork") -> None:
     if apart := unlinked_pairs(network.dag):
         pairs = len(network.nodes) * (len(network.nodes) - 1) // 2
         say(
-            f"In {apart:,} of the {pairs:,} pairs, one's default leaves the other at its baseline. "
-            "Weak links get no arc, so that is no proof of safety."
+            f"In {apart:,} of the {counted(pairs, 'pair')}, one's default leaves the other at its "
+            "baseline. Weak links get no arc, so that is no proof of safety."
         )
     say("Arcs show whose spreads jump together. Their directions are not causal.")

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bncredit._checks import counted
 from bncredit.errors import InputError
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def show(table: "pd.DataFrame", title: str = "", most: int | None = 60) -> None:
         console.print(Text(_visible(title), style="bold"))
     console.print(grid)
     if len(table) > len(text):
-        say(f"... and {len(table) - len(text):,} more rows")
+        say(f"... and {counted(len(table) - len(text), 'more row')}")
     say("")
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit._checks import counted
 from bncredit.cli._loss_options import LossOptions
 from bncredit.cli._network_options import NetworkOptions
 from bncredit.cli._options import SeedOption, WorkerOptions, panel_option
@@ -126,7 +127,7 @@ def show_run(result: "RunResult", out: Path) -> None:
         "es_range_upper": "  gamma range to",
     }
     losses = result.summary()[list(rows)].rename(columns=rows).T.dropna(how="all")
-    show(losses.rename_axis("loss"), f"Loss over {count:,} scenarios")
+    show(losses.rename_axis("loss"), f"Loss over {counted(count, 'scenario')}")
     if len(hit := result.hardest_hit()):
         names = {"source": "sovereign", "gamma_used": "gamma", "conditional_loss": "mean loss"}
         table = hit[["source", "gamma_used", "adjustment", "conditional_loss"]].rename(

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bncredit._checks import counted
 from bncredit.cli._loss_options import (
     LoadingsOption,
     LossOptions,
@@ -45,7 +46,11 @@ def simulate(
     parts = result.contributions() if contributions or out else None
     written = write_together({to: result.risk}, out, _files(result, parts) if out and parts else {})
 
-    show(result.risk, f"Loss over {engine.scenarios:,} scenarios, with 95% intervals", most=None)
+    show(
+        result.risk,
+        f"Loss over {counted(engine.scenarios, 'scenario')}, with 95% intervals",
+        most=None,
+    )
     capital = result.capital.pivot(index="level", columns="model", values="capital")
     show(capital[result.models], "Economic capital: VaR less the mean loss")
     if parts is not None:

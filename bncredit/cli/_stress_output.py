@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bncredit._checks import list_names
+from bncredit._checks import counted, list_names
 from bncredit._display import format_level, format_value
 from bncredit.cli._output import say, show
 from bncredit.study import ReverseStress, ScenarioResults, StressMatrix, StressResult
@@ -70,7 +70,8 @@ def _show_one(result: StressResult) -> None:
     if result.inference != "exact":
         kind = "accepted" if result.inference == "logic" else "effective"
         how = (
-            f"{result.inference.capitalize()} sampling, {result.effective_draws:,.0f} {kind} draws"
+            f"{result.inference.capitalize()} sampling, "
+            f"{counted(result.effective_draws, kind + ' draw')}"
         )
     say(f"{how}. The model sees this scenario on {100 * result.evidence_probability:.3g}% of days.")
 

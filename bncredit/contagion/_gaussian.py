@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtr, ndtri, softmax
 from scipy.stats import norm, qmc
 
-from bncredit._checks import check_count, check_number, list_names, resolve_names
+from bncredit._checks import check_count, check_number, counted, list_names, resolve_names
 from bncredit._normal import bivariate_normal_cdf
 from bncredit._warn import warn
 from bncredit.contagion._frequency import known_share
@@ -108,5 +108,9 @@ def _fit_loadings(returns: pd.DataFrame, factors: int | None) -> NDArray:
             break
         np.fill_diagonal(correlation, systematic)
     else:
-        warn(ReliabilityWarning(f"the fit of {factors} factors did not converge. Try fewer"))
+        warn(
+            ReliabilityWarning(
+                f"the fit of {counted(factors, 'factor')} did not converge. Try fewer"
+            )
+        )
     return loadings * np.where(loadings.sum(axis=0) < 0, -1, 1)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count, check_number
+from bncredit._checks import check_count, check_number, counted
 from bncredit._display import Result
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import warn
@@ -90,8 +90,9 @@ def gamma_intervals(
     if (len(sample) + 1) * tail < 1 - 1e-9:
         warn(
             ReliabilityWarning(
-                f"{len(sample)} refits are too few for {confidence:.4g} confidence, so the "
-                f"intervals are too narrow. Use at least {np.ceil(1 / tail - 1 - 1e-9):.0f}"
+                f"{counted(len(sample), 'refit is', 'refits are')} too few for {confidence:.4g} "
+                "confidence, so the intervals are too narrow. Use at least "
+                f"{np.ceil(1 / tail - 1 - 1e-9):.0f}"
             )
         )
     lower, upper = np.nanquantile(sample, [tail, 1 - tail], axis=0, method="weibull")

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from bncredit._checks import check_count, check_number
+from bncredit._checks import check_count, check_number, counted
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import warn
 from bncredit.contagion._latent_choice import (
@@ -77,8 +77,9 @@ class LatentRegime(Estimator):
         if stopped:
             warn(
                 ReliabilityWarning(
-                    f"EM did not converge within {MOST_STEPS} steps in {stopped} of {len(sizes)} "
-                    "hidden-state models, which are used as they stood. Try fewer states"
+                    f"EM did not converge within {MOST_STEPS} steps in {stopped} of "
+                    f"{counted(len(sizes), 'hidden-state model')}, which are used as they stood. "
+                    "Try fewer states"
                 )
             )
 

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from bncredit._checks import check_count, resolve_names
+from bncredit._checks import check_count, counted, resolve_names
 from bncredit._limits import check_product
 from bncredit._parallel import chunks, map_tasks, workers
 from bncredit._seeds import stream
@@ -147,7 +147,7 @@ def _edge_count(fitted: ContagionEstimator) -> int | None:
 def _report_failures(name: str, problems: list[str], gammas: NDArray) -> None:
     if not problems:
         return
-    text = f"{name}: {len(problems)} of {len(gammas)} refits failed in whole or part"
+    text = f"{name}: {len(problems)} of {counted(len(gammas), 'refit')} failed in whole or part"
     if (~np.isnan(gammas)).sum(axis=0).min() < max(len(gammas) // 4, 1):
         raise InputError(f"{text}, too many to go on. The first: {problems[0]}")
     warn(ReliabilityWarning(f"{text}, and are left out. The first: {problems[0]}"))

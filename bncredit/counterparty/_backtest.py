@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_choice, check_count, list_names
+from bncredit._checks import check_choice, check_count, counted, list_names
 from bncredit._display import Result
 from bncredit._parallel import map_tasks
 from bncredit._seeds import Seed, root_seed
@@ -118,7 +118,9 @@ def backtest_rate_model(
     result = Backtest(*(pd.concat(parts, ignore_index=True) for parts in (scores, transforms)))
     best = replicates / (replicates + 1)
     if best < RED and (result.scores["probability"] >= best).any():
-        message = f"a distance exceeds all {replicates:,} simulated ones: its yellow may be red"
+        message = (
+            f"a distance exceeds all {counted(replicates, 'simulated one')}: its yellow may be red"
+        )
         warn(ReliabilityWarning(f"{message}. Use at least 10,000 replicates"))
     return result
 
@@ -187,9 +189,9 @@ def _calibrations(
     if failed:
         warn(
             ReliabilityWarning(
-                f"no start converged to {model} distinct states in {len(failed)} of {len(fits)} "
-                f"calibrations ({list_names(failed, 5)}), so the one before each stayed in use. "
-                "Try more starts or fewer states"
+                f"no start converged to {counted(model, 'distinct state')} in {len(failed)} of "
+                f"{counted(len(fits), 'calibration')} ({list_names(failed, 5)}), so the one before "
+                "each stayed in use. Try more starts or fewer states"
             )
         )
     return found

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import import_extra
+from bncredit._checks import counted, import_extra
 from bncredit._seeds import stream
 from bncredit.counterparty._regimes import Regimes
 from bncredit.errors import ConvergenceError, InputError
@@ -39,7 +39,7 @@ def estimate(returns: NDArray, states: int, starts: int, root: int, where: str) 
     needed = RETURNS_PER_PARAMETER * count_parameters(states)
     if len(returns) < needed:
         raise InputError(
-            f"a model with {states} state{'s' * (states > 1)} needs at least {needed} daily "
+            f"a model with {counted(states, 'state')} needs at least {needed} daily "
             f"returns; got {len(returns)} {where}. Use a longer window or fewer states"
         )
     centre, scale = returns.mean(), returns.std()
@@ -57,9 +57,9 @@ def estimate(returns: NDArray, states: int, starts: int, root: int, where: str) 
     models = [model for model in climbs if model is not None]
     if not models:
         raise ConvergenceError(
-            f"none of {starts} starts converged to {states} distinct states {where}. A state "
-            "collapses onto one jump or onto repeated quotes when the data cannot support it: "
-            "use fewer states, more starts or another window"
+            f"none of {counted(starts, 'start')} converged to {counted(states, 'distinct state')} "
+            f"{where}. A state collapses onto one jump or onto repeated quotes when the data "
+            "cannot support it: use fewer states, more starts or another window"
         )
     best = max(models, key=lambda model: model.monitor_.history[-1])
     value, probabilities = best.score_samples(sample)

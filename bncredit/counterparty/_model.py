@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bncredit._checks import check_count, check_number, list_names
+from bncredit._checks import check_count, check_number, counted, list_names
 from bncredit._display import Result, format_level
 from bncredit._limits import check_product
 from bncredit._parallel import chunks, map_tasks
@@ -204,6 +204,7 @@ def _probabilities(name: str, values: Any, shape: tuple[int, ...]) -> NDArray[np
     if array.shape != shape or not ((array >= 0).all() and np.allclose(array.sum(axis=-1), 1)):
         size = " by ".join(map(str, shape))
         raise InputError(
-            f"{name} must be {size} probabilities, each row summing to 1; got {values}"
+            f"{name} must be {counted(size, 'probability', 'probabilities')}, each row summing to "
+            f"1; got {values}"
         )
     return array / array.sum(axis=-1, keepdims=True)

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from bncredit._checks import counted
 from bncredit._plotting import COLOURS, GREY, MARKERS, new_figure, series_style
 
 # They darken in order, so that the bands also read in grey.
@@ -53,7 +54,9 @@ def plot_transforms(transforms: pd.DataFrame) -> Figure:
             ordered = np.sort(values)
             gap = (np.arange(len(ordered)) + 0.5) / len(ordered) - ordered
             ax.plot(ordered, gap, label=model, **series_style(position))
-        ax.set(title=f"{horizon}: {len(ordered)} forecasts", xlabel="Transform", xlim=(0, 1))
+        ax.set(
+            title=f"{horizon}: {counted(len(ordered), 'forecast')}", xlabel="Transform", xlim=(0, 1)
+        )
     grid[0, 0].set_ylabel("Empirical less uniform distribution")
     handles = grid[0, 0].get_legend_handles_labels()[0]
     figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import list_names, resolve_names
+from bncredit._checks import counted, list_names, resolve_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables import read_series
@@ -59,12 +59,13 @@ def read_rates(
 
     inside = column[quotes.index[0] : quotes.index[-1]]
     if blanks := (inside.isna() & (inside.index.day_of_week < 5)).sum():
-        warn(DataWarning(f"left out {blanks:,} weekdays on which {name} has no quote"))
+        warn(DataWarning(f"left out {counted(blanks, 'weekday')} on which {name} has no quote"))
     if steps.max() > _LONGEST_HOLIDAY:
         warn(
             DataWarning(
-                f"{name} has no quote in the {steps.max():,.0f} days to {steps.idxmax():%Y-%m-%d}, "
-                "and the move over a gap counts as one day's. Use start or end to avoid it"
+                f"{name} has no quote in the {counted(steps.max(), 'day')} to "
+                f"{steps.idxmax():%Y-%m-%d}, and the move over a gap counts as one day's. Use "
+                "start or end to avoid it"
             )
         )
     return (1 / quotes if invert else quotes).rename_axis("date")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import list_names
+from bncredit._checks import counted, list_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors._calibrate import Design, regress
@@ -28,8 +28,8 @@ def average_factors(returns: pd.DataFrame, labels: pd.DataFrame, min_group: int)
     market = average(returns)
     if market.count() < LEAST_OWN_PERIODS:
         raise InputError(
-            f"the issuers' histories overlap in only {market.count()} periods; a factor model "
-            f"needs {LEAST_OWN_PERIODS}. Choose issuers that are quoted at the same time"
+            f"the issuers' histories overlap in only {counted(market.count(), 'period')}; a factor "
+            f"model needs {LEAST_OWN_PERIODS}. Choose issuers that are quoted at the same time"
         )
     if market.std() < 1e-8:
         raise InputError("the issuers' returns cancel exactly, so they have no global factor")
@@ -55,8 +55,8 @@ def average_factors(returns: pd.DataFrame, labels: pd.DataFrame, min_group: int)
         remedy = "A subcommunity's issuers take their community's" if nested else "Merge groups"
         warn(
             DataWarning(
-                f"a group needs {min_group} issuers with a common history to have a factor, so "
-                f"these have none: {list_names(small)}. {remedy}; or lower min_group"
+                f"a group needs {counted(min_group, 'issuer')} with a common history to have a "
+                f"factor, so these have none: {list_names(small)}. {remedy}; or lower min_group"
             )
         )
     return Design(pd.DataFrame(factors), uses, members)

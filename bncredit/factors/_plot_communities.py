@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from bncredit._checks import counted
 from bncredit._plotting import COLOURS, DIVERGING, GREY, draw_heatmap, new_figure, plain
 from bncredit.factors._market import LABELS
 
@@ -143,7 +144,7 @@ def _draw_shares(ax: Axes, counts: pd.DataFrame) -> None:
     if counts.shape[1] > _MOST_GROUPS:
         rest = counts.iloc[:, _MOST_GROUPS - 1 :]
         counts = counts.drop(columns=rest.columns)
-        counts[f"{rest.shape[1]} others"] = rest.sum(axis=1)
+        counts[counted(rest.shape[1], "other")] = rest.sum(axis=1)
     shares = 100 * counts.div(counts.sum(axis=1), axis=0)
     starts = shares.cumsum(axis=1) - shares
     for position, name in enumerate(shares):

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 from numpy.typing import NDArray
 
+from bncredit._checks import counted
 from bncredit._display import format_level
 from bncredit._plotting import COLOURS, GREY, draw_heatmap, money_axis, new_figure, plain
 
@@ -121,4 +122,8 @@ def _name_bars(ax: Axes, names: pd.Index) -> None:
 
 
 def _part(shown: pd.DataFrame, whole: pd.DataFrame) -> str:
-    return f": the first {len(shown)} of {len(whole)} banks" if len(shown) < len(whole) else ""
+    return (
+        f": the first {len(shown)} of {counted(len(whole), 'bank')}"
+        if len(shown) < len(whole)
+        else ""
+    )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_choice, check_number, list_names, name_key
+from bncredit._checks import check_choice, check_number, counted, list_names, name_key
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import rating_pd
@@ -88,7 +88,11 @@ def read_exposures(source: Any, banks: pd.DataFrame, direction: str | None) -> p
     check_choice("direction", direction, DIRECTIONS)
     matrix = read_bank_matrix(source, banks.index, "exposure matrix")
     if blanks := (matrix.isna().to_numpy() & ~np.eye(len(matrix), dtype=bool)).sum():
-        warn(DataWarning(f"read {blanks:,} blank cells of the exposure matrix as no exposure"))
+        warn(
+            DataWarning(
+                f"read {counted(blanks, 'blank cell')} of the exposure matrix as no exposure"
+            )
+        )
     matrix = matrix.fillna(0.0)
     require(matrix.min(axis=1), matrix.min(axis=1) >= 0, "exposures must be at least 0")
     own = pd.Series(np.diag(matrix), banks.index)

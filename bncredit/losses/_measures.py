@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bncredit._checks import check_number
+from bncredit._checks import check_number, counted
 from bncredit._display import format_level
 from bncredit._warn import warn
 from bncredit.errors import InputError, ReliabilityWarning
@@ -85,7 +85,10 @@ def _sample(losses: ArrayLike, weights: ArrayLike | None) -> Distribution:
         return Distribution.of(values)
     sizes = _vector("weights", weights)
     if len(sizes) != len(values):
-        raise InputError(f"weights must be one for each of {len(values)} losses; got {len(sizes)}")
+        raise InputError(
+            f"weights must be one for each of {counted(len(values), 'loss', 'losses')}; got "
+            f"{len(sizes)}"
+        )
     if sizes.min() < 0 or sizes.max() == 0:
         raise InputError(f"weights must be at least 0 and not all 0; got {sizes.min():g}")
     return Distribution.of(values[sizes > 0], sizes[sizes > 0] / sizes.max())

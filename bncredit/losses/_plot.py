@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from bncredit._checks import check_choice, check_count
+from bncredit._checks import check_choice, check_count, counted
 from bncredit._display import format_level
 from bncredit._plotting import COLOURS, GREY, MARKERS, money_axis, new_figure, plain, series_style
 from bncredit.losses._contributions import Contributions
@@ -86,7 +86,7 @@ def plot_contributions(result: Contributions, by: str, most: int) -> Figure:
     ax.set_title(f"Contributions to {format_level(result.level)} ES by {by}{part}")
     ax.set_xlabel("Mean loss in the tail, with its 95% Monte Carlo interval")
     count = table["model"].nunique()
-    title = f"The first {len(models)} of {count} models" if len(models) < count else None
+    title = f"The first {len(models)} of {counted(count, 'model')}" if len(models) < count else None
     figure.legend(title=title, frameon=False, loc="outside lower center", ncols=min(count, 3))
     return figure
 

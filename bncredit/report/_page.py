@@ -8,6 +8,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from bncredit._checks import counted
 from bncredit._display import format_level, format_value
 from bncredit.report import _tables
 from bncredit.study import RunResult
@@ -28,6 +29,7 @@ def render(result: RunResult, title: str) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"value": format_value, "level": format_level, "percent": _percent}
+    environment.filters["counted"] = counted
     sources = _sources(result)
     return environment.get_template("report.html").render(
         result=result,

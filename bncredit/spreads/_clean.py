@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count, check_number, list_names
+from bncredit._checks import check_count, check_number, counted, list_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads import _quality
@@ -126,7 +126,7 @@ def _calendar(quotes: pd.DataFrame, max_gap: int, records: list[Record]) -> pd.D
         records += [("", "weekend", day, day, 1) for day in weekend]
         warn(
             DataWarning(
-                f"{len(weekend):,} weekend rows were left out, "
+                f"{counted(len(weekend), 'weekend row was', 'weekend rows were')} left out, "
                 f"from {weekend[0]:%Y-%m-%d} to {weekend[-1]:%Y-%m-%d}"
             )
         )
@@ -186,9 +186,9 @@ def _clean_index(index: Panel, dates: pd.DatetimeIndex, policy: Any) -> pd.Serie
     if len(absent := dates[series.isna()]):
         warn(
             DataWarning(
-                f"the market index {name} has no usable quote on {len(absent):,} of {len(dates):,} "
-                f"days, between {absent[0]:%Y-%m-%d} and {absent[-1]:%Y-%m-%d}; "
-                "drawups on those days are not filtered"
+                f"the market index {name} has no usable quote on {len(absent):,} of "
+                f"{counted(len(dates), 'day')}, between {absent[0]:%Y-%m-%d} and "
+                f"{absent[-1]:%Y-%m-%d}; drawups on those days are not filtered"
             )
         )
     return series

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bncredit._checks import list_names, name_key
+from bncredit._checks import counted, list_names, name_key
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._labels import QUOTE_FIELDS
@@ -52,7 +52,7 @@ def choose(found: list[Series], wanted: dict[str, str], duplicates: str) -> list
     if not choices:
         raise InputError("no issuer has such quotes: " + ("; ".join(notes) or "only recoveries"))
     for text, names in notes.items():
-        whom = f"all {len(names):,} issuers" if 3 < len(names) == len(choices) else None
+        whom = f"all {counted(len(names), 'issuer')}" if 3 < len(names) == len(choices) else None
         if text.startswith("left out") or not whom:
             whom = list_names(names, 10)
         warn(DataWarning(f"{whom}: {text}"))

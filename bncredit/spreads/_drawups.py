@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count, check_number, list_names
+from bncredit._checks import check_count, check_number, counted, list_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._clean import clean_spreads
@@ -49,8 +49,8 @@ def find_drawups(
     quotes = panel.quotes
     if len(quotes) < window + 2:
         raise InputError(
-            f"too few days: a window of {window} needs at least {window + 2} days of spreads; "
-            f"got {len(quotes)}. Give a longer history or a shorter --window"
+            f"too few days: a window of {window} needs at least {counted(window + 2, 'day')} of "
+            f"spreads; got {len(quotes)}. Give a longer history or a shorter --window"
         )
 
     warn_of_sample(panel.left_out, quotes)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_choice, check_count, resolve_names
+from bncredit._checks import check_choice, check_count, counted, resolve_names
 from bncredit._display import Result
 from bncredit.errors import InputError
 from bncredit.spreads._panel import Panel
@@ -112,8 +112,8 @@ class Events(Result):
         steps = np.asarray(offsets)
         if steps.shape != (len(self.issuers),) or steps.dtype.kind not in "iu":
             raise InputError(
-                f"offsets must be one whole number for each of {len(self.issuers)} issuers; "
-                f"got {offsets}"
+                "offsets must be one whole number for each of "
+                f"{counted(len(self.issuers), 'issuer')}; got {offsets}"
             )
         drawups = self.drawups.to_numpy()
         origin = np.arange(drawups.size).reshape(len(steps), -1)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bncredit._checks import counted
 from bncredit._display import Result
 from bncredit.spreads import _quality
 from bncredit.spreads._panel import Panel
@@ -106,7 +107,7 @@ def inspect_spreads(spreads: Spreads) -> Inspection:
 
 
 def _detail(finding: str, series: np.ndarray, dates: pd.Index, start: int, stop: int) -> str:
-    since = f"{stop - start:,} days from {dates[start]:%Y-%m-%d}"
+    since = f"{counted(stop - start, 'day')} from {dates[start]:%Y-%m-%d}"
     if finding == "gap":
         return f"no quote for {since}"
     if finding == "stale":

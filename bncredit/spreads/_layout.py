@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bncredit._checks import list_names, name_key
+from bncredit._checks import counted, list_names, name_key
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._headers import Header, read_headers
@@ -231,6 +231,6 @@ def _in_basis_points(
 
 def _warn_of_columns(grid: Grid, names: list[str], why: str) -> None:
     if names:
-        count = f"{len(names):,} column{'s' if len(names) > 1 else ''}"
+        count = counted(len(names), "column")
         listed = list_names(dict.fromkeys(names), 10)
         warn(DataWarning(f"{grid.name}: {count} left out for holding {why}: {listed}"))

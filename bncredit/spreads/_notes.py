@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import list_names
+from bncredit._checks import counted, list_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 
 _MESSAGES = {
     "non-positive": "zero or negative quotes, as after a default, count as missing",
-    "stale": "quotes unchanged for more than {max_stale} days count as missing (--max-stale)",
+    "stale": "quotes unchanged for more than {max_stale} count as missing (--max-stale)",
     "spike": "one-day spikes, by a factor of {spike:g} or more, were removed (--spike)",
-    "filled": "gaps of up to {max_gap} days were filled with the last quote (--max-gap)",
+    "filled": "gaps of up to {max_gap} were filled with the last quote (--max-gap)",
     "gap": "longer gaps stay missing",
 }
 _CAUSES = {
@@ -39,7 +39,8 @@ def warn_of_repairs(found: pd.DataFrame, policy: dict[str, Any]) -> None:
             for name, days, start, end in totals.itertuples()
         ]
         if names:
-            warn(DataWarning(f"{message.format(**policy)}: {list_names(names, 12)}"))
+            spans = {name: _days(policy[name]) for name in ("max_gap", "max_stale")}
+            warn(DataWarning(f"{message.format(**policy | spans)}: {list_names(names, 12)}"))
 
 
 def warn_of_issuers(found: pd.DataFrame, quotes: pd.DataFrame, chosen: np.ndarray) -> None:
@@ -53,9 +54,9 @@ def warn_of_issuers(found: pd.DataFrame, quotes: pd.DataFrame, chosen: np.ndarra
     ]
     warn(
         DataWarning(
-            f"left out {len(names):,} of {len(chosen):,} issuers, because too few of the "
-            f"{len(quotes):,} days would remain with them: {list_names(names, 60)}. To include "
-            "them use --keep NAME, --start and --end, or a lower --min-coverage"
+            f"left out {len(names):,} of {counted(len(chosen), 'issuer')}, because too few of the "
+            f"{counted(len(quotes), 'day')} would remain with them: {list_names(names, 60)}. To "
+            "include them use --keep NAME, --start and --end, or a lower --min-coverage"
         )
     )
 
@@ -70,8 +71,8 @@ def warn_of_sample(found: pd.DataFrame | None, quotes: pd.DataFrame) -> None:
         period = f", {_span(dates[0], dates[-1])}" if len(dates) else ""
         warn(
             DataWarning(
-                f"all {quotes.shape[1]:,} issuers have a usable quote on {len(dates):,} of "
-                f"{len(quotes):,} days{period}; a network learns from those alone. "
+                f"all {counted(quotes.shape[1], 'issuer')} have a usable quote on {len(dates):,} "
+                f"of {counted(len(quotes), 'day')}{period}; a network learns from those alone. "
                 f"Missing on the others: {list_names(names, 12)}"
             )
         )
@@ -113,4 +114,4 @@ def _span(start: pd.Timestamp, end: pd.Timestamp) -> str:
 
 
 def _days(count: int) -> str:
-    return f"{count:,} day{'' if count == 1 else 's'}"
+    return counted(count, "day")

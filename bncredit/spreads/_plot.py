@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from bncredit._checks import counted
 from bncredit._plotting import COLOURS, GREY, new_figure, plain
 from bncredit.spreads import _quality
 
@@ -51,7 +52,9 @@ def plot_spreads(quotes: pd.DataFrame, drawups: pd.DataFrame | None = None) -> F
         ax.remove()
     figure.supylabel("Spread (bp)", fontsize=10)
     more = quotes.shape[1] - len(names)
-    figure.supxlabel("Date" + (f" ({more:,} more issuers not shown)" if more else ""), fontsize=10)
+    figure.supxlabel(
+        "Date" + (f" ({counted(more, 'more issuer')} not shown)" if more else ""), fontsize=10
+    )
     keys: list = []
     if drawups is not None:
         label = "start of a drawup (number in brackets)"

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import list_names, name_key
+from bncredit._checks import counted, list_names, name_key
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._headers import Header
@@ -78,7 +78,7 @@ def _name_after_files(found: list[tuple[str, list[Series]]]) -> list[Series]:
         if rename:
             warn(
                 DataWarning(
-                    f"{len(group):,} files have different quotes under the header "
+                    f"{counted(len(group), 'file')} have different quotes under the header "
                     f"{header.text!r}, so each is named after its file"
                 )
             )
@@ -136,7 +136,11 @@ def _read(grids: list[Grid], stem: str, wanted: dict[str, str]) -> list[Series]:
         )
     if len(grids) > 1 and not settled:
         used = list_names(repr(grid.sheet) for grid in chosen)
-        warn(DataWarning(f"{grids[0].source}: read {used} of {len(grids)} sheets (--sheet)"))
+        warn(
+            DataWarning(
+                f"{grids[0].source}: read {used} of {counted(len(grids), 'sheet')} (--sheet)"
+            )
+        )
     return [series for sheet in sheets for series in sheet]
 
 

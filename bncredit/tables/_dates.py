@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bncredit._checks import counted
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables._calendar import NO_DAY, ORDERS, iso, numbers_as_days
@@ -118,7 +119,8 @@ def _undo_swap(grid: Grid, days: np.ndarray, as_text: np.ndarray) -> np.ndarray:
     warn(
         DataWarning(
             f"{grid.name}: a spreadsheet had swapped day and month in "
-            f"{(repaired != days).sum():,} dates; they were swapped back, which puts all in order"
+            f"{counted((repaired != days).sum(), 'date')}; they were swapped back, which puts all "
+            "in order"
         )
     )
     return repaired

@@ -3,6 +3,7 @@
 import codecs
 import re
 
+from bncredit._checks import counted
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 
@@ -62,7 +63,11 @@ def _mend(data: bytes, source: str) -> bytes:
         lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"),
         data.decode("utf-8", "surrogateescape"),
     )
-    warn(DataWarning(f"{source} mixes UTF-8 with another encoding; read as cp1252: {count} bytes"))
+    warn(
+        DataWarning(
+            f"{source} mixes UTF-8 with another encoding; read as cp1252: {counted(count, 'byte')}"
+        )
+    )
     return text.encode()
 
 

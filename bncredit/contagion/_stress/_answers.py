@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_count
+from bncredit._checks import check_count, counted
 from bncredit._parallel import chunks
 from bncredit._warn import warn
 from bncredit.contagion._stress._model import CreditModel, Names
@@ -49,7 +49,11 @@ def issuer_probabilities(model: CreditModel, scenario: Scenario, baseline: pd.Se
         table["observed"] = seen.of(model.event_states)[0][0]
         table.loc[scenario.sources, "observed"] = 1.0 if likelihood else np.nan
     if is_rare(model, likelihood):
-        seen_on = f", or {likelihood * model.days:.2g} of {model.days:,} days" if model.days else ""
+        seen_on = (
+            f", or {likelihood * model.days:.2g} of {counted(model.days, 'day')}"
+            if model.days
+            else ""
+        )
         warn(
             ReliabilityWarning(
                 f"scenario {scenario.name!r} has probability {likelihood:.2g} in the model"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_number, list_names
+from bncredit._checks import check_number, counted, list_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FactorModel
@@ -61,8 +61,8 @@ def _mean_correlation(values: pd.DataFrame) -> float:
     warn(
         DataWarning(
             f"no asset correlation was given, so {mean:.3f} stands in for every pair: the mean "
-            f"among the {values.shape[1]} issuers without parents. Any co-movement beyond it is "
-            "read as contagion"
+            f"among the {counted(values.shape[1], 'issuer')} without parents. Any co-movement "
+            "beyond it is read as contagion"
         )
     )
     return mean

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import list_names
+from bncredit._checks import counted, list_names
 from bncredit._parallel import map_tasks
 from bncredit._warn import collect_warnings, warn
 from bncredit.contagion import ContagionEstimator
@@ -90,7 +90,7 @@ def _pass_on_warnings(by_name: dict[str, list[_Answer]]) -> None:
         if doubts and ReliabilityWarning not in texts:
             texts[ReliabilityWarning] = [f"in a fold, {warning}" for warning in doubts]
         for kind, (first, *others) in texts.items():
-            more = f" (and {len(others):,} more such warnings)" if others else ""
+            more = f" (and {counted(len(others), 'more such warning')})" if others else ""
             names[kind, first + more].append(name)
     for (kind, text), sharing in names.items():
         warn(kind(f"{list_names(sharing)}: {text}"))

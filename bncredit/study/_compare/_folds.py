@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import check_count
+from bncredit._checks import check_count, counted
 from bncredit.errors import InputError
 from bncredit.spreads import Events
 
@@ -38,8 +38,9 @@ def make_folds(events: Events, folds: int, gap: int | None, walk_forward: bool) 
     least = min((len(fold.train) for fold in made), default=0)
     if least < _LEAST_DAYS or folds + walk_forward > len(rows):
         raise InputError(
-            f"too few days: {len(rows):,} do not give {folds} folds with a gap of {width} and at "
-            f"least {_LEAST_DAYS} days to train on. Use a longer period or other folds"
+            f"too few days: {len(rows):,} do not give {counted(folds, 'fold')} with a gap of "
+            f"{width} and at least {_LEAST_DAYS} days to train on. Use a longer period or other "
+            "folds"
         )
     return made
 

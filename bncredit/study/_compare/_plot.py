@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.special import ndtri
 
+from bncredit._checks import counted
 from bncredit._display import format_level, format_value
 from bncredit._plotting import (
     COLOURS,
@@ -107,4 +108,4 @@ def plot_risk_range(table: pd.DataFrame, confidence: float) -> Figure:
 
 
 def _sources(size: object) -> str:
-    return "1 source" if size == 1 else f"{size} sources"
+    return counted(size, "source")

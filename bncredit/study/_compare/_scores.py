@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import list_names
+from bncredit._checks import counted, list_names
 from bncredit._seeds import root_seed, stream
 from bncredit._warn import warn
 from bncredit.bayesnet import resample_rows
@@ -95,7 +95,11 @@ def score_folds(
             key = root_seed(stream(root, 1))
             found[size] = _score(list(held_out), forecasts, block, confidence, key)
         else:
-            warn(DataWarning(f"no score for {size} sources: no test day has a set with a follower"))
+            warn(
+                DataWarning(
+                    f"no score for {counted(size, 'source')}: no test day has a set with a follower"
+                )
+            )
     if not found:
         raise InputError("nothing to score: no test day has drawups at all sources of a set")
     scores, differences, reliability = (_stacked(found, k) for k in range(3))

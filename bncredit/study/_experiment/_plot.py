@@ -7,6 +7,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bncredit._checks import counted
 from bncredit._plotting import (
     COLOURS,
     GREY,
@@ -117,7 +118,7 @@ def plot_edges(table: pd.DataFrame, labels: list[str]) -> Figure:
     every = -(-len(labels) // _MOST_NAMED)
     ax.set_xticks(np.arange(len(labels))[::every], labels[::every], rotation=90, size=8)
     count = f"{len(shown)} of {len(pairs):,}" if len(shown) < len(pairs) else len(pairs)
-    figure.suptitle(f"{count} joined pairs, those that move most first")
+    figure.suptitle(f"{counted(count, 'joined pair')}, those that move most first")
     figure.legend(frameon=False, loc="outside lower center", ncols=2)
     return figure
 
@@ -128,7 +129,7 @@ def plot_gammas(gammas: pd.DataFrame, given: str) -> Figure:
     table = gammas[gammas.index.isin(widest)].drop(columns="range")
     title = f"Gamma, {given}"
     if len(table) < len(gammas):
-        title += f": the {len(table)} of {len(gammas):,} issuers that move most"
+        title += f": the {len(table)} of {counted(len(gammas), 'issuer')} that move most"
     if table.shape[1] > len(COLOURS):
         width = float(np.clip(4.5 + 0.25 * table.shape[1], 7, 18))
         figure, ax = new_figure(width, 3.2 + 0.21 * len(table))

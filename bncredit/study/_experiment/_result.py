@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bncredit._checks import list_names
+from bncredit._checks import counted, list_names
 from bncredit._display import Result
 from bncredit.bayesnet import Dag, compare_structures
 from bncredit.errors import InputError
@@ -124,4 +124,4 @@ class Experiment(Result):
     def _given(self) -> str:
         if len(self.sources) == 1:
             return f"given {self.sources[0]}"
-        return f"averaged over {len(self.sources)} sources"
+        return f"averaged over {counted(len(self.sources), 'source')}"

@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import list_names
+from bncredit._checks import counted, list_names
 from bncredit._warn import warn
 from bncredit.contagion import (
     ContagionEstimator,
@@ -73,10 +73,10 @@ def warn_of_unjoined(name: str, fitted: ContagionEstimator, links: pd.Series) ->
     if apart := [issuer for issuer, source in links.items() if not above[issuer] & above[source]]:
         warn(
             ReliabilityWarning(
-                f"{name}: {len(apart)} of {len(links)} linked issuers are independent of their "
-                f"sovereign in the network, so their gamma is only their usual rate of drawups: "
-                f"{list_names(apart, 12)}. A sparse network understates co-movement; set it beside "
-                "--estimator pooled-network or latent-regime"
+                f"{name}: {len(apart)} of {counted(len(links), 'linked issuer')} are independent "
+                "of their sovereign in the network, so their gamma is only their usual rate of "
+                f"drawups: {list_names(apart, 12)}. A sparse network understates co-movement; set "
+                "it beside --estimator pooled-network or latent-regime"
             )
         )
 

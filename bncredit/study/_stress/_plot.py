@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bncredit._checks import counted
 from bncredit._plotting import (
     COLOURS,
     GREY,
@@ -55,7 +56,9 @@ def plot_joint(joint: pd.DataFrame, name: str) -> Figure:
     ax.plot(counts, joint["probability"], "o-", color=COLOURS[1], ms=4, label="Scenario")
     ax.plot(counts, joint["baseline"], "o--", color=GREY, mfc="white", ms=4, label="Baseline")
     ax.set(ylabel="Probability", ylim=(0, 1.03), title=_title(name))
-    ax.set_xlabel(f"At least this many of the {len(joint) - 1} issuers have a spread jump")
+    ax.set_xlabel(
+        f"At least this many of the {counted(len(joint) - 1, 'issuer')} have a spread jump"
+    )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(frameon=False, loc="outside lower center", ncols=2)
     return figure

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count
+from bncredit._checks import check_count, counted
 from bncredit._seeds import Seed, stream
 from bncredit._warn import collect_warnings, warn
 from bncredit.bayesnet._evidence import States
@@ -95,7 +95,9 @@ def reverse_stress(
     given = list(sizes) if isinstance(sizes, Iterable) else [sizes]
     wanted = sorted({check_count("size", size) for size in given})
     if not wanted or wanted[-1] > len(pool):
-        raise InputError(f"sizes must be from 1 to the {len(pool)} candidates; got {given}")
+        raise InputError(
+            f"sizes must be from 1 to the {counted(len(pool), 'candidate')}; got {given}"
+        )
 
     tables, searches = [], []
     for size in wanted:
@@ -165,17 +167,22 @@ def _warn_of_limits(model: CreditModel, table: pd.DataFrame, search: pd.DataFram
     for row in search[~search["exhaustive"]].itertuples():
         warn(
             ReliabilityWarning(
-                f"the search for {row.size} defaults was not exhaustive: it tried {row.searched:,} "
-                f"of {row.possible:,} sets, those that extend the worst smaller sets, so a worse "
-                f"one may exist. Set max_sets to {row.possible} to try them all"
+                f"the search for {counted(row.size, 'default')} was not exhaustive: it tried "
+                f"{row.searched:,} of {counted(row.possible, 'set')}, those that extend the worst "
+                f"smaller sets, so a worse one may exist. Set max_sets to {row.possible} to try "
+                "them all"
             )
         )
     if rare := sum(is_rare(model, chance) for chance in table["evidence_probability"]):
-        how = f"on fewer than {FEW_DAYS} of its {model.days:,} days" if model.days else "rarely"
+        how = (
+            f"on fewer than {FEW_DAYS} of its {counted(model.days, 'day')}"
+            if model.days
+            else "rarely"
+        )
         warn(
             ReliabilityWarning(
-                f"the model expects {rare} of the {len(table)} sets listed to jump together {how}, "
-                "so their losses come from its structure and prior rather than from days like "
-                "them. See evidence_probability"
+                f"the model expects {rare} of the {counted(len(table), 'set')} listed to jump "
+                f"together {how}, so their losses come from its structure and prior rather than "
+                "from days like them. See evidence_probability"
             )
         )

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bncredit._checks import check_count, check_number
 from bncredit._display import Result
 from bncredit.bayesnet._evidence import Evidence, Names, States
-from bncredit.bayesnet._sampling import effective_draws, standard_error
+from bncredit.bayesnet._sampling import Estimates, effective_draws, standard_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +24,7 @@ class QueryBatch(Result):
     Attributes:
         probabilities: Shape (sets, nodes, most states), in the network's order. NaN throughout
             for a set whose evidence is impossible or, if sampled, was never met.
-        evidence_probability: Shape (sets,); 0 for those sets.
+        evidence_probability: Shape (sets,); 0 for those sets, and for any below 1e-323.
         inference: What gave the answers: exact, logic or likelihood.
     """
 
@@ -32,13 +32,17 @@ class QueryBatch(Result):
     evidence_probability: NDArray[np.float64]
     inference: str
     _squares: NDArray[np.float64] = field(kw_only=True)
+    _unseen: NDArray[np.float64] = field(kw_only=True)
+    _possible: NDArray[np.bool_] = field(kw_only=True)
     _names: Names = field(kw_only=True)
 
     @property
     def std_errors(self) -> NDArray[np.float64]:
         """Monte Carlo errors of `probabilities`; 0 if exact."""
         total = self._squares.sum(axis=-1, keepdims=True)
-        return standard_error(self.probabilities, self._squares, total)
+        in_doubt = self._possible & (self._possible.sum(axis=-1, keepdims=True) > 1)
+        unseen = self._unseen[:, None, None] * in_doubt
+        return standard_error(self.probabilities, self._squares, total, unseen)
 
     @property
     def effective_draws(self) -> NDArray[np.float64]:
@@ -47,12 +51,14 @@ class QueryBatch(Result):
 
     def of(self, states: States | Evidence) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """P(node is in any of `states`) and its standard error, each of shape (sets, nodes)."""
-        mask = self._names.everywhere(states).astype(float)
-        probability = np.minimum(np.einsum("ijk,jk->ij", self.probabilities, mask), 1)
+        mask = self._names.everywhere(states)
+        probability = np.minimum(np.einsum("ijk,jk->ij", self.probabilities, mask * 1.0), 1)
         if self.inference == "exact":
             return probability, probability * 0
-        squares = np.einsum("ijk,jk->ij", self._squares, mask)
-        return probability, standard_error(probability, squares, self._squares.sum(axis=-1))
+        squares = np.einsum("ijk,jk->ij", self._squares, mask * 1.0)
+        in_doubt = (self._possible & mask).any(axis=-1) & (self._possible & ~mask).any(axis=-1)
+        unseen = self._unseen[:, None] * in_doubt
+        return probability, standard_error(probability, squares, self._squares.sum(axis=-1), unseen)
 
     def summary(self) -> pd.DataFrame:
         """Each set's probability and effective draws."""
@@ -190,15 +196,19 @@ class JointResult(Result):
         return plot_counts(self.counts)
 
 
-def count_table(shares: NDArray[np.float64], squares: NDArray[np.float64]) -> pd.DataFrame:
-    """`JointResult.counts` from each count's share and squared weights."""
+def count_table(estimates: Estimates, possible: NDArray[np.bool_]) -> pd.DataFrame:
+    """`JointResult.counts` from the estimates of each count, and which counts can occur."""
+    shares, squares = estimates.probabilities[0, 0], estimates.squares[0, 0]
+    below = possible.cumsum() - possible
+    unseen = estimates.unseen * (possible & (possible.sum() > 1))
+    tail_unseen = estimates.unseen * ((below > 0) & (below < possible.sum()))
     tail = np.minimum(shares[::-1].cumsum()[::-1], 1)
     tail[0] = 1
     tail_squares = squares[::-1].cumsum()[::-1]
     table = {
         "probability": shares,
-        "std_error": standard_error(shares, squares, tail_squares[0]),
+        "std_error": standard_error(shares, squares, tail_squares[0], unseen),
         "at_least": tail,
-        "at_least_std_error": standard_error(tail, tail_squares, tail_squares[0]),
+        "at_least_std_error": standard_error(tail, tail_squares, tail_squares[0], tail_unseen),
     }
     return pd.DataFrame(table).rename_axis("count")

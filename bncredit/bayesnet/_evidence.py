@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import list_names
+from bncredit._checks import check_number, list_names
 from bncredit.bayesnet._dag import position_of
 from bncredit.bayesnet._data import state_label
 from bncredit.errors import InputError
@@ -16,6 +16,8 @@ from bncredit.errors import InputError
 # One state's label, or several of which any may hold. A number matches its label: 0.5 is "0.5".
 States: TypeAlias = str | float | Iterable[str | float]
 Evidence: TypeAlias = Mapping[str, States]
+# For some nodes, how likely what was seen is in each of their states.
+SoftEvidence: TypeAlias = Mapping[str, Mapping[Any, float]]
 
 
 class Names:
@@ -47,7 +49,7 @@ class Names:
     def everywhere(self, states: States | Evidence) -> NDArray[np.bool_]:
         """(nodes, states): the same states of every node not hidden, or a mapping's for its own."""
         mask = np.zeros((len(self.nodes), self.most_states), dtype=bool)
-        if isinstance(states, Mapping):
+        if _is_mapping(states):
             for node, chosen in self._choices(states, "states").items():
                 mask[node, chosen] = True
         else:
@@ -57,6 +59,24 @@ class Names:
                     mask[node, self._positions(node, labels)] = True
         return mask
 
+    def likelihoods(self, soft: SoftEvidence | None) -> dict[int, NDArray[np.float64]]:
+        """For each node named, by position, a likelihood for each of its states."""
+        likelihoods = {}
+        for node, given in self._by_node(soft, "soft", "{'A': {'0': 0.1, '1': 0.9}}").items():
+            name, known = self.nodes[node], self.states[node]
+            labels = _labels(given.keys()) if isinstance(given, Mapping | pd.Series) else []
+            states = self._positions(node, labels) if labels else []
+            if sorted(states) != list(range(len(known))):
+                raise InputError(
+                    f"soft must map each state of {name} ({list_names(known)}) to one likelihood; "
+                    f"got {given!r}"
+                )
+            values = [check_number(f"a likelihood of {name}", x, 0) for _, x in given.items()]
+            if not any(values):
+                raise InputError(f"a likelihood of {name} must be above 0; got 0 for every state")
+            likelihoods[node] = np.array(values)[np.argsort(states)]
+        return likelihoods
+
     def describe(self, masks: Mapping[int, NDArray[np.bool_]]) -> str:
         """Evidence in words, such as "A = 1, B = 0 or 0.5"."""
         return list_names(
@@ -65,19 +85,21 @@ class Names:
         )
 
     def _choices(self, given: Any, what: str) -> dict[int, list[int]]:
+        named = self._by_node(given, what, "{'A': '1'}")
+        return {node: self._positions(node, _labels(states)) for node, states in named.items()}
+
+    def _by_node(self, given: Any, what: str, example: str) -> dict[int, Any]:
         if given is None:
             return {}
         if not isinstance(given, Mapping | pd.Series):
-            raise InputError(
-                f"{what} must map names to states, such as {{'A': '1'}}; got {given!r}"
-            )
-        choices = {}
-        for name, states in given.items():
+            raise InputError(f"{what} must map names to states, such as {example}; got {given!r}")
+        named = {}
+        for name, value in given.items():
             node = position_of(name, self.index)
-            if node in choices:
+            if node in named:
                 raise InputError(f"{what} must name each node once; got {self.nodes[node]} twice")
-            choices[node] = self._positions(node, _labels(states))
-        return choices
+            named[node] = value
+        return named
 
     def _positions(self, node: int, labels: list[str]) -> list[int]:
         known = self.states[node]
@@ -95,7 +117,18 @@ class Names:
         return matches[0]
 
 
+def _is_mapping(value: Any) -> bool:
+    """A Series is one if it has labels, and a plain list if it is numbered."""
+    labelled = isinstance(value, pd.Series) and not pd.api.types.is_integer_dtype(value.index)
+    return labelled or isinstance(value, Mapping)
+
+
 def _labels(states: Any) -> list[str]:
+    if _is_mapping(states) or isinstance(states, pd.DataFrame):
+        raise InputError(
+            f"a state must be a label or a list of labels; got {dict(states)!r:.80}. "
+            "Give likelihoods as query(soft={'B': {'yes': 0.9, 'no': 0.1}})"
+        )
     if isinstance(states, str):
         return [states]
     several = states if isinstance(states, Iterable) else [states]

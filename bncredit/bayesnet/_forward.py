@@ -105,23 +105,25 @@ def add_weights(codes: NDArray, weights: NDArray, sums: NDArray) -> None:
             sums[node, state, 1] += weight * weight
 
 
-def count_accepted(codes: NDArray[np.int16], allowed: NDArray[np.bool_]) -> NDArray[np.uint32]:
+def count_accepted(
+    codes: NDArray[np.int16], arity: NDArray[np.int64], allowed: NDArray[np.bool_]
+) -> NDArray[np.uint32]:
     """How many draws meet each set of evidence and have each node in each state.
 
-    `allowed` and the result have shape (sets, nodes, states); see `Model.open_sets`.
+    `allowed` and the result have a row for each set, and a column for each state of each node.
     """
-    sets, nodes, states = allowed.shape
-    words, width = -(-codes.shape[1] // 64), -(-nodes * states // LANES) * LANES
-    packed = np.zeros((width, words * 8), dtype=np.uint8)
-    for state in range(states):
-        row = np.packbits(codes == state, axis=1)
-        packed[state : nodes * states : states, : row.shape[1]] = row
+    sets, columns = allowed.shape
+    words, width = -(-codes.shape[1] // 64), -(-columns // LANES) * LANES
+    packed, first = np.zeros((width, words * 8), dtype=np.uint8), np.cumsum(arity) - arity
+    for state in range(arity.max()):
+        nodes = np.flatnonzero(arity > state)
+        row = np.packbits(codes[nodes] == state, axis=1)
+        packed[first[nodes] + state, : row.shape[1]] = row
     bits = np.ascontiguousarray(packed.view(np.uint64).reshape(-1, LANES, words).transpose(0, 2, 1))
-    barred = ~allowed.reshape(sets, -1) & packed[: nodes * states].any(axis=1)
     counts = np.empty((sets, width), dtype=np.uint32)
     scratch = np.empty(words, dtype=np.int64), np.empty(words, dtype=np.uint64)
-    _count_accepted(bits, np.ascontiguousarray(barred), *scratch, counts)
-    return counts[:, : nodes * states].reshape(allowed.shape)
+    _count_accepted(bits, np.ascontiguousarray(~allowed), *scratch, counts)
+    return counts[:, :columns]
 
 
 @lean_kernel

@@ -1,5 +1,6 @@
 """Choosing between exact and sampled answers, and saying so."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -59,6 +60,23 @@ class Inference:
         model = self.model.cut({node: share / share.sum() for node, share in shares.items()})
         return replace(self, model=model)
 
+    def soften(
+        self, allowed: NDArray[np.bool_], likelihoods: Mapping[int, NDArray[np.float64]]
+    ) -> tuple["Inference", NDArray[np.bool_]]:
+        """Pearl's virtual evidence: each node gets a child, seen in a state with these chances."""
+        nodes, states = allowed.shape[1:]
+        chances = [values / values.max() for values in likelihoods.values()]
+        model = Model(
+            (*self.model.parents, *((node,) for node in likelihoods)),
+            (*self.model.tables, *(np.column_stack([seen, 1 - seen]) for seen in chances)),
+            [*self.model.order, *range(nodes, nodes + len(chances))],
+        )
+        wider = model.open_sets(len(allowed))
+        wider[:, :nodes, :states], wider[:, nodes:, 1] = allowed, False
+        for node, values in likelihoods.items():
+            wider[:, node, : len(values)] &= values > 0
+        return replace(self, model=model), wider
+
     def marginals(self, allowed: NDArray[np.bool_]) -> tuple[Estimates, str]:
         """Every node's probabilities for each set of evidence."""
         model, sets, inference = self.model, len(allowed), self.inference
@@ -68,7 +86,7 @@ class Inference:
             tasks = [allowed[task.start : task.stop] for task in chunks(sets, size)]
             parts = map_tasks(partial(_exact.marginals, model, plan), tasks, "Queries")
             probabilities, log_evidence = map(np.concatenate, zip(*parts, strict=True))
-            return Estimates(probabilities, np.zeros(allowed.shape), log_evidence), "exact"
+            return Estimates.exact(probabilities, log_evidence), "exact"
         if inference == "logic" or (inference == "exact" and sets > 1):
             estimates = _sampling.logic_marginals(model, allowed, self.draws, self._key())
             if inference == "exact":
@@ -82,7 +100,7 @@ class Inference:
         if plan is not None:
             shares = _exact.count_distribution(self.model, plan, evidence, event)[None, None]
             log_evidence = _exact.log_probability(self.model, plan, evidence)
-            return Estimates(shares, np.zeros_like(shares), np.array([log_evidence])), "exact"
+            return Estimates.exact(shares, np.array([log_evidence])), "exact"
         logic = self.inference == "logic"
         estimate = _sampling.logic_counts if logic else _sampling.weighted_marginals
         estimates = estimate(self.model, evidence, self.draws, self._key(), event)
@@ -106,7 +124,9 @@ class Inference:
             return codes, np.zeros(self.draws), top
         weights = np.exp(log_weights - top)
         total = weights.sum()
-        _warn_if_few(np.array([total**2 / (weights**2).sum()]), min(_FEW_DRAWS, self.draws / 2))
+        unseen = _sampling.unseen_share(self.model, evidence, top + np.log(total))
+        effective = np.array([total**2 / (weights**2).sum()])
+        _warn_if_unsure(effective, np.array([unseen]), min(_FEW_DRAWS, self.draws / 2))
         return codes, weights / total, top + np.log(total / self.draws)
 
     def _plan(self, nodes: tuple[int, ...], *, sets: int = 1, depth: int = 1) -> Plan | None:
@@ -144,16 +164,27 @@ class Inference:
 
 
 def _checked(estimates: Estimates) -> Estimates:
-    _warn_if_few(effective_draws(estimates.squares), _FEW_DRAWS)
+    # A set that no draw met has no answer to doubt, and its caller says so.
+    met = estimates.log_evidence > -np.inf
+    _warn_if_unsure(effective_draws(estimates.squares)[met], estimates.unseen[met], _FEW_DRAWS)
     return estimates
 
 
-def _warn_if_few(effective: NDArray, few: float) -> None:
-    if effective.min() < few:
+def _warn_if_unsure(effective: NDArray, unseen: NDArray, few: float) -> None:
+    if (effective < few).any():
         warn(
             ReliabilityWarning(
                 "the evidence is so rare that an answer rests on about "
                 f"{counted(effective.min(), 'effective draw')}, too few to trust it or its "
                 "standard error. Raise draws, or use inference exact or likelihood"
+            )
+        )
+    # No share's standard error is far above 0.5 / sqrt(effective), so this is four of the largest.
+    elif (unseen * np.sqrt(effective) > 2).any():
+        warn(
+            ReliabilityWarning(
+                "a rare cause that was never drawn could explain the evidence far better than any "
+                f"draw did, and move an answer by {unseen.max():.2g} or more, which the standard "
+                "errors do not cover. Raise draws, or use inference exact with enough max_cells"
             )
         )

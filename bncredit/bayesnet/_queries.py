@@ -1,6 +1,6 @@
 """The questions that a network answers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,10 @@ from bncredit.bayesnet._answers import (
     count_table,
 )
 from bncredit.bayesnet._data import decode
-from bncredit.bayesnet._evidence import Evidence, Names, States
+from bncredit.bayesnet._evidence import Evidence, Names, SoftEvidence, States
 from bncredit.bayesnet._inference import DRAWS, MAX_CELLS, Inference
 from bncredit.bayesnet._model import Model
+from bncredit.bayesnet._sampling import possible_counts, possible_states
 from bncredit.errors import DataWarning, InputError
 
 # Draws times nodes in one sample, which takes two bytes for each.
@@ -37,6 +38,7 @@ class Queries:
         self,
         evidence: Evidence | None = None,
         *,
+        soft: SoftEvidence | None = None,
         do: Evidence | None = None,
         inference: str = "exact",
         draws: int = DRAWS,
@@ -47,6 +49,9 @@ class Queries:
 
         Args:
             evidence: For some nodes, the state observed, or several of which one holds.
+            soft: Uncertain findings: for some nodes, how likely what was seen is in each of their
+                states, such as `{"B": {"yes": 0.9, "no": 0.1}}`. These are likelihoods, not the
+                node's new probabilities, and only their ratios bear on the answer.
             do: Nodes set from outside, so that they tell nothing about their parents. Given
                 several states, a node takes them in proportion to their usual probabilities.
                 Learned directions need not be causal, and this takes them to be.
@@ -59,9 +64,9 @@ class Queries:
             InputError: If the evidence is impossible, or no draw meets it.
         """
         engine = self._inference(do, inference, draws, seed, max_cells)
-        batch = self._batch(engine, self._allowed([evidence]))
+        batch = self._batch(engine, self._allowed([evidence]), self._names.likelihoods(soft))
         if np.isnan(batch.probabilities[0, 0, 0]):
-            raise self._impossible(evidence, do, batch.inference, draws)
+            raise self._impossible(evidence, do, batch.inference, draws, soft)
         made = 0 if batch.inference == "exact" else engine.draws
         probability, effective = batch.evidence_probability[0], batch.effective_draws[0]
         return QueryResult(
@@ -87,7 +92,7 @@ class Queries:
         rarely meets are redone by likelihood weighting.
         """
         engine = self._inference(do, inference, draws, seed, max_cells)
-        return self._batch(engine, self._allowed(evidence))
+        return self._batch(engine, self._allowed(evidence), {})
 
     def pairwise(
         self, given: States | Evidence, states: States | Evidence, **options: Any
@@ -109,7 +114,8 @@ class Queries:
         header = pd.Index([names.nodes[node] for node in columns], name="node")
         unmet = np.isnan(batch.probabilities[:, 0, 0])
         if unmet.any():
-            warn(DataWarning(f"{list_names(index[unmet])}: never in the given state, so no row"))
+            how = "never" if batch.inference == "exact" else "never drawn"
+            warn(DataWarning(f"{list_names(index[unmet])}: {how} in the given state, so no row"))
         probabilities, errors = (
             pd.DataFrame(values[:, columns], index=index, columns=header)
             for values in batch.of(states)
@@ -135,10 +141,11 @@ class Queries:
         asked = self._names.masks(event, "event")
         if not asked:
             raise InputError("event must name at least one node; got none")
-        estimates, used = engine.counts(self._names.masks(evidence, "evidence"), asked)
+        given = self._names.masks(evidence, "evidence")
+        estimates, used = engine.counts(given, asked)
         if estimates.log_evidence[0] == -np.inf:
             raise self._impossible(evidence, do, used, draws)
-        table = count_table(estimates.probabilities[0, 0], estimates.squares[0, 0])
+        table = count_table(estimates, possible_counts(engine.model, given, asked))
         return JointResult(table, float(np.exp(estimates.log_evidence[0])), used)
 
     def sample(
@@ -202,21 +209,42 @@ class Queries:
             )
         return allowed & evidence
 
-    def _batch(self, engine: Inference, allowed: NDArray[np.bool_]) -> QueryBatch:
-        (probabilities, squares, log_evidence), inference = engine.marginals(allowed)
+    def _batch(
+        self, engine: Inference, allowed: NDArray[np.bool_], soft: Mapping[int, NDArray]
+    ) -> QueryBatch:
+        own = np.s_[:, : allowed.shape[1], : allowed.shape[2]]
+        if soft:
+            engine, allowed = engine.soften(allowed, soft)
+        (probabilities, squares, log_evidence, unseen), inference = engine.marginals(allowed)
         # Dividing by the sum makes an observed state exactly 1.
         with np.errstate(invalid="ignore"):
             probabilities = probabilities / probabilities.sum(axis=-1, keepdims=True)
         probabilities[log_evidence == -np.inf] = np.nan
-        evidence_probability = np.minimum(np.exp(log_evidence), 1)
+        # Likelihoods above 1 are only ratios, and stay scaled so that the largest is 1.
+        scale = np.prod([min(values.max(), 1) for values in soft.values()])
+        possible = allowed if inference == "exact" else possible_states(engine.model, allowed)
         return QueryBatch(
-            probabilities, evidence_probability, inference, _squares=squares, _names=self._names
+            probabilities[own],
+            np.minimum(np.exp(log_evidence), 1) * scale,
+            inference,
+            _squares=squares[own],
+            _unseen=unseen,
+            _possible=possible[own],
+            _names=self._names,
         )
 
     def _impossible(
-        self, evidence: Evidence | None, do: Evidence | None, inference: str, draws: int
+        self,
+        evidence: Evidence | None,
+        do: Evidence | None,
+        inference: str,
+        draws: int,
+        soft: SoftEvidence | None = None,
     ) -> InputError:
         text = self._names.describe(self._names.masks(evidence, "evidence"))
+        if soft is not None and len(soft):
+            text = f"{text} with " if evidence is not None and len(evidence) else ""
+            text += f"what soft says of {list_names(soft.keys())}"
         if do is not None and len(do):
             text += f" after setting {self._names.describe(self._names.masks(do, 'do'))}"
         if inference == "exact":

@@ -4,7 +4,9 @@ import difflib
 import importlib
 import math
 import numbers
+import os
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from types import ModuleType
 
 from bncredit._limits import check_limit
@@ -55,6 +57,17 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> str:
 def name_key(name: object) -> str:
     """The form in which names that differ only in case or spacing are equal."""
     return "".join(str(name).split()).casefold()
+
+
+def file_key(path: str | os.PathLike[str]) -> object:
+    """What two paths share if they name one file: `os.path.samefile`, as a key for sets.
+
+    Spellings do not tell, since Windows and macOS ignore case, and links and mounts add names.
+    """
+    with suppress(OSError):
+        if (found := os.stat(path)).st_ino:  # some network drives give every file 0
+            return found.st_dev, found.st_ino
+    return os.path.normcase(os.path.realpath(path))
 
 
 def resolve_names(wanted: str | Iterable[str], known: Iterable[str], kind: str) -> list[str]:

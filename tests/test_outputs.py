@@ -1,9 +1,12 @@
 """What every command does about its output paths and its messages."""
 
+import os
 import shutil
 
 import pandas as pd
 import pytest
+
+from bncredit.tables import read_series, reading
 
 QUICK = ("--scenarios", 2000)
 
@@ -39,12 +42,32 @@ def test_bad_outputs_are_refused_before_any_input_is_read(cli, book, tmp_path):
 
 
 def test_an_unwritable_folder_is_named_at_once(cli, tmp_path, monkeypatch):
-    def refuse(**_):
+    tried = []
+
+    def refuse(path, *_):
+        tried.append(path)
         raise PermissionError(13, "Permission denied")
 
-    monkeypatch.setattr("bncredit.cli._paths.tempfile", type("T", (), {"TemporaryFile": refuse}))
+    monkeypatch.setattr("os.open", refuse)
     outcome = cli("simulate", "absent.csv", "--out", tmp_path / "a/b", status=2)
-    assert f"in {tmp_path}: Permission denied" in outcome.err
+    assert f"in {tmp_path}: Permission denied" in outcome.err and len(tried) == 1
+
+
+def test_an_input_is_known_by_any_of_its_names(cli, examples, book, tmp_path, monkeypatch):
+    """A hard link stands in for another case of the name on Windows or macOS."""
+    os.link(book, tmp_path / "other.csv")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    for source, target in ((book, tmp_path / "other.csv"), ("~/book.csv", book)):
+        assert "replace the input" in cli("simulate", source, *QUICK, "--to", target, status=2).err
+
+    (tmp_path / "a.csv").write_text('date,A\n2021-03-15,"1,234"\n2021-03-16,"1,236"\n')
+    os.link(tmp_path / "a.csv", tmp_path / "b.csv")
+    with reading(tmp_path / "b.csv", decimal=","):
+        assert read_series(tmp_path / "a.csv").iloc[0, 0] == 1.234
+    spreads = shutil.copy(examples / "spreads.csv", tmp_path / "c.csv")
+    os.link(spreads, tmp_path / "d.csv")
+    assert cli("inspect", spreads, tmp_path / "d.csv") == cli("inspect", spreads)
 
 
 def test_messages_spell_options_as_flags(cli, book):

@@ -15,8 +15,8 @@ from bncredit._limits import check_limits
 from bncredit._parallel import workers
 from bncredit._warn import collect_warnings
 from bncredit.cli._options import WorkerOptions, is_count, with_count_parser
-from bncredit.cli._output import note
-from bncredit.cli._paths import check_outputs, input_files
+from bncredit.cli._output import note, running
+from bncredit.cli._paths import check_outputs, input_files, mend_folders
 from bncredit.errors import BncreditError
 
 BAD_INPUT = 2
@@ -37,6 +37,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     def command(**values: Any) -> None:
         from bncredit.tables._write import protecting
 
+        running.set(function.__name__.replace("_", "-"))
         given = dict(values)
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
@@ -45,6 +46,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         with _reporting(given):
             check_limits(counts)
             check_outputs(given)
+            mend_folders(given)
             with (
                 protecting(input_files(given)),
                 _compile_notice(),

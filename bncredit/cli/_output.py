@@ -4,11 +4,11 @@ import re
 import sys
 from collections.abc import Mapping
 from contextlib import ExitStack
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bncredit._checks import counted
-from bncredit.errors import InputError
+from bncredit._checks import counted, file_key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _NUMBER = re.compile(r"[-+]?[\d.,]*(e[-+]\d+)?%?")
 _WIDE = 1000
+# The command's name, which is the kind of result that its folder records.
+running: ContextVar[str] = ContextVar("command")
 
 
 def say(text: str) -> None:
@@ -63,27 +65,30 @@ def write_together(
 
     No file takes its place until all are written. A path of None is an output nobody asked for.
     """
-    from bncredit.tables import atomic_file, write_csv, write_folder
+    from bncredit.tables import atomic_file, write_csv
+    from bncredit.tables._folder import write_result
 
-    if (
-        out
-        and (out / "run.json").exists()
-        and (taken := [n for n in folder or () if (out / n).exists()])
-    ):
-        raise InputError(
-            f"{out} holds a run's report, whose {taken[0]} this would replace; give another --out"
-        )
     wanted = {path: content for path, content in files.items() if path}
+    # A file in the folder moves in with the rest, so that it is of the same run.
+    inside = {path for path in wanted if out and folder and _lies_in(path, out)}
     with ExitStack() as stack:
         for path, content in wanted.items():
+            if path in inside:
+                continue
             temporary = stack.enter_context(atomic_file(path))
             if isinstance(content, str):
                 temporary.write_bytes(content.encode())
             else:
                 write_csv(content, temporary)
         if out and folder:
-            write_folder(out, folder)
+            write_result(out, folder, running.get(), {path.name: wanted[path] for path in inside})
     return [f"Wrote {path}" for path in (*wanted, out) if path]
+
+
+def _lies_in(path: Path, folder: Path) -> bool:
+    path = path.expanduser()
+    ordinary = not path.is_symlink() and (path.is_file() or not path.exists())
+    return ordinary and file_key(path.parent) == file_key(folder.expanduser())
 
 
 def _visible(text: str) -> str:

@@ -1,7 +1,7 @@
 """Checks on a command's output paths, made before its work starts."""
 
 import os
-import tempfile
+import secrets
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,23 @@ def input_files(values: Mapping[str, Any]) -> list[Path]:
     found: list[Path] = []
     for name, value in values.items():
         for path in () if name in _OUTPUTS else _paths(value):
-            if os.path.isfile(path):
-                found.append(Path(path))
-            elif isinstance(path, Path) and os.path.isdir(path):
-                found += path.iterdir()
+            full = os.path.expanduser(path)
+            if os.path.isfile(full):
+                found.append(Path(full))
+            elif isinstance(path, Path) and os.path.isdir(full):
+                found += Path(full).iterdir()
     return found
+
+
+def mend_folders(values: Mapping[str, Any]) -> None:
+    """Mend each unfinished folder that an argument names, or names a file in."""
+    from bncredit.tables._folder import mend_folder
+
+    for value in values.values():
+        for path in _paths(value):
+            if isinstance(path, Path):
+                full = Path(os.path.expanduser(path))
+                mend_folder(full if os.path.isdir(full) else full.parent)
 
 
 def check_outputs(values: Mapping[str, Any]) -> None:
@@ -39,7 +51,10 @@ def check_outputs(values: Mapping[str, Any]) -> None:
                 continue  # a pipe or a device
             folder = next(one for one in (path, *path.absolute().parents) if one.is_dir())
             try:
-                tempfile.TemporaryFile(dir=folder).close()
+                # On Windows, tempfile takes a refusal for a clash of names and tries on and on.
+                probe = folder / f".bncredit.{secrets.token_hex(8)}.tmp"
+                probe.touch(exist_ok=False)
+                probe.unlink()
             except OSError as error:
                 raise InputError(f"cannot write {path} in {folder}: {error.strerror}") from error
 

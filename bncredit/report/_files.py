@@ -38,7 +38,7 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
         "run.json": json.dumps(_record(result), indent=2, ensure_ascii=False) + "\n",
         "left-out.csv": left_out(result),
     }
-    write_folder(folder, files)
+    write_folder(folder, files, result="run")
 
 
 def _record(result: RunResult) -> dict[str, Any]:

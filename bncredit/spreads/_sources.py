@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import counted, list_names, name_key
+from bncredit._checks import counted, file_key, list_names, name_key
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._headers import Header
@@ -36,7 +36,7 @@ def read_sources(
 ) -> tuple[list[Series], list[Path]]:
     """The series of every source, and the files that gave them."""
     found: list[tuple[str, list[Series]]] = []
-    files: dict[Path, Path] = {}
+    files: dict[object, Path] = {}
     for source in sources:
         if not isinstance(source, str | os.PathLike):
             default = getattr(source, "name", None) if isinstance(source, pd.Series) else None
@@ -47,12 +47,12 @@ def read_sources(
         path = Path(source).expanduser()
         skipped, before = [], len(files)
         for file in _folder(path) if path.is_dir() else [path]:
-            if file.resolve() in files:
+            if file_key(file) in files:
                 continue
             try:
                 stem = re.sub(r"(?i)\.(csv|tsv|txt)$", "", file.stem)
                 found.append((stem, _read(load(file, what, options), stem, wanted)))
-                files[file.resolve()] = file
+                files[file_key(file)] = file
             except WrongTable as error:
                 if file == path:
                     raise

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bncredit._checks import check_choice
+from bncredit._checks import check_choice, file_key
 from bncredit.errors import InputError
 
 Sheets = str | int | Sequence[str | int] | None
@@ -88,6 +88,6 @@ def options_for(path: Path | None, given: Options) -> Options:
     for file, options in _active.get():
         if file is None:
             general = options.over(general)
-        elif path is not None and (str(file) == path.name or file.resolve() == path.resolve()):
+        elif path is not None and (str(file) == path.name or file_key(file) == file_key(path)):
             named = options.over(named)
     return named.over(given).over(general)

@@ -4,7 +4,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bncredit._checks import file_key
 from bncredit.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,21 +20,25 @@ if TYPE_CHECKING:
 
 _FORMULA = re.compile(r"['\s]*[=+@-]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?%?")
-_inputs: ContextVar[frozenset[str]] = ContextVar("inputs", default=frozenset())
+_inputs: ContextVar[frozenset[object]] = ContextVar("inputs", default=frozenset())
 
 
 @contextmanager
 def protecting(inputs: Iterable[Path]) -> Iterator[None]:
     """Within the block, an output that would replace one of these files is an error."""
-    token = _inputs.set(frozenset(map(os.path.realpath, inputs)))
+    token = _inputs.set(frozenset(map(file_key, inputs)))
     try:
         yield
     finally:
         _inputs.reset(token)
 
 
+def _is_input(path: Path) -> bool:
+    return file_key(path) in _inputs.get()
+
+
 def _refuse_input(path: Path) -> None:
-    if os.path.realpath(path) in _inputs.get():
+    if _is_input(path):
         raise InputError(f"the output would replace the input {path}; write it somewhere else")
 
 
@@ -67,61 +72,6 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     with atomic_file(path) as temporary:
         _write(frame, temporary)
-
-
-def write_folder(
-    path: str | os.PathLike[str], files: Mapping[str, "pd.DataFrame | str | bytes | Figure"]
-) -> None:
-    """Write several files into a folder, all or none. Other files there are left alone.
-
-    Everything is written and flushed aside first, so a full disk or a kill during that work leaves
-    the earlier result whole. What remains is one rename, or one a file if the folder exists.
-    """
-    folder = Path(path).expanduser().resolve()
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"the output must be a folder; {path} is a file")
-    for name in files:
-        if Path(name).name != name or (folder / name).is_dir():
-            raise InputError(f"cannot write {name!r} in {path}: it is a folder or a path")
-        _refuse_input(Path(path).expanduser() / name)
-    existed = folder.exists()
-    staging = _beside(folder / "new" if existed else folder)
-    with _naming(Path(path)):
-        staging.mkdir(parents=True)
-        try:
-            for name, content in files.items():
-                _write(content, staging / name)
-                _flush(staging / name)
-            if existed:
-                _swap_in(staging, folder, list(files))
-            else:
-                staging.rename(folder)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
-
-
-def _swap_in(staging: Path, folder: Path, names: list[str]) -> None:
-    """Move the new files in, and the old ones back if one fails, as a file open in Excel does."""
-    earlier = _beside(staging / "old")
-    earlier.mkdir()
-    for name in names:
-        if (folder / name).exists():
-            try:
-                os.link(folder / name, earlier / name)
-            except OSError:
-                shutil.copy2(folder / name, earlier / name)
-    try:
-        for name in names:
-            _replace(staging / name, folder / name)
-    except BaseException:
-        for name in names:
-            if (staging / name).exists():
-                continue
-            if (earlier / name).exists():
-                os.replace(earlier / name, folder / name)
-            else:
-                (folder / name).unlink()
-        raise
 
 
 def _beside(path: Path) -> Path:

@@ -15,7 +15,7 @@ def test_fit_defaults_writes_what_the_python_call_returns(cli, examples, tmp_pat
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "parameters.csv"), fit.parameters)
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "tail-risk.csv"), tails)
     assert "relative_cvar" in outcome.out and "no contagion" in outcome.out
-    assert "warning" not in outcome.err and len(list(tmp_path.iterdir())) == 7
+    assert "warning" not in outcome.err and len(list(tmp_path.glob("[!.]*"))) == 7
 
 
 def test_one_correlation_for_all_ratings(cli, examples, tmp_path):

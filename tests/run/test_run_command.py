@@ -14,7 +14,7 @@ QUICK = ("--replicates", 20, "--refits", 0, "--scenarios", 20_000)
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
 
 
 @pytest.fixture

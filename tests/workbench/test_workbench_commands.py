@@ -12,7 +12,7 @@ from tests.workbench import plain
 
 
 def names_in(folder):
-    return {path.name for path in folder.iterdir()}
+    return {path.name for path in folder.glob("[!.]*")}
 
 
 def test_learn_writes_what_python_gives_and_finds_the_planted_pairs(cli, examples, model, tmp_path):

@@ -54,6 +54,7 @@ def draw_graph(
     notes |= dict.fromkeys(sources, "source")
     labels = [_label(node, notes.get(node)) for node in nodes]
     texts = [ax.text(0, 0, label, size=_POINTS, ha="center", va="center") for label in labels]
+    figure.fit_fonts()  # type: ignore[attr-defined]
     half = np.array([_half_size(text) for text in texts])
     number = {node: position for position, node in enumerate(nodes)}
     pairs = [(number[a], number[b]) for a, b in arcs]

@@ -9,9 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bncredit._display import format_value
+from bncredit._plotting._fonts import fit_fonts, report_missing
 
 # Okabe and Ito's palette. Lines and markers differ too, so that series survive a grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -25,17 +28,39 @@ DIVERGING = "RdBu_r"
 class _Figure(Figure):
     """A figure outside pyplot's global state that still shows itself in Jupyter."""
 
+    _reported = False
+
+    def fit_fonts(self) -> None:
+        """Find fonts for the users' names. Whatever measures or draws text calls this first."""
+        for ax in self.axes:
+            for axis in (ax.xaxis, ax.yaxis):
+                if axis.units is not None:
+                    axis.get_majorticklabels()  # categories become text only on demand
+        if (missing := fit_fonts(self.findobj(Text))) and not self._reported:
+            self._reported = True
+            report_missing(missing)
+
+    def draw(self, renderer: Any) -> None:
+        self.fit_fonts()
+        super().draw(renderer)
+
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=90)
         return buffer.getvalue()
 
 
+class _Layout(ConstrainedLayoutEngine):
+    def execute(self, fig: Any) -> Any:
+        fig.fit_fonts()
+        return super().execute(fig)
+
+
 def new_figure(
     width: float = 8, height: float = 4.5, rows: int = 1, columns: int = 1, **grid: Any
 ) -> tuple[Figure, Any]:
     """A figure, in inches, and its axes as `Figure.subplots` returns them."""
-    figure = _Figure(figsize=(width, height), layout="constrained")
+    figure = _Figure(figsize=(width, height), layout=_Layout())
     FigureCanvasAgg(figure)
     axes = figure.subplots(rows, columns, **grid)
     for ax in figure.axes:

@@ -1,12 +1,14 @@
 """Running tasks on a Dask cluster, and turning its failures into messages."""
 
 import pickle
+import sys
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -15,9 +17,22 @@ from bncredit._version import __version__
 from bncredit.errors import InputError
 
 CONNECT_SECONDS = 10
-NO_WORKER_SECONDS = 60
+NO_WORKER_SECONDS = 3600  # a batch queue may take this long to start a worker
+_NOTICE_SECONDS = 10
+# An adaptive cluster asks for a thread for each 5 s of queued work, so it has to see far more
+# tasks than it can run. Results wait on the workers until they are fetched, hence the bytes.
+_TASKS_PER_THREAD = 500
+_BYTES_PER_THREAD = 2**27
 _POLL_SECONDS = 0.25
 _FETCH_SECONDS = 300
+
+
+@dataclass(frozen=True)
+class Patience:
+    """How long to wait while a scheduler has no workers, and whether to say so."""
+
+    seconds: float | None = None
+    aloud: bool = False
 
 
 def connect(address: str) -> Any:
@@ -37,7 +52,7 @@ def check_client(client: Any) -> None:
 
 
 def on_cluster(
-    client: Any, call: Callable[[Any], Any], tasks: Sequence[Any]
+    client: Any, call: Callable[[Any], Any], tasks: Sequence[Any], patience: Patience
 ) -> Generator[Any, None, None]:
     """Yield `call(task)` in order. The scheduler reruns whatever a lost worker had."""
     run = f"bncredit-{uuid.uuid4().hex}"
@@ -48,22 +63,31 @@ def on_cluster(
         # The shared data is a task's result and is not scattered, so that the scheduler can send
         # it again when the worker that held it dies.
         shared = client.submit(bytes, _packed(call), key=f"{run}-shared")
-        for number, task in enumerate(tasks):
-            arguments = shared, _packed(task), __version__
-            pending.append(client.submit(_apply, *arguments, key=(run, number), priority=-number))
-            if number % 32 == 31:
-                threads = _threads(client)  # workers may have joined
-            while len(pending) >= 4 * max(threads, 2):
-                yield _result(client, pending[0])
-                pending.popleft().release()
-        while pending:
-            yield _result(client, pending[0])
+        sent, size = 0, 0
+        for number in range(len(tasks)):
+            stop = min(number + _window(threads, size), len(tasks))
+            # In steps, so that results are fetched while the queue fills.
+            for ahead in range(sent, min(stop, sent + max(4 * threads, 64))):
+                arguments = shared, _packed(tasks[ahead]), __version__
+                pending.append(client.submit(_apply, *arguments, key=(run, ahead), priority=-ahead))
+                sent += 1
+            result = _result(client, pending[0], patience)
             pending.popleft().release()
+            if number % 32 == 0 and sent < len(tasks):
+                threads = _threads(client)  # workers may have joined
+                size = max(size, len(_packed((tasks[number], result))))
+            yield result
     finally:
         # A traceback can keep these futures alive, and with them the work on the cluster.
         for future in filter(None, (*pending, shared)):
             with suppress(RuntimeError):
                 future.release()
+
+
+def _window(threads: int, size: int) -> int:
+    """The tasks to keep in flight if each takes `size` bytes, which is 0 until one has ended."""
+    each = min(_TASKS_PER_THREAD, _BYTES_PER_THREAD // size) if size else 0
+    return max(each, 4) * max(threads, 2)
 
 
 def _packed(value: Any) -> bytes:
@@ -99,9 +123,10 @@ def _threads(client: Any) -> int:
     raise _lost()
 
 
-def _result(client: Any, future: Any) -> Any:
+def _result(client: Any, future: Any, patience: Patience) -> Any:
     distributed = import_extra("distributed", "dask")
-    staffed = time.monotonic()
+    limit = NO_WORKER_SECONDS if patience.seconds is None else patience.seconds
+    staffed, announce = time.monotonic(), patience.aloud
     try:
         while True:
             try:
@@ -112,11 +137,14 @@ def _result(client: Any, future: Any) -> Any:
                     return future.result()
             if _threads(client):
                 staffed = time.monotonic()
-            elif time.monotonic() - staffed > NO_WORKER_SECONDS:
+            elif time.monotonic() - staffed > limit:
                 raise InputError(
-                    f"the Dask scheduler has had no workers for {NO_WORKER_SECONDS} s; "
-                    "start one with `dask worker ADDRESS`"
+                    f"the Dask scheduler has had no workers for {limit:g} s; "
+                    "start one with `dask worker ADDRESS`, or give a longer worker_wait"
                 )
+            elif announce and time.monotonic() - staffed > _NOTICE_SECONDS:
+                announce = False
+                print(f"Waiting up to {limit:g} s for a Dask worker.", file=sys.stderr)
     except distributed.KilledWorker as error:
         raise InputError(
             "one task was on several Dask workers when they died; see their logs and memory limits"

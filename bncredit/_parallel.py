@@ -11,8 +11,8 @@ from functools import partial
 from threading import Event
 from typing import Any, TypeVar
 
-from bncredit._checks import check_count
-from bncredit._cluster import check_client, connect, on_cluster
+from bncredit._checks import check_count, check_number
+from bncredit._cluster import Patience, check_client, connect, on_cluster
 from bncredit._progress import progress_bar
 from bncredit._warn import collect_warnings, warn
 from bncredit.errors import BncreditWarning
@@ -26,6 +26,7 @@ class _Setting:
     jobs: int | None = None
     client: Any = None
     progress: bool = False
+    worker_wait: float | None = None
 
 
 _DEFAULT = _Setting()
@@ -35,7 +36,11 @@ _cancelled: ContextVar[Event | None] = ContextVar("cancelled", default=None)
 
 @contextmanager
 def workers(
-    jobs: int | None = None, *, scheduler: Any = None, progress: bool = False
+    jobs: int | None = None,
+    *,
+    scheduler: Any = None,
+    progress: bool = False,
+    worker_wait: float | None = None,
 ) -> Iterator[None]:
     """Choose where the work inside a `with` block runs. Results do not depend on it.
 
@@ -43,14 +48,19 @@ def workers(
         jobs: Local threads. The default, also outside any block, is one for each core.
         scheduler: A Dask scheduler's address or a `distributed.Client`, in place of threads.
         progress: Show progress bars on standard error, if it is a terminal.
+        worker_wait: Seconds to wait while the scheduler has no workers. The default is 3600.
     """
+    if worker_wait is not None:
+        worker_wait = check_number("worker_wait", worker_wait, 0)
     jobs = None if jobs is None else check_count("jobs", jobs)
     with ExitStack() as stack:
         if isinstance(scheduler, str):
             scheduler = stack.enter_context(connect(scheduler))
         elif scheduler is not None:
             check_client(scheduler)
-        stack.callback(_setting.reset, _setting.set(_Setting(jobs, scheduler, progress)))
+        stack.callback(
+            _setting.reset, _setting.set(_Setting(jobs, scheduler, progress, worker_wait))
+        )
         yield
 
 
@@ -68,7 +78,8 @@ def map_tasks(
     call = partial(_run_task, function)
     jobs = min(setting.jobs or _cores(), len(tasks))
     if setting.client is not None:
-        outcomes = on_cluster(setting.client, call, tasks)
+        patience = Patience(setting.worker_wait, aloud=setting.progress)
+        outcomes = on_cluster(setting.client, call, tasks, patience)
     elif jobs > 1 and threads:
         outcomes = _on_threads(jobs, call, tasks)
     else:

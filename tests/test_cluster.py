@@ -145,12 +145,12 @@ def test_a_seed_gives_one_result_even_if_a_worker_is_killed(
             results.append(job(examples))
     fetch, fetched = _cluster._result, []
 
-    def fetch_or_kill(client, future):
+    def fetch_or_kill(client, future, patience):
         """Kill the newer busy worker once some results are in and others are under way."""
         if len(fetched) == lost_at:
             cluster.workers.pop(wait_for(cluster.busy)[-1]).kill()
         fetched.append(future.key)
-        return fetch(client, future)
+        return fetch(client, future, patience)
 
     monkeypatch.setattr(_cluster, "_result", fetch_or_kill)
     with workers(scheduler=cluster.address):
@@ -212,6 +212,49 @@ def test_no_workers_and_a_lost_scheduler_are_errors_not_hangs(tmp_path, monkeypa
             threading.Timer(0.3, empty.client.close).start()
             with pytest.raises(InputError, match="connection to the Dask scheduler is closed"):
                 list(map_tasks(abs, range(3), "Waiting"))
+
+
+def test_a_command_waits_as_long_as_asked_for_a_first_worker(cli, examples, tmp_path, monkeypatch):
+    monkeypatch.setattr(_cluster, "_NOTICE_SECONDS", 0)
+    command = "simulate", examples / "portfolio.csv", "--scenarios", 2000
+    with ExitStack() as stack:
+        empty = Cluster(stack, tmp_path)
+        remote = *command, "--scheduler", empty.address
+        refusal = cli(*remote, "--worker-wait", 0.3, status=2).err
+        assert "no workers for 0.3 s" in refusal and "a longer --worker-wait" in refusal
+        late = threading.Timer(1.5, empty.staff, [1])
+        late.start()
+        shown = cli(*remote)
+        late.join()
+    assert shown.err.count("Waiting up to 3600 s") == 1 and shown.out == cli(*command).out
+    assert "--worker-wait must be at least 0" in cli(*command, "--worker-wait", -1, status=2).err
+
+
+def test_an_adaptive_cluster_grows_from_nothing(tmp_path):
+    def work(task):
+        time.sleep(0.1)
+        return task, distributed.get_worker().address
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    options |= {"protocol": "tcp", "threads_per_worker": 1, "local_directory": tmp_path}
+    with distributed.LocalCluster(n_workers=0, **options) as local:
+        local.adapt(minimum=0, maximum=4, interval="100ms")
+        used = set()
+        with workers(scheduler=local.scheduler_address):
+            for number, (task, worker) in enumerate(map_tasks(work, range(300), "Growing")):
+                assert task == number
+                used.add(worker)
+                if len(used) == 4:
+                    break
+    assert len(used) == 4
+
+
+def test_large_results_keep_the_queue_short(cluster, monkeypatch):
+    monkeypatch.setattr(_cluster, "_BYTES_PER_THREAD", 1_000_000)
+    with workers(scheduler=cluster.client):
+        for sizes, low, high in (([100_000] * 60, 8, 20), ([10] * 150, 100, 150)):
+            held = [len(cluster.client.futures) for _ in map_tasks(bytes, sizes, "Queueing")]
+            assert low <= max(held) <= high
 
 
 def test_a_scheduler_that_is_not_there(cli, examples, monkeypatch):

@@ -50,7 +50,12 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             with (
                 protecting(input_files(given)),
                 _compile_notice(),
-                workers(chosen.jobs, scheduler=chosen.scheduler, progress=True),
+                workers(
+                    chosen.jobs,
+                    scheduler=chosen.scheduler,
+                    progress=True,
+                    worker_wait=chosen.worker_wait,
+                ),
             ):
                 function(**values)
 

@@ -77,3 +77,7 @@ class WorkerOptions:
             rich_help_panel="Workers",
         ),
     ] = None
+    worker_wait: Annotated[
+        float | None,
+        panel_option("Workers", "How long to wait for a Dask worker.", "SECONDS", "3600"),
+    ] = None

@@ -1,5 +1,7 @@
 """Installed fonts for the names that Matplotlib's own cannot draw, such as Chinese and Japanese."""
 
+import logging
+import re
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
@@ -29,6 +31,7 @@ def fit_fonts(texts: Iterable[Text]) -> set[str]:
             lacking -= _letters(family)
         while lacking and (best := _widest(lacking)):
             families.append(best)
+            _accept_any_weight(best)
             lacking -= _letters(best)
         text.set_fontfamily(families)
         missing |= lacking
@@ -56,6 +59,13 @@ def _widest(letters: set[str]) -> str | None:
             if most == len(letters):
                 break
     return best
+
+
+@cache
+def _accept_any_weight(family: str) -> None:
+    """Many such fonts come in one weight, which Matplotlib would log for each size of text."""
+    noise = re.compile(rf"Failed to find font weight \S+ for {re.escape(family)},")
+    logging.getLogger(font_manager.__name__).addFilter(lambda r: not noise.search(r.getMessage()))
 
 
 @cache

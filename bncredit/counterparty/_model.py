@@ -202,9 +202,8 @@ def _probabilities(name: str, values: Any, shape: tuple[int, ...]) -> NDArray[np
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.shape != shape or not ((array >= 0).all() and np.allclose(array.sum(axis=-1), 1)):
-        size = " by ".join(map(str, shape))
-        raise InputError(
-            f"{name} must be {counted(size, 'probability', 'probabilities')}, each row summing to "
-            f"1; got {values}"
-        )
+        size = counted(shape[0], "probability", "probabilities")
+        if len(shape) > 1:
+            size = " by ".join(map(str, shape)) + " probabilities"
+        raise InputError(f"{name} must be {size}, each row summing to 1; got {values}")
     return array / array.sum(axis=-1, keepdims=True)

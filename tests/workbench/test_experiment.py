@@ -118,6 +118,9 @@ def test_a_source_without_drawups_in_a_period_has_no_gamma_there(small, warned):
         f"in cell 2: no drawups, so no gammas as a source: {SOURCE}" in str(w) for w in warned
     )
     assert result.plot().axes and result.plot_gammas().axes
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bncredit.study._experiment._plot.MOST_ROWS", 2)
+        assert result.plot_edges().get_suptitle().startswith("2 of ")
 
 
 def test_searches_without_a_score_run_once_and_a_misfit_is_named(small, warned):

@@ -1,5 +1,7 @@
 """Figures of a comparison of estimators."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -107,5 +109,5 @@ def plot_risk_range(table: pd.DataFrame, confidence: float) -> Figure:
     return figure
 
 
-def _sources(size: object) -> str:
+def _sources(size: Any) -> str:
     return counted(size, "source")

@@ -117,8 +117,8 @@ def plot_edges(table: pd.DataFrame, labels: list[str]) -> Figure:
     ax.set_yticks(np.arange(len(shown)), names, size=8)
     every = -(-len(labels) // _MOST_NAMED)
     ax.set_xticks(np.arange(len(labels))[::every], labels[::every], rotation=90, size=8)
-    count = f"{len(shown)} of {len(pairs):,}" if len(shown) < len(pairs) else len(pairs)
-    figure.suptitle(f"{counted(count, 'joined pair')}, those that move most first")
+    some = f"{len(shown)} of " if len(shown) < len(pairs) else ""
+    figure.suptitle(f"{some}{counted(len(pairs), 'joined pair')}, those that move most first")
     figure.legend(frameon=False, loc="outside lower center", ncols=2)
     return figure
 

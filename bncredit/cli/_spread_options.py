@@ -87,7 +87,8 @@ class SpreadOptions(TableOptions):
         str | None, panel_option(_SPREADS, "The restructuring clause.", "CODE", "the most quoted")
     ] = None
     field: Annotated[
-        str | None, panel_option(_SPREADS, "mid, last, bid, ask, open or a header.", "NAME", "mid")
+        str | None,
+        panel_option(_SPREADS, "mid, last, bid, ask, open or a header.", "NAME", "the spread"),
     ] = None
     duplicates: Annotated[
         str, panel_option(_SPREADS, "Of two quotes for a day: first, last or mean.", "RULE")

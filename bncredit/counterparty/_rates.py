@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import counted, list_names, resolve_names
+from bncredit._checks import counted, list_names, name_key, resolve_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
-from bncredit.tables import read_series
+from bncredit.spreads._meaning import fields_by_series, quote_columns
+from bncredit.tables._series import read_chosen
 
 _LONGEST_USUAL_STEP = 3
 _LONGEST_HOLIDAY = 12
@@ -28,7 +29,8 @@ def read_rates(
 
     Args:
         source: A path or DataFrame with dates and a column for each currency, or a Series.
-        currency: The column, if there are several.
+        currency: The column, if there are several. Of open, high, low and close, the close is
+            taken unasked, and of a bid and an ask their mean.
         invert: The quotes are foreign units for one domestic unit, as the ECB's are for the euro.
         start, end: The first and last dates to keep. "2015" or "2015-08" takes in all of it.
 
@@ -36,11 +38,14 @@ def read_rates(
     """
     if isinstance(source, pd.Series):
         source = source.to_frame("rate" if source.name is None else str(source.name))
-    table = source if _is_tidy(source) else read_series(source, what="rate history")
-    if currency is None and table.shape[1] > 1:
-        raise InputError(f"currency must name one of the columns {list_names(table.columns)}")
-    name = table.columns[0] if currency is None else resolve_names(currency, table, "currency")[0]
-    column = table[name].loc[_date("start", start) : _date("end", end)]
+    if _is_tidy(source):
+        table = source[_choose(list(source), currency)]
+    else:
+        table = read_chosen(source, "rate history", lambda names: _choose(names, currency))
+    name = table.columns[0] if table.shape[1] == 1 else currency or "mid"
+    column = (
+        table.mean(axis=1, skipna=False).rename(name).loc[_date("start", start) : _date("end", end)]
+    )
     quotes = column.dropna()
     if len(quotes) < 2:
         raise InputError(
@@ -69,6 +74,30 @@ def read_rates(
             )
         )
     return (1 / quotes if invert else quotes).rename_axis("date")
+
+
+def _choose(names: list[str], currency: str | None) -> list[str]:
+    """The one column that holds the rate, or its bid and ask."""
+    if currency is None and len(names) == 1:
+        return names
+    rates = fields_by_series(names)
+    if currency is not None:
+        if name_key(currency) in map(name_key, names) or name_key(currency) not in rates:
+            return resolve_names(currency, names, "currency")
+        fields = rates[name_key(currency)]
+    else:
+        # Beside one rate's open, high and low, a column that we do not know is no other rate.
+        ranged = [fields for fields in rates.values() if "open" in fields or "other" in fields]
+        quoted = [fields for fields in rates.values() if set(fields) - {"", "other"}]
+        fields = quoted[0] if len(quoted) == 1 and (ranged or len(rates) == 1) else {}
+    if not (chosen := quote_columns(fields)):
+        raise InputError(f"currency must name one of the columns {list_names(names)}")
+    taken = f"the column {chosen[0]}" if len(chosen) == 1 else f"the mean of {' and '.join(chosen)}"
+    others = [name for group in fields.values() for name in group] if currency else names
+    others = [name for name in others if name not in chosen]
+    instead = f", not {list_names(others)}" if others else ""
+    warn(DataWarning(f"took {taken} as the rate{instead} (--currency)"))
+    return chosen
 
 
 def describe_span(quotes: pd.Series) -> str:

@@ -12,14 +12,17 @@ from bncredit.counterparty._model import RateModel
 from bncredit.counterparty._options import KINDS
 from bncredit.counterparty._periods import DAYS_IN_YEAR, LONGEST_YEARS, in_years, is_period
 from bncredit.errors import DataWarning, InputError
+from bncredit.spreads._labels import parse_label
 from bncredit.tables import read_table
+from bncredit.tables._records import PORTFOLIO, aliases_of, warn_of_country
 
 # Columns of a portfolio file, which pass from the trades to the output.
 _CREDIT_NUMBERS = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
 CREDIT = (*_CREDIT_NUMBERS, "rating", "sovereign", "region", "sector")
 
 _ALIASES = {
-    "issuer": ("counterparty", "name", "obligor"),
+    **aliases_of(*CREDIT),
+    "issuer": ("counterparty", "counterparty name", *PORTFOLIO["issuer"]),
     "type": ("kind", "instrument", "option type", "product"),
     "notional": ("nominal", "amount"),
     "maturity": ("expiry", "tenor"),
@@ -28,6 +31,10 @@ _ALIASES = {
     "netting_set": ("netting agreement",),
 }
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_TERMS = re.compile(
+    r"(?i)(?<![a-z])(quantity|qty|contracts|lots|multiplier|collateral|margin|threshold|csa|barrier"
+    r"|knock|position|(buy|bought|long)\W*(or)?\W*(sell|sold|short))"
+)
 _FAR_STRIKE = 5.0
 # A larger bare number is more likely a count of days than of years.
 _MOST_BARE_YEARS = 25
@@ -46,6 +53,7 @@ def read_trades(source: Any, model: RateModel, volatility: float) -> pd.DataFram
     )
     if trades.empty:
         raise InputError("the trade table must have at least one trade; got none")
+    _warn_of_unused(trades)
     trades = trades.reindex(columns=trades.columns.union(["volatility", "netting_set"], sort=False))
     _require(trades["issuer"], trades["issuer"].notna(), "issuer must be the counterparty's name")
     for column in ("issuer", "netting_set"):
@@ -74,6 +82,16 @@ def read_trades(source: Any, model: RateModel, volatility: float) -> pd.DataFram
     return trades.assign(type=kinds, notional=notional, volatility=implied, maturity=years)
 
 
+def _warn_of_unused(trades: pd.DataFrame) -> None:
+    """Name the columns that would change the exposure, were they applied."""
+    for header in trades.columns.difference(list(trades.attrs["headers"]), sort=False):
+        warn_of_country(header, [] if "sovereign" in trades else ["sovereign"])
+        if _TERMS.search(header) and trades[header].notna().any():
+            warn(
+                DataWarning(f"column {header!r} is not used, so the exposure does not allow for it")
+            )
+
+
 def _check_same_rate(trades: pd.DataFrame, model: RateModel) -> None:
     """Look for signs that the trades are not on the modelled rate, or quote it upside down."""
     currencies = trades["currency"].dropna().unique() if "currency" in trades else []
@@ -83,7 +101,8 @@ def _check_same_rate(trades: pd.DataFrame, model: RateModel) -> None:
             "the trades must all be on the one modelled rate; got currencies "
             f"{list_names(currencies)}. Run each currency apart"
         )
-    if keys and model.rates is not None:
+    # A rate that is called Close says nothing of its currency.
+    if keys and model.rates is not None and not _is_field(str(model.rates.name)):
         key, fitted = keys.pop(), name_key(model.rates.name)
         if key not in fitted and fitted not in key:
             warn(
@@ -98,6 +117,11 @@ def _check_same_rate(trades: pd.DataFrame, model: RateModel) -> None:
                 "must be domestic units for one foreign unit: the rates may need inverting"
             )
         )
+
+
+def _is_field(name: str) -> bool:
+    label = parse_label(name)
+    return bool(label.field and not (label.name or label.currency))
 
 
 def credit_terms(trades: pd.DataFrame) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from bncredit.factors._partition import MARKET, Search, Split, check_returns, sp
 from bncredit.factors._returns import period_returns
 from bncredit.factors._spectrum import FORMULA, marchenko_pastur_bounds, shuffled_eigenvalues
 from bncredit.factors._stability import CommunityStability, by_frequency, by_window
+from bncredit.spreads._meaning import market_series
 from bncredit.tables import read_series
 
 if TYPE_CHECKING:
@@ -167,6 +168,13 @@ def _load(spreads: Any, returns: Any, groups: pd.DataFrame | None) -> Market:
     table = read_series(returns, what="returns")
     if not (table < 0).any(axis=None):
         raise InputError("returns must hold falls as well as rises; pass levels as spreads")
+    if odd := market_series(table):
+        warn(
+            DataWarning(
+                f"{list_names(odd)}: read as an issuer's returns. Delete the column if it is an "
+                "interest rate or an index"
+            )
+        )
     start = pd.DataFrame(0.0, table.index[:1] - pd.Timedelta(days=1), table.columns)
     columns = {name_key(name): name for name in table}
     wanted = [] if groups is None else groups.index

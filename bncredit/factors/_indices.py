@@ -10,7 +10,8 @@ from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors._calibrate import Design
 from bncredit.factors._returns import LEAST_OWN_PERIODS, STALEST, standardise
-from bncredit.tables import read_series
+from bncredit.spreads._meaning import closing_columns, series_name
+from bncredit.tables._series import read_chosen
 
 INDEX_VALUES = ("auto", "levels", "returns")
 _GLOBAL_NAMES = ("global", "market", "world")
@@ -18,9 +19,10 @@ _GLOBAL_NAMES = ("global", "market", "world")
 
 def read_indices(source: Any, values: str) -> pd.DataFrame:
     """Date x index log levels, whether the file holds levels or returns."""
-    table = read_series(
-        source.to_frame() if isinstance(source, pd.Series) else source, what="indices"
-    )
+    source = source.to_frame() if isinstance(source, pd.Series) else source
+    table = read_chosen(source, "indices", closing_columns)
+    if len(set(short := list(map(series_name, table)))) == len(short):
+        table = table.set_axis(short, axis=1)
     table = _month_ends(table.dropna(how="all"))
     if table.empty:
         raise InputError("factors must hold at least one column of numbers; got none")

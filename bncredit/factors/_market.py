@@ -10,6 +10,7 @@ from bncredit._checks import list_names, name_key
 from bncredit.errors import InputError
 from bncredit.spreads import clean_spreads
 from bncredit.tables import read_table
+from bncredit.tables._records import aliases_of, warn_of_country
 
 LABELS = ("region", "sector")
 
@@ -72,10 +73,14 @@ def read_groups(source: Any) -> pd.DataFrame | None:
         source,
         required=("issuer",),
         optional=(*LABELS, "beta"),
-        aliases={"issuer": ("name", "ticker"), "sector": ("industry",)},
+        aliases=aliases_of("issuer", *LABELS, "beta"),
         numbers=("beta",),
         what="groups",
-    ).reindex(columns=["issuer", *LABELS, "beta"])
+    )
+    if "region" not in table or table["region"].isna().all():
+        for header in table:
+            warn_of_country(header, ["region"])
+    table = table.reindex(columns=["issuer", *LABELS, "beta"])
     for column in ("issuer", *LABELS):
         table[column] = _one_spelling(table[column])
     blank = table.index[table["issuer"].isna()]
@@ -90,8 +95,9 @@ def read_groups(source: Any) -> pd.DataFrame | None:
 
 
 def _names_in_index(frame: pd.DataFrame) -> bool:
-    headers = [name_key(column) for column in frame.columns]
-    return "issuer" not in headers and not pd.api.types.is_numeric_dtype(frame.index)
+    headers = {name_key(column) for column in frame.columns}
+    named = frame.index.name != "issuer" and headers & {"obligor", "obligorname", "issuername"}
+    return not (named or "issuer" in headers or pd.api.types.is_numeric_dtype(frame.index))
 
 
 def _one_spelling(texts: pd.Series) -> pd.Series:

@@ -1,5 +1,6 @@
 """Reading and checking balance sheets and matrices over the same banks."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import rating_pd
 from bncredit.tables import read_matrix, read_table
+from bncredit.tables._numbers import header_scale
+from bncredit.tables._records import PORTFOLIO, aliases_of
 
 DIRECTIONS = {
     "rows-lend": "each row lists a bank's claims on the banks of the columns",
@@ -21,20 +24,36 @@ ASSUMED = {"pd": 0.001, "lgd": 0.6}
 
 _NUMBERS = ("assets", "capital", *TOTALS, "pd", "lgd")
 _ALIASES = {
-    "bank": ("bank name", "name", "issuer", "institution", "id"),
+    "bank": ("bank name", "name", "issuer", "institution", "id", "institution name")
+    + (
+        "company name latin alphabet",
+        *PORTFOLIO["issuer"],
+        "bank id",
+        "bank code",
+        "lei",
+        "lei code",
+    ),
     "assets": ("asset", "total assets", "total asset"),
-    "capital": ("equity", "total equity", "own funds", "tier 1 capital", "cet1"),
+    "capital": ("equity", "total equity", "own funds", "tier 1 capital", "cet1")
+    + ("shareholders' equity", "shareholders' funds", "equity capital", "cet1 capital", "tier 1")
+    + ("common equity tier 1", "common equity tier 1 capital"),
     "interbank_assets": (
         *("claim on banks", "claims on banks", "interbank claims", "loans to banks"),
-        "intra-financial system assets",
+        *("intra-financial system assets", "loans and advances to banks", "due from banks"),
+        *("loans & advances to banks", "net loans and advances to banks", "interbank loans"),
+        *("net loans & advances to banks", "loans and advances to credit institutions"),
+        "interbank lending",
     ),
     "interbank_liabilities": (
         *("liability to banks", "liabilities to banks", "deposits from banks"),
-        "intra-financial system liabilities",
+        *("intra-financial system liabilities", "deposits by banks", "due to banks"),
+        *("bank deposits", "deposits from credit institutions", "interbank deposits"),
+        *("interbank borrowing", "interbank borrowings"),
     ),
-    "pd": ("probability of default", "default probability"),
-    "lgd": ("loss given default",),
+    **aliases_of("pd", "lgd", "rating"),
 }
+_MAGNITUDES = (r"th|k|thousands?|000s?", r"mn?|mm|mil|mio|millions?", r"bn|bil|billions?")
+_CURRENCY = r"eur|usd|gbp|chf|jpy|cny|sek|nok|dkk|lcu"
 
 
 def read_banks(source: Any, defaults: dict[str, float | None]) -> pd.DataFrame:
@@ -47,6 +66,7 @@ def read_banks(source: Any, defaults: dict[str, float | None]) -> pd.DataFrame:
         numbers=_NUMBERS,
         what="bank table",
     )
+    _check_headers(rows)
     if len(rows) < 2:
         raise InputError(f"the bank table must have at least 2 banks; got {len(rows)}")
     if rows["bank"].isna().any():
@@ -78,6 +98,34 @@ def read_banks(source: Any, defaults: dict[str, float | None]) -> pd.DataFrame:
     for column, default in defaults.items():
         banks[column] = _shares(banks[column], column, default)
     return banks
+
+
+def _check_headers(rows: pd.DataFrame) -> None:
+    """Amounts must be alike in unit and year, and no column that could be ours goes unnamed."""
+    headers = rows.attrs["headers"]
+    amounts = [headers[name] for name in ("assets", "capital", *TOTALS) if name in headers]
+    if ratios := [header for header in amounts if header_scale(header) > 1]:
+        raise InputError(f"the bank table needs amounts, but {ratios[0]!r} is a ratio")
+
+    def stated(pattern: str) -> set[str]:
+        return {word for h in amounts for word in re.findall(rf"\b(?:{pattern})\b", words(h))}
+
+    def words(header: str) -> str:
+        return re.sub(f"({_CURRENCY})", r" \1 ", header.lower().replace("_", " "))
+
+    listed = list_names(map(repr, amounts))
+    if sum(bool(stated(size)) for size in _MAGNITUDES) > 1 or len(stated(_CURRENCY)) > 1:
+        raise InputError(f"the bank table's amounts must be in one unit; got {listed}")
+    if len(stated(r"(?:19|20)\d\d")) > 1:
+        warn(DataWarning(f"the bank table's amounts are of different years: {listed}"))
+    hints = {"pd": r"\bpd\b|default prob", "lgd": r"\blgd\b|recovery"}
+    hints |= dict.fromkeys(TOTALS, r"inter.?bank|(to|from|by|on) banks")
+    for header in rows.columns.difference(list(headers), sort=False):
+        if near := [
+            n for n, h in hints.items() if n not in headers and re.search(h, words(header))
+        ]:
+            roles = " or ".join(near)
+            warn(DataWarning(f"column {header!r} is not used; only a column {roles} would be"))
 
 
 def read_exposures(source: Any, banks: pd.DataFrame, direction: str | None) -> pd.DataFrame:

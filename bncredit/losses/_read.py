@@ -15,31 +15,32 @@ from bncredit.factors import FactorModel
 from bncredit.losses._portfolio import Portfolio, link_depths, source_positions
 from bncredit.losses._ratings import rating_pd
 from bncredit.tables import read_table
+from bncredit.tables._records import PORTFOLIO, aliases_of, warn_of_country
 
 TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 PortfolioLike: TypeAlias = Portfolio | TableLike
 
-_ALIASES = {
-    "issuer": (
-        *("issuer name", "name", "obligor", "obligor name", "counterparty", "borrower"),
-        *("entity", "reference entity", "company", "ticker", "counterparty name", "entity name"),
-        *("company name", "borrower name", "emittent", "émetteur", "emisor", "emittente"),
-    ),
-    "exposure": ("ead", "exposure at default", "notional", "nominal", "amount", "market value"),
-    "lgd": ("loss given default", "severity"),
-    "recovery": ("recovery rate", "rr"),
-    "pd": ("probability of default", "default probability", "default prob", "pd 1y", "1y pd"),
-    "rating": ("credit rating", "issuer rating", "grade", "s&p rating", "moody's rating"),
-    "sovereign": ("sovereign issuer", "contagion source", "sovereign name", "parent sovereign"),
-    "region": ("geography",),
-    "sector": ("industry",),
-    "beta": ("r squared", "rsq", "asset correlation"),
-    "gamma": ("conditional pd", "countryrank"),
-    "lgd_std": ("lgd sd", "lgd volatility", "lgd standard deviation"),
-}
 _SHARES = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
 _HIGH_PD = 0.27  # above the rate of a CCC rating
 _LABELS = ("sovereign", "region", "sector")
+# Words that betray one of our columns under a header that we do not know.
+_HINTS = {
+    "pd": r"\b(pd|edf)\b|prob\w* (of )?def|default (prob|rate|freq)",
+    "beta": r"\b(beta|rho|r2|corr\w*)\b",
+    "sovereign": "sovereign",
+    "gamma": "gamma",
+}
+_UNITS = "(loan|obligor|borrower|name|account|contract|exposure|position|credit|issuer)s?"
+_COUNT = (
+    rf"(pool )?((number|num|no|nr|nb|n|count|anzahl) ?(of )?)?{_UNITS}( ?(count|number))?"
+    r"( (in|per) .*)?|(number|count) (of|in) .*|(anzahl|nombre) .*|no|nr"
+    r"|number|num|n|count|cnt|anzahl|nombre|multiplicity|pool (size|count)|granularity"
+)
+# Columns that would change the loss on default, were they applied.
+_ADJUSTMENT = (
+    r"\b(quantity|qty|units|ccf|conversion factor|undrawn|collateral|guarant\w+|hedged?"
+    r"|(fx|exchange) rate|multiplier)\b"
+)
 _SHORT = r"(?i)short|s|sell|sold"
 _GOVERNMENT = r"(?i)^\s*(?:central\s*)?(?:government|govt|sovereign)s?\s*$"
 
@@ -79,7 +80,7 @@ def read_positions(source: TableLike, **options: Any) -> pd.DataFrame:
         source,
         required=("issuer", "exposure"),
         optional=(*_SHARES, "rating", *_LABELS),
-        aliases=_ALIASES,
+        aliases=PORTFOLIO,
         numbers=("exposure", *_SHARES),
         what="portfolio",
         **options,
@@ -91,7 +92,7 @@ def read_loadings(source: TableLike, **options: Any) -> FactorModel:
 
     An issuer's squared loadings add up to its beta. A blank is an error: write 0.
     """
-    names = {"issuer": _ALIASES["issuer"]}
+    names = aliases_of("issuer")
     rows = read_table(source, required=("issuer",), aliases=names, what="loadings", **options)
     _require(rows, rows["issuer"].notna(), "issuer must not be blank")
     return FactorModel.from_loadings(rows.set_index("issuer"))
@@ -103,13 +104,17 @@ def _check_columns(rows: pd.DataFrame) -> None:
             raise InputError(
                 f"portfolio must have a column {one} or {other}; got {list_names(rows.columns)}"
             )
-    absent = [name for name in _ALIASES if name not in rows and len(name) > 3]
-    for column in rows.columns.difference(list(_ALIASES), sort=False):
+    absent = [name for name in PORTFOLIO if name not in rows and len(name) > 3]
+    places = [name for name in ("sovereign", "region") if name not in rows]
+    for column in rows.columns.difference(list(PORTFOLIO), sort=False):
         key = name_key(column)
-        # Without these two there is no contagion, and nothing else would say so.
-        within = [name for name in ("sovereign", "gamma") if name in absent and name in key]
+        words = " ".join(re.findall(r"[^\W\d_]+2?", re.sub("([a-z])([A-Z])", r"\1 \2", column)))
+        words = words.lower()
+        within = [n for n, hint in _HINTS.items() if n not in rows and re.search(hint, words)]
         if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85) or within:
             warn(DataWarning(f"column {column!r} is not used; rename it if it is the {near[0]}"))
+        warn_of_country(column, places if "sovereign" in places else [])
+        _warn_of_amounts(rows[column], words)
         if key in ("currency", "ccy") and rows[column].nunique() > 1:
             warn(
                 DataWarning(
@@ -125,6 +130,26 @@ def _check_columns(rows: pd.DataFrame) -> None:
                     "counts as long. A short needs a negative exposure"
                 )
             )
+
+
+def _warn_of_amounts(values: pd.Series, words: str) -> None:
+    """Name a column of numbers that would multiply or adjust the exposures."""
+    if values.dtype != float or not (values.fillna(0) != 0).any():
+        return
+    numbering = len(values) > 2 and (values.diff().iloc[1:] == 1).all()
+    if re.fullmatch(_COUNT, words) and (values > 1).any() and not numbering:
+        warn(
+            DataWarning(
+                f"column {values.name!r} is not used, so each row is one obligor with the exposure "
+                "as written. If it counts the loans of a pool, give each loan a row and a name"
+            )
+        )
+    elif re.search(_ADJUSTMENT, words) and (values != 1).any():
+        warn(
+            DataWarning(
+                f"column {values.name!r} is not used: exposure and lgd must already allow for it"
+            )
+        )
 
 
 def _warn_of_totals(rows: pd.DataFrame) -> None:

@@ -160,7 +160,9 @@ def _best_field(
         note("took the mean of bid and ask (--field)")
         (bid_days, bid), (ask_days, ask) = (merge(fields[f], duplicates) for f in ("bid", "ask"))
         days, at_bid, at_ask = np.intersect1d(bid_days, ask_days, return_indices=True)
-        return [replace(fields["bid"][0], days=days, values=(bid[at_bid] + ask[at_ask]) / 2)]
+        mean = (bid[at_bid] + ask[at_ask]) / 2
+        errors = tuple(cell for series in fields["bid"] + fields["ask"] for cell in series.errors)
+        return [replace(fields["bid"][0], days=days, values=mean, errors=errors)]
     if others := [field or "unmarked" for field in fields if field != best]:
         note(f"took the {best or 'unmarked'} quotes, not {', '.join(others)} (--field)")
     return fields[best]

@@ -5,12 +5,17 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import compress
 
+import numpy as np
+
 from bncredit._warn import warn
 from bncredit.errors import DataWarning
 from bncredit.spreads._labels import (
     QUOTE_FIELDS,
+    SPREAD_MEASURES,
+    TURNED_TENOR,
     Label,
     currency_of,
+    field_label,
     loose_label,
     parse_label,
     tenor_of,
@@ -65,10 +70,9 @@ def term(role: str, text: str) -> Label:
         return Label(currency=currency_of(text))
     if role == "clause":
         return Label(clause=text.upper())
-    label = parse_label(text)
     if role == "scale":
-        return Label(scale=label.scale)
-    return Label(field="other", rest=text) if label.name else label
+        return Label(scale=parse_label(text).scale)
+    return field_label(text)
 
 
 def read_headers(dated: Dated, columns: list[int], keyed: bool) -> list[Header]:
@@ -86,8 +90,8 @@ def read_headers(dated: Dated, columns: list[int], keyed: bool) -> list[Header]:
         cells, stub = _row(dated, row, columns)
         role = role_of(stub)
         last = row == dated.head[-1]
-        if last and _are_years(cells):
-            cells = [f"{cell}Y" for cell in cells]
+        if last:
+            cells = _usual_tenors(cells, keyed or bool(name_rows) or _is_sloped(dated, columns))
         given = [cell for cell in cells if cell]
         if not last and _is_title(dated, row, role, len(columns)):
             titles.append(" ".join(filter(None, grid.row(row))))
@@ -127,6 +131,8 @@ def read_headers(dated: Dated, columns: list[int], keyed: bool) -> list[Header]:
                 warn(
                     DataWarning(f"{grid.name}: {label.name} has no header, and goes by its number")
                 )
+        if labels[n].field:
+            label = replace(label, measure="")  # A CDS may have a price, too.
         headers.append(Header(labels[n].over(label).over(title), names[n], aliases))
     return headers
 
@@ -176,9 +182,32 @@ def _is_title(dated: Dated, row: int, role: str, width: int) -> bool:
     return count == 1 and bool(cells[0])
 
 
-def _are_years(cells: list[str]) -> bool:
-    """Whether the headers are the points of a curve, such as 1, 3, 5 and 10."""
-    return {"5", "10"} <= set(cells) <= _CURVE
+def _is_sloped(dated: Dated, columns: list[int]) -> bool:
+    """Whether the quotes of most days rise, or fall, from each column to the next."""
+    if not 5 <= len(columns) <= 30:
+        return False
+    codes = dated.grid.codes[np.ix_(dated.rows, np.array(columns))]
+    steps = np.diff(np.fmin(dated.grid.words.point[codes], dated.grid.words.comma[codes]), axis=1)
+    return bool((~(steps < 0).any(axis=1) | ~(steps > 0).any(axis=1)).mean() > 0.5)
+
+
+def _usual_tenors(cells: list[str], likely: bool) -> list[str]:
+    """Headers with the points of a curve, such as 1, 3, 5 or Y1, Y3, Y5, written as 1Y, 3Y, 5Y.
+
+    `likely` says that something else names the issuers, or that the quotes look like a curve.
+    """
+    points = {cell.replace(",", ".") for cell in cells}
+    short = {"0.5", "5"} <= points and all(map(tenor_of, points))
+    if short or {"5", "10"} <= points <= _CURVE:
+        return [f"{cell}Y" for cell in cells]
+    turned = [found[0] for cell in cells if (found := TURNED_TENOR.search(cell))]
+    tenors = set(map(tenor_of, turned))
+    # Y1, Y2, Y3 and so on are as likely to be issuers.
+    counting = tenors == {f"{n + 1}Y" for n in range(len(turned))}
+    curve = (len(tenors) > 1 or len(turned) == len(cells)) and not counting
+    if "5Y" in tenors and (likely or curve):
+        return [TURNED_TENOR.sub(lambda found: tenor_of(found[0]), cell) for cell in cells]
+    return cells
 
 
 def _are_terms(cells: list[str], last: bool, below_names: bool) -> bool:
@@ -191,11 +220,16 @@ def _are_terms(cells: list[str], last: bool, below_names: bool) -> bool:
     ]
     if len(terms) == len(cells):
         return bool(quotes) or below_names or not last or not _WEAK.fullmatch(cells[0])
-    if (
-        any(_name(cell) and parse_label(cell).tenor for cell in cells)
-        and len(terms) < len(cells) / 2
-    ):
+    measures = {field_label(cell).measure for cell in cells}
+    if any(parse_label(cell).measure == "price" for cell in terms) and measures & {
+        *SPREAD_MEASURES
+    }:
+        return True
+    named = [label for cell in cells if (label := parse_label(cell)).name]
+    if any(label.tenor for label in named) and len(terms) < len(cells) / 2:
         return False
+    if len(named) > len(terms) and all(label.field == "spread" for label in named):
+        return False  # Among "F spread" and "H spread", "G spread" is an issuer's.
     strong = [cell for cell in quotes if not _WEAK.fullmatch(cell)]
     if len(terms) >= len(cells) / 2 and (strong or len(terms) > 1):
         return any(cell not in ("PX", "SM") for cell in quotes)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import counted
+from bncredit._checks import counted, list_names
 from bncredit._display import Result
 from bncredit.spreads import _quality
 from bncredit.spreads._panel import Panel
@@ -65,6 +65,7 @@ def inspect_spreads(spreads: Spreads) -> Inspection:
     quotes = _quality.trading_days(panel.quotes, 0) if len(weekend) < len(dates) else panel.quotes
     scales = _quality.odd_scales(quotes)
     table = panel.summary()
+    errors = _error_findings(panel)
     rows = []
     for name, series in zip(panel.issuers, quotes.to_numpy().T, strict=True):
         masks = {
@@ -82,6 +83,8 @@ def inspect_spreads(spreads: Spreads) -> Inspection:
                 detail = _detail(finding, series, quotes.index, starts[worst], stops[worst])
                 first, last = quotes.index[[starts[0], stops[-1] - 1]]
                 findings.append((name, finding, first, last, int(mask.sum()), detail))
+        if name in errors:
+            findings.append(errors[name])
         if name in scales:
             start, end, count = table.loc[name, ["start", "end", "quotes"]]
             findings.append((name, "scale", start, end, count, scales[name]))
@@ -104,6 +107,27 @@ def inspect_spreads(spreads: Spreads) -> Inspection:
         frequency,
         len(weekend),
     )
+
+
+def _error_findings(panel: Panel) -> dict[str, tuple]:
+    """A finding for each issuer with quotes that are missing because their cells hold errors."""
+    if (cells := panel._errors) is None:
+        return {}
+    if panel._whole is not None:
+        # A narrowed period leaves out the errors beyond it.
+        dates, whole = (
+            panel.quotes.index,
+            panel._whole.quotes[panel.issuers].dropna(how="all").index,
+        )
+        cells = cells[(cells["date"] >= dates[0]) | (dates[0] == whole[0])]
+        cells = cells[(cells["date"] <= dates[-1]) | (dates[-1] == whole[-1])]
+    findings = {}
+    for name, own in cells.groupby("issuer"):
+        counts = (f"{error} ({count:,})" for error, count in own["error"].value_counts().items())
+        detail = f"spreadsheet errors, read as missing: {list_names(counts, 5)}"
+        days = own["date"]
+        findings[str(name)] = (name, "error cell", days.min(), days.max(), days.nunique(), detail)
+    return findings
 
 
 def _detail(finding: str, series: np.ndarray, dates: pd.Index, start: int, stop: int) -> str:

@@ -11,10 +11,28 @@ from bncredit.tables._words import header_key
 MARKET_INDEX = re.compile(r"(?i)itra?xx|itrx|(?<![a-z])cdx(?![a-z])")
 # Fields that give the quote, best first. Bid and ask together rank just after mid.
 QUOTE_FIELDS = ("mid", "spread", "last", "bid", "ask", "open")
+# What a column may measure, best first: a CDS's spread, then a bond's, then an unknown one.
+_MEASURES = {
+    "z-spread": r"z[ _.-]?(?:spread|sprd|spd)",
+    "oas": r"oas|option[ _-]?adj(?:usted)?",
+    "asw": r"asw|asset[ _-]?swap",
+    "bond spread": r"[git][ _-]?(?:spread|sprd)|disc(?:ount)?[ _-]?(?:margin|mrgn)|stw"
+    r"|(?:spread|sprd)[ _-]?(?:to|over|vs)[ _.-]*[a-z]+|(?:benchmark|bench)[ _-]?(?:spread|sprd)",
+}
+SPREAD_MEASURES = ("spread", *_MEASURES, "other spread")
+_BOND_SPREAD = "|".join(_MEASURES.values())
+# These are a spread only where the header is known to be a field: DM may be a ticker.
+_FIELD_ONLY = {
+    **dict.fromkeys(("dm", "stb"), "bond spread"),
+    **dict.fromkeys(("creditspread", "risikoaufschlag", "riskpremium", "primaderiesgo"), "spread"),
+}
+_SPREAD_WORD = re.compile(r"(?i)spread|sprd|(?<![a-z])(cds|spd|prem|premium)(?![a-z])")
+_PRICE_WORD = re.compile(r"(?i)price|prezzo|precio|prix|preis|kurs|clean|dirty|цена")
 _FIELD_WORDS = {
     "recovery": "recovery recoveries recov recovrate rr realrecovery assumedrecovery recoveryrate "
     "cdsrealrecovery cdsassumedrecovery",
     "other": "high low change chg volume vol upfront probability pd yield benchmark rating depth "
+    "ytm ytw yld oad convexity accrued dur cs01 "
     "coupon duration dv01 pv01 return count var variation hoch tief massimo minimo maximo haut bas "
     "maxima minima alto bajo zmiana fark maturity yuksek dusuk макс мин изм "
     "max min tertinggi terendah perubahan hoog laag högsta lägsta 高 低 涨跌幅 高値 安値 変化率 "
@@ -24,15 +42,16 @@ _FIELD_WORDS = {
     "mid": "mid midspread sm mitte",
     "open": "open eroffnung eroffn ouv ouverture apertura abertura acılıs откр otwarcie "
     "pembukaan öppen 开盘 始値 시가",
-    "spread": "spread spreads parspread convspread cdsspread prem premium",
+    "spread": "spread spreads parspread convspread cdsspread creditspread prem premium sprd",
     "last": "last close closing price value quote level px ultimo dernier zuletzt schluss kurs "
     "schlusskurs cierre cloture chiusura fechamento laatste wert valeur valor prezzo precio simdi "
-    "ostatnio цена terakhir senaste 收盘 終値 종가",
+    "prix preis ostatnio цена terakhir senaste 收盘 終値 종가",
 }
 _FIELDS = {header_key(w): field for field, words in _FIELD_WORDS.items() for w in words.split()}
 _FILLER_WORDS = (
     "cds par conv conventional composite rate flat adj net in of bp bps pct percent basis points "
-    "default implied real assumed quoted running daily primact trdprc usd eur obs"
+    "default implied real assumed quoted running daily primact trdprc usd eur obs "
+    "clean dirty yas blp spd"
 )
 _FILLERS = frozenset(_FILLER_WORDS.split())
 _TIERS = {
@@ -48,17 +67,21 @@ _CURRENCIES = frozenset(
 _SYMBOLS = {"E": "EUR", "€": "EUR", "$": "USD", "U$": "USD", "US$": "USD", "£": "GBP", "Y": "JPY"}
 _CLAUSE = re.compile(r"(CR|MM|MR|XR)(14)?|D14|D03")
 _TENOR = re.compile(
-    r"(?i)(\d{1,3}(?:\.\d+)?) ?-?(y|yrs?|years?|j|jahre?|ans?|anos?|años?|anni|yıllık|m|mo|months?)"
+    r"(?i)(\d{1,3}(?:\.\d+)?) ?-?(y|yrs?|years?|j|jahre?|ans?|anos?|años?|anni|yıllık"
+    r"|m|mos?|mths?|months?|monate?|mois|meses|mesi)"
 )
+TURNED_TENOR = re.compile(r"(?i)(?<![^\W_])(y|yr|year|m|month)[ _]?(\d{1,2}|0\.5)(?![^\W_]|\.\d)")
 _TOKEN = re.compile(
-    r"(?i)\d{1,2}[ -](?:y|yrs?|years?|jahre?|ans|anos|años|anni|yıllık|months?)(?![^\W_])"
-    r"|U?S?\$|[€£%]|(?<![^\W_])(?:cds|spread|parspread|mid|bid|ask)(?=\d+[ym])|[^\W_]+"
+    rf"(?i)(?:{_BOND_SPREAD})(?![^\W_])|0[.,](?:25|50?|75)[ -]?(?:y|yrs?|years?)(?![^\W_])"
+    r"|\d{1,2}[ -](?:y|yrs?|years?|jahre?|ans|anos|años|anni|yıllık"
+    r"|mos?|mths?|months?|monate|mois|meses|mesi)(?![^\W_])"
+    r"|U?S?\$|[€£%]|(?<![^\W_])(?:cds|spread|parspread|mid|bid|ask)(?=(?:0\.)?\d+[ym])|[^\W_]+"
 )
 _YELLOW_KEY = re.compile(
     r"(?i)([a-z]*\d[a-z\d]*?)(?:[ ._]+[a-z]{3,4})?[ ._]*(?:index|curncy|corp|comdty|govt)"
 )
 _RIC = re.compile(r"([A-Z\d]+?)([369]M|[123]0Y|15Y|\dY)(US|EU|JP|GB)[A-Z]{2}=[A-Z]{0,3}")
-_GLUED = re.compile(r"([A-Z]{2,}|[A-Za-z][a-z]+)([123]0[Yy]|[1-9][Yy])")
+_GLUED = re.compile(r"([A-Z]{2,}|[A-Za-z][a-z]+)([123]0[Yy]|[1-9][Yy]|6[Mm])")
 _RIC_CURRENCIES = {"US": "USD", "EU": "EUR", "JP": "JPY", "GB": "GBP"}
 _NOISE = re.compile(r"(?i)corp|curncy|index|[lr]\d|historical|data|cbin|cbgn|cman|msg1|generic")
 _HISTORY = (
@@ -75,7 +98,10 @@ _EDGES = re.compile(r"\.+$|[- _–:;,/|(\[]+$")
 
 @dataclass(frozen=True)
 class Label:
-    """What a header says. Parts that it does not give are empty; `rest` is what nobody knows."""
+    """What a header says. Parts that it does not give are empty; `rest` is what nobody knows.
+
+    `measure` is one of `SPREAD_MEASURES` or "price". Mid and PX_LAST may be either, and have none.
+    """
 
     name: str = ""
     tenor: str = ""
@@ -85,6 +111,7 @@ class Label:
     field: str = ""
     scale: int = 0
     rest: str = ""
+    measure: str = ""
 
     def over(self, other: "Label") -> "Label":
         """This label, with `other` filling in what it does not say."""
@@ -92,8 +119,10 @@ class Label:
 
 
 def tenor_of(text: str) -> str:
-    """The tenor "5Y" for 5, 5y, 5 years, P5Y, 60 or 60M; "" if it is no tenor."""
-    text = re.sub(r"^P(?=\d+[YM]$)", "", text)
+    """The tenor "5Y" for 5, 5y, 5 years, P5Y, Y5, 60 or 60M; "" if it is no tenor."""
+    text = re.sub(r"^P(?=\d+[YM]$)", "", text).replace(",", ".")
+    if turned := TURNED_TENOR.fullmatch(text):
+        text = turned[2] + turned[1]
     if re.fullmatch(r"\d+(\.\d+)?", text):
         text += "m" if float(text) > 30 and float(text) % 12 == 0 else "y"
     match = _TENOR.fullmatch(text)
@@ -101,6 +130,33 @@ def tenor_of(text: str) -> str:
         return ""
     months = round(float(match[1]) * (1 if match[2][0] in "mM" else 12))
     return f"{months}M" if months % 12 else f"{months // 12}Y"
+
+
+def measure_of(text: str) -> str:
+    """What a field's name says that it measures, or ""."""
+    for measure, pattern in _MEASURES.items():
+        if re.search(rf"(?i)(?<![a-z])(?:{pattern})(?:spread|mid|bid|ask)?(?![a-z])", text):
+            return measure
+    if header_scale(text) == 10_000:
+        return "spread"
+    if _PRICE_WORD.search(text) and "spread" not in text.lower():
+        return "price"
+    return "spread" if _SPREAD_WORD.search(text) else ""
+
+
+def field_label(text: str) -> Label:
+    """A header that is known to be a field, though it may have words that we do not know."""
+    if measure := _FIELD_ONLY.get(header_key(text)):
+        return Label(field="spread", measure=measure)
+    label = parse_label(text)
+    if not label.name:
+        return label
+    words = [part for token in _TOKEN.findall(text[:300]) for part in _split_camel(token)]
+    label = _terms(words, text)
+    if label.measure in SPREAD_MEASURES and label.field in ("", *QUOTE_FIELDS):
+        measure = "other spread" if label.measure == "spread" else label.measure
+        return replace(label, field=label.field or "spread", measure=measure, rest="")
+    return Label(field="other", rest=text)
 
 
 def tier_of(text: str) -> str:
@@ -168,12 +224,19 @@ def _split_camel(word: str) -> list[str]:
 
 
 def _is_tenor(word: str) -> bool:
-    return not word.isdecimal() and bool(tenor_of(word))
+    # Y5 and M6 may be names, so only a whole row of headers can tell.
+    return not (word.isdecimal() or TURNED_TENOR.fullmatch(word)) and bool(tenor_of(word))
+
+
+def _field_of(word: str) -> str:
+    return (
+        "spread" if re.fullmatch(_BOND_SPREAD, word.lower()) else _FIELDS.get(header_key(word), "")
+    )
 
 
 def _is_term(word: str) -> bool:
     key = header_key(word)
-    known = key in _FIELDS or key in _FILLERS or key in _TIERS or word == "%"
+    known = bool(_field_of(word)) or key in _FILLERS or key in _TIERS or word == "%"
     return known or word in _CURRENCIES or _is_tenor(word) or bool(_CLAUSE.fullmatch(word))
 
 
@@ -190,7 +253,7 @@ def _leads(word: str, inside: bool) -> bool:
 def _trails(word: str, marked: bool) -> bool:
     """Whether a word after the name is a term. Alone, few are: "T Rowe Price" is a name."""
     key = header_key(word)
-    if _FIELDS.get(key) in ("bid", "ask", "mid", "spread", "recovery") and len(key) > 2:
+    if _field_of(word) in ("bid", "ask", "mid", "spread", "recovery") and len(key) > 2:
         return key not in ("prem", "premium", "geld", "brief", "mitte") or marked
     if key in ("bp", "bps") and (word.islower() or key == "bps") or word == "%":
         return True
@@ -225,8 +288,8 @@ def _terms(words: list[str], text: str) -> Label:
             parts["currency"] = currency_of(word)
         elif _CLAUSE.fullmatch(word):
             parts["clause"] = word
-        elif key in _FIELDS:
-            fields.add(_FIELDS[key])
+        elif field := _field_of(word):
+            fields.add(field)
         elif key and key not in _FILLERS and not _NOISE.fullmatch(word):
             rest.append(word)
     if {"bid", "ask"} <= fields and "mid" not in fields:
@@ -237,6 +300,7 @@ def _terms(words: list[str], text: str) -> Label:
     scale = header_scale(text) if header_scale(text) > 1 else 0
     if text.lower() in ("bp", "bps"):
         scale = 10_000
+    parts["measure"] = measure_of(" ".join(words))
     return Label(**parts, field=field, scale=scale, rest=" ".join(rest))
 
 
@@ -246,4 +310,6 @@ def file_label(stem: str) -> Label:
     while (shorter := _CLUTTER.sub("", stem)) != stem and shorter:
         stem = shorter
     label = parse_label(stem)
-    return replace(label, name=label.name or stem, field=label.field if label.name else "", rest="")
+    return replace(
+        label, name=label.name or stem, field=label.field if label.name else "", rest="", measure=""
+    )

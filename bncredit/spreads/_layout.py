@@ -11,8 +11,10 @@ from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._headers import Header, read_headers
 from bncredit.spreads._labels import QUOTE_FIELDS, Label, file_label, parse_label
 from bncredit.spreads._long import Group, key_columns, row_groups
+from bncredit.spreads._meaning import best_measures
 from bncredit.tables import _limits
 from bncredit.tables._dated import Dated, find_dated
+from bncredit.tables._error_cells import warn_of_errors
 from bncredit.tables._grid import Grid, WrongTable
 from bncredit.tables._numbers import read_numbers
 from bncredit.tables._words import BLANK, NUMBER, TEXT
@@ -20,13 +22,15 @@ from bncredit.tables._words import BLANK, NUMBER, TEXT
 # No panel's typical spread is above this, so 123,456 has three decimals.
 _LARGEST = 10_000
 _SUMMARY = re.compile(r"(?i)average|avg|mean|median|sum|grand total|mittelwert|moyenne")
+_BESIDE_A_PRICE = re.compile(r"(?i)yield|yld|yt[mw]|coupon|upfront|accrued|clean|dirty")
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """One column, or one issuer's rows of it. `stated` says that its unit is known, and then
     `values` are in basis points. `named` is False if only the file or sheet gave it a name.
-    `column` is its header, where headers are fields rather than issuers."""
+    `column` is its header, where headers are fields rather than issuers, and `title` what the file
+    calls its field in any layout. `errors` has the day and text of each spreadsheet error."""
 
     label: Label
     text: str
@@ -37,12 +41,15 @@ class Series:
     origin: str
     named: bool = True
     column: str = ""
+    title: str = ""
+    errors: tuple[tuple[int, str], ...] = ()
 
 
 def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -> list[Series]:
     """Every series of quotes or recoveries. `default` is what the file and sheet names say, and
     `side` the field, such as bid, if they say nothing else."""
     dated = find_dated(grid, "spreads")
+    grid = dated.grid
     titles = grid.row(dated.head[-1]) if dated.head else [""] * grid.codes.shape[1]
     kinds = {column: dated.kind(column) for column in dated.columns}
     keys, alias_columns = key_columns(dated, titles, kinds)
@@ -62,6 +69,8 @@ def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -
         ]
         _warn_of_columns(grid, [name for name in empty if name not in full], "no quotes")
         _warn_of_columns(grid, wordy, "text rather than numbers")
+        blank = {c: h.text for h, c in zip(headers, columns, strict=True) if kinds[c] == BLANK}
+        warn_of_errors(grid, dated.rows, list(blank), list(blank.values()))
     pairs = [(h, c) for h, c in zip(headers, columns, strict=True) if kinds[c] == NUMBER]
     unknown = {c: titles[c] for h, c in pairs if h.label.field == "other" and h.label.rest}
     pairs = _quote_columns(grid, pairs, titles, wanted.get("field"), wide or "field" in keys)
@@ -76,9 +85,12 @@ def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -
                 pairs = [(replace(header, label=replace(header.label, field="")), column)]
         unused = [unknown[c] for c in sorted(set(unknown) - {column for _, column in pairs})]
         _warn_of_columns(grid, unused, "neither a known field nor, it seems, another issuer")
+    if not wide and not wanted.get("field") and "field" not in keys:
+        _warn_of_doubt(grid, pairs, titles, unknown if "name" in keys else {})
 
     columns = [column for _, column in pairs]
     names = [header.text or "the value" for header, _ in pairs]
+    warn_of_errors(grid, dated.rows, columns, names)
     values, scales = read_numbers(
         _without_words(dated, columns), dated.rows, columns, names, largest=_LARGEST
     )
@@ -95,20 +107,54 @@ def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -
     found = []
     for n, (header, column) in enumerate(pairs):
         days = dated.days[dated.columns[column]]
+        cells = grid.codes[dated.rows, column]
+        faulty = grid.words.error[cells] > 0
         for (key, rows), has_tenor in zip(groups, served, strict=True):
             if has_tenor and n in spare:
                 continue
             label = key.label.over(header.label)
+            if header.label.field and "field" not in keys:
+                # In the rows of "ALDER CDS", a column of prices or recoveries is still that.
+                side_named = (
+                    key.label.field in ("bid", "ask") and header.label.field in QUOTE_FIELDS
+                )
+                label = label if side_named else replace(label, field=header.label.field)
             own = key if key.label.name else header if header.label.name else default
             label = label.over(replace(default.label, field=side) if wide else default.label)
             quotes, stated = _in_basis_points(values[rows, n], scales[rows, n], label.scale, grid)
             if label.field != "other" and not np.isnan(quotes).all():
                 text, named = own.text or label.name, own is not default
-                origin = (grid.name, named, "" if wide else titles[column])
+                at = np.flatnonzero(faulty[rows])
+                texts = grid.words.take(cells[rows][at]) if len(at) else []
+                errors = tuple(zip(days[rows][at].tolist(), texts, strict=True))
+                title = titles[column]
+                if "field" in keys:
+                    title = grid.cell(dated.rows[rows][0], keys["field"])
+                origin = (grid.name, named, "" if wide else titles[column], title, errors)
                 found.append(Series(label, text, own.aliases, days[rows], quotes, stated, *origin))
     if not any(series.label.field != "recovery" or side == "recovery" for series in found):
         raise WrongTable(f"{grid.name} has no spreads; name their column with --field")
-    return found
+    return best_measures(found, wanted.get("field", ""), grid.name)
+
+
+def _warn_of_doubt(
+    grid: Grid, pairs: list[tuple[Header, int]], titles: list[str], unknown: dict[int, str]
+) -> None:
+    """Where no header says spread, name the columns that were read and those that might be it."""
+    quotes = {c: header.label for header, c in pairs if header.label.field != "recovery"}
+    if any(label.tenor or label.measure not in ("", "price") for label in quotes.values()):
+        return
+    taken = list_names(titles[column] for column in quotes)
+    if others := [title for column, title in unknown.items() if column not in quotes]:
+        warn(
+            DataWarning(
+                f"{grid.name}: read {taken} as the spread, not {list_names(others)} (--field)"
+            )
+        )
+    elif any(label.measure for label in quotes.values()) and _BESIDE_A_PRICE.search(
+        " ".join(titles)
+    ):
+        warn(DataWarning(f"{grid.name}: read {taken} as the spread, but it looks like a price"))
 
 
 def _is_one_range(values: np.ndarray) -> bool:
@@ -143,7 +189,7 @@ def _quote_columns(
     """The columns worth parsing. Where the headers are fields, some one must be a quote."""
 
     def as_quote(header: Header) -> Header:
-        return replace(header, label=replace(header.label, field="mid", rest=""))
+        return replace(header, label=replace(header.label, field="mid", rest="", measure=""))
 
     recoveries = [(h, c) for h, c in pairs if h.label.field == "recovery"]
     if field and field.lower() not in QUOTE_FIELDS:
@@ -151,7 +197,11 @@ def _quote_columns(
         if asked:
             return asked + recoveries
     if wide and any(header.label.name for header, _ in pairs):
-        return [(h, c) for h, c in pairs if h.label.field != "other"] or pairs
+        kept = [(h, c) for h, c in pairs if h.label.field != "other"] or pairs
+        names = {header.label.name for header, _ in kept}
+        lost = [header.text for header, _ in pairs if header.label.name not in names]
+        _warn_of_columns(grid, lost, "no spread, by the header")
+        return kept
     quotes = [(h, c) for h, c in pairs if h.label.field in ("", *QUOTE_FIELDS)]
     if len(quotes) > 1 and not any(header.text for header, _ in quotes):
         raise WrongTable(f"{grid.name} has no header row; add one that names each issuer")
@@ -189,6 +239,7 @@ def _title_name(dated: Dated, default: Header) -> Header:
             if not label.currency:
                 label = file_label(text) if "=" in text else label
             if label.name and label.tenor and (label.tier or label.currency) and not label.rest:
+                label = replace(label, measure="")
                 return Header(label.over(default.label), text, (default.label.name, default.text))
     return default
 

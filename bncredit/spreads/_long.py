@@ -1,5 +1,7 @@
 """Long tables, whose rows say which issuer and contract they quote."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,7 @@ from bncredit.spreads._headers import ROLES, Header, role_of, term
 from bncredit.spreads._labels import Label, parse_label, part_of
 from bncredit.tables import _limits
 from bncredit.tables._dated import Dated
+from bncredit.tables._error_cells import refuse_errors
 from bncredit.tables._words import BLANK, MISSING, NUMBER, TEXT, header_key
 
 Group = tuple[Header, np.ndarray | slice]
@@ -62,6 +65,8 @@ def row_groups(dated: Dated, keys: dict[str, int], alias_columns: list[int]) -> 
     if not keys:
         return [(Header(Label(), ""), slice(None))]
     grid = dated.grid
+    if not grid.turned:
+        refuse_errors(grid, dated.rows, {column: role for role, column in keys.items()})
     codes = {role: grid.codes[dated.rows, column] for role, column in keys.items()}
     if "name" in codes:
         codes["name"] = _fill_down(dated, codes["name"])
@@ -71,13 +76,16 @@ def row_groups(dated: Dated, keys: dict[str, int], alias_columns: list[int]) -> 
     groups: list[Group] = []
     title = grid.cell(dated.head[-1], keys["tenor"]) if dated.head and "tenor" in keys else ""
     in_months = "month" in title.lower()
+    if "tenor" in codes:
+        in_months |= "60" in grid.words.take(pd.unique(codes["tenor"]))
     for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
         label, name = Label(), ""
         for role, column in codes.items():
             text = grid.words[column[rows[0]]]
             if role == "name":
                 name = text
-                label = label.over(parsed if (parsed := parse_label(text)).name else Label(text))
+                parsed = replace(parse_label(text), measure="")
+                label = label.over(parsed if parsed.name else Label(text))
             elif grid.words.kind[column[rows[0]]] > MISSING:
                 unit = "M" if role == "tenor" and in_months and text.isdecimal() else ""
                 label = term(role, text + unit).over(label)

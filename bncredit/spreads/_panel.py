@@ -43,6 +43,8 @@ class Panel(Result):
     market: pd.Series | None = None
     # The panel before issuers were picked from it, where a market index may still be found.
     _whole: "Panel | None" = None
+    # The issuer, date and error of each quote that was a spreadsheet's error, such as #REF!.
+    _errors: pd.DataFrame | None = None
 
     @property
     def issuers(self) -> list[str]:

@@ -15,9 +15,12 @@ from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._contracts import Choice, choose, merge
 from bncredit.spreads._labels import currency_of, tenor_of, tier_of
 from bncredit.spreads._layout import Series
+from bncredit.spreads._meaning import not_spreads
 from bncredit.spreads._panel import Day, Panel
 from bncredit.spreads._quality import WEEK, working_week
 from bncredit.spreads._sources import read_sources
+from bncredit.tables._calendar import NO_DAY
+from bncredit.tables._dates import as_index
 from bncredit.tables._load import Source
 from bncredit.tables._options import Options, Sheets, make_options
 from bncredit.tables._series import DUPLICATES, join_series
@@ -55,6 +58,7 @@ def read_spreads(
     ("first", "last" or "mean"), `decimal` ("point" or "comma"), `encoding` and `date_order` ("dmy",
     "mdy" or "ymd"). A Panel passes through, narrowed by `start`, `end` and `issuers`.
     """
+    issuers = [issuers] if isinstance(issuers, str) else list(() if issuers is None else issuers)
     if not isinstance(spreads, Panel):
         if units is not None:
             units = check_choice("units", _SPELLINGS.get(str(units).lower(), units), UNITS)
@@ -72,7 +76,7 @@ def read_spreads(
         sources = list(spreads) if isinstance(spreads, list | tuple) else [spreads]
         if not sources:
             raise InputError("spreads must name at least one file or folder; got none")
-        spreads = _read(sources, "spreads", options, wanted, units, duplicates)
+        spreads = _read(sources, "spreads", options, wanted, units, duplicates, issuers)
     panel = spreads.select(issuers, start=start, end=end)
     if not issuers and (gone := [n for n in spreads.issuers if n not in panel.quotes]):
         warn(DataWarning(f"left out for having no quotes in the period: {list_names(gone)}"))
@@ -82,7 +86,7 @@ def read_spreads(
 def read_index(source: Source) -> Panel:
     """A market index, whose unit does not matter unless a least size is set."""
     try:
-        return _read([source], "market", Options(), {}, None, "error", strict=False)
+        return _read([source], "market", Options(), {}, None, "error", [], strict=False)
     except InputError as error:
         if not re.search("--(field|tenor|duplicates)", str(error)):
             raise
@@ -99,20 +103,37 @@ def _read(
     wanted: dict[str, str],
     units: str | None,
     duplicates: str,
+    issuers: list[str],
     strict: bool = True,
 ) -> Panel:
+    """The panel, less any series that is no spread unless `issuers` are to be picked from it."""
     found, files = read_sources(sources, what, options, wanted)
     choices = choose(found, wanted, duplicates)
-    factor = UNITS[units or _guess_units(choices, strict)]
+    others = not_spreads({choice.name: choice.quotes for choice in choices}) if strict else []
+    factor = UNITS[units or _guess_units([c for c in choices if c.name not in others], strict)]
 
     def in_bp(series: Series) -> Series:
         if series.stated or factor == 1:
             return series
         return replace(series, values=np.round(series.values * factor, 10))
 
-    names = [choice.name for choice in choices]
-    columns = [merge([in_bp(series) for series in c.quotes], duplicates) for c in choices]
-    quotes = join_series(names, columns, f"the {what} panel")
+    labels = {choice.name: choice.quotes[0].text for choice in choices}
+    aliases = {
+        c.name: tuple(dict.fromkeys(a for s in c.quotes for a in (s.text, *s.aliases)))
+        for c in choices
+    }
+    known = Panel(pd.DataFrame(columns=list(labels)), labels=labels, aliases=aliases)
+    needed = set(known.match(issuers).values()) or set(labels).difference(others)
+    columns = {}
+    for choice in choices:
+        try:
+            columns[choice.name] = merge([in_bp(series) for series in choice.quotes], duplicates)
+        except InputError as error:
+            if choice.name in needed:
+                raise
+            warn(DataWarning(f"not among the chosen issuers, and so passed over: {error}"))
+    choices = [choice for choice in choices if choice.name in columns]
+    quotes = join_series(list(columns), list(columns.values()), f"the {what} panel")
     if (week := working_week(quotes.index)) != WEEK:
         warn(
             DataWarning(
@@ -120,18 +141,24 @@ def _read(
                 "week. If the market's is Mon to Fri, a change of time zone has moved them by a day"
             )
         )
-    return Panel(
-        quotes,
-        _recovery(choices, quotes, duplicates),
-        {choice.name: choice.quotes[0].text for choice in choices},
-        {
-            choice.name: tuple(
-                dict.fromkeys(a for s in choice.quotes for a in (s.text, *s.aliases))
-            )
-            for choice in choices
-        },
-        tuple(files),
+    recovery = _recovery(choices, quotes, duplicates)
+    panel = Panel(quotes, recovery, labels, aliases, tuple(files), _errors=_errors(choices))
+    if issuers or not others:
+        return panel
+    warn(
+        DataWarning(
+            "left out as no spread, but an interest rate, an index or the like: "
+            f"{list_names(labels[name] for name in others)}. To keep one, choose with --issuer"
+        )
     )
+    return panel.select(name for name in columns if name not in others)
+
+
+def _errors(choices: list[Choice]) -> pd.DataFrame | None:
+    cells = [(c.name, *cell) for c in choices for series in c.quotes for cell in series.errors]
+    table = pd.DataFrame(cells, columns=["issuer", "date", "error"])
+    table = table[table["date"] != NO_DAY]
+    return table.assign(date=as_index(table["date"].to_numpy())) if len(table) else None
 
 
 def _guess_units(choices: list[Choice], strict: bool) -> str:

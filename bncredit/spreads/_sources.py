@@ -27,7 +27,7 @@ _TABLE_FILE = re.compile(
     r"(?i)(?!readme|licen[sc]e).*\.(csv|tsv|txt|tab|dat|prn|xls[xmb]?|ods|parquet|pq|gz|zip)"
 )
 _SIDE = re.compile(r"(?:cds)?(?:bid|ask|offer|mid|recovery|recoveries)(?:rate|spread|price)?s?")
-_ABOUT = re.compile(r"(5y)?(cds|spreads?|cdsspreads?)(5y|data|quotes)?")
+_ABOUT = re.compile(r"(5y)?(cds|spreads?|cdsspreads?|oas|asw|zspreads?)(5y|data|quotes)?")
 _DEFAULT_SHEET = re.compile(r"(?i)(sheet|tabelle|feuil|hoja|foglio|planilha|blad|table|data) ?\d*")
 
 
@@ -159,7 +159,7 @@ def _default(file: Header, grid: Grid, several: bool) -> Header:
         return file
     label = parse_label(grid.sheet)
     if not label.name or re.fullmatch(r"[\d\W]+", label.name):
-        return Header(replace(label, name="").over(file.label), file.text)
+        return Header(replace(label, name="", measure="").over(file.label), file.text)
     return Header(file_label(grid.sheet).over(replace(file.label, name="")), grid.sheet)
 
 

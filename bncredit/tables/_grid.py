@@ -18,7 +18,8 @@ class WrongTable(InputError):
 class Grid:
     """`codes[row, column]` points into `words`; `lines` numbers the rows as the user sees them.
 
-    A text file also has its `separator`, and the `lengths` of its rows as written.
+    A text file also has its `separator`, and the `lengths` of its rows as written. A sheet
+    of a `workbook` may start after a `margin` of empty columns.
     """
 
     codes: np.ndarray
@@ -30,6 +31,8 @@ class Grid:
     sheet: str = ""
     turned: bool = False
     lengths: np.ndarray | None = None
+    workbook: bool = False
+    margin: int = 0
 
     @cached_property
     def kinds(self) -> np.ndarray:
@@ -52,6 +55,14 @@ class Grid:
     def where(self, row: int) -> str:
         """The place of a row, for messages."""
         return f"{self.name}, {'column' if self.turned else 'row'} {self.lines[row]}"
+
+    def address(self, row: int, column: int) -> str:
+        """A cell's place as a spreadsheet shows it, such as D2, in a sheet that is not turned."""
+        letters, rest = "", self.margin + column + 1
+        while rest:
+            rest, letter = divmod(rest - 1, 26)
+            letters = chr(ord("A") + letter) + letters
+        return f"{letters}{self.lines[row]}"
 
     def too_long(self, row: int) -> InputError:
         """The error for a row in which a separator has split a cell."""

@@ -6,6 +6,7 @@ import pandas as pd
 from bncredit._checks import list_names, name_key
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
+from bncredit.tables._error_cells import refuse_errors
 from bncredit.tables._grid import Grid, WrongTable
 from bncredit.tables._load import Source, load, one_sheet
 from bncredit.tables._numbers import read_numbers
@@ -38,7 +39,9 @@ def _read(grid: Grid, what: str) -> pd.DataFrame:
     rows, columns = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
     if len(rows) < 2 or len(columns) < 2:
         raise WrongTable(f"{grid.name} is too small to be the {what}")
-    if (grid.kinds[np.ix_(rows, columns)] == NUMBER).all() and len(rows) == len(columns):
+    block = np.ix_(rows, columns)
+    bare = (grid.kinds[block] == NUMBER) | (grid.words.error[grid.codes[block]] > 0)
+    if bare.all() and len(rows) == len(columns):
         names = [str(number + 1) for number in range(len(rows))]
         return _frame(grid, rows, columns.tolist(), names)
 
@@ -56,6 +59,8 @@ def _read(grid: Grid, what: str) -> pd.DataFrame:
         headers = list_names(grid.cell(top, column) for column in remarks)
         warn(DataWarning(f"{grid.name}: left out for holding no numbers: {headers}"))
         others = [column for column in others if column not in remarks]
+    refuse_errors(grid, np.array([top]), dict.fromkeys(others, "a name"))
+    refuse_errors(grid, rows, {side: "a name"})
     across = _positions(grid, {column: (top, column) for column in others})
     down = _positions(grid, {row: (row, side) for row in rows.tolist()})
     for one, other in ((across, down), (down, across)):
@@ -89,5 +94,7 @@ def _positions(grid: Grid, cells: dict[int, tuple[int, int]]) -> dict[str, int]:
 
 
 def _frame(grid: Grid, rows: np.ndarray, columns: list[int], names: list[str]) -> pd.DataFrame:
-    values, scales = read_numbers(grid, rows, columns, [f"column {name}" for name in names])
+    headers = [f"column {name}" for name in names]
+    refuse_errors(grid, rows, dict(zip(columns, headers, strict=True)))
+    values, scales = read_numbers(grid, rows, columns, headers)
     return pd.DataFrame(values / scales, index=names, columns=names)

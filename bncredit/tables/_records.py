@@ -11,11 +11,12 @@ from bncredit._checks import list_names
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables._dates import as_index, read_days
+from bncredit.tables._error_cells import refuse_errors
 from bncredit.tables._grid import Grid, WrongTable
 from bncredit.tables._load import Source, load, one_sheet
 from bncredit.tables._numbers import UNIT, header_scale, read_numbers, unit_scale
 from bncredit.tables._options import Sheets, make_options
-from bncredit.tables._words import BLANK, MISSING, NUMBER, header_key
+from bncredit.tables._words import BLANK, BROKEN, MISSING, NUMBER, header_key
 
 TOTAL = re.compile(
     r"(?i)((grand|sub|portfolio)[ -]?)?(totals?|totale|sum|summe|gesamt|totaal|average|mean)\W*"
@@ -27,7 +28,37 @@ _UNIT = re.compile(
     r"(?i)\s*[(\[].*[)\]]$|([\s_]+in)?[\s_]*%$|^%"
     r"|[\s_]+(in[\s_]+)?(pct|percent|bps?|(eur|usd|gbp|chf|[€$£])([\s_]*(k|mn?|mm|mio|bn))?)$"
 )
+# What a database puts around a header: "Total assets th EUR 2020", "Equity m USD Last avail. yr".
+_YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
+_TRIMMINGS = re.compile(
+    r"(?i)^total[\s_]*|([\s_,]+(in|th|k|mn?|mm|mil|mio|bn|bil|thousands?|[mb]illions?|'?000s?"
+    r"|[kmt]?(eur|usd|gbp|chf|jpy|cny|[sn][eo]k|dkk|lcu|[€$£])(k|mn?|bn)?|(fy ?)?(19|20)\d\d"
+    r"|last avail\w*\.? y(ea)?r|%|\([^()]*\)|\[[^][]*\]))+$"
+)
 _HEADER_ROWS = 200
+# What a portfolio's columns may be called, for every reader that may be given one.
+# Earlier spellings win. Beside an obligor, Name is that of the bond or loan.
+PORTFOLIO = {
+    "issuer": (
+        *("issuer name", "obligor", "obligor name", "reference entity", "borrower"),
+        *("borrower name", "emittent", "émetteur", "emisor", "emittente", "name", "counterparty"),
+        *("entity", "company", "ticker", "counterparty name", "entity name", "company name"),
+        *("obligor id", "issuer id", "borrower id", "counterparty id"),
+    ),
+    "exposure": ("ead", "exposure at default", "notional", "nominal", "amount", "market value"),
+    "lgd": ("loss given default", "severity"),
+    "recovery": ("recovery rate", "rr"),
+    "pd": ("probability of default", "default probability", "default prob", "pd 1y", "1y pd"),
+    "rating": ("credit rating", "issuer rating", "grade", "s&p rating", "moody's rating"),
+    "sovereign": ("sovereign issuer", "contagion source", "sovereign name", "parent sovereign"),
+    "region": ("geography",),
+    "sector": ("industry",),
+    "beta": ("r squared", "rsq", "asset correlation"),
+    "gamma": ("conditional pd", "countryrank"),
+    "lgd_std": ("lgd sd", "lgd volatility", "lgd standard deviation"),
+}
+_COUNTRY = re.compile(r".*(country|domicile)(of\w+|code|name|iso\d?)?|land|pays|pais|paese")
+_USES = {"sovereign": "to link each issuer to its state", "region": "to group issuers by it"}
 
 
 def read_table(
@@ -50,8 +81,9 @@ def read_table(
     punctuation or unit in brackets, and take those names. An optional column that is absent stays
     absent. `numbers` become floats (45% is 0.45, as is 45 under "LGD (%)"), `dates` become
     timestamps, and the other named columns text. Any further column keeps its header, and is
-    floats if every cell is a number. Blanks and words such as #N/A are NaN. The index is the row
-    number in the file, and `attrs["source"]` the file's name, for messages.
+    floats if every cell is a number. Blanks and words such as n.a. are NaN, and an error such as
+    #REF! in a named column is refused. For messages, the index is the row number in the file,
+    `attrs["source"]` the file's name and `attrs["headers"]` each named column's own header.
     """
     names = list(dict.fromkeys([*required, *optional, *numbers, *dates, *(aliases or {})]))
     spellings = {name: [name, *(aliases or {}).get(name, ())] for name in names}
@@ -60,6 +92,9 @@ def read_table(
         top, found = _find_header(grid, spellings, required, what)
         headers = grid.row(top)
         rows = body_rows(grid, top, what)
+        refuse_errors(grid, np.array([top]), dict.fromkeys(range(len(headers)), "a header"))
+        refuse_errors(grid, rows, found)
+        _warn_of_rivals(grid, headers, rows, found, spellings, numbers)
         units = grid.row(top + 1) if _is_units(grid, top + 1) else [""] * len(headers)
         table: dict[str, object] = {}
         for column, header in enumerate(headers):
@@ -80,27 +115,91 @@ def read_table(
                 table[name] = _extra(grid, rows, column, header)
         frame = pd.DataFrame(table, index=grid.lines[rows])
         frame.attrs["source"] = grid.name
+        frame.attrs["headers"] = {name: headers[column] for column, name in found.items()}
         return frame
 
     options = make_options(sheet, decimal, encoding, date_order)
     return one_sheet(load(source, what, options), what, read)
 
 
+def aliases_of(*names: str) -> dict[str, tuple[str, ...]]:
+    """The other spellings of these columns of a portfolio."""
+    return {name: PORTFOLIO[name] for name in names}
+
+
+def warn_of_country(header: str, absent: list[str]) -> None:
+    """Name a column of countries, which could be any of the `absent` sovereign and region."""
+    if absent and _COUNTRY.fullmatch(header_key(header)):
+        uses = ", or ".join(f"{name} {_USES[name]}" for name in absent)
+        warn(DataWarning(f"column {header!r} is not used; rename it {uses}"))
+
+
 def _match(headers: list[str], spellings: dict[str, list[str]]) -> dict[str, list[int]]:
     """The columns that bear each name, under the first of its spellings that occurs."""
-    exact = [header_key(header) for header in headers]
-    bare = [header_key(_UNIT.sub("", header)) for header in headers]
+    exact, bare, trimmed = _keys(headers)
     matches: dict[str, list[int]] = {}
     taken: set[int] = set()
-    for rank in range(max(map(len, spellings.values()), default=0)):
-        for keys in (exact, bare):
-            for name, words in spellings.items():
-                if name not in matches and rank < len(words):
-                    key = header_key(words[rank])
-                    if found := [c for c, k in enumerate(keys) if k == key and c not in taken]:
-                        matches[name] = found
-                        taken.update(found)
+    ranks = range(max(map(len, spellings.values()), default=0))
+    tries = [(rank, keys) for rank in ranks for keys in (exact, bare)]
+    for rank, keys in tries + [(rank, trimmed) for rank in ranks]:
+        for name, words in spellings.items():
+            if name not in matches and rank < len(words):
+                key = header_key(words[rank])
+                if found := [c for c, k in enumerate(keys) if k == key and c not in taken]:
+                    matches[name] = _latest(headers, found)
+                    taken.update(found)
     return matches
+
+
+def _keys(headers: list[str]) -> tuple[list[str], list[str], list[str]]:
+    """Each header as it stands, without its unit, and without a database's trimmings."""
+    return (
+        [header_key(header) for header in headers],
+        [header_key(_UNIT.sub("", header)) for header in headers],
+        [header_key(_TRIMMINGS.sub("", header[:200])) for header in headers],
+    )
+
+
+def _latest(headers: list[str], columns: list[int]) -> list[int]:
+    """Of columns that give one figure for several years, the last year's."""
+    years = [max(_YEAR.findall(headers[column]), default="") for column in columns]
+    if not all(years):
+        return columns
+    return [column for column, year in zip(columns, years, strict=True) if year == max(years)]
+
+
+def _warn_of_rivals(
+    grid: Grid,
+    headers: list[str],
+    rows: np.ndarray,
+    found: dict[int, str],
+    spellings: dict[str, list[str]],
+    numbers: Sequence[str],
+) -> None:
+    """Say which column was taken where another could have been, and would make a difference."""
+    forms = list(zip(*_keys(headers), strict=True))
+
+    def content(column: int, name: str) -> np.ndarray:
+        codes = grid.codes[rows, column]
+        # A ticker beside a name changes nothing, as long as it groups the rows alike.
+        return codes if name in numbers or name == "rating" else pd.factorize(codes)[0]
+
+    for column, name in found.items():
+        keys = set(map(header_key, spellings[name]))
+        rivals = [
+            repr(headers[other])
+            for other, form in enumerate(forms)
+            if other not in found
+            and keys.intersection(form)
+            and (content(other, name) != content(column, name)).any()
+        ]
+        if rivals:
+            warn(
+                DataWarning(
+                    f"took the column {headers[column]!r} as the {name}, not {list_names(rivals)}; "
+                    "delete or rename it to take another"
+                )
+            )
 
 
 def _find_header(
@@ -155,10 +254,11 @@ def body_rows(grid: Grid, top: int, what: str) -> np.ndarray:
     counts, firsts = filled.sum(axis=1), filled.argmax(axis=1)
     labels = grid.words.take(grid.codes[rows, firsts[rows]])
     wide = counts[top] > 1
+    broken = grid.words.error[grid.codes[np.arange(len(filled)), firsts]] == BROKEN
     skipped = {
         row: label
         for row, label in zip(rows.tolist(), labels, strict=True)
-        if wide and counts[row] == 1 and label.startswith("#")
+        if wide and counts[row] == 1 and label.startswith("#") and not broken[row]
     }
     usual = np.median(counts[rows]) if len(rows) else 0
     for row, label in zip(rows[::-1].tolist(), labels[::-1], strict=True):
@@ -169,7 +269,7 @@ def body_rows(grid: Grid, top: int, what: str) -> np.ndarray:
         total = TOTAL.fullmatch(label) and (counts[row] < usual or _adds_up(grid, rows, row))
         if len(rows) > 4 and (_LIKE_TOTAL.search(label) or firsts[row] > firsts[rows[0]]):
             total = total or _adds_up(grid, rows, row, terms=4)
-        if not (note or total or row in skipped):
+        if broken[row] or not (note or total or row in skipped):
             break
         skipped[row] = label
     if skipped:

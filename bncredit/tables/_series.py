@@ -1,12 +1,13 @@
 """Time series of any kind: index returns, exchange rates, PD histories."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_choice, list_names
+from bncredit._checks import check_choice, list_names, name_key
 from bncredit._warn import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables import _limits
@@ -14,13 +15,15 @@ from bncredit.tables._calendar import NO_DAY, iso
 from bncredit.tables._date_columns import DATE_HEADER
 from bncredit.tables._dated import Dated, find_dated
 from bncredit.tables._dates import as_index
+from bncredit.tables._error_cells import refuse_errors, warn_of_errors
 from bncredit.tables._grid import Grid
 from bncredit.tables._load import Source, load, one_sheet
 from bncredit.tables._numbers import header_scale, read_numbers, unit_scale
-from bncredit.tables._options import Sheets, make_options
+from bncredit.tables._options import Options, Sheets, make_options
 from bncredit.tables._words import BLANK, NUMBER, TEXT, header_key
 
 DUPLICATES = ("error", "first", "last", "mean")
+_LEVELS = ("returns?|ret", "mid", "close|closingprice", "(px)?last|price|rate|value|level")
 
 
 def read_series(
@@ -40,21 +43,41 @@ def read_series(
     `duplicates` says which of two different values for a day to take: "first", "last" or "mean".
     """
     check_choice("duplicates", duplicates, DUPLICATES)
+    options = make_options(sheet, decimal, encoding, date_order)
+    return read_chosen(source, what, list, options, duplicates)
+
+
+def read_chosen(
+    source: Source,
+    what: str,
+    choose: Callable[[list[str]], list[str]],
+    options: Options | None = None,
+    duplicates: str = "error",
+    fields: Sequence[str] = _LEVELS,
+) -> pd.DataFrame:
+    """The series whose names `choose` picks. Clashes among the others do not matter.
+
+    `fields` has patterns for the header of a long table's values, best first.
+    """
 
     def read(grid: Grid) -> pd.DataFrame:
         remedy = "delete one of the rows"
-        parts = _parts(find_dated(grid, what))
-        series = {
-            name: one_a_day(days, values, duplicates, f"{grid.name}: {name}", remedy)
-            for name, (days, values) in parts.items()
-        }
+        parts = _parts(find_dated(grid, what), fields)
+        series = {}
+        for name in choose(list(parts)):
+            first, *copies = parts[name]
+            if not all(np.array_equal(first, copy, equal_nan=True) for copy in copies):
+                raise InputError(
+                    f"{grid.name} has two columns named {name!r}; rename or delete one"
+                )
+            series[name] = one_a_day(*first, duplicates, f"{grid.name}: {name}", remedy)
         return join_series(list(series), list(series.values()), grid.name)
 
-    grids = load(source, what, make_options(sheet, decimal, encoding, date_order))
-    return one_sheet(grids, what, read)
+    return one_sheet(load(source, what, options or Options()), what, read)
 
 
-def _parts(dated: Dated) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _parts(dated: Dated, fields: Sequence[str]) -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
+    """The days and values of each column that bears a name."""
     grid = dated.grid
     kinds = {column: dated.kind(column) for column in dated.columns}
     columns = [column for column, kind in kinds.items() if kind == NUMBER]
@@ -62,25 +85,45 @@ def _parts(dated: Dated) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     if not columns:
         raise InputError(f"{grid.name} has no column of numbers beside its dates")
     names = _names(dated, columns)
+    first_days = dated.days[dated.columns[columns[0]]]
+    long = bool(texts) and len(np.unique(first_days)) < 0.75 * len(first_days)
+    if long and len(columns) > 1 and (best := _value_column(grid, names, fields)) is not None:
+        columns, names = [columns[best]], [names[best]]
+    warn_of_errors(grid, dated.rows, columns, names)
     values, scales = read_numbers(grid, dated.rows, columns, names)
     units = [grid.cell(dated.head[-1], column) if dated.head else "" for column in columns]
     stated = [max(header_scale(n), unit_scale(u)) for n, u in zip(names, units, strict=True)]
     values /= np.where(scales == 1, stated, scales)
     days = [dated.days[dated.columns[column]] for column in columns]
 
-    if texts and len(columns) == 1 and len(np.unique(days[0])) < 0.75 * len(days[0]):
-        keys = np.array(grid.words.take(grid.codes[dated.rows, texts[0]]), dtype=object)
+    if long and len(columns) == 1:
+        refuse_errors(grid, dated.rows, {texts[0]: "a name"})
+        at, codes = pd.factorize(grid.codes[dated.rows, texts[0]])
+        first: dict[str, str] = {}
+        spelt = [first.setdefault(name_key(name), name) for name in grid.words.take(codes)]
+        keys = np.array(spelt, dtype=object)[at]
         groups = pd.Series(keys).groupby(keys, sort=False).indices
-        return {str(key): (days[0][at], values[at, 0]) for key, at in groups.items()}
+        return {str(key): [(days[0][at], values[at, 0])] for key, at in groups.items()}
     if unused := [column for column, kind in kinds.items() if kind != NUMBER]:
         headers = [grid.cell(dated.head[-1], column) for column in unused] if dated.head else []
         if any(headers):
             listed = list_names(filter(None, headers))
             warn(DataWarning(f"{grid.name}: left out for holding no numbers: {listed}"))
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"{grid.name} has two columns named {twice!r}; rename or delete one")
-    return {name: (days[n], values[:, n]) for n, name in enumerate(names)}
+    parts: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for n, name in enumerate(names):
+        parts.setdefault(name, []).append((days[n], values[:, n]))
+    return parts
+
+
+def _value_column(grid: Grid, names: list[str], fields: Sequence[str]) -> int | None:
+    """Which of a long table's columns of numbers holds its values, if one header says so."""
+    for field in fields:
+        found = [n for n, name in enumerate(names) if re.fullmatch(field, header_key(name))]
+        if len(found) == 1:
+            others = list_names(name for n, name in enumerate(names) if n != found[0])
+            warn(DataWarning(f"{grid.name}: read the column {names[found[0]]}, not {others}"))
+            return found[0]
+    return None
 
 
 def _names(dated: Dated, columns: list[int]) -> list[str]:
@@ -133,6 +176,14 @@ def join_series(
 ) -> pd.DataFrame:
     """Join sorted series on the days that any of them has."""
     _limits.check_limit(where, len(names), _limits.ISSUERS, "names")
+    known = set(names)
+    if dotted := [name for name in names if name.endswith(".") and name[:-1] in known]:
+        warn(
+            DataWarning(
+                f"{where}: {list_names(map(repr, dotted))} also occurs without the full stop, and "
+                "was read as another name. Use one spelling if they are the same"
+            )
+        )
     first = min((days[0] for days, _ in series if len(days)), default=0)
     last = max((days[-1] for days, _ in series if len(days)), default=0)
     present = np.zeros(last - first + 1, bool)

@@ -3,9 +3,11 @@
 import io
 import numbers
 import re
+import struct
 import zipfile
 import zlib
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
@@ -17,11 +19,13 @@ import pyarrow as pa
 from bncredit._checks import list_names, name_key
 from bncredit.errors import InputError
 from bncredit.tables import _limits
+from bncredit.tables._error_cells import errors_as_text, xls_errors
 from bncredit.tables._grid import Grid, WrongTable
 from bncredit.tables._options import Options
 from bncredit.tables._words import Words
 
 ALL_SHEETS = "all"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, struct.error, EOFError, LookupError, RuntimeError)
 
 
 class _Cells:
@@ -119,10 +123,13 @@ def read_workbook(path: Path, options: Options) -> list[Grid]:
 
     grids = []
     try:
-        if zipfile.is_zipfile(path):
+        data = path.read_bytes()
+        if zipped := data.startswith(b"PK"):
             _check_unpacked(path)
+            data = errors_as_text(data)
         # Read from memory, so that the content decides the format and not the suffix.
-        book = CalamineWorkbook.from_filelike(io.BytesIO(path.read_bytes()))
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        errors = {} if zipped else dict(zip(book.sheet_names, xls_errors(data), strict=False))
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         names = pick_sheets(options.sheets, book.sheet_names, shown)
         if None in names:
@@ -135,10 +142,13 @@ def read_workbook(path: Path, options: Options) -> list[Grid]:
             _limits.check_limit(path.name, sheet.height * sheet.width, _limits.CELLS, "cells")
             if sheet.start is not None:
                 cells = _sheet_cells(sheet.to_python())
+                for (row, column), text in errors.get(name, {}).items():
+                    cells.put(row - sheet.start[0], column - sheet.start[1], text)
                 lines = np.arange(len(cells.codes)) + sheet.start[0] + 1
                 label = name if len(book.sheet_names) > 1 else ""
-                grids.append(cells.grid(lines, path.name, options, label))
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+                grid = cells.grid(lines, path.name, options, label)
+                grids.append(replace(grid, workbook=True, margin=sheet.start[1]))
+    except (CalamineError, *_DAMAGE) as error:
         raise InputError(
             f"{path.name} is damaged, password-protected or not a workbook ({error}); "
             "save it again as xlsx or CSV"

@@ -11,12 +11,19 @@ import pyarrow.compute as pc
 from bncredit.tables._calendar import DATE_SHAPE, NO_DAY, parse_date
 
 BLANK, MISSING, NUMBER, DATE, TEXT = range(5)
+# The errors of a spreadsheet: a look-up without a match, and any other.
+NOT_FOUND, BROKEN = 1, 2
 
 _MISSING = (
     r"(?i)^(#(n/?[avd]|value|ref|div|num|name|nom|null|wert|bezug|zahl|valeur|valor|error|¡|¿|#).*"
-    r"|\$\$\s*er.*|[-–—.?*_]+|n[./]?\s?[acdmv]\.?|n/a .*|k\.\s?a\.?|nan|nat|<na>|null|none|nil|\\n"
+    r"|\$\$\s*er.*|[-–—.?*_]+|n[./]?\s?[acdmsv]\.?|n/a .*|k\.\s?a\.?|nan|nat|<na>|null|none|nil|\\n"
     r"|missing|no data|no quote|not available|@na|retrieving.*|requesting.*|unable to .*"
     r"|access denied.*|the record could not be found.*)$"
+)
+_NOT_FOUND = r"(?i)^#(n/?[abdv]!?|н/д|i/t|δ/υ|yok|saknas!|puuttuu!|hiányzik|není_k_dispozici)$"
+_BROKEN = (
+    r"(?i)^(#[¡¿]?\pL[\pL\d/_. ]*[!?]|#(ref|div/0|value|name|num|error|getting_data)|#{3,}"
+    r"|(err|error|fehler|erreur) ?: ?\d{3}|#n/a (requesting|invalid|.*limit|authori).*)$"
 )
 _PLAIN = r"^-?\d+(\.\d+)?$"
 _MONEY = r"(?:US\$|R\$|[$€£¥₹]|EUR|USD|GBP|CHF|JPY)"
@@ -44,11 +51,16 @@ class Words:
         self.kind = np.full(len(self.text), TEXT, np.int8)
         self.kind[~(np.isnan(self.point) & np.isnan(self.comma))] = NUMBER
         self.dates: dict[int, tuple[int, int, int]] = {}
+        # NOT_FOUND or BROKEN for a spreadsheet's error in any language, which is also MISSING.
+        self.error = np.zeros(len(self.text), np.int8)
         self._classify(np.flatnonzero(self.kind == TEXT))
 
     def _classify(self, others: np.ndarray) -> None:
         text = self.text.take(others)
         self.kind[others[_matches(text, _MISSING)]] = MISSING
+        self.error[others[_matches(text, _BROKEN)]] = BROKEN
+        self.error[others[_matches(text, _NOT_FOUND)]] = NOT_FOUND
+        self.kind[self.error > 0] = MISSING
         self.kind[others[_matches(text, "^$")]] = BLANK
         likely = others[_matches(text, DATE_SHAPE)]
         for code, word in zip(likely.tolist(), self.take(likely), strict=True):

@@ -11,6 +11,7 @@ from bncredit.contagion._stress._model import CreditModel, Names
 from bncredit.errors import InputError
 from bncredit.tables import read_table
 from bncredit.tables._load import Source
+from bncredit.tables._records import PORTFOLIO
 
 STATES = ("default", "calm", "force-default", "force-calm")
 BASELINE = "baseline"
@@ -78,7 +79,7 @@ def read_scenarios(source: Source, model: CreditModel) -> list[Scenario]:
         optional=("state",),
         aliases={
             "scenario": ("scenario name", "case"),
-            "issuer": ("name", "ticker", "entity"),
+            "issuer": PORTFOLIO["issuer"],
             "state": ("status", "role"),
         },
         what="scenario table",

@@ -21,8 +21,8 @@ _ALIASES = {
     "rating": ("grade", "segment"),
     "sector": ("industry",),
     "infecting": ("infector", "role"),
-    "obligors": ("firms", "issuers"),
-    "defaults": ("defaulted",),
+    "obligors": ("firms", "issuers", "number of obligors", "number of issuers", "number of firms"),
+    "defaults": ("defaulted", "number of defaults"),
 }
 _FLAGS = {
     **dict.fromkeys(["1", "1.0", "yes", "y", "true", "infector", "infecting"], True),

@@ -9,10 +9,11 @@ from bncredit._checks import check_number, list_names
 from bncredit.errors import InputError
 from bncredit.losses._rivals._counts import Source
 from bncredit.spreads import Panel, clean_spreads
-from bncredit.tables import read_series
+from bncredit.tables._series import read_chosen
 
 # `clean_spreads` restates every spread at this recovery rate.
 _RECOVERY = 0.4
+_PD_FIELDS = ("pd|pd1y|1ypd", r"edf\w*|prob\w*default|defaultprob\w*")
 
 
 def implied_pds(spreads: Source | Panel, *, horizon: float = 1.0, **policy: Any) -> pd.DataFrame:
@@ -39,7 +40,7 @@ def read_history(history: Source | Panel, needed: list[str], policy: dict[str, A
             "spreads (--from-spreads)"
         )
     else:
-        panel = Panel(read_series(history, what="PD history"))
+        panel = Panel(read_chosen(history, "PD history", list, fields=_PD_FIELDS))
     pds = panel.quotes
     bad = (pds <= 0) | (pds >= 1)
     if bad.any(axis=None):

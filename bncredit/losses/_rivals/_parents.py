@@ -12,9 +12,13 @@ from bncredit.errors import DataWarning, InputError
 from bncredit.losses._rivals._counts import Source
 from bncredit.spreads import Panel
 from bncredit.tables import read_table
+from bncredit.tables._records import PORTFOLIO
 
 _MODEL_FILES = (".json", ".bif", ".xmlbif", ".bifxml", ".xml", ".net")
-_ALIASES = {"issuer": ("child", "to", "name", "obligor"), "parent": ("from", "sovereign", "source")}
+_ALIASES = {
+    "issuer": ("child", "to", *PORTFOLIO["issuer"]),
+    "parent": ("from", "sovereign", "source", *PORTFOLIO["sovereign"]),
+}
 _PAIR = ["issuer", "parent"]
 
 

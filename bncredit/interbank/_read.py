@@ -191,8 +191,7 @@ def _shares(values: pd.Series, column: str, default: float | None) -> pd.Series:
         warn(
             DataWarning(
                 f"no {column} is given for {which}, so {ASSUMED[column]:g} is assumed, as in "
-                f"Petrone and Latora. Fill in the {column} column, or set default_{column} "
-                f"(--default-{column})"
+                f"Petrone and Latora. Fill in the {column} column, or set default_{column}"
             )
         )
     return values.fillna(ASSUMED[column])

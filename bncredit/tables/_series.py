@@ -71,7 +71,12 @@ def read_chosen(
                     f"{grid.name} has two columns named {name!r}; rename or delete one"
                 )
             series[name] = one_a_day(*first, duplicates, f"{grid.name}: {name}", remedy)
-        return join_series(list(series), list(series.values()), grid.name)
+        table = join_series(list(series), list(series.values()), grid.name)
+        if len(series) == len(parts):
+            return table
+        # A day that only the others have is a gap in the chosen series.
+        held = [days[np.isfinite(values)] for own in parts.values() for days, values in own]
+        return table.reindex(as_index(np.setdiff1d(np.concatenate(held), [NO_DAY])))
 
     return one_sheet(load(source, what, options or Options()), what, read)
 

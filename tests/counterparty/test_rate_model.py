@@ -136,7 +136,7 @@ def test_reading_picks_inverts_and_cuts(rates):
 def test_gaps_and_short_histories_are_announced(rates):
     with pytest.warns(DataWarning, match="no quote in the 29 days"):
         read_rates(rates.drop(rates.index[100:120]))
-    with pytest.warns(DataWarning, match="left out 1 weekdays"):
+    with pytest.warns(DataWarning, match="left out 1 weekday "):
         read_rates(pd.DataFrame({"A": rates.drop(rates.index[5]), "B": rates}), currency="A")
     with pytest.warns(DataWarning, match="the window is 5y"):
         fit_rate_model(rates, window="5y")

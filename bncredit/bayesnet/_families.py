@@ -50,13 +50,13 @@ def network_from_families(families: Sequence[Family], **extras: Any) -> Bayesian
     return BayesianNetwork(dag, states, tables, **extras)
 
 
-def undo_rounding(families: Sequence[Family]) -> list[Family]:
-    """Rescale the rows that rounding left a little off a sum of 1."""
+def undo_rounding(families: Sequence[Family], weights: bool = False) -> list[Family]:
+    """Rescale the rows that rounding left a little off a sum of 1, or any rows of `weights`."""
     result, rescaled = [], []
     for family in families:
         sums = family.table.sum(axis=1, keepdims=True)
         off = np.abs(sums - 1).max(initial=0)
-        if 1e-12 < off <= _BEYOND_ROUNDING:
+        if off > 1e-12 and (off <= _BEYOND_ROUNDING or (weights and sums.all())):
             family = family._replace(table=family.table / sums)
             if off > _NOTICEABLE:
                 rescaled.append(family.name)

@@ -1,5 +1,8 @@
 """Saving and loading networks, by the file's suffix."""
 
+import gzip
+import re
+import zlib
 from codecs import BOM_UTF8
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -8,58 +11,61 @@ from pathlib import Path
 
 import pandas as pd
 
-from bncredit.bayesnet import _exchange, _graph_files
-from bncredit.bayesnet._json import from_json, to_json
+from bncredit._warn import warn
+from bncredit.bayesnet._formats import GRAPH_FORMATS, NETWORK_FORMATS, XMLBIF
 from bncredit.bayesnet._network import BayesianNetwork
-from bncredit.errors import InputError
+from bncredit.errors import DataWarning, InputError
 from bncredit.tables import atomic_file
+from bncredit.tables._encoding import find_encoding
 
 MOST_BYTES = 500_000_000
-
-_NETWORK_FORMATS: dict[
-    str, tuple[Callable[[BayesianNetwork], str], Callable[[str], BayesianNetwork]]
-] = {
-    ".json": (to_json, from_json),
-    ".bif": (_exchange.to_bif, _exchange.from_bif),
-    ".xmlbif": (_exchange.to_xmlbif, _exchange.from_xmlbif),
-    ".bifxml": (_exchange.to_xmlbif, _exchange.from_xmlbif),
-    ".xml": (_exchange.to_xmlbif, _exchange.from_xmlbif),
-    ".net": (_exchange.to_net, _exchange.from_net),
-}
-_GRAPH_FORMATS = {".graphml": _graph_files.to_graphml, ".dot": _graph_files.to_dot}
+_GZIP = b"\x1f\x8b"
 
 
 def load_network(path: str | PathLike[str] | BayesianNetwork) -> BayesianNetwork:
-    """Read a model file, or a .bif, .xmlbif (.xml, .bifxml) or .net file. A network passes through.
+    """Read a model file, or a .bif, .xmlbif (.xml, .bifxml), .net, .xdsl, .dsc or .uai file.
 
-    A file with any other suffix is read as a model file. Loading only parses: it runs no code.
+    Any may be gzipped, with .gz added. A file with another suffix is read as a model file, and a
+    network passes through. Loading only parses: it runs no code.
     """
     if isinstance(path, BayesianNetwork):
         return path
     file = _as_path(path)
-    if file.suffix.lower() in _GRAPH_FORMATS:
-        raise InputError(f"cannot load a network from {file}: it holds the graph alone, no tables")
-    _, parse = _NETWORK_FORMATS.get(file.suffix.lower(), _NETWORK_FORMATS[".json"])
+    suffix = _inner_suffix(file)
     try:
-        if file.suffix.lower() not in _NETWORK_FORMATS and not _starts_as_json(file):
-            raise InputError(
-                f"it is not a model file, which `bncredit learn` writes, and its name ends in "
-                f"none of {', '.join(_NETWORK_FORMATS)}"
-            )
-        return parse(_read_text(file))
+        if suffix in GRAPH_FORMATS:
+            raise InputError("it holds the graph alone, no tables")
+        text, guessed = _decode(_read_bytes(file, must_be_json=suffix not in NETWORK_FORMATS))
+        reader = NETWORK_FORMATS.get(suffix, NETWORK_FORMATS[".json"])
+        # Weka and JavaBayes save XMLBIF as .bif.
+        network = (XMLBIF if suffix == ".bif" and re.match(r"\s*<", text) else reader).read(text)
     except InputError as error:
         raise InputError(f"cannot load a network from {file}: {error}") from error
+    names = (name for node, states in network.states.items() for name in (node, *states))
+    if guessed and (doubtful := next((name for name in names if not name.isascii()), "")):
+        warn(
+            DataWarning(
+                f"{file} is not UTF-8 and was read as {guessed}, giving {doubtful!r}; "
+                "if that is misspelt, save the file as UTF-8"
+            )
+        )
+    return network
+
+
+def names_a_network(path: str | PathLike[str]) -> bool:
+    """Whether the file's suffix is that of a network."""
+    return _inner_suffix(Path(path)) in NETWORK_FORMATS
 
 
 def network_writer(path: str | PathLike[str]) -> Callable[[BayesianNetwork], str]:
     """The function that gives the text of this file. No suffix means a model file."""
     suffix = _as_path(path).suffix.lower() or ".json"
-    if suffix in _GRAPH_FORMATS:
-        write = _GRAPH_FORMATS[suffix]
+    if suffix in GRAPH_FORMATS:
+        write = GRAPH_FORMATS[suffix]
         return lambda network: write(network.nodes, network.edges.dropna(axis="columns"))
-    if suffix not in _NETWORK_FORMATS:
-        raise _wrong_suffix(path, [*_NETWORK_FORMATS, *_GRAPH_FORMATS])
-    return _NETWORK_FORMATS[suffix][0]
+    if suffix not in NETWORK_FORMATS:
+        raise _wrong_suffix(path, [*NETWORK_FORMATS, *GRAPH_FORMATS])
+    return NETWORK_FORMATS[suffix].write
 
 
 def save_network(network: BayesianNetwork, path: str | PathLike[str]) -> None:
@@ -70,9 +76,9 @@ def save_network(network: BayesianNetwork, path: str | PathLike[str]) -> None:
 def save_graph(nodes: Sequence[str], edges: pd.DataFrame, path: str | PathLike[str]) -> None:
     """Write a graph, with any columns of `edges` after `from` and `to` as attributes."""
     suffix = _as_path(path).suffix.lower()
-    if suffix not in _GRAPH_FORMATS:
-        raise _wrong_suffix(path, list(_GRAPH_FORMATS))
-    _write_text(_GRAPH_FORMATS[suffix](nodes, edges.dropna(axis="columns")), path)
+    if suffix not in GRAPH_FORMATS:
+        raise _wrong_suffix(path, list(GRAPH_FORMATS))
+    _write_text(GRAPH_FORMATS[suffix](nodes, edges.dropna(axis="columns")), path)
 
 
 def _as_path(path: object) -> Path:
@@ -85,30 +91,56 @@ def _wrong_suffix(path: object, suffixes: list[str]) -> InputError:
     return InputError(f"the file name must end in one of {', '.join(suffixes)}; got {path}")
 
 
-def _starts_as_json(file: Path) -> bool:
-    """True also if it cannot be read, which reading then reports."""
-    with suppress(OSError):
-        if file.is_file():
-            with file.open("rb") as stream:
-                return stream.read(100).lstrip(BOM_UTF8 + b" \t\r\n").startswith(b"{")
-    return True
+def _inner_suffix(file: Path) -> str:
+    return Path(file.name.lower().removesuffix(".gz")).suffix
 
 
-def _read_text(file: Path) -> str:
+def _read_bytes(file: Path, must_be_json: bool) -> bytes:
     try:
         if not file.is_file():
             folder = "it is a folder; name the model in it, such as model.json"
             raise InputError(folder if file.is_dir() else "there is no such file")
-        if file.stat().st_size > MOST_BYTES:
-            raise InputError(f"it is larger than the limit of {MOST_BYTES:,} bytes")
-        text = file.read_text(encoding="utf-8-sig")
+        with file.open("rb") as raw:
+            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
+            parts = [stream.read(100)]
+            if must_be_json and not parts[0].lstrip(BOM_UTF8 + b" \t\r\n").startswith(b"{"):
+                raise InputError(
+                    f"it is not a model file, which `bncredit learn` writes, and its name ends in "
+                    f"none of {', '.join(NETWORK_FORMATS)}"
+                )
+            size = len(parts[0])
+            while parts[-1] and max(size, file.stat().st_size) <= MOST_BYTES:
+                parts.append(stream.read(1 << 24))
+                size += len(parts[-1])
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"it is a damaged gzip file ({error})") from error
     except OSError as error:
         raise InputError(error.strerror or str(error)) from error
-    except UnicodeDecodeError as error:
-        raise InputError("it is damaged, or is not UTF-8 text") from error
+    if parts[-1]:
+        raise InputError(f"it is larger than the limit of {MOST_BYTES:,} bytes")
+    return b"".join(parts)
+
+
+def _decode(data: bytes) -> tuple[str, str]:
+    """The text, and its encoding if that was a guess: neither shown by the file nor declared."""
+    match = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*.([\w.-]+)", data)
+    declared = match[1].decode() if match and not match[1].lower().startswith(b"utf") else ""
+    western = "latin-1"
+    with suppress(UnicodeError):
+        data.decode("cp1252")
+        western = "cp1252"
+    try:
+        data, encoding = find_encoding(data, "it", declared or western)
+        text = data.decode(encoding)
+    except LookupError as error:
+        raise InputError(f"it declares an unknown encoding, {declared}") from error
+    except (InputError, UnicodeError) as error:
+        raise InputError("it is damaged, or is not text") from error
+    # Old editors end a file with Ctrl-Z, and a line with a carriage return alone.
+    text = re.sub(r"\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
     if not text.strip():
         raise InputError("it is empty")
-    return text
+    return text, western if encoding == western and not declared else ""
 
 
 def _write_text(text: str, path: str | PathLike[str]) -> None:

@@ -125,7 +125,8 @@ class BayesianNetwork(Queries, Result):
         """Write the network, all or nothing, in the format of the suffix.
 
         .json is the model file, and alone keeps `edges` and `metadata`. .bif, .xmlbif (or .xml,
-        .bifxml) and .net are for other tools. .graphml and .dot hold the graph only.
+        .bifxml), .net, .xdsl, .dsc and .uai are for other tools. .graphml and .dot hold the
+        graph only.
         """
         from bncredit.bayesnet._files import save_network
 
@@ -189,7 +190,10 @@ def checked_table(node: str, values: ArrayLike, shape: Sequence[int]) -> NDArray
     worst = sums[np.abs(sums - 1).argmax()]
     if abs(worst - 1) > _SUM_TOLERANCE:
         raise InputError(f"each row of the table of {node} must sum to 1; got {worst:.9g}")
-    return table.reshape(shape)
+    try:
+        return table.reshape(shape)
+    except ValueError as error:  # NumPy limits the number of axes
+        raise InputError(f"{node} has too many parents for one table: {error}") from error
 
 
 def _checked_edges(edges: pd.DataFrame, dag: Dag) -> pd.DataFrame:

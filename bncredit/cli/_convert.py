@@ -15,12 +15,12 @@ def convert(
         list[Path],
         Option(
             metavar="FILE",
-            help="A .json, .bif, .xmlbif or .net file, or the graph alone as .graphml or .dot. "
-            "Repeatable.",
+            help="A .json, .bif, .xmlbif, .net, .xdsl, .dsc or .uai file, or the graph alone as "
+            ".graphml or .dot. Repeatable.",
         ),
     ],
 ) -> None:
-    """Write a network in another format, for pgmpy, pyAgrum, bnlearn, Gephi or Graphviz."""
+    """Write a network in another format, for pgmpy, pyAgrum, bnlearn, GeNIe, Gephi or Graphviz."""
     from bncredit.bayesnet import load_network
     from bncredit.bayesnet._files import network_writer
 

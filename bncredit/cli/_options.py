@@ -41,7 +41,7 @@ def _count(text: str) -> int:
 
 
 ModelArgument = Annotated[
-    Path, Argument(metavar="MODEL", help="From `learn` or `run`, or a BIF, XMLBIF or NET file.")
+    Path, Argument(metavar="MODEL", help="From `learn` or `run`, or a network file such as BIF.")
 ]
 SeedOption = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
 ToOption = Annotated[Path | None, Option("--to", help="Write the table to this CSV file.")]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from os import PathLike
-from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
@@ -10,7 +9,7 @@ import pandas as pd
 from bncredit._checks import list_names, name_key, unknown_name
 from bncredit._warn import warn
 from bncredit.bayesnet import BayesianNetwork, Dag, load_network
-from bncredit.bayesnet._files import _NETWORK_FORMATS
+from bncredit.bayesnet._files import names_a_network
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads import Panel
 from bncredit.tables import read_table
@@ -58,7 +57,7 @@ def arcs_among(arcs: list[Arc], issuers: list[str], kind: str) -> list[Arc]:
 
 
 def _pairs(arcs: Arcs, kind: str) -> list[Arc]:
-    if isinstance(arcs, str | PathLike) and Path(arcs).suffix.lower() in _NETWORK_FORMATS:
+    if isinstance(arcs, str | PathLike) and names_a_network(arcs):
         arcs = load_network(arcs)
     if isinstance(arcs, BayesianNetwork):
         arcs = arcs.dag

@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import warnings
 
 import networkx as nx
@@ -10,10 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bncredit.bayesnet import BayesianNetwork, Dag, learn_network, load_network
+from bncredit.bayesnet._families import families_of, network_from_families
 from bncredit.errors import DataWarning, InputError
 from tests.bayesnet import plain
 
-pytestmark = pytest.mark.filterwarnings("ignore:so that other tools can read it")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:so that other tools can read it", "ignore:the tables are in the order that"
+)
 
 ODD_NAMES = [
     "Banco Santander S.A.",
@@ -30,15 +34,21 @@ ODD_NAMES = [
     "variable_rate probability",
     "potential node",
     "-->",
+    "defaulted",
+    "table2",
+    "experience",
+    "2E Capital",
 ]
-EXCHANGE = [".bif", ".xmlbif", ".net"]
+IN_PGMPY = [".bif", ".xmlbif", ".net", ".xdsl"]
+EXCHANGE = [*IN_PGMPY, ".dsc", ".uai"]
 
 
-def renamed(network, names, labels=("0", "0.5", "1", "very high")):
+def renamed(network, names, labels=("0", "0.5", "1", "very high"), hidden=()):
     new = dict(zip(network.nodes, names, strict=True))
     dag = Dag(names, [(new[a], new[b]) for a, b in network.dag.arcs])
     states = {new[node]: labels[: len(old)] for node, old in network.states.items()}
-    return BayesianNetwork(dag, states, {new[n]: network.cpt(n) for n in network.nodes})
+    tables = {new[node]: network.cpt(node) for node in network.nodes}
+    return BayesianNetwork(dag, states, tables, hidden=hidden)
 
 
 def assert_same(one, other, tolerance=0.0):
@@ -49,7 +59,8 @@ def assert_same(one, other, tolerance=0.0):
 
 @pytest.fixture(scope="module")
 def odd():
-    return renamed(plain.random_network(1, len(ODD_NAMES), sharpness=0.2), ODD_NAMES)
+    network = plain.random_network(1, len(ODD_NAMES), sharpness=0.2)
+    return renamed(network, ODD_NAMES, hidden=ODD_NAMES[1:3])
 
 
 def read_pgmpy(path):
@@ -75,15 +86,16 @@ def read_bnlearn(path):
 @pytest.mark.parametrize(
     ("read", "suffix"),
     [
-        *((read_pgmpy, suffix) for suffix in EXCHANGE),
+        *((read_pgmpy, suffix) for suffix in IN_PGMPY),
         *((read_pyagrum, suffix) for suffix in (".bif", ".bifxml", ".net")),
-        *((read_bnlearn, suffix) for suffix in (".bif", ".net")),
+        *((read_bnlearn, suffix) for suffix in (".bif", ".net", ".dsc")),
     ],
 )
 def test_our_files_open_elsewhere_with_the_same_probabilities(odd, tmp_path, read, suffix):
     odd.save(path := tmp_path / f"network{suffix}")
     theirs = read(path)
-    spelt = dict(zip(odd.nodes, theirs, strict=True))
+    drawn = re.findall(r'<node id="(\w+)"', path.read_text())  # XDSL lists parents first
+    spelt = dict(zip(odd.nodes, drawn or theirs, strict=True))
     for node in odd.nodes:
         members, table = theirs[spelt[node]]
         axes = [list(members).index(spelt[member]) for member in (*odd.dag.parents(node), node)]
@@ -96,20 +108,28 @@ def test_our_files_open_elsewhere_with_the_same_probabilities(odd, tmp_path, rea
 @pytest.mark.parametrize("suffix", [".json", *EXCHANGE])
 def test_a_round_trip_changes_nothing(odd, tmp_path, suffix):
     odd.save(tmp_path / f"network{suffix}")
-    assert_same(load_network(tmp_path / f"network{suffix}"), odd)
+    assert_same(loaded := load_network(tmp_path / f"network{suffix}"), odd)
+    assert loaded.hidden == odd.hidden != ()
 
 
-@settings(max_examples=50)
+WORDS = "table default variable probability property network node data net class type 1 e _ - A a"
+NAMES = st.text(max_size=6) | st.lists(st.sampled_from(WORDS.split()), max_size=3).map("".join)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
 @given(
-    st.lists(st.text(max_size=6), min_size=3, max_size=3, unique=True),
-    st.lists(st.text(max_size=4), min_size=4, max_size=4, unique=True),
+    st.lists(NAMES, min_size=1, max_size=5, unique=True),
+    st.lists(NAMES, min_size=4, max_size=4, unique=True),
+    st.integers(0, 1000),
 )
-def test_any_names_survive_a_round_trip(tmp_path_factory, names, labels):
-    network = renamed(plain.random_network(0, 3, density=1), names, labels)
+def test_any_network_survives_a_round_trip(tmp_path_factory, names, labels, seed):
+    network = plain.random_network(seed, len(names), density=0.7, sharpness=0.02 + seed % 2)
+    network = renamed(network, names, labels, hidden=names[: seed % 3])
     folder = tmp_path_factory.mktemp("names")
-    for suffix in (".json", ".xmlbif", ".net"):
+    for suffix in (".json", *EXCHANGE):
         network.save(folder / f"network{suffix}")
-        assert_same(load_network(folder / f"network{suffix}"), network)
+        assert_same(loaded := load_network(folder / f"network{suffix}"), network)
+        assert loaded.hidden == network.hidden
 
 
 def test_changed_spellings_are_announced_and_plain_ones_kept(odd, truth, tmp_path):
@@ -128,8 +148,8 @@ def write_pgmpy(network, path):
 
 def write_pyagrum(network, path):
     agrum = pytest.importorskip("pyagrum")
-    network.save(path)
-    agrum.saveBN(agrum.loadBN(str(path)), str(path))
+    network.save(source := path.with_suffix(".bif"))
+    agrum.saveBN(agrum.loadBN(str(source)), str(path))
 
 
 def write_bnlearn(network, path):
@@ -137,24 +157,25 @@ def write_bnlearn(network, path):
     network.save(path)
     getattr(bnlearn, f"write_{path.suffix[1:]}")(
         str(path),
-        bnlearn.read_bif(str(path)) if path.suffix == ".bif" else bnlearn.read_net(str(path)),
+        getattr(bnlearn, f"read_{path.suffix[1:]}")(str(path)),
     )
 
 
-@pytest.mark.filterwarnings("ignore:rows were rescaled")
+@pytest.mark.filterwarnings("ignore:rows were rescaled", "ignore:the XDSL file was read in pyAgrum")
 @pytest.mark.parametrize(
     ("write", "suffix"),
     [
-        *((write_pgmpy, suffix) for suffix in EXCHANGE),
-        *((write_pyagrum, suffix) for suffix in (".bif", ".bifxml", ".net")),
-        *((write_bnlearn, suffix) for suffix in (".bif", ".net")),
+        *((write_pgmpy, suffix) for suffix in IN_PGMPY),
+        *((write_pyagrum, suffix) for suffix in (".bif", ".bifxml", ".net", ".xdsl")),
+        *((write_bnlearn, suffix) for suffix in (".bif", ".net", ".dsc")),
     ],
 )
 def test_files_from_elsewhere_open_here(truth, tmp_path, write, suffix):
     write(truth, path := tmp_path / f"network{suffix}")
     # pgmpy writes NET files to four decimals, and the others six or more.
     tolerance = 2e-4 if (write, suffix) == (write_pgmpy, ".net") else 2e-6
-    assert_same(load_network(path), truth, tolerance)
+    found = {family.name: family for family in families_of(load_network(path))}
+    assert_same(network_from_families([found[node] for node in truth.nodes]), truth, tolerance)
 
 
 def test_pgmpy_conversion_goes_both_ways(odd):
@@ -236,7 +257,10 @@ def test_no_wrong_value_in_a_model_file_escapes_as_another_error(tmp_path):
 def test_a_file_cut_short_is_refused(tmp_path, suffix):
     plain.random_network(0, 3, density=1, most_states=2).save(path := tmp_path / f"cut{suffix}")
     text = path.read_text()
-    for length in range(0, len(text) - 2, 130 if suffix == ".bif" else 7):
+    # UAI has nothing to mark its end, so a cut within the last number only rounds it.
+    for length in range(
+        0, text.partition("#")[0].rindex(" ") if suffix == ".uai" else len(text) - 2, 7
+    ):
         path.write_text(text[:length])
         with pytest.raises(InputError, match="cannot load a network"):
             load_network(path)

@@ -1,20 +1,19 @@
 """Who is whose parent in the structural model: from a table or from a learned network."""
 
 from os import PathLike
-from pathlib import Path
 
 import pandas as pd
 
 from bncredit._checks import list_names, name_key, resolve_names
 from bncredit._warn import warn
 from bncredit.bayesnet import BayesianNetwork, load_network
+from bncredit.bayesnet._files import names_a_network
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses._rivals._counts import Source
 from bncredit.spreads import Panel
 from bncredit.tables import read_table
 from bncredit.tables._records import PORTFOLIO
 
-_MODEL_FILES = (".json", ".bif", ".xmlbif", ".bifxml", ".xml", ".net")
 _ALIASES = {
     "issuer": ("child", "to", *PORTFOLIO["issuer"]),
     "parent": ("from", "sovereign", "source", *PORTFOLIO["sovereign"]),
@@ -41,7 +40,7 @@ def read_weights(source: Source) -> pd.DataFrame:
 
 def read_parents(parents: Source | BayesianNetwork) -> pd.DataFrame:
     """Rows of `issuer` and `parent`. Learned arcs, and they alone, have a `strength` column."""
-    if isinstance(parents, str | PathLike) and Path(parents).suffix.lower() in _MODEL_FILES:
+    if isinstance(parents, str | PathLike) and names_a_network(parents):
         parents = load_network(parents)
     if not isinstance(parents, BayesianNetwork):
         return _read_links(parents, "strength", required=False)

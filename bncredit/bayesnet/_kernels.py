@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bncredit._jit import kernel
+from bncredit._jit import kernel, split_mix
 
 # These kernels work in arrays that Python owns, so Numba need not count references to them,
 # which would cost more than the work in a small family.
@@ -14,10 +14,7 @@ inner_kernel = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True
 @inner_kernel
 def random_bits(seed: int, position: int) -> np.uint64:
     """Output number `position` of the SplitMix64 generator started at `seed`."""
-    z = np.uint64(seed) + np.uint64(position + 1) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+    return split_mix(np.uint64(seed), np.uint64(position + 1))
 
 
 @inner_kernel

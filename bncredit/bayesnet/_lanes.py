@@ -6,13 +6,12 @@ automatic vectoriser to pay. Arrays are contiguous and taken as flat.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic as _intrinsic
 
-# Untyped, since callers leave out the first argument, which Numba supplies.
-intrinsic: Any = _intrinsic
+from bncredit._jit import intrinsic
 
 LANES = 64
 # Looking up cannot be vectorised, but so many separate sums keep the processor busy.
@@ -46,15 +45,18 @@ class _Arrays:
         self.builder.store(value, self.builder.bitcast(address, value.type.as_pointer()), align=4)
 
 
-@intrinsic
+def _count_lanes(
+    bits: Any, base: int, words: Any, masks: Any, start: int, stop: int, out: Any, at: int
+) -> None:
+    shared = bits.reshape(-1, LANES)[base + words[start:stop]] & masks[start:stop, None]
+    out.flat[at : at + LANES] = np.bitwise_count(shared).sum(axis=0)
+
+
+@intrinsic(_count_lanes)
 def count_lanes(
     _: Any, bits: Any, base: Any, words: Any, masks: Any, start: Any, stop: Any, out: Any, at: Any
 ) -> Any:
-    """Count the rows that one cell shares with each of LANES columns.
-
-    out[at + lane] = sum(popcount(bits[(base + words[i]) * LANES + lane] & masks[i])
-                         for i in range(start, stop))
-    """
+    """Count the rows that one cell shares with each of LANES columns."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = _Arrays(context, builder, signature, args)
@@ -75,9 +77,14 @@ def count_lanes(
     return types.void(bits, _INDEX, words, masks, _INDEX, _INDEX, out, _INDEX), generate
 
 
-@intrinsic
+def _sum_lanes(counts: Any, width: int, column: int, start: int, stop: int, to: int) -> None:
+    lanes = slice(column, column + LANES)
+    counts[to, lanes] = counts[start:stop, lanes].sum(axis=0)
+
+
+@intrinsic(_sum_lanes)
 def sum_lanes(_: Any, counts: Any, width: Any, column: Any, start: Any, stop: Any, to: Any) -> Any:
-    """counts[to, column + lane] = sum(counts[start:stop, column + lane])"""
+    """Add up some rows of counts, in LANES columns."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = _Arrays(context, builder, signature, args)
@@ -90,11 +97,16 @@ def sum_lanes(_: Any, counts: Any, width: Any, column: Any, start: Any, stop: An
     return types.void(counts, *[_INDEX] * 5), generate
 
 
-@intrinsic
+def _filled_lanes(counts: Any, width: int, column: int, start: int, stop: int, out: Any) -> None:
+    lanes = slice(column, column + LANES)
+    out[lanes] = np.count_nonzero(counts[start:stop, lanes], axis=0)
+
+
+@intrinsic(_filled_lanes)
 def filled_lanes(
     _: Any, counts: Any, width: Any, column: Any, start: Any, stop: Any, out: Any
 ) -> Any:
-    """out[column + lane] = sum(counts[start:stop, column + lane] > 0)"""
+    """Count the rows that are not 0, in LANES columns."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = _Arrays(context, builder, signature, args)
@@ -108,7 +120,14 @@ def filled_lanes(
     return types.void(counts, *[_INDEX] * 4, out), generate
 
 
-@intrinsic
+def _look_up_lanes(
+    table: Any, offsets: Any, counts: Any, width: int, column: int, start: int, stop: int, out: Any
+) -> None:
+    lanes = slice(column, column + LOOK_UPS)
+    out[lanes] = table.flat[offsets[lanes] + counts[start:stop, lanes]].sum(axis=0)
+
+
+@intrinsic(_look_up_lanes)
 def look_up_lanes(
     _: Any,
     table: Any,
@@ -120,7 +139,7 @@ def look_up_lanes(
     stop: Any,
     out: Any,
 ) -> Any:
-    """out[k] = sum(table[offsets[k] + counts[start:stop, k]]) for LOOK_UPS columns k"""
+    """Add up the table's entries for some rows of counts, in LOOK_UPS columns."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = _Arrays(context, builder, signature, args)

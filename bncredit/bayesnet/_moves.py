@@ -117,7 +117,7 @@ def find_ancestors(graph: Graph) -> None:
         graph.bounds[node] = np.inf
         for word in range(above.shape[1]):
             above[node, word] = 0
-        above[node, node >> 6] = 1 << (node & 63)
+        above[node, node >> 6] = np.int64(1) << (node & 63)
     changed = True
     while changed:
         changed = False

@@ -77,6 +77,8 @@ def _reporting(options: Collection[str]) -> Iterator[None]:
             raise
         except OSError as error:
             problem = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        except EOFError as error:  # Typer would take it for the user's Ctrl-D
+            problem = f"a file ends too early, so it is empty or was cut short: {error}"
         except MemoryError:
             problem = "out of memory; ask for fewer issuers, replicates or scenarios"
     sys.stdout.flush()

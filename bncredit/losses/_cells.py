@@ -1,4 +1,4 @@
-"""What the kernels share. Numba's cache misses changes here: delete `__pycache__` after one.
+"""What the kernels share.
 
 Defaults are sparse: two arrays, `rows` (the scenario, ascending) and `issuers`. `common` has a
 row for each scenario, the copula's scale R and then the factors. `slopes` has a row for each
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtr
 
-from bncredit._jit import kernel
+from bncredit._jit import kernel, split_mix
 from bncredit.losses._simd import lane_sum, load, multiply_add, repeat
 
 FAST = {"contract", "nnan", "nsz"}  # nothing that would reorder a sum
@@ -44,7 +44,7 @@ CDF, HAZARD = _tables()
 
 @kernel(forceinline=True, fastmath=FAST)
 def look_up(table: NDArray, t: float) -> float:
-    place = min(max((t + EDGE) * STEPS, 0.0), LAST)
+    place = min(max((np.float64(t) + EDGE) * STEPS, 0.0), LAST)
     whole = np.int64(place)
     piece, x = np.uint64(whole), place - whole
     return (table[piece, 0] * x + table[piece, 1]) * (x * x) + (
@@ -76,10 +76,7 @@ def systematic(slopes: NDArray, issuer: Any, common: NDArray, row: Any) -> float
 @kernel(forceinline=True)
 def uniform(key: Any, counter: Any) -> float:
     """Output number `counter` of the SplitMix64 sequence that starts at `key`, within (0, 1)."""
-    z = key + counter * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+    return (np.int64(split_mix(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel(forceinline=True, fastmath=FAST)

@@ -6,12 +6,12 @@ An array is addressed as if flat and without bounds checks, and `lanes` must be 
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic as _intrinsic
 from numba.extending import models, register_model
 
-intrinsic: Any = _intrinsic  # Numba supplies each function's first argument
+from bncredit._jit import intrinsic
 
 
 class _Vector(types.Type):
@@ -33,9 +33,8 @@ def _pointer(context: Any, builder: Any, array: Any, arguments: Any, vector: _Ve
     return builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic(lambda array, at, lanes: array.flat[at : at + lanes], prefer_literal=True)
 def load(_: Any, array: Any, at: Any, lanes: Any) -> Any:
-    """array.flat[at : at + lanes]"""
     if array.layout != "C":
         return None
     vector = _Vector(array.dtype, lanes.literal_value)
@@ -46,7 +45,7 @@ def load(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     return vector(array, types.intp, lanes), emit
 
 
-@intrinsic
+@intrinsic(lambda array, at, vector: array.put(range(at, at + len(vector)), vector))
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     """array.flat[at : at + lanes] = vector"""
 
@@ -57,7 +56,7 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     return types.none(array, types.intp, vector), emit
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic(lambda value, lanes: np.full(lanes, value), prefer_literal=True)
 def repeat(_: Any, value: Any, lanes: Any) -> Any:
     """The same value in every lane."""
     vector = _Vector(value, lanes.literal_value)
@@ -71,10 +70,8 @@ def repeat(_: Any, value: Any, lanes: Any) -> Any:
     return vector(value, lanes), emit
 
 
-@intrinsic
+@intrinsic(lambda a, b, c: a * b + c)
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c"""
-
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         product = builder.fmul(*arguments[:2], flags=["contract"])
         return builder.fadd(product, arguments[2], flags=["contract"])
@@ -82,7 +79,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, b, c), emit
 
 
-@intrinsic
+@intrinsic(np.maximum)
 def maximum(_: Any, a: Any, b: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
@@ -90,7 +87,7 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
     return a(a, b), emit
 
 
-@intrinsic
+@intrinsic(np.sum)
 def lane_sum(_: Any, vector: Any) -> Any:
     """The sum of a power of two of lanes, always added in the same order."""
 
@@ -105,7 +102,7 @@ def lane_sum(_: Any, vector: Any) -> Any:
     return vector.element(vector), emit
 
 
-@intrinsic
+@intrinsic(lambda vector: sum(1 << int(lane) for lane in np.flatnonzero(vector < 0)))
 def negative_bits(_: Any, vector: Any) -> Any:
     """For 64 lanes, an integer whose bit k says whether lane k is below zero."""
 
@@ -116,7 +113,7 @@ def negative_bits(_: Any, vector: Any) -> Any:
     return types.int64(vector), emit
 
 
-@intrinsic
+@intrinsic(lambda bits: (bits & -bits).bit_length() - 1)
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The position of the lowest bit that is set."""
 

@@ -188,12 +188,18 @@ def _log_gamma_draw(key: Any, counter: Any, shape: float) -> float:
 
 @kernel()
 def add_random_losses(
-    key: Any, rows: NDArray, issuers: NDArray, starts: NDArray, claims: NDArray, amounts: NDArray
-) -> None:
-    """Add exposure x Beta(a, b) for each row (exposure, a, b) of a defaulted issuer's `claims`."""
+    key: Any, rows: NDArray, issuers: NDArray, leads: NDArray, claims: NDArray, amounts: NDArray
+) -> NDArray:
+    """Add exposure x Beta(a, b) for row leads[i] = (exposure, a, b) of `claims`, unless it is -1,
+    to each default of an issuer i. Returns the log-odds of the LGDs that it drew.
+    """
+    log_odds = np.zeros(len(rows))
     for at in range(len(rows)):
-        for claim in range(starts[issuers[at]], starts[issuers[at] + 1]):
+        claim = leads[issuers[at]]
+        if claim >= 0:
             own = np.uint64(uniform(key, cell(rows[at], claim)) * 2.0**63)
             lost = _log_gamma_draw(own, np.uint64(0), claims[claim, 1])
             kept = _log_gamma_draw(own, np.uint64(1 << 32), claims[claim, 2])
-            amounts[at] += claims[claim, 0] / (1 + math.exp(kept - lost))
+            amounts[at] += claims[claim, 0] / (1 + np.exp(kept - lost))
+            log_odds[at] = lost - kept
+    return log_odds

@@ -183,6 +183,40 @@ def test_random_lgd_is_beta_distributed(lgd, concentration):
     assert by_column.losses["standard"].tolist() == pytest.approx(losses.tolist())
 
 
+@pytest.mark.parametrize(
+    ("exposure", "lgd", "var"),
+    [
+        ([100], [0.5], 90.4),
+        ([25] * 4, [0.498, 0.499, 0.501, 0.502], 90.4),
+        ([100, -100], [0.5, 0.501], 0),
+    ],
+)
+def test_splitting_keeps_the_var_and_hedging_removes_it(exposure, lgd, var):
+    terms = {"issuer": "Alder", "lgd_std": 0.25, "pd": 0.02, "beta": 0.2}
+    result = simulate(pd.DataFrame({"exposure": exposure, "lgd": lgd} | terms))
+    assert result.value("standard", "var", 0.999) == pytest.approx(var, abs=0.7)
+
+
+@pytest.mark.parametrize("concentration", [0.002, 0.3, 4, 5000])
+def test_an_issuers_positions_lose_one_quantile_of_their_laws(concentration):
+    exposure, lgd = np.array([30, 50, 20]), np.array([0.1, 0.45, 0.8])
+    book = pd.DataFrame({"issuer": "A", "exposure": exposure, "lgd": lgd, "pd": 1.0, "beta": 0.2})
+    book.loc[3] = "Never", 1e3, 0.5, 0.0, 0.2
+    options = {"scenarios": 20_000, "keep_losses": True, "lgd_concentration": concentration}
+    losses = simulate(book, **options).losses["standard"]
+    levels = np.array([0.03, 0.15, 0.35, 0.7, 0.85, 0.97])
+    laws = stats.beta(lgd * concentration, (1 - lgd) * concentration)
+    low, high = (laws.ppf(levels[:, None] + slack) @ exposure for slack in (-0.014, 0.014))
+    found = np.quantile(losses, levels)  # 0.014 is four standard errors of a level
+    assert (low - 1e-9 <= found).all() and (found <= high + 1e-9).all()
+
+
+def test_two_issuers_recover_independently():
+    book = pd.concat([pool(2, pd=1.0, lgd=0.5), pool(2, pd=1.0, lgd=0.501)])
+    losses = simulate(book, scenarios=20_000, keep_losses=True, lgd_concentration=3).losses
+    assert losses["standard"].std() == pytest.approx(2 * 0.25 * 2**0.5, rel=0.02)
+
+
 def test_a_short_hedges_a_long_even_with_random_lgd():
     book = pd.concat([pool(3, lgd=0.5, pd=0.2), pool(3, lgd=0.5, pd=0.2, exposure=-1.0)])
     result = simulate(book, scenarios=2000, lgd_concentration=2)

@@ -1,6 +1,7 @@
 """How the contagion impact depends on the sovereign's rating, corporate PDs and gamma."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from bncredit._checks import check_count, check_number, list_names
 from bncredit._display import Result
 from bncredit._seeds import Seed, root_seed
-from bncredit._warn import warn
+from bncredit._warn import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses._draws import Sampler
@@ -21,7 +22,7 @@ from bncredit.losses._measures import LEVELS, check_levels
 from bncredit.losses._mechanisms import DefaultRule, ThresholdRule
 from bncredit.losses._merton import MertonModel, merton_model
 from bncredit.losses._portfolio import Portfolio
-from bncredit.losses._ratings import GRADES, PD_FLOOR, rating_pd
+from bncredit.losses._ratings import GRADES, PD_FLOOR, letter_grade, rating_pd
 from bncredit.losses._read import PortfolioLike, is_government, read_portfolio
 from bncredit.losses._severity import Severity
 from bncredit.losses._simulate import check_scenarios, risk_frame
@@ -90,7 +91,7 @@ def sensitivity(
     Args:
         gamma: As for `TwoThreshold`.
         upgrades: Letter grades by which the issuers at the top of a chain of contagion move up,
-            or down if negative.
+            or down if negative. A PD that is its rating's rate becomes the new rating's.
         pd_stresses: Relative changes to the PDs of all other issuers but governments.
         gamma_stresses: Relative changes to every gamma.
 
@@ -106,21 +107,28 @@ def sensitivity(
     if len(cases) == 1:
         raise InputError("upgrades, pd_stresses and gamma_stresses are all empty; give one change")
 
-    rules: dict[str, DefaultRule] = {}
+    # Cases with the same loadings share a run.
+    runs: dict[bytes, tuple[MertonModel, dict[str, DefaultRule]]] = {}
     calibration = {}
     for at, case in enumerate(cases):
         own, unlinked = _with_pds(model, case.pds), np.zeros(len(case.pds), dtype=bool)
+        if case.study == STUDIES[0]:
+            with collect_warnings(forward=False):  # Basel's stand-in for beta follows the grade
+                own = merton_model(own.portfolio, factor_model, dof)
+        _, rules = runs.setdefault(own.loadings.tobytes(), (own, {}))
         label = f"{case.study} {case.name}" if at else ""
         rule = TwoThreshold(pd.Series(case.gamma, model.names), strict=strict, name=label)
         rules[f"contagion {at}"] = calibrated = rule.calibrate(own)
         rules[f"standard {at}"] = ThresholdRule(own, own.thresholds, own.thresholds, unlinked)
         calibration[case.study, case.name] = calibrated.calibration
     # One draw at each issuer's highest PD holds the defaults of every case.
-    sampler = Sampler.of(_with_pds(model, np.max([case.pds for case in cases], axis=0)))
-    plan = Plan(sampler, Severity.of(book, lgd_concentration), rules, scenarios, root_seed(seed))
-    if importance_sampling:
-        plan = with_importance_sampling(plan, levels)
-    totals, _ = run(plan, levels[0], keep_losses=False)
+    highest = np.max([case.pds for case in cases], axis=0)
+    severity, root, totals = Severity.of(book, lgd_concentration), root_seed(seed), {}
+    for own, rules in runs.values():
+        plan = Plan(Sampler.of(_with_pds(own, highest)), severity, rules, scenarios, root)
+        if importance_sampling:
+            plan = with_importance_sampling(plan, levels)
+        totals.update(run(plan, levels[0], keep_losses=False)[0])
     risk = risk_frame({name: total.parts[0] for name, total in totals.items()}, levels)
     tables = pd.concat(calibration, names=["study", "case", "issuer"])
     return SensitivityResult(_table(cases, risk), tables.reset_index())
@@ -138,7 +146,15 @@ def _cases(
     for step in _changes("upgrades", upgrades, -len(GRADES) + 1):
         check_count("upgrades", step, -len(GRADES) + 1)
         name = f"{abs(step):.0f} grade{'s' * (abs(step) > 1)} {'up' if step > 0 else 'down'}"
-        pds = np.where(top, _regraded(base.pds, int(step)), base.pds)
+        pds = base.pds.copy()
+        pds[top] = _regraded(model.portfolio, model.names[top], int(step))
+        if len(same := model.names[top & (pds == base.pds)]):
+            warn(
+                AdjustmentWarning(
+                    f"at {name}, the PD stays as it is for {list_names(same)}: the rating scale "
+                    "is flat there, or ends"
+                )
+            )
         yield _Case(STUDIES[0], name, step, pds, base.gamma)
     for change in _changes("pd_stresses", pd_stresses, -1):
         pds = _raised(model, "pd", base.pds, change * corporate)
@@ -162,14 +178,33 @@ def _changes(name: str, given: Iterable[float], least: float) -> list[float]:
     return sorted({check_number(name, value, least) for value in values} - {0})
 
 
-def _regraded(pds: NDArray, step: int) -> NDArray:
+def _regraded(book: Portfolio, names: pd.Index, step: int) -> pd.Series:
+    """The new rating's rate where the PD is the old rating's. Any other PD is scaled."""
+    given, government = book.issuers.loc[names, "pd"], is_government(book.issuers)
+    moved = pd.Series(_scaled(given.to_numpy(float), step), names)
+    ratings = book.positions.reindex(columns=["issuer", "rating"]).dropna().drop_duplicates()
+    found: dict[str, float] = {}
+    for name, rating in ratings[ratings["issuer"].isin(names)].itertuples(index=False):
+        grade = None
+        with suppress(InputError):  # beside a pd, a rating may be any text
+            grade = letter_grade(rating)
+        if grade is None or rating_pd(grade, sovereign=government[name]) != given[name]:
+            continue
+        grade = GRADES[np.clip(GRADES.index(grade) - step, 0, len(GRADES) - 1)]
+        moved[name] = rate = rating_pd(grade, sovereign=government[name])
+        if found.setdefault(name, rate) != rate:
+            raise InputError(f"to be regraded, {name} must have one letter grade in all its rows")
+    return moved
+
+
+def _scaled(pds: NDArray, step: int) -> NDArray:
     """Scale each PD as the corporate rates change from its nearest grade to the new one.
 
     The sovereign rates are 0 from BBB up, so on them an upgrade would often change nothing.
     """
     rates = np.array([rating_pd(grade) for grade in GRADES[1:]])  # AAA and AA share the floor
     grade = np.abs(np.log(np.maximum(pds, PD_FLOOR)[:, None] / rates)).argmin(axis=1)
-    moved = pds * rates[np.clip(grade - step, 0, len(rates) - 1)] / rates[grade]
+    moved = pds * (rates[np.clip(grade - step, 0, len(rates) - 1)] / rates[grade])
     return np.clip(moved, np.minimum(pds, PD_FLOOR), 1)
 
 

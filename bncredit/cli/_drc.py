@@ -94,7 +94,14 @@ def drc(
 
 
 def _files(result: "DefaultRiskCharge") -> dict[str, Any]:
+    import pandas as pd
+
     comparison = result.comparison
+    loadings = {
+        (book, kind): model.independent_loadings
+        for book, models in result.models.items()
+        for kind, model in models.items()
+    }
     return {
         "charge.csv": result.charge,
         "quantiles.csv": result.risk,
@@ -102,6 +109,7 @@ def _files(result: "DefaultRiskCharge") -> dict[str, Any]:
         "r-squared.csv": comparison.r_squared,
         "regressions.csv": comparison.regressions,
         **{f"loadings-{k}.csv": m.independent_loadings for k, m in comparison.models.items()},
+        "book-loadings.csv": pd.concat(loadings, names=["book", "model"]).fillna(0),
         "fit.png": comparison.plot(),
         "quantiles.png": result.plot(),
     }

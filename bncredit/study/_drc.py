@@ -1,8 +1,9 @@
 """The default risk charge of one or more books under each factor model."""
 
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +15,9 @@ from bncredit._display import Result
 from bncredit._seeds import Seed, root_seed
 from bncredit._warn import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
-from bncredit.factors import FactorComparison, compare_factor_models
-from bncredit.factors._market import read_groups
+from bncredit.factors import FactorComparison, FactorModel, compare_factor_models
+from bncredit.factors._fit import KINDS
+from bncredit.factors._market import LABELS, read_groups
 from bncredit.losses import Portfolio, rating_pd, read_portfolio, simulate
 from bncredit.losses._measures import check_levels
 from bncredit.losses._ratings import PD_FLOOR
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 
 CHARGE_LEVEL = 0.999
 _RULE_YEARS = 10
+_LONGEST_GAP = 100  # days between quotes that still count as history: a quarter
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,14 +40,17 @@ class DefaultRiskCharge(Result):
             `lower` to `upper`; its `share` of the book's long exposure (NaN if it has none); and
             the 99.9% ES as `es`, which unlike the VaR does not move in steps of one default.
         risk: The mean, and VaR and ES at every level, as in `LossResult.risk`.
-        comparison: The models, their R-squared and their correlation errors.
+        comparison: The models, their R-squared and their correlation errors, on the issuers and
+            labels of all books together. A book's betas are in it only if there is no other book.
         books: The portfolios as simulated, with PDs floored and names as in the spreads.
+        models: The factor models that each book was simulated under, by book and kind.
     """
 
     charge: pd.DataFrame
     risk: pd.DataFrame
     comparison: FactorComparison
     books: dict[str, Portfolio]
+    models: dict[str, dict[str, FactorModel]] = field(default_factory=dict)
 
     def summary(self) -> pd.DataFrame:
         """`charge`."""
@@ -73,6 +79,8 @@ def default_risk_charge(
 ) -> DefaultRiskCharge:
     """Calibrate the factor models and simulate each book under each, without contagion.
 
+    Each book has the charge that it would have alone: another's betas and labels do not move it.
+
     Args:
         spreads: Files, a DataFrame or a Panel of the whole market, not only the books' issuers.
         portfolio: One book, a list of them, or a dict of them by name. PDs are floored at 3 bp.
@@ -92,24 +100,28 @@ def default_risk_charge(
         for name, book in (given or _illustrative_books(panel)).items()
     }
     tables = [table.rename(panel.match(list(table.index))) for table in tables]
-    tables += [book.issuers.filter(["region", "sector", "beta"]) for book in books.values()]
-    comparison = compare_factor_models(
+    compare = partial(
+        compare_factor_models,
         panel,
-        pd.concat(tables),
-        kinds=factor_models,
         frequency=frequency,
         min_group=min_group,
         noise=noise,
         seed=root,
     )
-    _warn_if_short(panel)
-    risks = {}
+    risks, models = {}, {}
     with collect_warnings(forward=True):
+        shared = LABELS if len(books) > 1 else (*LABELS, "beta")
+        pooled = _joined(*tables, *(book.issuers.filter(shared) for book in books.values()))
+        comparison = compare(pooled, kinds=factor_models)
+        _warn_if_short(panel, books.values())
         for name, book in books.items():
-            for kind, model in comparison.models.items():
+            own = _joined(*tables, book.issuers.filter([*LABELS, "beta"]))
+            fits = _own_models(name, own, pooled, panel, comparison, compare)
+            models[name] = {kind: fit.select(book.issuers.index) for kind, fit in fits.items()}
+            for kind, model in models[name].items():
                 risks[name, kind] = simulate(
                     book,
-                    model.select(book.issuers.index),
+                    model,
                     {},
                     scenarios=scenarios,
                     levels=levels,
@@ -117,7 +129,51 @@ def default_risk_charge(
                     seed=root,
                 ).risk.drop(columns="model")
     risk = pd.concat(risks, names=["book", "model"]).droplevel(-1).reset_index()
-    return DefaultRiskCharge(_charge(risk, books), risk, comparison, books)
+    return DefaultRiskCharge(_charge(risk, books), risk, comparison, books, models)
+
+
+def _joined(*tables: pd.DataFrame) -> pd.DataFrame:
+    joined = read_groups(pd.concat(tables))
+    assert joined is not None
+    return joined
+
+
+def _own_models(
+    name: str,
+    own: pd.DataFrame,
+    pooled: pd.DataFrame,
+    panel: Panel,
+    comparison: FactorComparison,
+    compare: Callable[..., FactorComparison],
+) -> dict[str, FactorModel]:
+    """Each model from the book's `own` labels and betas.
+
+    Only a model that the book could not have alone takes the labels of all books, `pooled`.
+    """
+
+    def fit(table: pd.DataFrame, kinds: list[str]) -> dict[str, FactorModel]:
+        if not kinds:
+            return {}
+        # Others' labels shape the factors, but their betas matter only to themselves.
+        labelled = table.index.union(panel.quotes.columns)
+        one, other = (t.reindex(labelled)[list(LABELS)].fillna("") for t in (table, pooled))
+        if one.equals(other) and own["beta"].equals(pooled["beta"].loc[own.index]):
+            return {kind: comparison.models[kind] for kind in kinds}
+        return compare(table, kinds=kinds).models
+
+    absent = {label for label in LABELS if own[label].isna().all()}
+    quoted = own.index.isin(panel.quotes.columns).any()
+    lent = [kind for kind in comparison.models if absent & set(KINDS[kind]) or not quoted]
+    if lent and not own[list(LABELS)].equals(pooled[list(LABELS)]):
+        warn(
+            DataWarning(
+                f"{name} has too few labels or spreads of its own for {list_names(lent)}, so "
+                "there it takes the other books' regions and sectors. Give groups to settle them"
+            )
+        )
+    found = fit(own, [kind for kind in comparison.models if kind not in lent])
+    found |= fit(pooled.assign(beta=own["beta"]), lent)
+    return {kind: found[kind] for kind in comparison.models}
 
 
 def _named(portfolio: Any) -> dict[str, Any]:
@@ -170,13 +226,25 @@ def _illustrative_books(panel: Panel) -> dict[str, Portfolio]:
     }
 
 
-def _warn_if_short(panel: Panel) -> None:
-    years = (panel.quotes.index[-1] - panel.quotes.index[0]).days / 365.25
-    if round(years, 1) < _RULE_YEARS:
+def _warn_if_short(panel: Panel, books: Iterable[Portfolio]) -> None:
+    """Each issuer that is held needs the rule's years of quotes, without its long gaps."""
+    years = {}
+    for name in dict.fromkeys(name for book in books for name in book.issuers.index):
+        dates = panel.quotes[name].dropna().index if name in panel.quotes else []
+        steps = np.diff(np.array(dates, "datetime64[D]")).astype(int)
+        years[name] = round(steps[steps <= _LONGEST_GAP].sum() / 365.25, 1)
+    span = round((panel.quotes.index[-1] - panel.quotes.index[0]).days / 365.25, 1)
+    found = [f"the spreads span {span:.1f} years"] if span < _RULE_YEARS else []
+    if short := sorted(
+        (n for n in years if years[n] < min(span, _RULE_YEARS)), key=years.__getitem__
+    ):
+        listed = list_names(f"{name} ({years[name]:.1f})" for name in short)
+        found.append(f"the years of quotes are too few for {listed}")
+    if found:
         warn(
             ReliabilityWarning(
-                f"the spreads span {years:.1f} years; a regulatory charge needs correlations "
-                f"from {_RULE_YEARS} that include a period of stress"
+                f"{', and '.join(found)}; a regulatory charge needs correlations from "
+                f"{_RULE_YEARS} years that include a period of stress"
             )
         )
 

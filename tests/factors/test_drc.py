@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from bncredit.datasets import synthetic_communities
 from bncredit.study import default_risk_charge
 
 
@@ -52,3 +53,39 @@ def test_a_global_factor_misses_the_risk_of_one_community_against_another(plante
     kinds = ["global", "subcommunity"]
     result = default_risk_charge(planted.spreads, book, factor_models=kinds, scenarios=200_000)
     assert result.charge["es"][1] > 1.3 * result.charge["es"][0]
+
+
+@pytest.mark.parametrize(
+    ("own", "other"),
+    [
+        ({}, {"beta": 0.01}),
+        ({"beta": 0.6}, {"beta": 0.01}),
+        ({"sector": "Energy"}, {"sector": ["Energy"] * 18 + ["Retail"] * 12}),
+        ({}, {"sector": ["Energy"] * 18 + ["Retail"] * 12, "beta": 0.9}),
+    ],
+)
+def test_a_book_has_the_charge_that_it_has_alone(planted, warned, own, other):
+    names, terms = planted.spreads.columns, {"exposure": 100, "lgd": 1, "pd": 0.01}
+    books = {
+        "other": pd.DataFrame({"issuer": names[:30]} | terms | other),
+        "own": pd.DataFrame({"issuer": [*names[:12], "Unquoted"]} | terms | own),
+    }
+    together = default_risk_charge(planted.spreads, books, scenarios=20_000)
+    for name, book in books.items():
+        alone = default_risk_charge(planted.spreads, {name: book}, scenarios=20_000)
+        rows = together.charge.merge(alone.charge[["book", "model"]])
+        pd.testing.assert_frame_equal(rows, alone.charge)
+    for model in together.models["own"].values():
+        assert ((model.beta - own.get("beta", model.beta)).abs() < 1e-12).all()
+        assert ((model.beta - other.get("beta", 2)).abs() > 1e-6).all()
+    assert ("own has too few labels" in warned()) == ("sector" in other and not own)
+
+
+def test_the_ten_years_are_counted_in_each_issuers_own_quotes(warned):
+    spreads = synthetic_communities(36, 2900, seed=1).spreads.iloc[:, :8].copy()
+    spreads.iloc[:-522, 0] = spreads.iloc[261:-522, 1] = spreads.iloc[:-522, 7] = np.nan
+    book = pd.DataFrame({"issuer": spreads.columns[:7], "exposure": 1, "lgd": 1, "pd": 0.01})
+    default_risk_charge(spreads, book[2:], factor_models="global", scenarios=1000)
+    assert "regulatory" not in warned()
+    default_risk_charge(spreads, book, factor_models="global", scenarios=1000)
+    assert "too few for Name 01 (2.0), Name 02 (3.0); a regulatory" in warned()

@@ -101,6 +101,14 @@ def test_rolling_periods_cover_the_shared_days(small):
     assert result.dags[6] == learn_structure(states)
 
 
+def test_each_settings_baseline_is_shaded_under_the_networks_line_alone(small):
+    result = experiment(small, lags=[3, 1], rolling=650, step=650, replicates=0)
+    *_, network, countryrank = result.plot().axes
+    assert not countryrank.collections and len(countryrank.lines) == 2
+    tops = [shade.get_paths()[0].vertices[:, 1].max() for shade in network.collections]
+    assert tops == result.cells.groupby("lag", sort=False)["baseline"].max().tolist()
+
+
 def test_rolling_shows_a_link_that_ends(panel):
     quotes = panel.quotes[[SOURCE, "Snark Oil"]].copy()
     quotes.iloc[650:, 1] = panel.quotes["Snark Oil"].iloc[:650].to_numpy()

@@ -21,6 +21,7 @@ from bncredit._plotting import (
 from bncredit.study._stress._plot import MOST_ROWS, row_figure, short
 
 _MOST_NAMED = 100
+_BASELINE = "Network's baseline"
 
 
 def plot_cells(cells: pd.DataFrame, given: str) -> Figure:
@@ -32,7 +33,7 @@ def plot_cells(cells: pd.DataFrame, given: str) -> Figure:
     distance = cells["shd"].to_numpy(float, na_value=0)
     texts = ["reference", *(f"{value:.0f}" for value in distance[1:])]
     moved.bar_label(moved.barh(rows, distance, 0.6, color=GREY), texts, padding=3, size=8)
-    gamma.plot(cells["baseline"], rows, "o", color=GREY, mfc="white", label="Baseline")
+    gamma.plot(cells["baseline"], rows, "o", color=GREY, mfc="white", label=_BASELINE)
     gamma.plot(cells["gamma"], rows, "s", color=COLOURS[1], label="Network")
     gamma.plot(cells["countryrank"], rows, "^", color=COLOURS[0], label="CountryRank")
     arcs.set_yticks(rows, cells["setting"])
@@ -70,11 +71,14 @@ def plot_periods(cells: pd.DataFrame, given: str) -> Figure:
             ax.set_ylim(0, 1.08 * max(ax.get_ylim()[1], 1))
             ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         else:
-            usual = settings[0][1]
-            label = "Baseline" if column == "gamma" else ""
-            ax.fill_between(usual["end"], usual["baseline"], color=GREY, alpha=0.25, label=label)
             ax.set(ylim=(0, 1), xlabel="Last day of the period")
             ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    # The baseline is the network's alone, and moves with the window and the lag.
+    for number, (_, rows) in enumerate(settings):
+        colour, label = series_style(number)["color"], "" if number else _BASELINE
+        ends, usual = rows["end"], rows["baseline"]
+        axes[1, 0].fill_between(ends, usual, color=GREY, alpha=0.25 / len(settings), label=label)
+        axes[1, 0].plot(ends, usual, color=colour, linewidth=0.6)
     figure.legend(frameon=False, loc="outside lower center", ncols=3)
     return figure
 

@@ -30,7 +30,8 @@ def learn(
         ),
     ] = None,
     edges: Annotated[
-        Path | None, Option(metavar="FILE", help="Write from,to,strength,direction as CSV.")
+        Path | None,
+        Option(metavar="FILE", help="Write from,to,strength,direction: .csv, .tsv, .tex or .md."),
     ] = None,
     out: OutOption = None,
     seed: SeedOption = 0,

@@ -44,7 +44,9 @@ ModelArgument = Annotated[
     Path, Argument(metavar="MODEL", help="From `learn` or `run`, or a network file such as BIF.")
 ]
 SeedOption = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
-ToOption = Annotated[Path | None, Option("--to", help="Write the table to this CSV file.")]
+ToOption = Annotated[
+    Path | None, Option("--to", help="Write the table to this file: .csv, .tsv, .tex or .md.")
+]
 OutOption = Annotated[
     Path | None, Option("--out", help="Write every table and plot to this folder.")
 ]

@@ -67,8 +67,9 @@ def write_together(
     """
     from bncredit.tables import atomic_file, write_csv
     from bncredit.tables._folder import write_result
+    from bncredit.tables._formats import as_named
 
-    wanted = {path: content for path, content in files.items() if path}
+    wanted = {path: as_named(content, path) for path, content in files.items() if path}
     # A file in the folder moves in with the rest, so that it is of the same run.
     inside = {path for path in wanted if out and folder and _lies_in(path, out)}
     with ExitStack() as stack:

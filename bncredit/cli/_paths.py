@@ -9,7 +9,6 @@ from typing import Any
 from bncredit.errors import InputError
 
 _OUTPUTS = ("to", "edges", "out")
-_NOT_CSV = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".html", ".png", ".gz", ".zip"}
 
 
 def input_files(values: Mapping[str, Any]) -> list[Path]:
@@ -38,6 +37,8 @@ def mend_folders(values: Mapping[str, Any]) -> None:
 
 def check_outputs(values: Mapping[str, Any]) -> None:
     """Refuse at once what could only fail after the work is done."""
+    from bncredit.tables._formats import check_table_name
+
     for name in _OUTPUTS:
         for path in map(Path, _paths(values.get(name))):
             path = path.expanduser()
@@ -45,8 +46,8 @@ def check_outputs(values: Mapping[str, Any]) -> None:
                 raise InputError(f"the output must be a folder; {path} is a file")
             # Only the commands that write models take several paths, and they check the suffixes.
             table = name != "out" and not isinstance(values[name], list)
-            if table and path.suffix.lower() in _NOT_CSV:
-                raise InputError(f"--{name} writes CSV, so name the file .csv; got {path}")
+            if table:
+                check_table_name(path, f"--{name}")
             if path.exists() and not (path.is_file() or path.is_dir()):
                 continue  # a pipe or a device
             folder = next(one for one in (path, *path.absolute().parents) if one.is_dir())

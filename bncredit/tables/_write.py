@@ -102,16 +102,21 @@ def _naming(path: Path) -> Iterator[None]:
 
 def _write(content: "pd.DataFrame | str | bytes | Figure", path: Path) -> None:
     if isinstance(content, pd.DataFrame):
-        frame = content.reset_index(allow_duplicates=True) if any(content.index.names) else content
-        frame = frame.rename(columns=_guard)
-        for position, dtype in enumerate(frame.dtypes):
-            if dtype.kind not in "biufmM":
-                frame.isetitem(position, frame.iloc[:, position].map(_guard))
-        frame.to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+        spreadsheet_safe(content).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
     elif isinstance(content, str | bytes):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
     else:
         content.savefig(path, dpi=150)
+
+
+def spreadsheet_safe(table: pd.DataFrame) -> pd.DataFrame:
+    """A named index as columns, and no text that would run as a formula."""
+    frame = table.reset_index(allow_duplicates=True) if any(table.index.names) else table
+    frame = frame.rename(columns=_guard)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufmM":
+            frame.isetitem(position, frame.iloc[:, position].map(_guard))
+    return frame
 
 
 def _guard(cell: object) -> object:

@@ -244,7 +244,7 @@ def _warn_if_short(panel: Panel, books: Iterable[Portfolio]) -> None:
         warn(
             ReliabilityWarning(
                 f"{', and '.join(found)}; a regulatory charge needs correlations from "
-                f"{_RULE_YEARS} years that include a period of stress"
+                f"{_RULE_YEARS} that include a period of stress"
             )
         )
 

@@ -23,6 +23,7 @@ MAX_CELLS = 10_000_000
 # Many sets of evidence are answered exactly up to this many times `max_cells` in all.
 _BATCH_ALLOWANCE = 100
 _CELLS_PER_TASK = 500_000
+_SETS_PER_TASK = 16  # at least, if max_cells allows: NumPy is slow along a shorter last axis
 _FEW_DRAWS = 100
 # In a shared sample, a set that fewer draws meet gets its own likelihood weighting.
 _FEW_SHARED_DRAWS = 400
@@ -82,7 +83,8 @@ class Inference:
         model, sets, inference = self.model, len(allowed), self.inference
         plan = self._plan(tuple(range(len(model.tables))), sets=sets)
         if plan is not None:
-            size = max(1, min(_CELLS_PER_TASK, self.max_cells) // plan.cells)
+            cells = min(max(_CELLS_PER_TASK, _SETS_PER_TASK * plan.cells), self.max_cells)
+            size = max(1, cells // plan.cells)
             tasks = [allowed[task.start : task.stop] for task in chunks(sets, size)]
             parts = map_tasks(partial(_exact.marginals, model, plan), tasks, "Queries")
             probabilities, log_evidence = map(np.concatenate, zip(*parts, strict=True))

@@ -283,6 +283,7 @@ REFUSED = [
     (edited(".xdsl", "</nodes>", '</nodes><dynamic numslices="3"/>'), "dynamic network"),
     (edited(".xdsl", "</nodes>", COPY, "v u u", "w u u"), "state of C must be one of u, v"),
     (edited(".dsc", "(0) :", "function : max; (0) :"), "B is a noisy-max"),
+    ((".dsc", 'network n { "' + '\\"' * 50_000), "line 1 has '\"' in place of"),
     (edited(".dsc", "(1) :", "(2) :"), "a state of A must be one of 0, 1; got '2'"),
     (edited(".bif", "(no) 0.1, 0.9;", ""), r"B has no row for \(no\)"),
     (edited(".bif", "(no)", "(yes)"), r"row \(yes\) of B is given twice"),

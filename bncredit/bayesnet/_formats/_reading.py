@@ -75,7 +75,7 @@ class Scanner:
         """Pass over a block whose opening brace is taken, and the blocks in it."""
         depth = 1
         while depth:
-            if not self.peek():
+            if self.peek() in ("", '"'):  # the end, or a string that is never closed
                 raise self.unexpected("'}'")
             depth += {"{": 1, "}": -1}.get(self.take(), 0)
 

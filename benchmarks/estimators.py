@@ -2,8 +2,10 @@
 
     python benchmarks/estimators.py [STUDY ...]
 
-On synthetic markets: size, power, coverage, ranges.
-On real ones, under $BNCREDIT_MARKET_DATA: weaknesses, prototype, bnlearn, markets, others.
+BNCREDIT_ESTIMATOR=NAME limits the synthetic studies to one estimator.
+
+On synthetic markets: size, power, coverage, ranges, links.
+On real ones, under $BNCREDIT_MARKET_DATA: weaknesses, prototype, bnlearn, markets, others, lead.
 The default is all, which takes about 10 CPU minutes.
 """
 
@@ -18,7 +20,13 @@ import pandas as pd
 
 import bncredit
 from bncredit.bayesnet import Dag, fit_network
-from bncredit.contagion import LatentRegime, NetworkEstimator, gamma_intervals, placebo
+from bncredit.contagion import (
+    LatentRegime,
+    NetworkEstimator,
+    RegimeNetwork,
+    gamma_intervals,
+    placebo,
+)
 from bncredit.datasets import synthetic_market
 from bncredit.errors import BncreditWarning
 from bncredit.losses import TwoThreshold
@@ -28,10 +36,12 @@ from bncredit.study import risk_range
 QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
 FOLDER = os.environ.get("BNCREDIT_MARKET_DATA")
 # Synthetic markets for each estimator: fewer for the slower ones.
-MARKETS = {"bayesian-network": 24, "countryrank": 60, "latent-regime": 8}
-REFITS = {"bayesian-network": 199, "countryrank": 199, "latent-regime": 79}
+MARKETS = {"bayesian-network": 24, "countryrank": 60, "latent-regime": 8, "regime-network": 24}
+REFITS = {"bayesian-network": 199, "countryrank": 199, "latent-regime": 79, "regime-network": 199}
 if QUICK:
     MARKETS, REFITS = {"countryrank": 2}, {"countryrank": 39}
+elif only := os.environ.get("BNCREDIT_ESTIMATOR"):
+    MARKETS = {only: MARKETS[only]}
 REAL = {
     "euro18": "euro18/spreads.csv",
     "CDX constituents": "vendor/cdx-ig-constituents.xlsx",
@@ -132,6 +142,35 @@ def ranges():
     show(title, over_markets(rows, ["estimator", "measure"]))
 
 
+def links():
+    rows = []
+    for planting in (False, True):
+        for shock in (0, 0.5, 0.9):
+            for seed in range(1000, 1002 if QUICK else 1024):
+                market = synthetic_market(links=planting, market_shock=shock, seed=seed)
+                fitted = RegimeNetwork(replicates=0).fit(Events.from_drawups(market.drawups))
+                found, true = (
+                    set(map(frozenset, zip(arcs["from"], arcs["to"], strict=True)))
+                    for arcs in (fitted.links_, market.arcs)
+                )
+                counts = {"found": len(found & true), "false": len(found - true)}
+                rows.append({"planted": len(true), "market shock": shock, **counts})
+    show("Direct links of the regime network", over_markets(rows, ["planted", "market shock"]))
+
+
+def lead():
+    rows = {}
+    few = {"Markit names": "vendor/markit", "Nordic banks": "vendor/mixed-scale"}
+    for market, file in (REAL | OTHERS | few).items():
+        names = ["regime-network", "countryrank"]
+        result = bncredit.compare(real(file), names, settings={"replicates": 0})
+        table = result.differences.query("estimator == @names[0] and reference == @names[1]")
+        table = table[table["measure"] == "brier"].set_index("sources")
+        for size, row in table[["difference", "lower", "upper"]].iterrows():
+            rows[market, size] = 100 * row / brier(result).loc["countryrank", size]
+    show("regime-network against CountryRank: Brier score, in per cent", pd.DataFrame(rows).T, 2)
+
+
 def weaknesses():
     events, rows = real(REAL["euro18"]), {}
     for name, estimator in {
@@ -210,8 +249,8 @@ def others():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", BncreditWarning)
-    on_real = [weaknesses, prototype, bnlearn, markets, others]
-    studies = {study.__name__: study for study in [size, power, coverage, ranges, *on_real]}
+    on_real = [weaknesses, prototype, bnlearn, markets, others, lead]
+    studies = {study.__name__: study for study in [size, power, coverage, ranges, links, *on_real]}
     if unknown := set(sys.argv[1:]) - set(studies):
         sys.exit(f"unknown study {', '.join(sorted(unknown))}; known are {', '.join(studies)}")
     for name in sys.argv[1:] or studies:

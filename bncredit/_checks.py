@@ -74,10 +74,10 @@ def resolve_names(wanted: str | Iterable[str], known: Iterable[str], kind: str) 
     """The known spelling of each wanted name, once each, whatever its case or spacing."""
     exact = dict.fromkeys(known)
     by_key: dict[str, list[str]] = {}
-    for name in exact:
-        by_key.setdefault(name_key(name), []).append(name)
     found = []
     for name in [wanted] if isinstance(wanted, str) else wanted:
+        for candidate in () if name in exact or by_key else exact:
+            by_key.setdefault(name_key(candidate), []).append(candidate)
         matches = [name] if name in exact else by_key.get(name_key(name), [])
         if len(matches) != 1:
             raise unknown_name(name, exact, kind)

@@ -21,12 +21,20 @@ def learn(
     options: NetworkOptions,
     drawups: DrawupOptions,
     workers: WorkerOptions,
+    estimator: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="bayesian-network, as published, or regime-network, which adds a hidden market "
+            "state and learns from every quote.",
+        ),
+    ] = "bayesian-network",
     to: Annotated[
         list[Path] | None,
         Option(
             metavar="MODEL",
-            help="Write the model: .json, or .bif, .xmlbif or .net for other tools, or the graph "
-            "alone as .graphml or .dot. Repeatable.",
+            help="Write the model: .json, or .bif, .xmlbif, .net, .xdsl, .dsc or .uai for other "
+            "tools, or the graph alone as .graphml or .dot. Repeatable.",
         ),
     ] = None,
     edges: Annotated[
@@ -39,18 +47,27 @@ def learn(
     """Learn the Bayesian network of issuers' drawups, and save it for `stress`."""
     from bncredit import study
     from bncredit.bayesnet._files import network_writer
+    from bncredit.contagion._regime_network import direct_links
 
     writers = {path: network_writer(path) for path in to or ()}
     with reading.applied():
         network = study.learn(
-            reading.read(spreads), seed=seed, **options.keywords(), **drawups.keywords()
+            reading.read(spreads),
+            estimator=estimator,
+            seed=seed,
+            **options.keywords(),
+            **drawups.keywords(),
         )
     files: dict[Path | None, Any] = {path: write(network) for path, write in writers.items()}
     folder = {}
     if out:
         model = network_writer("model.json")(network)
-        folder = {"model.json": model, "edges.csv": network.edges, "network.png": network.plot()}
-    written = write_together(files | {edges: network.edges}, out, folder)
+        folder = {
+            "model.json": model,
+            "edges.csv": direct_links(network),
+            "network.png": network.plot(),
+        }
+    written = write_together(files | {edges: direct_links(network)}, out, folder)
     _show(network)
     for line in written if to or out else [*written, "Add --to MODEL to save it for `stress`."]:
         say(line)
@@ -58,29 +75,37 @@ def learn(
 
 def _show(network: "BayesianNetwork") -> None:
     from bncredit._checks import list_names
+    from bncredit.contagion._regime_network import direct_links
     from bncredit.contagion._stress._reach import unlinked_pairs
 
-    record, dates, table = network.metadata["learning"], network.metadata["dates"], network.edges
+    record, dates = network.metadata["learning"], network.metadata["dates"]
+    table, issuers = direct_links(network), len(network.nodes) - len(network.hidden)
     if len(table):
         show(table.dropna(axis="columns"))
     say(
-        f"{counted(len(table), 'arc')} among {counted(len(network.nodes), 'issuer')}, from "
+        f"{counted(len(table), 'arc')} among {counted(issuers, 'issuer')}, from "
         f"{counted(record['rows'], 'day')}, {dates['start']} to {dates['end']}."
     )
     if record["replicates"]:
+        kept = f"; kept from {record['threshold']:.3g}" if "threshold" in record else ""
         say(
             "strength: the share of "
             f"{counted(record['replicates'], 'replicate that joins', 'replicates that join')} the "
-            f"pair; kept from {record['threshold']:.3g}. direction: the share of those pointing "
-            "this way."
+            f"pair{kept}. direction: the share of those pointing this way."
         )
-    joined = {*table["from"], *table["to"]}
+    if network.hidden:
+        say(
+            f"These are the links beyond the common market. The hidden node {network.hidden[0]} "
+            "is also a parent of every issuer."
+        )
+    joined = {*network.edges["from"], *network.edges["to"]}
     if alone := [name for name in network.nodes if name not in joined]:
         say(f"Without arcs, so that no stress moves them: {list_names(alone)}.")
     if apart := unlinked_pairs(network.dag):
         pairs = len(network.nodes) * (len(network.nodes) - 1) // 2
         say(
             f"In {apart:,} of the {counted(pairs, 'pair')}, one's default leaves the other at its "
-            "baseline. Weak links get no arc, so that is no proof of safety."
+            "baseline. Weak links get no arc, so that is no proof of safety. "
+            "--estimator regime-network also carries what the market does as one."
         )
     say("Arcs show whose spreads jump together. Their directions are not causal.")

@@ -1,5 +1,6 @@
 """`bncredit run`."""
 
+import textwrap
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -29,7 +30,7 @@ class RunOptions:
             _GAMMAS,
             "Any that `compare` lists, or module:Class. Repeatable; the first leads the report.",
             "NAME",
-            "bayesian-network, countryrank",
+            "regime-network, bayesian-network, countryrank",
         ),
     ] = None
     refits: Annotated[int, panel_option(_GAMMAS, "For intervals and baselines; 0 skips both.")] = (
@@ -135,5 +136,6 @@ def show_run(result: "RunResult", out: Path) -> None:
         )
         show(table, f"Hit hardest if their sovereign defaults, under {models[1]}", most=12)
     if result.estimators:
+        say(textwrap.fill(result.verdict, 80, break_on_hyphens=False))
         say("Gammas come from spread jumps: a proxy for default, not observed defaults.")
-    say(f"Wrote {out / 'report.html'}, with the model and tables beside it.")
+    say(f"Wrote {out / 'report.html'}, with the models and tables beside it.")

@@ -8,6 +8,7 @@ from bncredit.contagion._network import NetworkEstimator, PooledNetworks
 from bncredit.contagion._placebo import PlaceboResult, placebo
 from bncredit.contagion._protocol import ContagionEstimator
 from bncredit.contagion._ranks import CountryRank, DebtRank
+from bncredit.contagion._regime_network import RegimeNetwork
 from bncredit.contagion._registry import ESTIMATORS, estimator_name, make_estimator
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "NetworkEstimator",
     "PairwiseFrequency",
     "PlaceboResult",
+    "RegimeNetwork",
     "PooledNetworks",
     "estimator_name",
     "gamma_intervals",

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count, check_number, counted
+from bncredit._checks import check_number, counted
 from bncredit._display import Result
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import warn
 from bncredit.bayesnet import resample_rows
-from bncredit.contagion._protocol import check_events
+from bncredit.contagion._protocol import block_length, check_events
 from bncredit.contagion._refits import run_refits
 from bncredit.contagion._registry import EstimatorLike
 from bncredit.errors import ReliabilityWarning
@@ -85,6 +85,7 @@ def gamma_intervals(
         alter=partial(_resampled, block),
         root=root_seed(stream(root, 2)),
         label="Interval refits",
+        warm=True,
     )
     gamma, sample, tail = found.gamma.to_numpy(), found.gammas.to_numpy(), (1 - confidence) / 2
     if (len(sample) + 1) * tail < 1 - 1e-9:
@@ -108,11 +109,6 @@ def gamma_intervals(
         "seed": root,
     }
     return GammaIntervals(found.name, table, found.gammas, confidence, settings)
-
-
-def block_length(block: int | None, days: int, lag: int) -> int:
-    """Rows `lag` apart share drawups, so a block has to be several times as long as that."""
-    return max(min(5 * (lag + 1), days // 4), 1) if block is None else check_count("block", block)
 
 
 def _resampled(block: int, events: Events, rng: np.random.Generator) -> Events:

@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 from bncredit._checks import check_choice, check_count
 from bncredit._seeds import Seed, root_seed, stream
 from bncredit._warn import collect_warnings, warn
-from bncredit.bayesnet import QueryBatch, bootstrap_structure, fit_network, learn_network
+from bncredit.bayesnet import (
+    BayesianNetwork,
+    QueryBatch,
+    bootstrap_structure,
+    fit_network,
+    learn_network,
+)
 from bncredit.bayesnet._data import state_label
 from bncredit.contagion._protocol import Estimator
 from bncredit.errors import AdjustmentWarning, InputError, ReliabilityWarning
@@ -61,10 +67,40 @@ class _Networks(Estimator):
                 f"the evidence that {' and '.join(self.issuers_[cases[case]])} default {why}. "
                 "Use fewer sources, or exact queries on Dirichlet tables"
             )
-        return batch.probabilities @ self._event
+        return batch.probabilities[:, : len(self.issuers_), : len(_STATES)] @ self._event
 
 
-class NetworkEstimator(_Networks):
+class _OneNetwork(_Networks):
+    """An estimator whose every answer is a query on its `network_`."""
+
+    if TYPE_CHECKING:
+        network_: BayesianNetwork
+        inference: str
+        draws: int
+        seed: Seed
+
+    def _read_states(self) -> None:
+        super()._read_states()
+        check_choice("inference", self.inference, ("exact", "logic", "likelihood"))
+
+    def _gammas(self, cases: list[list[int]]) -> NDArray:
+        return self._read(self._ask(self._allowed(cases)), cases)
+
+    def _ask(self, allowed: NDArray[np.bool_]) -> QueryBatch:
+        return self.network_.query_many(
+            allowed, inference=self.inference, draws=self.draws, seed=self.seed
+        )
+
+    def plot(self, sources: str | Iterable[str] | None = None) -> "Figure":
+        """The network, coloured by gamma if `sources` are given."""
+        self._check_fitted()
+        if sources is None:
+            return self.network_.plot()
+        names = list(self.issuers_[self._positions(sources)])
+        return self.network_.plot(values=self.predict(names), sources=names, value_label="Gamma")
+
+
+class NetworkEstimator(_OneNetwork):
     """The published method: P(issuer in `event` | sources in `evidence`) in a learned network.
 
     Days on which any issuer has no quote are left out, with a warning.
@@ -114,7 +150,6 @@ class NetworkEstimator(_Networks):
 
     def _fit(self, events: Events) -> None:
         self._read_states()
-        check_choice("inference", self.inference, ("exact", "logic", "likelihood"))
         self.network_ = learn_network(
             events.states(self.lag_encoding),
             score=self.score,
@@ -126,20 +161,6 @@ class NetworkEstimator(_Networks):
             seed=self.seed,
             **(self.search_options or {}),
         )
-
-    def _gammas(self, cases: list[list[int]]) -> NDArray:
-        batch = self.network_.query_many(
-            self._allowed(cases), inference=self.inference, draws=self.draws, seed=self.seed
-        )
-        return self._read(batch, cases)
-
-    def plot(self, sources: str | Iterable[str] | None = None) -> "Figure":
-        """The network, coloured by gamma if `sources` are given."""
-        self._check_fitted()
-        if sources is None:
-            return self.network_.plot()
-        names = list(self.issuers_[self._positions(sources)])
-        return self.network_.plot(values=self.predict(names), sources=names, value_label="Gamma")
 
     def _refit_settings(self) -> dict[str, Any]:
         return {"replicates": min(self.replicates, _inner_replicates(len(self.issuers_)))}

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 
-from bncredit._checks import list_names, resolve_names
+from bncredit._checks import check_count, list_names, resolve_names
 from bncredit.errors import InputError
 from bncredit.spreads import Events
 
@@ -46,6 +46,8 @@ class Estimator(BaseEstimator):
 
     events_: Events
     issuers_: pd.Index
+    _issuers: list[str]
+    _drawups: NDArray
 
     def fit(self, events: Events) -> Self:
         """Learn from `events`, as `find_drawups` returns them. A NaN day is never a calm one."""
@@ -53,10 +55,10 @@ class Estimator(BaseEstimator):
         draft = copy.copy(self)
         draft._forget()
         draft.issuers_ = pd.Index(events.issuers, name="issuer")
-        draft._drawups = drawup_counts(events)
+        draft._issuers, draft._drawups = events.issuers, drawup_counts(events)
         draft._fit(events)
         draft.events_ = events
-        self.__dict__ = vars(draft)
+        self.__dict__ = dict(vars(draft))
         return self
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -83,7 +85,7 @@ class Estimator(BaseEstimator):
 
     def _positions(self, sources: str | Iterable[str]) -> list[int]:
         self._check_fitted()
-        issuers = self.issuers_.tolist()
+        issuers = self._issuers
         return [issuers.index(name) for name in check_sources(sources, issuers, self._drawups)]
 
     def _check_fitted(self) -> None:
@@ -105,6 +107,9 @@ class Estimator(BaseEstimator):
     def _refit_settings(self) -> dict[str, Any]:
         """Parameters that make one of hundreds of refits affordable."""
         return {}
+
+    def _warm(self, template: Self) -> None:
+        """Let copies of `template`, fitted on resamples of the same days, start from this fit."""
 
     def _edge_count(self) -> int | None:
         """The number of links, for an estimator that selects some."""
@@ -139,6 +144,11 @@ def check_sources(
             "Use a longer period, a smaller multiple or another source"
         )
     return names
+
+
+def block_length(block: int | None, days: int, lag: int) -> int:
+    """Rows `lag` apart share drawups, so a block has to be several times as long as that."""
+    return max(min(5 * (lag + 1), days // 4), 1) if block is None else check_count("block", block)
 
 
 def drawup_counts(events: Events) -> NDArray:

@@ -24,6 +24,7 @@ from bncredit.contagion._protocol import (
     check_sources,
     drawup_counts,
 )
+from bncredit.contagion._regime_network import RegimeNetwork
 from bncredit.contagion._registry import EstimatorLike, estimator_name, make_estimator
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
@@ -58,8 +59,12 @@ def run_refits(
     alter: Alteration,
     root: int,
     label: str,
+    warm: bool = False,
 ) -> Refits:
-    """Fit once on `events`, then `refits` times on `alter(events, rng)`."""
+    """Fit once on `events`, then `refits` times on `alter(events, rng)`.
+
+    With `warm`, the altered events are so like the real ones that refits may start from that fit.
+    """
     check_events(events)
     refits = check_count("refits", refits, minimum=2)
     issuers, given = list(events.issuers), make_estimator(estimator)
@@ -73,13 +78,15 @@ def run_refits(
     check_product(refits=refits, sources=len(cases), issuers=len(issuers))
     fitted = fitted_copy(given, events)
     gamma = gamma_rows(fitted, cases, issuers)
-    template, settings = _template(given, fitted, refit_settings)
+    template, settings = refit_template(given, fitted, refit_settings)
+    if warm and isinstance(fitted, Estimator):
+        fitted._warm(template)  # type: ignore[arg-type]
 
     work = partial(_refit_some, template, events, cases, alter, root)
     start = time.perf_counter()
     with workers(1):
         done = work(range(1))
-    slow = time.perf_counter() - start > _QUICK_SECONDS
+    slow = time.perf_counter() - start > _QUICK_SECONDS or isinstance(fitted, RegimeNetwork)
     rest = [range(task.start + 1, task.stop + 1) for task in chunks(refits - 1, _TASK)]
     done += [one for part in map_tasks(work, rest, label, threads=slow) for one in part]
     gammas = np.array([values for values, _, _ in done])
@@ -102,7 +109,7 @@ def run_refits(
     )
 
 
-def _template(
+def refit_template(
     given: ContagionEstimator, fitted: ContagionEstimator, chosen: Mapping[str, Any] | None
 ) -> tuple[ContagionEstimator, dict[str, Any]]:
     if chosen is None:

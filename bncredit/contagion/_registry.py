@@ -15,6 +15,7 @@ from bncredit.contagion._latent import LatentRegime
 from bncredit.contagion._network import NetworkEstimator, PooledNetworks
 from bncredit.contagion._protocol import ContagionEstimator
 from bncredit.contagion._ranks import CountryRank, DebtRank
+from bncredit.contagion._regime_network import RegimeNetwork
 from bncredit.errors import InputError
 
 _BUILT_IN: dict[str, Callable[..., Any]] = {
@@ -28,6 +29,7 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     "pairwise": PairwiseFrequency,
     "gaussian": GaussianFactor,
     "latent-regime": LatentRegime,
+    "regime-network": RegimeNetwork,
 }
 ESTIMATORS = tuple(_BUILT_IN)
 

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 from bncredit.bayesnet._json import to_json
+from bncredit.contagion._regime_network import direct_links
 from bncredit.errors import InputError
 from bncredit.report._tables import left_out
 from bncredit.study import RunResult
@@ -29,6 +30,7 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
         "model.json": to_json(result.network),
         "edges.csv": result.network.edges,
         "contagion.csv": result.contagion,
+        "held-out.csv": result.held_out,
         "risk.csv": result.risk,
         "capital.csv": result.losses.capital,
         "default-rates.csv": result.losses.default_rates,
@@ -38,6 +40,10 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
         "run.json": json.dumps(_record(result), indent=2, ensure_ascii=False) + "\n",
         "left-out.csv": left_out(result),
     }
+    if result.regime_network is not None:
+        files["regime-model.json"] = to_json(result.regime_network)
+        files["regime-edges.csv"] = direct_links(result.regime_network)
+        files["gamma-split.csv"] = result.split
     write_folder(folder, files, result="run")
 
 

@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+from functools import partial
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -63,9 +64,12 @@ def _pictures(result: RunResult, sources: list[str]) -> dict[Any, dict[str, Any]
         "contributions": lambda: parts.plot(most=15),
         "spreads": lambda: events.plot(charted[:MOST_CHARTS]),
     }
-    shown: list[str | None] = [*sources] or [None]
-    for source in shown:
-        draw["network", source] = lambda source=source: result.plot_network(source)
+    shown: list[str | None] = [name for name in sources if name in result.network.nodes]
+    draw |= {("network", name): partial(result.plot_network, name) for name in shown or [None]}
+    if result.regime_network is not None:
+        draw["links"] = partial(result.plot_links, next(iter(sources), None))
+    if len(result.split):
+        draw["split"] = result.plot_split
     if sources:
         draw["gammas"] = result.plot_gammas
     return {key: _picture(figure()) for key, figure in draw.items()}

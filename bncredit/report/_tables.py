@@ -7,6 +7,7 @@ import pandas as pd
 
 from bncredit._checks import list_names
 from bncredit._display import format_level, format_table, format_value
+from bncredit.contagion._regime_network import direct_links
 from bncredit.errors import ReliabilityWarning
 from bncredit.study import RunResult
 
@@ -77,10 +78,13 @@ def cautions(result: RunResult) -> list[str]:
 def tables(result: RunResult) -> dict[str, Any]:
     linked, parts = result.contagion["linked"].astype(bool), result.contributions
     edges = {"from": "From", "to": "To", "strength": "Strength", "direction": "Direction"}
+    regime = result.regime_network
     capital = {"model": "Model", "level": "Level", "capital": "VaR less the mean"}
     return {
         "hardest": {model: _hardest(result, model) for model in result.losses.models[1:]},
         "edges": _table(result.network.edges, edges),
+        "links": None if regime is None else _table(direct_links(regime), edges),
+        "held_out": _held_out(result.held_out),
         "linked": _gammas(result.contagion[linked]),
         "others": _gammas(result.contagion[~linked]),
         "risk": _risk(result.risk),
@@ -172,6 +176,15 @@ def _gammas(rows: pd.DataFrame) -> Table:
         "path": "Path",
     }
     return _table(rows, headings)
+
+
+def _held_out(scores: pd.DataFrame) -> Table:
+    rows = scores.assign(
+        brier_span=scores["brier"].map("{:.4f}".format),
+        skill_span=scores["skill"].map("{:+.1%}".format),
+    )
+    headings = {"sources": "Sources", "estimator": "Estimator", "brier_span": "Brier score"}
+    return _table(rows, headings | {"skill_span": "Gain on the base rate"})
 
 
 def _risk(risk: pd.DataFrame) -> Table:

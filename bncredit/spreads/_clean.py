@@ -97,16 +97,20 @@ def _clean(panel: Panel, keep: list[str], policy: dict[str, Any]) -> Panel:
     dropped = list(repaired.columns[~chosen])
     warn_of_repairs(found[~found.issuer.isin(dropped)], policy)
     warn_of_issuers(found, repaired, chosen)
-    records += [
-        (name, "issuer", quotes.index[0], quotes.index[-1], len(quotes)) for name in dropped
-    ]
-    return replace(
-        panel._with(repaired.loc[:, chosen]),
-        recovery=None,
-        policy=policy,
-        left_out=pd.DataFrame(records, columns=_COLUMNS),
-        _whole=panel._whole or panel,
-    )
+
+    def cleaned(columns: np.ndarray) -> Panel:
+        whole = (quotes.index[0], quotes.index[-1], len(quotes))
+        gone = [(name, "issuer", *whole) for name in repaired.columns[~columns]]
+        return replace(
+            panel._with(repaired.loc[:, columns]),
+            recovery=None,
+            policy=policy,
+            left_out=pd.DataFrame(records + gone, columns=_COLUMNS),
+            _whole=panel._whole or panel,
+        )
+
+    every = chosen | usable.any(axis=0)
+    return replace(cleaned(chosen), _every=None if (every == chosen).all() else cleaned(every))
 
 
 def _calendar(quotes: pd.DataFrame, max_gap: int, records: list[Record]) -> pd.DataFrame:

@@ -13,7 +13,8 @@ from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._clean import clean_spreads
 from bncredit.spreads._events import Events
 from bncredit.spreads._market import Market
-from bncredit.spreads._notes import warn_of_sample
+from bncredit.spreads._notes import warn_of_repairs, warn_of_sample
+from bncredit.spreads._panel import Panel
 from bncredit.spreads._quality import runs
 from bncredit.spreads._read import Spreads
 
@@ -54,6 +55,32 @@ def find_drawups(
         )
 
     warn_of_sample(panel.left_out, quotes)
+    return _events(panel, window, lag, multiple, min_size, panel.issuers)
+
+
+def with_every_issuer(events: Events) -> Events:
+    """`events` with the issuers that were left out only to give the others more common days.
+
+    Events that were changed after `find_drawups` stay as they are.
+    """
+    panel = events.panel
+    if panel is None or panel._every is None or panel.policy is None:
+        return events
+    if events.issuers != panel.issuers or not events.drawups.index.equals(panel.quotes.index):
+        return events
+    every = replace(panel._every, market=panel.market)
+    added, found = [name for name in every.issuers if name not in panel.issuers], every.left_out
+    if found is not None:
+        warn_of_repairs(found[found.issuer.isin(added)], dict(panel.policy))
+    rule = [events.settings[name] for name in ("window", "lag", "multiple", "min_size")]
+    return _events(every, rule[0], rule[1], rule[2], rule[3], added)
+
+
+def _events(
+    panel: Panel, window: int, lag: int, multiple: float, min_size: float, new: list[str]
+) -> Events:
+    """`new` are the issuers that no warning has dealt with yet."""
+    quotes = panel.quotes
 
     def mark(series: np.ndarray) -> np.ndarray:
         return _mark(series, window, multiple, min_size)
@@ -69,7 +96,7 @@ def find_drawups(
     else:
         filtered = {"market": None}
     frame = pd.DataFrame(drawups, index=quotes.index, columns=quotes.columns)
-    if calm := list(frame.columns[frame.sum() == 0]):
+    if calm := [name for name in new if not frame[name].sum()]:
         warn(
             DataWarning(
                 f"no drawups for {list_names(calm)}, so nothing can be learnt about "

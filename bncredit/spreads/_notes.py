@@ -24,6 +24,7 @@ _CAUSES = {
     "gap": "gaps",
     "spike": "spikes",
 }
+COMMON_DAYS = "the published network learns from those alone"
 # A name that moves on fewer days than this cannot show its share of drawups.
 _THIN = 0.25
 
@@ -56,7 +57,8 @@ def warn_of_issuers(found: pd.DataFrame, quotes: pd.DataFrame, chosen: np.ndarra
         DataWarning(
             f"left out {len(names):,} of {counted(len(chosen), 'issuer')}, because too few of the "
             f"{counted(len(quotes), 'day')} would remain with them: {list_names(names, 60)}. To "
-            "include them use --keep NAME, --start and --end, or a lower --min-coverage"
+            "include them use --keep NAME, --start and --end, or a lower --min-coverage. The "
+            "regime network of `run` and `learn` keeps all that have a usable quote"
         )
     )
 
@@ -72,7 +74,7 @@ def warn_of_sample(found: pd.DataFrame | None, quotes: pd.DataFrame) -> None:
         warn(
             DataWarning(
                 f"all {counted(quotes.shape[1], 'issuer')} have a usable quote on {len(dates):,} "
-                f"of {counted(len(quotes), 'day')}{period}; a network learns from those alone. "
+                f"of {counted(len(quotes), 'day')}{period}; {COMMON_DAYS}. "
                 f"Missing on the others: {list_names(names, 12)}"
             )
         )

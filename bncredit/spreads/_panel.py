@@ -43,6 +43,8 @@ class Panel(Result):
     market: pd.Series | None = None
     # The panel before issuers were picked from it, where a market index may still be found.
     _whole: "Panel | None" = None
+    # The cleaned panel with the issuers that `min_coverage` left out, if it left out any.
+    _every: "Panel | None" = None
     # The issuer, date and error of each quote that was a spreadsheet's error, such as #REF!.
     _errors: pd.DataFrame | None = None
 
@@ -104,6 +106,7 @@ class Panel(Result):
         return replace(
             self,
             quotes=quotes,
+            _every=None,
             recovery=None if self.recovery is None else self.recovery.reindex_like(quotes),
             labels={name: self.labels.get(name, name) for name in names},
             aliases={name: self.aliases[name] for name in names if name in self.aliases},

@@ -5,17 +5,20 @@ from typing import Any
 
 import pandas as pd
 
-from bncredit._checks import list_names
+from bncredit._checks import check_choice, list_names
 from bncredit._seeds import Seed, root_seed
-from bncredit._warn import warn
+from bncredit._warn import collect_warnings, warn
 from bncredit.bayesnet import BayesianNetwork
-from bncredit.contagion import NetworkEstimator
+from bncredit.contagion import NetworkEstimator, RegimeNetwork
 from bncredit.contagion._protocol import check_events
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events, Panel, find_drawups
+from bncredit.spreads._drawups import with_every_issuer
+from bncredit.spreads._notes import COMMON_DAYS
 from bncredit.spreads._read import Spreads
 from bncredit.study._learn_arcs import KINDS, Arcs, arcs_among, read_arcs
 
+PUBLISHED, REGIME = "bayesian-network", "regime-network"
 MIN_DAYS = 30
 FEW_DRAWUPS = 10
 
@@ -23,6 +26,7 @@ FEW_DRAWUPS = 10
 def learn(
     spreads: Spreads | Events,
     *,
+    estimator: str = PUBLISHED,
     score: str = "bic",
     search: str = "hill-climb",
     replicates: int = 1000,
@@ -44,12 +48,14 @@ def learn(
 ) -> BayesianNetwork:
     """Learn the Bayesian network of issuers' drawups, ready for `stress` and `save`.
 
-    Its `metadata` holds the settings, the dates and the vendor's labels. Days on which any issuer
-    has no quote are left out, with a warning.
+    Its `metadata` holds the settings, the dates and the vendor's labels.
 
     Args:
         spreads: Whatever `find_drawups` takes, or the events that it returned. To choose dates or
             issuers, pass `read_spreads(path, start=..., issuers=...)`.
+        estimator: bayesian-network is the published method. It leaves out, with a warning, the days
+            on which any issuer has no quote. regime-network adds a hidden market state and learns
+            from every quote; of the options below it takes `replicates` and `block`.
         replicates: Bootstrap replicates; 0 is one search on all days.
         required, forbidden, start_arcs: A file or DataFrame of `from` and `to`, a list of pairs, or
             a network or its file. In `forbidden`, "any" stands for every issuer.
@@ -61,30 +67,67 @@ def learn(
     """
     if isinstance(spreads, Events) and drawup_options:
         raise InputError(f"{list_names(drawup_options)} cannot apply to events already found")
+    regime = check_choice("estimator", estimator, (PUBLISHED, REGIME)) == REGIME
+    options: dict[str, Any] = {
+        "score": score,
+        "search": search,
+        "replicates": replicates,
+        "block": block,
+        "threshold": threshold,
+        "max_parents": max_parents,
+        "required": required,
+        "forbidden": forbidden,
+        "start_arcs": start_arcs,
+        "restarts": restarts,
+        "perturb": perturb,
+        "tabu": tabu,
+        "prior_size": prior_size,
+        "significance": significance,
+        "cpt": cpt,
+        "lag_encoding": lag_encoding,
+        "seed": root_seed(seed),
+    }
+    if regime:
+        return _learn_regimes(spreads, options, drawup_options)
     events = spreads if isinstance(spreads, Events) else find_drawups(spreads, **drawup_options)
-    estimator = network_estimator(
-        events,
-        score=score,
-        search=search,
-        replicates=replicates,
-        block=block,
-        threshold=threshold,
-        max_parents=max_parents,
-        required=required,
-        forbidden=forbidden,
-        start_arcs=start_arcs,
-        restarts=restarts,
-        perturb=perturb,
-        tabu=tabu,
-        prior_size=prior_size,
-        significance=significance,
-        cpt=cpt,
-        lag_encoding=lag_encoding,
-        seed=root_seed(seed),
-    )
+    network = network_estimator(events, **options)
     # `find_drawups` has named the incomplete days. For events made by hand, the learner does.
     rows = events if events.panel is None else events.take(events.complete)
-    return described_network(estimator.fit(rows))
+    return described_network(network.fit(rows))
+
+
+def _learn_regimes(
+    spreads: Spreads | Events, options: dict[str, Any], drawup_options: dict[str, Any]
+) -> BayesianNetwork:
+    shared = {name: options.pop(name) for name in ("replicates", "block", "seed")}
+    if changed := published_only(options):
+        raise InputError(
+            f"{list_names(changed)} can shape only the published network, not {REGIME}"
+        )
+    if not isinstance(spreads, Events):
+        with collect_warnings(forward=False) as found:
+            drawup_options["min_coverage"] = 0
+            spreads = find_drawups(spreads, **drawup_options)
+        for warning in found:
+            if COMMON_DAYS not in str(warning):
+                warn(warning)
+    events = with_every_issuer(spreads)
+    check_events(events)
+    _check_drawups(events, events.drawups)
+    return described_network(RegimeNetwork(**shared).fit(events))
+
+
+def published_only(options: dict[str, Any]) -> list[str]:
+    """Those of `learn`'s options that the regime network has no use for, and that were changed."""
+    defaults = learn.__kwdefaults__ or {}
+    unused = [name for name in options if name in defaults.keys() - {"replicates", "block", "seed"}]
+    return [
+        name
+        for name in unused
+        if not (
+            isinstance(options[name], str | int | float | None) and options[name] == defaults[name]
+        )
+    ]
 
 
 def network_estimator(events: Events, **options: Any) -> NetworkEstimator:
@@ -98,10 +141,14 @@ def network_estimator(events: Events, **options: Any) -> NetworkEstimator:
     return NetworkEstimator(**own, search_options=options)
 
 
-def described_network(fitted: NetworkEstimator) -> BayesianNetwork:
+def described_network(fitted: NetworkEstimator | RegimeNetwork) -> BayesianNetwork:
     """The estimator's network, with all that `stress` and a later reader need in its metadata."""
     events, network = fitted.events_, fitted.network_
-    used = events.drawups[events.complete]
+    if isinstance(fitted, RegimeNetwork):
+        used, encoding, search = events.drawups.dropna(how="all"), "own", {}
+    else:
+        used, encoding = events.drawups[events.complete], fitted.lag_encoding
+        search = dict(fitted.search_options or {})
     panel = events.panel or Panel(events.drawups)
     whole, left_out = panel._whole or panel, {}
     if panel.left_out is not None:
@@ -112,8 +159,8 @@ def described_network(fitted: NetworkEstimator) -> BayesianNetwork:
         for name in [*events.issuers, *left_out]
     }
     network.metadata |= {
-        "drawups": {**events.settings, "lag_encoding": fitted.lag_encoding},
-        "search": dict(fitted.search_options or {}),
+        "drawups": {**events.settings, "lag_encoding": encoding},
+        "search": search,
         "seed": fitted.seed if isinstance(fitted.seed, int) else None,
         "dates": {"start": _day(used.index[0]), "end": _day(used.index[-1])},
         "drawup_counts": {name: int(count) for name, count in used.sum().items()},
@@ -129,8 +176,13 @@ def _check_sample(events: Events) -> None:
     if len(used) < MIN_DAYS:
         raise InputError(
             f"too few days: a network needs at least {MIN_DAYS} on which every issuer has a quote; "
-            f"got {len(used)}. Give a longer history or fewer issuers"
+            f"got {len(used)}. Give a longer history or fewer issuers, or `learn` with "
+            f"--estimator {REGIME}, which needs no common days"
         )
+    _check_drawups(events, used)
+
+
+def _check_drawups(events: Events, used: pd.DataFrame) -> None:
     counts = used.sum().astype(int)
     if (counts > 0).sum() < 2:
         raise InputError(

@@ -37,10 +37,7 @@ _LAST_SECTOR = 0xFFFFFFFA
 
 
 def refuse_errors(grid: Grid, rows: np.ndarray, columns: Mapping[int, str]) -> None:
-    """Refuse an error in any of `columns`, which gives each one's name.
-
-    Outside a workbook, #N/A is also what people type for no value, so there it is only named.
-    """
+    """Refuse an error in any of `columns`, which gives each one's name."""
     used = sorted(columns)
     errors = grid.words.error[grid.codes[np.ix_(rows, np.array(used, int))]]
 
@@ -52,14 +49,12 @@ def refuse_errors(grid: Grid, rows: np.ndarray, columns: Mapping[int, str]) -> N
         )
         return listed + (f" and {mask.sum() - 5:,} more" if mask.sum() > 5 else "")
 
-    if (refused := errors >= (NOT_FOUND if grid.workbook else BROKEN)).any():
+    if (refused := errors >= NOT_FOUND).any():
         found = cells(refused)
         remedy = "Mend the formula, or clear the cell if it has no value"
         if _UNCALCULATED in found:
             remedy = "A formula was saved without its result: open the workbook and save it again"
         raise InputError(f"{grid.name} has the spreadsheet error {found}. {remedy}")
-    if errors.any():
-        warn(DataWarning(f"{grid.name}: read as blank: {cells(errors > 0)}"))
 
 
 def warn_of_errors(

@@ -31,7 +31,6 @@ class Grid:
     sheet: str = ""
     turned: bool = False
     lengths: np.ndarray | None = None
-    workbook: bool = False
     margin: int = 0
 
     @cached_property

@@ -147,7 +147,7 @@ def read_workbook(path: Path, options: Options) -> list[Grid]:
                 lines = np.arange(len(cells.codes)) + sheet.start[0] + 1
                 label = name if len(book.sheet_names) > 1 else ""
                 grid = cells.grid(lines, path.name, options, label)
-                grids.append(replace(grid, workbook=True, margin=sheet.start[1]))
+                grids.append(replace(grid, margin=sheet.start[1]))
     except (CalamineError, *_DAMAGE) as error:
         raise InputError(
             f"{path.name} is damaged, password-protected or not a workbook ({error}); "

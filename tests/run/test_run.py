@@ -6,7 +6,8 @@ import pytest
 
 import bncredit
 from bncredit.contagion import CountryRank
-from bncredit.errors import InputError
+from bncredit.datasets import synthetic_market
+from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FACTOR_KINDS, FactorModel
 from bncredit.losses import TwoThreshold
 from bncredit.spreads import Events
@@ -16,6 +17,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning
 
 def said(result):
     return "\n".join(map(str, result.warnings))
+
+
+DEFAULTS = ["regime-network", "bayesian-network", "countryrank"]
 
 
 def test_equals_its_steps_taken_one_by_one(market, result):
@@ -91,7 +95,7 @@ def test_own_gammas_are_a_model_and_stand_in_for_missing_spreads(market, quick_r
     book, name = market.portfolio.copy(), market.portfolio["issuer"].iloc[-1]
     book["gamma"] = np.where(book["sovereign"].notna(), 0.4, np.nan)
     result = quick_run(market.spreads.drop(columns=name), book)
-    assert result.losses.models == ["standard", "bayesian-network", "countryrank", "contagion"]
+    assert result.losses.models == ["standard", *DEFAULTS, "contagion"]
     assert set(result.losses.calibration.query("issuer == @name")["gamma"]) == {0.4}
     assert f"own gamma is used for {name}" in said(result)
 
@@ -108,7 +112,9 @@ def test_says_when_the_network_leaves_an_issuer_independent(market, quick_run):
     name = market.portfolio["issuer"].iloc[-1]
     result = quick_run(forbidden=[("any", name), (name, "any")])
     assert name in next(str(w) for w in result.warnings if "independent of their" in str(w))
-    row = result.contagion.query("linked and issuer == @name").iloc[0]
+    row = result.contagion.query("linked and issuer == @name and estimator == 'bayesian-network'")
+    row = row.iloc[0]
+    assert any("only the published network obeys forbidden" in str(w) for w in result.warnings)
     usual = (result.events.states()[name] != "0").mean()
     assert row["gamma"] == pytest.approx(usual, abs=1e-3)
 
@@ -163,3 +169,47 @@ def test_takes_events_and_a_factor_model_of_ones_own(market, quick_run, tmp_path
 def test_bad_options_are_named(quick_run, options, message):
     with pytest.raises(InputError, match=message):
         quick_run(**options)
+
+
+def test_a_name_that_ends_early_stays_in_the_regime_network_alone(market, quick_run, tmp_path):
+    name, spreads = market.spreads.columns[-1], market.spreads.copy()
+    spreads.iloc[300:, -1] = np.nan
+    result = quick_run(spreads)
+    published = quick_run(spreads, estimators=DEFAULTS[1:])
+    assert name in result.regime_network.nodes
+    assert name not in result.network.nodes
+    assert result.regime_network.metadata["learning"]["quotes"] == spreads.count().sum()
+    assert set(result.contagion.query("issuer == @name")["estimator"]) == {"regime-network"}
+    assert name in result.hardest_hit().index
+    assert any(f"only regime-network has a gamma for {name}" in str(w) for w in result.warnings)
+    beside = result.risk[result.risk["model"] != "regime-network"]
+    np.testing.assert_array_equal(beside["value"], published.risk["value"])
+    assert published.regime_network is None
+    bncredit.save_report(result, tmp_path)
+    with pytest.warns(DataWarning, match="starts late|ends early|left out"):
+        assert name not in bncredit.learn(spreads, replicates=0).nodes
+    learned = bncredit.learn(spreads, estimator="regime-network", replicates=0)
+    saved = bncredit.load_network(tmp_path / "regime-model.json")
+    pd.testing.assert_frame_equal(learned.cpt(name), saved.cpt(name))
+    with pytest.raises(InputError, match="score can shape only the published network"):
+        bncredit.learn(spreads, estimator="regime-network", score="bds")
+
+
+def test_the_split_adds_up_to_each_gamma(result):
+    rows = result.split.merge(result.contagion, on=["issuer", "source", "estimator"])
+    assert len(rows) == (result.contagion["estimator"] == "regime-network").sum()
+    np.testing.assert_allclose(
+        rows[["baseline_x", "market", "direct"]].sum(axis=1), rows["gamma_y"]
+    )
+
+
+def test_the_verdict_says_who_forecast_best(result, market, quick_run):
+    means = result.held_out.groupby("estimator")["skill"].mean()
+    assert f"{means.idxmax()} forecast best" in result.verdict
+    compared = bncredit.compare(result.events, "countryrank").scores
+    own = result.held_out[result.held_out["estimator"] == "countryrank"]
+    np.testing.assert_allclose(own["brier"], compared.query("estimator != 'base-rate'")["brier"])
+    behind = quick_run(estimators=["debtrank", "countryrank"]).verdict
+    assert "countryrank forecast best, not debtrank, which leads" in behind
+    apart = synthetic_market(8, 900, sovereigns=2, links=False, seed=3)
+    assert "no estimator forecast better than the base rate" in quick_run(apart.spreads).verdict

@@ -42,9 +42,10 @@ def test_writes_what_the_library_returns(cli, files, market, quick_run, tmp_path
     np.testing.assert_allclose(risk["value"], expected.risk["value"])
     np.testing.assert_allclose(gammas["gamma"], expected.contagion["gamma"])
 
-    first = gammas.iloc[0]
-    answer = bncredit.stress(out / "model.json", first["source"]).table.set_index("issuer")
-    assert answer.loc[first["issuer"], "probability"] == pytest.approx(first["gamma"])
+    for estimator, file in ("regime-network", "regime-model"), ("bayesian-network", "model"):
+        first = gammas[gammas["estimator"] == estimator].iloc[0]
+        answer = bncredit.stress(out / f"{file}.json", first["source"]).table.set_index("issuer")
+        assert answer.loc[first["issuer"], "probability"] == pytest.approx(first["gamma"])
 
     record = json.loads((out / "run.json").read_text(encoding="utf-8"))
     assert record["settings"]["network"]["score"] == "bds"

@@ -46,7 +46,7 @@ def issuer_probabilities(model: CreditModel, scenario: Scenario, baseline: pd.Se
         evidence = scenario.observed().conditions(model)["evidence"]
         seen = model.network.query_many([evidence], **model.options)
         likelihood = float(seen.evidence_probability[0])
-        table["observed"] = seen.of(model.event_states)[0][0]
+        table["observed"] = seen.of(model.event_states)[0][0, model.nodes]
         table.loc[scenario.sources, "observed"] = 1.0 if likelihood else np.nan
     if is_rare(model, likelihood):
         seen_on = (
@@ -100,7 +100,7 @@ def draw_losses(
     """Sums of `losses` over the issuers that default together, and the draws' weights if any."""
     draws, conditions = int(model.options["draws"]), scenario.conditions(model)
     total, weights = np.zeros(draws), np.zeros(draws)
-    for part in chunks(draws, max(_VALUES_AT_ONCE // len(losses), 1)):
+    for part in chunks(draws, max(_VALUES_AT_ONCE // len(model.network.nodes), 1)):
         rows = slice(part.start, part.stop)
         codes, shares = model.network._sample_codes(
             len(part), **conditions, seed=seed, max_cells=model.options["max_cells"]
@@ -111,5 +111,5 @@ def draw_losses(
             if issuer in scenario.sources:
                 total[rows] += loss
             elif loss:
-                total[rows] += (loss * model.event[position])[codes[:, position]]
+                total[rows] += (loss * model.event[position])[codes[:, model.nodes[position]]]
     return total, weights if weights.any() else None

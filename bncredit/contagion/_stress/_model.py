@@ -27,6 +27,7 @@ class CreditModel:
     """A network, the states that stand for default, and the way to question it.
 
     Attributes:
+        nodes: Each issuer's position in the network, which may also have hidden nodes.
         evidence: Issuer x state: the states that a defaulted source is given.
         event: The states in which an issuer counts as following.
         calm: The states that are neither.
@@ -44,9 +45,12 @@ class CreditModel:
         seed: Seed = 0,
     ) -> None:
         self.network = network = load_network(model)
-        self.issuers = pd.Index(network.nodes, name="issuer")
+        self.nodes = np.flatnonzero([node not in network.hidden for node in network.nodes])
+        self.issuers = pd.Index(network.nodes, name="issuer")[self.nodes]
         if len(self.issuers) < 2:
-            raise InputError(f"the model must have at least 2 issuers; got {network.nodes[0]}")
+            raise InputError(
+                f"the model must have at least 2 issuers; got {list_names(self.issuers)}"
+            )
         self.options: dict[str, Any] = {
             "inference": inference,
             "draws": draws,
@@ -57,7 +61,7 @@ class CreditModel:
         evidence = _several(evidence)
         self.evidence, self.event = self._mask("evidence", evidence), self._mask("event", event)
         self._open = network._model.open_sets(1)[0]
-        self.calm = self._open & ~self.evidence & ~self.event
+        self.calm = self._open[self.nodes] & ~self.evidence & ~self.event
         if not self.calm.any(axis=1).all():
             raise InputError(
                 "evidence and event must leave a state for a calm day; they cover every state of "
@@ -66,8 +70,8 @@ class CreditModel:
         days = _section(network, "learning").get("rows")
         self.days = days if isinstance(days, int) else None
         counts = _section(network, "drawup_counts")
-        self.silent = [name for name in network.nodes if counts.get(name) == 0]
-        self._spellings = _spellings(network, network.nodes)
+        self.silent = [name for name in self.issuers if counts.get(name) == 0]
+        self._spellings = _spellings(network, self.issuers)
 
     def match(self, names: Iterable[str]) -> dict[str, str]:
         """The model's name for each of `names` that is one of its names or vendor labels."""
@@ -83,9 +87,9 @@ class CreditModel:
             if _spellings(self.network, _section(self.network, "left_out")).match([name]):
                 raise InputError(
                     f"{name} was left out when the model was learned, for having too few usable "
-                    f'days. Learn it again with --keep "{name}"'
+                    f'days. Learn it again with --keep "{name}", or with --estimator regime-network'
                 )
-            raise unknown_name(name, self.network.nodes, "issuer")
+            raise unknown_name(name, self.issuers, "issuer")
         return list(dict.fromkeys(found[name] for name in given))
 
     def check_sources(self, sources: Iterable[str]) -> None:
@@ -108,9 +112,9 @@ class CreditModel:
         """Set x issuer probabilities and errors, given that each row's issuers default."""
         allowed = np.repeat(self._open[None], len(sets), axis=0)
         rows = np.arange(len(sets))[:, None]
-        allowed[rows, sets] = self.evidence[sets]
+        allowed[rows, self.nodes[sets]] = self.evidence[sets]
         batch = self.network.query_many(allowed, **self.options)
-        probability, error = batch.of(self.event_states)
+        probability, error = (part[:, self.nodes] for part in batch.of(self.event_states))
         probability[rows, sets], error[rows, sets] = 1, 0
         probability[batch.evidence_probability == 0] = np.nan
         return probability, error, batch
@@ -122,7 +126,7 @@ class CreditModel:
 
     def _mask(self, name: str, states: list[str | float]) -> NDArray[np.bool_]:
         try:
-            return self.network._names.everywhere(states)
+            return self.network._names.everywhere(states)[self.nodes]
         except InputError as error:
             raise InputError(
                 f"{error}. Set evidence and event to the states that stand for default "

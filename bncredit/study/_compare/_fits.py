@@ -34,12 +34,13 @@ def fit_all(
     folds: list[Fold],
     cases: list[Case],
     lenient: bool,
+    whole: bool = True,
 ) -> tuple[dict[str, list[NDArray]], dict[str, NDArray]]:
-    """Each estimator's gammas from each fold's training days, and from all days.
+    """Each estimator's gammas from each fold's training days, and with `whole` from all days.
 
     With `lenient`, an estimator that these events do not suit is left out with a warning.
     """
-    samples = [None, *(fold.train for fold in folds)]
+    samples = [None if whole else np.empty(0, int), *(fold.train for fold in folds)]
     tasks = [(estimator, rows) for estimator in chosen.values() for rows in samples]
     answers = map_tasks(partial(_answer, events, cases), tasks, "Fitting estimators")
     by_name: dict[str, list[_Answer]] = defaultdict(list)
@@ -61,6 +62,8 @@ def _answer(
     events: Events, cases: list[Case], task: tuple[ContagionEstimator, NDArray | None]
 ) -> _Answer:
     estimator, rows = task
+    if rows is not None and not len(rows):
+        return _Answer(np.empty(0), [])
     # The panel holds every day's quotes, so a fold's estimator must not see it.
     sample = events if rows is None else replace(events.take(rows), panel=None)
     quoted = sample.follows.notna().any().to_numpy()

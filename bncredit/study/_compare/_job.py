@@ -93,7 +93,7 @@ def compare(
     issuers = list(events.issuers)
     splits = make_folds(events, folds, gap, bool(walk_forward))
     check_product(sets=sets, sizes=len(sizes), issuers=len(issuers), folds=len(splits))
-    cases = _cases(issuers, sizes, sets, root)
+    cases = source_sets(issuers, sizes, sets, root)
     known = None if truth is None else true_gammas(truth, events, cases)
     losses = None if portfolio is None else _prepare_losses(portfolio, events, root)
 
@@ -119,7 +119,7 @@ def compare(
     )
 
 
-def _cases(issuers: list[str], sizes: list[int], sets: int, root: int) -> list[Case]:
+def source_sets(issuers: list[str], sizes: list[int], sets: int, root: int) -> list[Case]:
     """Every issuer alone, which the other tables need too, then the larger sets."""
     cases: list[Case] = [(name,) for name in issuers]
     for size in sizes:

@@ -12,7 +12,7 @@ from bncredit._checks import counted, list_names
 from bncredit._seeds import root_seed, stream
 from bncredit._warn import warn
 from bncredit.bayesnet import resample_rows
-from bncredit.contagion._intervals import block_length
+from bncredit.contagion._protocol import block_length
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads import Events
 from bncredit.study._compare._fits import BASE

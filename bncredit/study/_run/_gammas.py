@@ -14,6 +14,7 @@ from bncredit.contagion import (
     GammaIntervals,
     NetworkEstimator,
     PlaceboResult,
+    RegimeNetwork,
     gamma_intervals,
     placebo,
 )
@@ -76,9 +77,23 @@ def warn_of_unjoined(name: str, fitted: ContagionEstimator, links: pd.Series) ->
                 f"{name}: {len(apart)} of {counted(len(links), 'linked issuer')} are independent "
                 "of their sovereign in the network, so their gamma is only their usual rate of "
                 f"drawups: {list_names(apart, 12)}. A sparse network understates co-movement; set "
-                "it beside --estimator pooled-network or latent-regime"
+                "it beside regime-network"
             )
         )
+
+
+def split_table(estimates: dict[str, Estimate]) -> pd.DataFrame:
+    """Each regime network's gammas, as their baseline, market and direct parts."""
+    parts = [
+        one.fitted.split(source).reset_index().assign(source=source, estimator=name)
+        for name, one in estimates.items()
+        if isinstance(one.fitted, RegimeNetwork)
+        for source in one.table["source"].unique()
+    ]
+    columns = [*COLUMNS[:4], "baseline", "market", "direct"]
+    return (pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()).reindex(
+        columns=columns
+    )
 
 
 def contagion_table(

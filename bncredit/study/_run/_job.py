@@ -8,7 +8,8 @@ from bncredit._checks import check_choice, check_count, check_number, list_names
 from bncredit._limits import check_limits
 from bncredit._seeds import Seed, root_seed
 from bncredit._warn import collect_warnings, warn
-from bncredit.contagion import ContagionEstimator, NetworkEstimator
+from bncredit.contagion import ContagionEstimator, NetworkEstimator, RegimeNetwork
+from bncredit.contagion._fitting import fitted_copy
 from bncredit.contagion._protocol import check_sources, drawup_counts
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FACTOR_KINDS, FactorModel, fit_factor_model
@@ -17,22 +18,24 @@ from bncredit.losses._measures import check_levels
 from bncredit.losses._read import PortfolioLike
 from bncredit.losses._simulate import check_scenarios
 from bncredit.spreads import Events, find_drawups
+from bncredit.spreads._drawups import with_every_issuer
 from bncredit.spreads._read import Spreads
 from bncredit.study._book import match_portfolio
 from bncredit.study._estimators import Estimators, named_estimators
-from bncredit.study._learn import described_network, network_estimator
-from bncredit.study._run._gammas import contagion_table, estimate, warn_of_unjoined
+from bncredit.study._learn import described_network, network_estimator, published_only
+from bncredit.study._run._gammas import contagion_table, estimate, split_table, warn_of_unjoined
 from bncredit.study._run._losses import LossModels
 from bncredit.study._run._options import Options
 from bncredit.study._run._record import input_hashes, plain_values, versions
 from bncredit.study._run._result import RunResult
+from bncredit.study._run._verdict import held_out
 
 
 def run(
     spreads: Spreads | Events,
     portfolio: PortfolioLike,
     *,
-    estimators: Estimators = ("bayesian-network", "countryrank"),
+    estimators: Estimators = ("regime-network", "bayesian-network", "countryrank"),
     factors: Any = None,
     factor_model: str | FactorModel | None = None,
     refits: int = 199,
@@ -74,18 +77,28 @@ def run(
     with collect_warnings(forward=True) as found:
         given = read_portfolio(portfolio)
         events = _events(spreads, given, steps.drawups)
-        book, links = match_portfolio(given, events)
         network = network_estimator(events, **steps.network, seed=root)
-        sources, chosen = _sources(book, links, events), _chosen(estimators, network)
+        chosen = _chosen(estimators, network)
+        regimes = [name for name, one in chosen.items() if isinstance(one, RegimeNetwork)]
+        every = with_every_issuer(events) if regimes else events
+        book, links = match_portfolio(given, every)
+        common = links[links.isin(events.issuers) & links.index.isin(events.issuers)]
+        _warn_of_regimes(regimes, links.drop(common.index), steps.network)
+        samples = {name: (every, links) if name in regimes else (events, common) for name in chosen}
+        _explain_no_links(book, links)
         model = _factor_model(events, book, factor_model, factors, steps.factors, root)
+        for sample, own in samples.values():
+            if len(own):
+                check_sources(own.unique(), sample.issuers, drawup_counts(sample))
         network.fit(events)
-        estimates = {
-            name: estimate(one, events, sources, refits, confidence, root)
-            for name, one in chosen.items()
-            if sources
-        }
-        for name, one in estimates.items():
-            warn_of_unjoined(name, one.fitted, links)
+        for name in regimes:
+            chosen[name] = fitted_copy(chosen[name], every)
+        estimates = {}
+        for name, (sample, own) in samples.items():
+            if sources := [source for source in book.sources if source in set(own)]:
+                estimates[name] = estimate(chosen[name], sample, sources, refits, confidence, root)
+                warn_of_unjoined(name, estimates[name].fitted, own)
+        scores, verdict = held_out({n: one.fitted for n, one in estimates.items()}, events, root)
         models = LossModels(book, links, model, estimates, bool(excess), root, steps.losses)
         losses = models.simulate()
         risk, contributions = models.with_ranges(losses.risk), losses.contributions()
@@ -100,6 +113,7 @@ def run(
         "factors": {"factor_model": model.kind, "factors": model.loadings.columns} | steps.factors,
         "losses": steps.losses,
     } | {f"estimator {n}": _parameters(one) for n, one in chosen.items() if one is not network}
+    regime = next((one for one in chosen.values() if isinstance(one, RegimeNetwork)), None)
     return RunResult(
         risk=risk,
         contagion=contagion_table(estimates, links, losses.calibration),
@@ -115,6 +129,11 @@ def run(
         versions=versions(),
         warnings=tuple(found),
         _network=network,
+        regime_network=None if regime is None else described_network(regime),
+        split=split_table(estimates),
+        held_out=scores,
+        verdict=verdict,
+        _regime=regime,
     )
 
 
@@ -130,16 +149,34 @@ def _events(spreads: Spreads | Events, book: Portfolio, options: dict[str, Any])
     return find_drawups(spreads, **options)
 
 
-def _sources(book: Portfolio, links: pd.Series, events: Events) -> list[str]:
-    sources = [name for name in book.sources if name in set(links)]
-    if sources:
-        return check_sources(sources, events.issuers, drawup_counts(events))
+def _warn_of_regimes(regimes: list[str], extra: pd.Series, options: dict[str, Any]) -> None:
+    """`extra` are the links that only a regime network has the quotes for."""
+    if len(extra):
+        warn(
+            DataWarning(
+                f"only {list_names(regimes)} has a gamma for {list_names(extra.index, 200)}. The "
+                "other estimators lack their quotes, and give them the portfolio's own gamma or "
+                "no contagion"
+            )
+        )
+    arcs = {name: options[name] for name in ("required", "forbidden", "max_parents")}
+    if regimes and (limits := published_only(arcs)):
+        warn(
+            DataWarning(
+                f"only the published network obeys {list_names(limits)}; {list_names(regimes)} "
+                "finds its own links"
+            )
+        )
+
+
+def _explain_no_links(book: Portfolio, links: pd.Series) -> None:
+    if len(links):
+        return
     why = "no issuer has spreads together with its sovereign"
     if not book.sources:
         why = "the portfolio's sovereign column is blank or missing. Name there whose default "
         why += "infects each issuer"
     warn(DataWarning(f"no contagion is estimated, because {why}"))
-    return []
 
 
 def _chosen(estimators: Estimators, network: NetworkEstimator) -> dict[str, ContagionEstimator]:

@@ -14,7 +14,7 @@ from bncredit.spreads import clean_spreads, find_drawups, read_spreads
 from bncredit.study._learn import learn
 
 # `run` sets these itself, or has no use for them.
-_OWN = {"seed", "kind", "factors", "search_options", "factor_draws", "keep_losses"}
+_OWN = {"seed", "estimator", "kind", "factors", "search_options", "factor_draws", "keep_losses"}
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def plot_gammas(table: pd.DataFrame, confidence: float, models: list[str]) -> Fi
 
     keys, y = [], np.arange(len(pairs))
     for position, name in enumerate(estimators):
-        rows = table[table["estimator"] == name].set_index(["source", "issuer"]).loc[pairs]
+        rows = table[table["estimator"] == name].set_index(["source", "issuer"]).reindex(pairs)
         at = y + 0.7 * ((position + 0.5) / len(estimators) - 0.5)
         colour, marker = (
             COLOURS[models.index(name) % len(COLOURS)],
@@ -52,6 +52,26 @@ def plot_gammas(table: pd.DataFrame, confidence: float, models: list[str]) -> Fi
     ax.tick_params(axis="x", labeltop=len(pairs) > 25)
     ax.grid(axis="x", color="0.85")
     figure.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    return figure
+
+
+def plot_split(table: pd.DataFrame) -> Figure:
+    """A bar for each pair: its gamma's three parts, one after another."""
+    shown = table.nlargest(_MOST_ROWS, "gamma").sort_values("source", kind="stable")
+    figure, ax = new_figure(8.5, 1.4 + 0.22 * len(shown))
+    y, left = np.arange(len(shown)), np.zeros(len(shown))
+    parts = {"baseline": "0.75", "market": COLOURS[0], "direct": COLOURS[1]}
+    names = ("Baseline: any day", "The common market", "Direct links")
+    for (part, colour), name in zip(parts.items(), names, strict=True):
+        ax.barh(y, shown[part], 0.7, left, color=colour, label=name)
+        left = left + shown[part].to_numpy()
+    pairs = zip(shown["source"], shown["issuer"], strict=True)
+    ax.set_yticks(
+        y, [plain(f"{_short(issuer)} given {_short(source)}") for source, issuer in pairs]
+    )
+    part_shown = f" (largest {len(shown)} of {len(table):,})" if len(shown) < len(table) else ""
+    ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5), xlabel=f"Gamma{part_shown}")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 

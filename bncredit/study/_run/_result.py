@@ -1,6 +1,6 @@
 """What `run` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -8,7 +8,7 @@ import pandas as pd
 from bncredit._checks import resolve_names
 from bncredit._display import Result
 from bncredit.bayesnet import BayesianNetwork
-from bncredit.contagion import ContagionEstimator, NetworkEstimator, PlaceboResult
+from bncredit.contagion import ContagionEstimator, NetworkEstimator, PlaceboResult, RegimeNetwork
 from bncredit.errors import BncreditWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses import Contributions, LossResult
@@ -31,7 +31,12 @@ class RunResult(Result):
             after any `adjustment`. CountryRank's rows have the `path`.
         contributions: To ES at the level nearest 99.9%.
         losses: The simulation, with economic `capital` and each issuer's `default_rates`.
-        network: The learned network, whichever estimators were chosen.
+        network: The published method's network, whichever estimators were chosen.
+        regime_network: The network of `regime-network`, or None if that was not chosen.
+        split: Each of its gammas as the sum of `baseline`, `market` and `direct`.
+        held_out: Each estimator's `brier` score on days that it was not fitted on, by the number
+            of `sources`, and its `skill`: the share by which that is below the base rate's.
+        verdict: What those scores say, in a sentence or two.
         estimators, placebos: Each fitted estimator and its placebo, by name.
         settings: By step, as JSON values.
         inputs: `role`, `file` and `sha256`.
@@ -51,6 +56,11 @@ class RunResult(Result):
     versions: dict[str, str]
     warnings: tuple[BncreditWarning, ...]
     _network: NetworkEstimator
+    regime_network: BayesianNetwork | None = None
+    split: pd.DataFrame = field(default_factory=pd.DataFrame)
+    held_out: pd.DataFrame = field(default_factory=pd.DataFrame)
+    verdict: str = ""
+    _regime: RegimeNetwork | None = None
 
     def summary(self) -> pd.DataFrame:
         """For each model: the mean loss, and VaR and ES at the level nearest 99.9%."""
@@ -90,8 +100,25 @@ class RunResult(Result):
         return self.losses.plot()
 
     def plot_network(self, source: str | None = None) -> "Figure":
-        """The network, coloured by its gammas given `source`: by default the first sovereign."""
-        return self._network.plot(source or next(iter(self.contagion["source"]), None))
+        """The published network, coloured by gamma given `source`: by default a sovereign."""
+        known = [name for name in self.contagion["source"] if name in self.network.nodes]
+        return self._network.plot(source or next(iter(known), None))
+
+    def plot_links(self, source: str | None = None) -> "Figure":
+        """The regime network's direct links, coloured as in `plot_network`."""
+        if self._regime is None:
+            raise InputError("there are no links to plot: regime-network was not an estimator")
+        return self._regime.plot(source or next(iter(self.contagion["source"]), None))
+
+    def plot_split(self) -> "Figure":
+        """Each issuer's gamma under its own sovereign, as baseline, market and direct links."""
+        from bncredit.study._run._plot import plot_split
+
+        linked = self.contagion[self.contagion["linked"].astype(bool)]
+        rows = self.split.merge(linked[["issuer", "source", "estimator"]])
+        if rows.empty:
+            raise InputError("there is no split to plot: regime-network estimated no gamma")
+        return plot_split(rows[rows["estimator"] == rows["estimator"].iloc[0]])
 
     def plot_gammas(self, source: str | None = None) -> "Figure":
         """The estimators side by side, with intervals and baselines.

@@ -20,6 +20,14 @@ FORCED = (
     "Learned directions are not causal: a graph with some arcs reversed fits as well, and would "
     "answer an intervention differently. `observed` is the answer if the states are merely seen."
 )
+FORCED_IN_MARKET = (
+    "A forced state says nothing about the hidden market, through which most of an issuer's "
+    "influence runs. So it moves the others far less than the same state observed."
+)
+REGIME_ADVICE = (
+    "The regime network also carries what the market does as one: "
+    "`bncredit learn SPREADS --estimator regime-network --to MODEL`."
+)
 
 
 class Noted(Result):

@@ -124,7 +124,8 @@ def _candidates(model: CreditModel, names: Names | None) -> list[int]:
         chosen = model.resolve(names)
         model.check_sources(chosen)
         return sorted(model.issuers.get_indexer(chosen).tolist())
-    marginals = np.nan_to_num(model.network.query_many([None], **model.options).probabilities[0])
+    usual = model.network.query_many([None], **model.options).probabilities[0, model.nodes]
+    marginals = np.nan_to_num(usual)
     return np.flatnonzero(usable_sources(model, (marginals * model.evidence).sum(axis=1))).tolist()
 
 

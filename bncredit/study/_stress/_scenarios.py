@@ -23,7 +23,13 @@ from bncredit.contagion._stress._scenario import (
 from bncredit.errors import InputError
 from bncredit.losses import risk_table
 from bncredit.losses._measures import check_levels
-from bncredit.study._stress._inputs import FORCED, PortfolioLike, default_losses
+from bncredit.study._stress._inputs import (
+    FORCED,
+    FORCED_IN_MARKET,
+    REGIME_ADVICE,
+    PortfolioLike,
+    default_losses,
+)
 from bncredit.study._stress._result import ScenarioResults, StressResult
 from bncredit.tables._load import Source
 
@@ -144,19 +150,27 @@ def _run(
             answer=row,
             risk=risk,
             tails=tails,
-            notes=(*_unmoved_note(model, scenario), *notes, *[FORCED] * bool(scenario.forced)),
+            notes=(*_unmoved_note(model, scenario), *notes, *_forced_notes(model, scenario)),
             _network=model.network,
             _scenario=scenario,
         )
 
 
 def _unmoved_note(model: CreditModel, scenario: Scenario) -> list[str]:
-    if not (names := unmoved(model.network.dag, scenario.states, scenario.forced)):
+    apart = unmoved(model.network.dag, scenario.states, scenario.forced)
+    if not (names := [name for name in apart if name in model.issuers]):
         return []
-    return [
+    note = (
         f"The network has no open path from scenario {scenario.name!r} to {list_names(names, 12)}, "
         "so they stay at baseline. Weak links get no arc, so that is no proof of safety."
-    ]
+    )
+    if unmoved(model.network.dag, scenario.states) and "drawups" in model.network.metadata:
+        note += f" {REGIME_ADVICE}"
+    return [note]
+
+
+def _forced_notes(model: CreditModel, scenario: Scenario) -> list[str]:
+    return [FORCED, *[FORCED_IN_MARKET] * bool(model.network.hidden)] if scenario.forced else []
 
 
 def _loss_tables(

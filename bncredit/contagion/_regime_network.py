@@ -1,0 +1,233 @@
+"""The `regime-network` estimator: a hidden market state above every issuer, and direct links."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._checks import check_count, counted
+from bncredit._seeds import Seed, root_seed
+from bncredit._warn import warn
+from bncredit.bayesnet import BayesianNetwork, Dag
+from bncredit.contagion import _regimes
+from bncredit.contagion._links import LinkSearch
+from bncredit.contagion._network import States, _OneNetwork
+from bncredit.contagion._protocol import block_length
+from bncredit.contagion._regimes import (
+    MISSING,
+    Mixtures,
+    Priors,
+    carried_over,
+    day_codes,
+    fit_mixtures,
+    forecasts,
+    start_from,
+)
+from bncredit.errors import InputError, ReliabilityWarning
+from bncredit.spreads import Events
+
+LEAST_DAYS = 30
+_HIDDEN = "market_state"
+_MOST_STATES = 500
+# Links are sought beyond a market that only makes all issuers busier or calmer together. States
+# with habits of their own would absorb the links of a well-connected issuer.
+_MARKET = Priors(days=(1e4, 1e4), issuer=30.0)
+_MARKET_SIZE = (16,)
+_FULL = Priors(days=(20.0, 50.0), issuer=30.0)
+# Per quote. Going on beyond it fits the training days better, and held-out days no better.
+_TOLERANCE = 1e-3
+_PENALTY = 1.1  # times log(days), for each arc
+
+
+class RegimeNetwork(_OneNetwork):
+    """A Bayesian network in which a hidden market state is a parent of every issuer.
+
+    The hidden state carries what the market does as one. Each issuer also has up to two other
+    issuers as parents, for what the market does not explain. It learns from every quote: an issuer
+    without one on some day is left out of that day alone. States are the "own" lag encoding's.
+
+    Args:
+        states: The sizes of the mixtures that are fitted, and joined into the one hidden node.
+        replicates: Bootstrap replicates for the arcs' strengths, which change no probability.
+        block: Consecutive days that a replicate draws together. The default is 5 x (lag + 1).
+        evidence, event, inference, draws: As for `NetworkEstimator`.
+
+    Attributes:
+        network_: The `BayesianNetwork`. Every answer is a query on it.
+        links_: Its arcs between issuers: `from`, `to`, `strength` and `direction`.
+        converged_: Whether EM met its tolerance.
+    """
+
+    # The market and the full model of an earlier fit, for a refit on like days to start from
+    _start: tuple[Mixtures, Mixtures] | None = None
+
+    def __init__(
+        self,
+        *,
+        states: int | Sequence[int] | None = (4, 8, 16, 32),
+        replicates: int = 1000,
+        block: int | None = None,
+        evidence: States = "1",
+        event: States = ("0.5", "1"),
+        inference: str = "exact",
+        draws: int = 400_000,
+        seed: Seed = 0,
+    ) -> None:
+        self.states = states
+        self.replicates = replicates
+        self.block = block
+        self.evidence = evidence
+        self.event = event
+        self.inference = inference
+        self.draws = draws
+        self.seed = seed
+
+    def _fit(self, events: Events) -> None:
+        self._read_states()
+        sizes, replicates = self._sizes(), check_count("replicates", self.replicates, 0)
+        codes = day_codes(events.drawups.to_numpy(float), events.follows.to_numpy(float))
+        codes = codes[(codes != MISSING).any(axis=1)]
+        if len(codes) < LEAST_DAYS:
+            raise InputError(
+                f"too few days: the regime network needs at least {LEAST_DAYS} with a quote; got "
+                f"{len(codes)}. Give a longer history"
+            )
+        if self._start is None:
+            market, full = (
+                start_from(codes, own, _by_activity(codes, own)) for own in (_MARKET_SIZE, sizes)
+            )
+        else:
+            market, full = (carried_over(fitted, codes) for fitted in self._start)
+            full = replace(full, effects=np.ones_like(full.effects))
+        market = fit_mixtures(codes, market, _MARKET, _TOLERANCE)
+        search = LinkSearch(codes, forecasts(market, codes), _PENALTY * np.log(len(codes)))
+        full = fit_mixtures(codes, replace(full, parents=search.parents()), _FULL, _TOLERANCE)
+        self._mixtures, self.converged_ = (market, full), market.converged and full.converged
+        if not self.converged_:
+            warn(
+                ReliabilityWarning(
+                    f"EM did not converge within {counted(_regimes.MOST_STEPS, 'step')}, so the "
+                    "regime network is used as it then stood. Try fewer states or more days"
+                )
+            )
+
+        block, shares = block_length(self.block, len(codes), events.lag), None
+        if replicates:
+            shares = search.shares(replicates, block, root_seed(self.seed))
+        self.network_ = _joined(full, events.issuers, shares)
+        self.network_.metadata["learning"] = {
+            "estimator": "regime-network",
+            "rows": len(codes),
+            "quotes": int((codes != MISSING).sum()),
+            "states": list(sizes),
+            "penalty": float(search.penalty),
+            "replicates": replicates,
+            "block": block,
+            "converged": self.converged_,
+        }
+
+    def _sizes(self) -> tuple[int, ...]:
+        given = np.atleast_1d((4, 8, 16, 32) if self.states is None else self.states).tolist()
+        sizes = tuple(check_count("states", size, kind="latent states") for size in given)
+        if not 0 < sum(sizes) <= _MOST_STATES or len(set(sizes)) < len(sizes):
+            raise InputError(
+                f"states must be distinct sizes that add up to at most {_MOST_STATES}; got {given}"
+            )
+        return sizes
+
+    @property
+    def links_(self) -> pd.DataFrame:
+        """The arcs between issuers."""
+        return direct_links(self.network_)
+
+    def _allowed(self, cases: list[list[int]]) -> NDArray[np.bool_]:
+        """With a last node for the hidden state, which has more states than an issuer."""
+        hidden = len(self._mixtures[1].shares)
+        allowed = np.pad(super()._allowed(cases), ((0, 0), (0, 1), (0, max(hidden - 3, 0))))
+        allowed[:, -1, :hidden] = True
+        return allowed
+
+    def split(self, sources: str | Iterable[str]) -> pd.DataFrame:
+        """Each other issuer's `gamma` as the sum of `baseline`, `market` and `direct`.
+
+        The baseline is its probability when nothing is known. The market part is the rise that
+        comes from what the sources' default says about the hidden state. The rest is direct: it
+        comes through arcs between issuers.
+        """
+        given = self._positions(sources)
+        hidden = len(self._mixtures[1].shares)
+        allowed = self._allowed([given, []] + [[]] * hidden)
+        allowed[2:, -1, :hidden] = np.eye(hidden, dtype=bool)
+        batch = self._ask(allowed)
+        gamma, baseline, *by_state = self._read(batch, [given] * len(allowed))
+        through_market = batch.probabilities[0, -1, :hidden] @ np.array(by_state)
+        parts = {"market": through_market - baseline, "direct": gamma - through_market}
+        table = pd.DataFrame({"gamma": gamma, "baseline": baseline, **parts}, self.issuers_)
+        return table.drop(self.issuers_[given])
+
+    def _refit_settings(self) -> dict[str, Any]:
+        return {"replicates": 0}
+
+    def _warm(self, template: Self) -> None:
+        if template._sizes() == self._sizes():
+            template._start = self._mixtures
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        copy._start = self._start
+        return copy
+
+    def _edge_count(self) -> int:
+        return int((self._mixtures[1].parents >= 0).sum())
+
+
+def direct_links(network: BayesianNetwork) -> pd.DataFrame:
+    """The rows of a network's `edges` that join two issuers."""
+    edges = network.edges
+    return edges[~edges["from"].isin(network.hidden)].reset_index(drop=True)
+
+
+def _by_activity(codes: NDArray, sizes: tuple[int, ...]) -> NDArray:
+    """Day x hidden state: a start that orders each mixture's states from calm to busy."""
+    known = codes != MISSING
+    moves = (codes * known).sum(axis=1)
+    activity = (moves + moves.sum() / known.sum()) / (known.sum(axis=1) + 1)
+    levels, level, days = np.unique(activity, return_inverse=True, return_counts=True)
+    # Busy days get more than their share of states, since those are the days asked about.
+    weight = days * np.sqrt(levels + 0.05)
+    rank = (np.cumsum(weight) - weight / 2)[:, None] / weight.sum()
+    near = [np.exp(-2 * np.minimum((rank * n - np.arange(n) - 0.5) ** 2, 50)) for n in sizes]
+    return np.hstack([part / part.sum(axis=1, keepdims=True) for part in near])[level]
+
+
+def _joined(fitted: Mixtures, issuers: list[str], shares: NDArray | None) -> BayesianNetwork:
+    """One network, whose hidden node has the states of all mixtures, each equally likely."""
+    hidden = _HIDDEN
+    while hidden in {name.casefold() for name in issuers}:
+        hidden += "_"
+    sizes = np.diff(fitted.bounds)
+    states: dict[str, Any] = dict.fromkeys(issuers, ("0", "0.5", "1"))
+    states[hidden] = [f"s{k + 1}_of_{size}" for size in sizes for k in range(size)]
+    tables, links = {hidden: fitted.shares / len(sizes)}, []
+    for child, (name, parents) in enumerate(zip(issuers, fitted.parents.tolist(), strict=True)):
+        table = fitted.tables[child, :3, :3].swapaxes(-1, -2)
+        table = table[tuple(slice(None) if parent >= 0 else 0 for parent in parents)]
+        # A table's axes follow the order of the nodes, in which the hidden one is last.
+        tables[name] = table.swapaxes(0, 1) if parents[0] > parents[1] >= 0 else table
+        links += [(parent, child) for parent in parents if parent >= 0]
+    arcs = [(issuers[parent], issuers[child]) for parent, child in links]
+    from_market = [(hidden, name) for name in issuers]
+    edges = None
+    if shares is not None:
+        forward = np.array([shares[link] for link in links])
+        strength = np.minimum(forward + [shares[link[::-1]] for link in links], 1)
+        direction = forward / np.where(strength > 0, strength, np.nan)
+        edges = pd.DataFrame(arcs, columns=["from", "to"])
+        edges = edges.assign(strength=strength, direction=direction)
+        edges = edges.sort_values("strength", ascending=False, kind="stable")
+        edges = pd.concat([edges, pd.DataFrame(from_market, columns=["from", "to"])])
+    dag = Dag([*issuers, hidden], arcs + from_market)
+    return BayesianNetwork(dag, states, tables, edges=edges, hidden=hidden)

@@ -17,8 +17,7 @@ from bncredit import read_spreads
 from bncredit.datasets import synthetic_communities
 from bncredit.errors import BncreditWarning
 from bncredit.factors import find_communities, variation_of_information
-from bncredit.factors._louvain import louvain, within_sum
-from bncredit.factors._partition import Search, split_returns
+from bncredit.factors._partition import Search, louvain, split_returns, within_sum
 from bncredit.study import default_risk_charge
 
 QUICK = os.environ.get("BNCREDIT_QUICK") == "1"

@@ -1,3 +1,3 @@
-from bncredit.cli import main
+from bncredit.cli._app import main
 
 main()

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_count, check_number
-from bncredit._display import Result
-from bncredit.bayesnet._evidence import Evidence, Names, States
+from bncredit._core.checks import check_count, check_number
+from bncredit._core.display import Result
+from bncredit.bayesnet._model import Evidence, Names, States
 from bncredit.bayesnet._sampling import Estimates, effective_draws, standard_error
 
 if TYPE_CHECKING:
@@ -21,11 +21,15 @@ if TYPE_CHECKING:
 class QueryBatch(Result):
     """Answers for many sets of evidence, as plain arrays.
 
-    Attributes:
-        probabilities: Shape (sets, nodes, most states), in the network's order. NaN throughout
-            for a set whose evidence is impossible or, if sampled, was never met.
-        evidence_probability: Shape (sets,); 0 for those sets, and for any below 1e-323.
-        inference: What gave the answers: exact, logic or likelihood.
+    Attributes
+    ----------
+    probabilities
+        Shape (sets, nodes, most states), in the network's order. NaN throughout for a set whose
+        evidence is impossible or, if sampled, was never met.
+    evidence_probability
+        Shape (sets,); 0 for those sets, and for any below 1e-323.
+    inference
+        What gave the answers: exact, logic or likelihood.
     """
 
     probabilities: NDArray[np.float64]
@@ -72,12 +76,17 @@ class QueryBatch(Result):
 class QueryResult(Result):
     """Every node's distribution given one set of evidence.
 
-    Attributes:
-        evidence_probability: How likely the evidence is, after any intervention.
-        inference: What gave the answer: exact, logic or likelihood.
-        draws: The draws made; 0 if exact.
-        effective_draws: The draws that logic sampling accepted, or the number of equally
-            weighted draws that likelihood weighting is worth. Infinite if exact.
+    Attributes
+    ----------
+    evidence_probability
+        How likely the evidence is, after any intervention.
+    inference
+        What gave the answer: exact, logic or likelihood.
+    draws
+        The draws made; 0 if exact.
+    effective_draws
+        The draws that logic sampling accepted, or the number of equally weighted draws that
+        likelihood weighting is worth. Infinite if exact.
     """
 
     evidence_probability: float
@@ -116,7 +125,7 @@ class QueryResult(Result):
 
     def plot(self) -> "Figure":
         """Draw each node's distribution as a stacked bar."""
-        from bncredit.bayesnet._plot import plot_distributions
+        from bncredit.bayesnet._plots import plot_distributions
 
         return plot_distributions(self._observed())
 
@@ -139,10 +148,14 @@ class QueryResult(Result):
 class PairwiseResult(Result):
     """Every node given every other. Rows are the node given, and columns the node asked about.
 
-    Attributes:
-        probabilities: The matrix. A row is NaN, with a warning, if its evidence is impossible.
-        std_errors: Monte Carlo errors; 0 if exact.
-        inference: What gave the answers: exact, logic or likelihood.
+    Attributes
+    ----------
+    probabilities
+        The matrix. A row is NaN, with a warning, if its evidence is impossible.
+    std_errors
+        Monte Carlo errors; 0 if exact.
+    inference
+        What gave the answers: exact, logic or likelihood.
     """
 
     probabilities: pd.DataFrame
@@ -155,7 +168,7 @@ class PairwiseResult(Result):
 
     def plot(self) -> "Figure":
         """Draw the matrix as a heat map, without its diagonal."""
-        from bncredit.bayesnet._plot import plot_pairwise
+        from bncredit.bayesnet._plots import plot_pairwise
 
         return plot_pairwise(self.probabilities)
 
@@ -164,11 +177,15 @@ class PairwiseResult(Result):
 class JointResult(Result):
     """How many of an event's nodes are in their given states.
 
-    Attributes:
-        counts: Indexed by `count`, from 0 to all of them: the `probability` of exactly so many and
-            its `std_error`, and of `at_least` so many and `at_least_std_error`.
-        evidence_probability: How likely the evidence is, after any intervention.
-        inference: What gave the answer: exact, logic or likelihood.
+    Attributes
+    ----------
+    counts
+        Indexed by `count`, from 0 to all of them: the `probability` of exactly so many and its
+        `std_error`, and of `at_least` so many and `at_least_std_error`.
+    evidence_probability
+        How likely the evidence is, after any intervention.
+    inference
+        What gave the answer: exact, logic or likelihood.
     """
 
     counts: pd.DataFrame
@@ -191,7 +208,7 @@ class JointResult(Result):
 
     def plot(self) -> "Figure":
         """Draw the distribution of the count."""
-        from bncredit.bayesnet._plot import plot_counts
+        from bncredit.bayesnet._plots import plot_counts
 
         return plot_counts(self.counts)
 

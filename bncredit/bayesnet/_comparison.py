@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import list_names
-from bncredit._display import Result
+from bncredit._core.checks import list_names
+from bncredit._core.display import Result
 from bncredit.bayesnet._bootstrap import BootstrapResult
-from bncredit.bayesnet._dag import Dag, dag_in
 from bncredit.bayesnet._equivalence import REVERSIBLE
+from bncredit.bayesnet._graph import Dag, dag_in
 from bncredit.bayesnet._network import BayesianNetwork
 from bncredit.errors import InputError
 
@@ -22,14 +22,20 @@ if TYPE_CHECKING:
 class StructureComparison(Result):
     """A structure against a reference.
 
-    Attributes:
-        nodes: The nodes of both.
-        edges: Each pair joined in either, as `from`, `to`, `directed` and `status`: same,
-            redirected (joined in both, but directed differently), extra (not in the reference)
-            or missing (only in it). Directions are the structure's, except for missing pairs.
-        shd: The structural Hamming distance: the pairs whose status is not same.
-        precision: The share of the structure's pairs that the reference joins; 1 if it has none.
-        recall: The share of the reference's pairs that the structure joins; 1 if it has none.
+    Attributes
+    ----------
+    nodes
+        The nodes of both.
+    edges
+        Each pair joined in either, as `from`, `to`, `directed` and `status`: same, redirected
+        (joined in both, but directed differently), extra (not in the reference) or missing (only in
+        it). Directions are the structure's, except for missing pairs.
+    shd
+        The structural Hamming distance: the pairs whose status is not same.
+    precision
+        The share of the structure's pairs that the reference joins; 1 if it has none.
+    recall
+        The share of the reference's pairs that the structure joins; 1 if it has none.
     """
 
     nodes: tuple[str, ...]
@@ -47,7 +53,7 @@ class StructureComparison(Result):
 
     def plot(self, *, labels: tuple[str, str] = ("first", "reference")) -> "Figure":
         """Draw both structures as one graph. `labels` name them in the legend."""
-        from bncredit.bayesnet._plot import plot_difference
+        from bncredit.bayesnet._plots import plot_difference
 
         return plot_difference(self.nodes, self.edges, labels, self.shd)
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import counted, list_names, unknown_name
-from bncredit._warn import warn
+from bncredit._core.checks import counted, list_names, unknown_name
+from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 
 # More distinct values than this in a column without declared states suggests a measurement.

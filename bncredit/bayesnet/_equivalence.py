@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from numpy.typing import NDArray
 
-from bncredit.bayesnet._kernels import lean_kernel
+from bncredit._core.kernels import lean_kernel
 
 COMPELLED, REVERSIBLE = 1, 2
 

@@ -6,18 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_choice, check_count, check_number, counted, list_names
-from bncredit._seeds import Seed
-from bncredit._warn import warn
-from bncredit.bayesnet._averaging import Pairs
-from bncredit.bayesnet._bootstrap import BootstrapResult, bootstrap, check_threshold
-from bncredit.bayesnet._dag import Arcs, Dag, dag_in
+from bncredit._core.checks import check_choice, check_count, check_number, counted, list_names
+from bncredit._core.seeds import Seed
+from bncredit._core.warnings import warn
+from bncredit.bayesnet._bootstrap import BootstrapResult, Pairs, bootstrap, check_threshold
+from bncredit.bayesnet._climb import MOST_TABLE_CELLS
 from bncredit.bayesnet._data import Coded, encode
-from bncredit.bayesnet._moves import MOST_TABLE_CELLS
+from bncredit.bayesnet._graph import Arcs, Dag, dag_in
 from bncredit.bayesnet._network import BayesianNetwork
 from bncredit.bayesnet._resample import check_block
-from bncredit.bayesnet._search import make_search
-from bncredit.bayesnet._structure import search_once
+from bncredit.bayesnet._search import make_search, search_once
 from bncredit.errors import DataWarning, InputError
 
 METHODS = ("dirichlet", "maximum-likelihood")
@@ -32,12 +30,16 @@ def fit_network(
 ) -> BayesianNetwork:
     """Estimate each node's table given its parents.
 
-    Args:
-        data: As for `learn_structure`. Columns that are not in the graph are ignored.
-        dag: A graph, its arcs, a network, or a bootstrap result, whose strengths are then kept.
-        cpt: dirichlet spreads `prior_size` imaginary rows evenly over each table, so that
-            nothing is impossible. maximum-likelihood takes the plain shares; a configuration of
-            parents that never occurs gets equal probabilities, with a warning.
+    Parameters
+    ----------
+    data
+        As for `learn_structure`. Columns that are not in the graph are ignored.
+    dag
+        A graph, its arcs, a network, or a bootstrap result, whose strengths are then kept.
+    cpt
+        dirichlet spreads `prior_size` imaginary rows evenly over each table, so that nothing is
+        impossible. maximum-likelihood takes the plain shares; a configuration of parents that never
+        occurs gets equal probabilities, with a warning.
     """
     graph, pairs = dag_in(dag), dag._pairs if isinstance(dag, BootstrapResult) else None
     coded = encode(data, graph.nodes if graph else None)

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import check_choice, check_count, counted
-from bncredit._parallel import chunks, map_tasks
-from bncredit._seeds import Seed, root_seed, stream
-from bncredit._warn import warn
+from bncredit._core.checks import check_choice, check_count, counted
+from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit._core.tasks import chunks, map_tasks
+from bncredit._core.warnings import warn
 from bncredit.bayesnet import _exact, _sampling
-from bncredit.bayesnet._elimination import Plan, plan_elimination
+from bncredit.bayesnet._exact import Plan, plan_elimination
 from bncredit.bayesnet._model import Masks, Model
 from bncredit.bayesnet._sampling import Estimates, effective_draws
 from bncredit.errors import ReliabilityWarning
@@ -21,7 +21,7 @@ METHODS = ("exact", "logic", "likelihood")
 DRAWS = 400_000
 MAX_CELLS = 10_000_000
 # Many sets of evidence are answered exactly up to this many times `max_cells` in all.
-_BATCH_ALLOWANCE = 100
+BATCH_ALLOWANCE = 100
 _CELLS_PER_TASK = 500_000
 _SETS_PER_TASK = 16  # at least, if max_cells allows: NumPy is slow along a shorter last axis
 _FEW_DRAWS = 100
@@ -134,7 +134,7 @@ class Inference:
     def _plan(self, nodes: tuple[int, ...], *, sets: int = 1, depth: int = 1) -> Plan | None:
         if self.inference != "exact":
             return None
-        room = self.max_cells * min(1 / depth, _BATCH_ALLOWANCE / sets)
+        room = self.max_cells * min(1 / depth, BATCH_ALLOWANCE / sets)
         plan = plan_elimination(self.model, nodes, room)
         if plan is None:
             warn(

@@ -1,14 +1,28 @@
-"""A network as plain arrays, for the inference code."""
+"""A network as plain arrays, and users' names for its nodes and states as positions and masks."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
+
+from bncredit._core.checks import check_number, list_names
+from bncredit.bayesnet._data import state_label
+from bncredit.bayesnet._graph import position_of
+from bncredit.errors import InputError
 
 # For some nodes, by position, which of their states are allowed.
 Masks: TypeAlias = Mapping[int, NDArray[np.bool_]]
+# One state's label, or several of which any may hold. A number matches its label: 0.5 is "0.5".
+States: TypeAlias = str | float | Iterable[str | float]
+Evidence: TypeAlias = Mapping[str, States]
+# For some nodes, how likely what was seen is in each of their states.
+SoftEvidence: TypeAlias = Mapping[str, Mapping[Any, float]]
 
 
 @dataclass(frozen=True)
@@ -23,7 +37,7 @@ class Model:
     def arity(self) -> tuple[int, ...]:
         return tuple(table.shape[-1] for table in self.tables)
 
-    def cut(self, distributions: Mapping[int, NDArray[np.float64]]) -> "Model":
+    def cut(self, distributions: Mapping[int, NDArray[np.float64]]) -> Model:
         """The model in which some nodes ignore their parents and follow a given distribution."""
         return replace(
             self,
@@ -48,3 +62,125 @@ class Model:
         """The nodes that (nodes, most states, ...) restricts, each with its own states."""
         own = (allowed[node, :states] for node, states in enumerate(self.arity))
         return {node: mask for node, mask in enumerate(own) if not mask.all()}
+
+
+class Names:
+    """The nodes of a network and the labels of their states."""
+
+    def __init__(
+        self, nodes: Sequence[str], states: Sequence[tuple[str, ...]], hidden: Sequence[str] = ()
+    ) -> None:
+        self.nodes, self.states, self.hidden = tuple(nodes), tuple(states), tuple(hidden)
+        self.index = {node: position for position, node in enumerate(nodes)}
+        self.most_states = max(map(len, states))
+
+    def masks(self, given: Evidence | None, what: str) -> dict[int, NDArray[np.bool_]]:
+        """For each node named, by position, which of its states are named."""
+        masks = {}
+        for node, states in self._choices(given, what).items():
+            masks[node] = np.zeros(len(self.states[node]), dtype=bool)
+            masks[node][states] = True
+        return masks
+
+    def restrict(self, allowed: NDArray[np.bool_], sets: Sequence[Evidence | None]) -> None:
+        """Leave open, in (sets, nodes, states), only the states that each set names."""
+        for row, given in enumerate(sets):
+            for node, states in self._choices(given, "evidence").items():
+                allowed[row, node] = False
+                for state in states:
+                    allowed[row, node, state] = True
+
+    def everywhere(self, states: States | Evidence) -> NDArray[np.bool_]:
+        """(nodes, states): the same states of every node not hidden, or a mapping's for its own."""
+        mask = np.zeros((len(self.nodes), self.most_states), dtype=bool)
+        if _is_mapping(states):
+            for node, chosen in self._choices(states, "states").items():
+                mask[node, chosen] = True
+        else:
+            labels = _labels(states)
+            for node, name in enumerate(self.nodes):
+                if name not in self.hidden:
+                    mask[node, self._positions(node, labels)] = True
+        return mask
+
+    def likelihoods(self, soft: SoftEvidence | None) -> dict[int, NDArray[np.float64]]:
+        """For each node named, by position, a likelihood for each of its states."""
+        likelihoods = {}
+        for node, given in self._by_node(soft, "soft", "{'A': {'0': 0.1, '1': 0.9}}").items():
+            name, known = self.nodes[node], self.states[node]
+            labels = _labels(given.keys()) if isinstance(given, Mapping | pd.Series) else []
+            states = self._positions(node, labels) if labels else []
+            if sorted(states) != list(range(len(known))):
+                raise InputError(
+                    f"soft must map each state of {name} ({list_names(known)}) to one likelihood; "
+                    f"got {given!r}"
+                )
+            values = [check_number(f"a likelihood of {name}", x, 0) for _, x in given.items()]
+            if not any(values):
+                raise InputError(f"a likelihood of {name} must be above 0; got 0 for every state")
+            likelihoods[node] = np.array(values)[np.argsort(states)]
+        return likelihoods
+
+    def describe(self, masks: Mapping[int, NDArray[np.bool_]]) -> str:
+        """Evidence in words, such as "A = 1, B = 0 or 0.5"."""
+        return list_names(
+            f"{self.nodes[node]} = {' or '.join(self.states[node][i] for i in mask.nonzero()[0])}"
+            for node, mask in masks.items()
+        )
+
+    def _choices(self, given: Any, what: str) -> dict[int, list[int]]:
+        named = self._by_node(given, what, "{'A': '1'}")
+        return {node: self._positions(node, _labels(states)) for node, states in named.items()}
+
+    def _by_node(self, given: Any, what: str, example: str) -> dict[int, Any]:
+        if given is None:
+            return {}
+        if not isinstance(given, Mapping | pd.Series):
+            raise InputError(f"{what} must map names to states, such as {example}; got {given!r}")
+        named = {}
+        for name, value in given.items():
+            node = position_of(name, self.index)
+            if node in named:
+                raise InputError(f"{what} must name each node once; got {self.nodes[node]} twice")
+            named[node] = value
+        return named
+
+    def _positions(self, node: int, labels: list[str]) -> list[int]:
+        known = self.states[node]
+        if not labels:
+            raise InputError(f"{self.nodes[node]} must be given at least one state; got none")
+        return [known.index(x) if x in known else self._by_number(node, x) for x in labels]
+
+    def _by_number(self, node: int, label: str) -> int:
+        known = self.states[node]
+        matches = [i for i, state in enumerate(known) if _number(state) == _number(label)]
+        if len(matches) != 1:
+            raise InputError(
+                f"a state of {self.nodes[node]} must be one of {list_names(known)}; got {label!r}"
+            )
+        return matches[0]
+
+
+def _is_mapping(value: Any) -> bool:
+    """A Series is one if it has labels, and a plain list if it is numbered."""
+    labelled = isinstance(value, pd.Series) and not pd.api.types.is_integer_dtype(value.index)
+    return labelled or isinstance(value, Mapping)
+
+
+def _labels(states: Any) -> list[str]:
+    if _is_mapping(states) or isinstance(states, pd.DataFrame):
+        raise InputError(
+            f"a state must be a label or a list of labels; got {dict(states)!r:.80}. "
+            "Give likelihoods as query(soft={'B': {'yes': 0.9, 'no': 0.1}})"
+        )
+    if isinstance(states, str):
+        return [states]
+    several = states if isinstance(states, Iterable) else [states]
+    return [state_label(state) for state in several]
+
+
+def _number(label: str) -> float:
+    try:
+        return float(label)
+    except ValueError:
+        return math.nan

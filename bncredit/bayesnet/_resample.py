@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import check_count, counted
-from bncredit._seeds import Seed, root_seed, stream
-from bncredit.bayesnet._kernels import lean_kernel, random_unit
+from bncredit._core.checks import check_count, counted
+from bncredit._core.kernels import lean_kernel, random_unit
+from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit.errors import InputError
 
 # A replicate's random numbers start here for the column order, clear of those for its rows.

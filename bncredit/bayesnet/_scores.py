@@ -1,11 +1,22 @@
-"""The network scores, each as a table of values for the counts of a family.
+"""Network scores, and the kernels that score a family with each possible extra parent at once.
+
+The network scores, each as a table of values for the counts of a family.
 
 Every score of a node with r states and q parent configurations has the form
 
     sum over cells of f(count) - sum over configurations of g(count) - penalty (r - 1) q
 
 and the kernel looks f and g up in a table.
+
+Kernels that score a family with each possible extra parent at once.
+
+Each (node, state) is a column with one bit for each row. A cell of a family's table is the list
+of the non-zero words of its rows' bits, so empty cells cost nothing however many parents there
+are. Each node's commonest state is coded 0, and rows that are 0 throughout are only counted.
+One last node with a single state stands for "no extra parent".
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
@@ -16,12 +27,21 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import xlogy
 
-from bncredit._checks import check_choice, check_number
-from bncredit.bayesnet._kernels import inner_kernel
+from bncredit._core.checks import check_choice, check_number
+from bncredit._core.kernels import inner_kernel
+from bncredit._core.vectors import (
+    LANES,
+    LOOK_UPS,
+    count_lanes,
+    filled_lanes,
+    look_up_lanes,
+    sum_lanes,
+)
+from bncredit.bayesnet._data import Coded
+from bncredit.errors import InputError
 
 # How the Dirichlet prior is spread over a family's cells.
 NO_PRIOR, ONE_EACH, OVER_ALL, OVER_SEEN = range(4)
-
 # For each score, its prior and its penalty for one free parameter given the number of rows.
 SCORES: dict[str, tuple[int, Callable[[int], float]]] = {
     "bic": (NO_PRIOR, lambda rows: math.log(rows) / 2),
@@ -31,9 +51,10 @@ SCORES: dict[str, tuple[int, Callable[[int], float]]] = {
     "aic": (NO_PRIOR, lambda rows: 1.0),
     "log-likelihood": (NO_PRIOR, lambda rows: 0.0),
 }
-
 _TABLE_ROWS = 256
 _TABLE_ENTRIES = 4_000_000
+MOST_ROWS_BY_STATES = 500_000_000
+ALL_BITS = np.uint64(2**64 - 1)
 
 
 class Score(NamedTuple):
@@ -82,3 +103,249 @@ def _table(prior: int, prior_size: float, length: int) -> NDArray[np.float64]:
     # log Gamma(a + n) - log Gamma(a) is the sum of log(a + i) for i below n.
     np.cumsum(np.log(imaginary[:, None] + counts[:-1]), axis=1, out=table[1:, 1:])
     return table
+
+
+class Rows(NamedTuple):
+    """The data, laid out for `pack_rows`."""
+
+    first: NDArray[np.int64]  # each node's first column, then the number of columns
+    active: NDArray[np.int64]  # the rows that are not 0 throughout
+    slots: NDArray[np.uint32]  # (active row, node): its column's place in the first word of bits
+    total: int
+
+
+class Counter(NamedTuple):
+    """One thread's working arrays."""
+
+    first: NDArray[np.int64]
+    owner: NDArray[np.uint32]  # each column's node
+    sizes: NDArray[np.int64]  # words in use, rows that are 0 throughout, words allocated
+    bits: NDArray[np.uint64]  # (column // LANES, word, column % LANES), flat
+    words: NDArray[np.int64]  # two alternating lists of the cells' words,
+    masks: NDArray[np.uint64]  # their bits,
+    starts: NDArray[np.int64]  # and where each cell starts in them
+    groups: NDArray[np.int64]  # each parent configuration's first cell
+    counts: NDArray[np.uint32]  # (cell or configuration, column)
+    offsets: NDArray[np.uint32]  # (f or g, column): where its row of the score's table starts
+    sums: NDArray[np.float64]
+    seen: NDArray[np.uint32]  # for each column, the configurations that occur in it
+    values: NDArray[np.float64]  # the family's score with each extra parent
+
+
+def lay_out(data: Coded) -> Rows:
+    """Number the columns, with each node's commonest state first."""
+    arity = np.append(data.arity, 1)
+    first = np.concatenate([[0], np.cumsum(arity)])
+    if data.rows * first[-1] > MOST_ROWS_BY_STATES:
+        raise InputError(
+            f"rows times states of all nodes must be at most {MOST_ROWS_BY_STATES:,}; "
+            f"got {data.rows:,} times {first[-1] - 1:,}"
+        )
+    common = np.array([np.bincount(row).argmax() for row in data.codes], dtype=np.int32)[:, None]
+    unusual = (data.codes != common).sum(axis=0)
+    # With like rows side by side, a cell spans fewer words.
+    active = np.argsort(unusual, kind="stable")[np.count_nonzero(unusual == 0) :]
+    codes = data.codes[:, active]
+    columns = np.zeros((len(active), len(arity)), dtype=np.int32)
+    columns[:, :-1] = np.where(codes == common, 0, codes + (codes < common)).T
+    every = np.arange(first[-1])
+    place = every // LANES * (_words(data.rows) * LANES) + every % LANES
+    columns += first[:-1]
+    return Rows(first, active, place.astype(np.uint32)[columns], data.rows)
+
+
+def make_counter(rows: Rows) -> Counter:
+    """Arrays large enough for any family. Only the part that is used takes up memory."""
+    width = -(-int(rows.first[-1]) // LANES) * LANES
+    cells = rows.total + 2
+    return Counter(
+        first=rows.first,
+        owner=np.repeat(np.arange(len(rows.first) - 1, dtype=np.uint32), np.diff(rows.first)),
+        sizes=np.array([0, 0, _words(rows.total)], dtype=np.int64),
+        bits=np.empty(width * _words(rows.total), dtype=np.uint64),
+        words=np.empty((2, cells), dtype=np.int64),
+        masks=np.empty((2, cells), dtype=np.uint64),
+        starts=np.empty((2, cells + 1), dtype=np.int64),
+        groups=np.empty(cells, dtype=np.int64),
+        counts=np.empty((2 * cells, width), dtype=np.uint32),
+        offsets=np.zeros((2, width), dtype=np.uint32),
+        sums=np.empty((2, width)),
+        seen=np.zeros(width, dtype=np.uint32),
+        values=np.empty(len(rows.first) - 1),
+    )
+
+
+def _words(rows: int) -> int:
+    return rows // 64 + 1
+
+
+@inner_kernel
+def pack_rows(rows: Rows, repeats: NDArray, counter: Counter) -> None:
+    """Set the bits for a sample that holds each row `repeats[row]` times."""
+    bits, slots = counter.bits, rows.slots
+    for i in range(len(bits)):
+        bits[i] = 0
+    used = 0
+    for i in range(len(rows.active)):
+        left = repeats[rows.active[i]]
+        while left > 0:
+            shift = used & 63
+            length = min(left, 64 - shift)
+            run = (ALL_BITS >> np.uint64(64 - length)) << np.uint64(shift)
+            word = np.uint64((used >> 6) * LANES)
+            for node in range(slots.shape[1]):
+                bits[word + slots[i, node]] |= run
+            used += length
+            left -= length
+    counter.sizes[0] = (used + 63) >> 6
+    counter.sizes[1] = rows.total - used
+
+
+@inner_kernel
+def _split_cells(counter: Counter, family: NDArray, size: int) -> tuple[int, int]:
+    """Split the rows by each node of `family[:size]` in turn, the child last.
+
+    Returns the numbers of cells and of parent configurations. The first cell is kept even if
+    it is empty, since the rows that are 0 throughout belong to it.
+    """
+    first, bits, groups = counter.first, counter.bits, counter.groups
+    stride = counter.sizes[2] * LANES
+    side = size & 1
+    for word in range(counter.sizes[0]):
+        counter.words[side, word] = word
+        counter.masks[side, word] = ALL_BITS
+    counter.starts[side, 0] = 0
+    counter.starts[side, 1] = counter.sizes[0]
+    cells = configurations = 1
+    for member in range(size):
+        words, masks, starts = counter.words[side], counter.masks[side], counter.starts[side]
+        side = 1 - side
+        new_words, new_masks = counter.words[side], counter.masks[side]
+        new_starts = counter.starts[side]
+        node = family[member]
+        configurations, cells, end = cells, 0, np.uint64(0)
+        new_starts[0] = 0
+        for cell in range(configurations):
+            groups[cell] = cells
+            for column in range(first[node], first[node + 1]):
+                base = column // LANES * stride + column % LANES
+                before = end
+                for i in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+                    mask = masks[i] & bits[np.uint64(base + words[i] * LANES)]
+                    new_words[end] = words[i]
+                    new_masks[end] = mask
+                    end += np.uint64(mask != 0)
+                cells += int((end > before) | (cells == 0))
+                new_starts[np.uint64(cells)] = end
+    groups[configurations] = cells
+    return cells, configurations
+
+
+@inner_kernel
+def _count_cells(counter: Counter, cells: int, configurations: int, low: int) -> None:
+    """Count each cell's rows, then each configuration's, in every column from node `low` on."""
+    first, counts, groups = counter.first, counter.counts, counter.groups
+    words, masks, starts = counter.words[0], counter.masks[0], counter.starts[0]
+    width = counts.shape[1]
+    for block in range(first[low] // LANES, width // LANES):
+        base = block * counter.sizes[2]
+        for cell in range(cells):
+            at = cell * width + block * LANES
+            count_lanes(
+                counter.bits, base, words, masks, starts[cell], starts[cell + 1], counts, at
+            )
+        for group in range(configurations):
+            sum_lanes(counts, width, block * LANES, groups[group], groups[group + 1], cells + group)
+    for node in range(low, len(first) - 1):
+        counts[0, first[node]] += counter.sizes[1]
+        counts[cells, first[node]] += counter.sizes[1]
+
+
+@inner_kernel
+def score_family(counter: Counter, score: Score, family: NDArray, size: int, low: int) -> None:
+    """Fill `counter.values[low:]` with the score of a family given each extra parent.
+
+    `family[:size]` holds the parents and then the child. The last value is the family's own
+    score, and those of its members mean nothing.
+    """
+    cells, configurations = _split_cells(counter, family, size)
+    _count_cells(counter, cells, configurations, low)
+    first, owner, counts, values = counter.first, counter.owner, counter.counts, counter.values
+    states = first[family[size - 1] + 1] - first[family[size - 1]]
+    possible = 1.0
+    for member in range(size - 1):
+        possible *= first[family[member] + 1] - first[family[member]]
+    penalty = score.penalty * (states - 1) * possible
+    for node in range(np.uint64(low), np.uint64(len(values))):
+        values[node] = -penalty * (first[1:][node] - first[node])
+    if score.prior != NO_PRIOR:
+        _choose_rows(counter, score, cells, configurations, states, possible, low)
+
+    table, offsets, sums, width = score.table, counter.offsets, counter.sums, counts.shape[1]
+    for column in range(first[low] // LOOK_UPS * LOOK_UPS, len(owner), LOOK_UPS):
+        look_up_lanes(table, offsets[0], counts, width, column, 0, cells, sums[0])
+        look_up_lanes(
+            table, offsets[1], counts, width, column, cells, cells + configurations, sums[1]
+        )
+    for column in range(np.uint64(first[low]), np.uint64(len(owner))):
+        values[owner[column]] += sums[0, column] - sums[1, column]
+
+
+@inner_kernel
+def _choose_rows(
+    counter: Counter,
+    score: Score,
+    cells: int,
+    configurations: int,
+    states: int,
+    possible: float,
+    low: int,
+) -> None:
+    """Point each column at its rows of the score's table, or add its terms if there are none."""
+    first, counts, seen = counter.first, counter.counts, counter.seen
+    keys, length = score.table.shape
+    if score.prior == OVER_SEEN:
+        for block in range(first[low] // LANES, counts.shape[1] // LANES):
+            filled_lanes(
+                counts, counts.shape[1], block * LANES, cells, cells + configurations, seen
+            )
+    for node in range(low, len(counter.values)):
+        left, right = np.uint64(first[node]), np.uint64(first[node + 1])
+        occurring, column = 0, left
+        while column < right:
+            occurring += seen[column]
+            column += np.uint64(1)
+        pair = table_keys(score.prior, states, possible * (right - left), occurring)
+        for part in range(2):
+            key = pair[part]
+            if key >= keys:
+                start, stop = (cells, cells + configurations) if part else (0, cells)
+                imaginary = prior_count(score.prior, score.prior_size, key)
+                terms = _beyond_table(counts, start, stop, left, right, imaginary)
+                counter.values[node] += -terms if part else terms
+                key = 0.0
+            column = left
+            while column < right:
+                counter.offsets[part, column] = int(key) * length
+                column += np.uint64(1)
+
+
+@inner_kernel
+def _beyond_table(
+    counts: NDArray, start: int, stop: int, left: np.uint64, right: np.uint64, imaginary: float
+) -> float:
+    """Sum log Gamma(imaginary + count) - log Gamma(imaginary) over a block of `counts`."""
+    total, product, filled = 0.0, 1.0, 0
+    for row in range(start, stop):
+        for column in range(left, right):
+            count = counts[row, column]
+            filled += count > 0
+            if count > 16:
+                total += math.lgamma(imaginary + count) - math.lgamma(imaginary + 1)
+            else:
+                for i in range(1, count):
+                    product *= imaginary + i
+                if product > 1e150:
+                    total += math.log(product)
+                    product = 1.0
+    return total + math.log(product) + filled * math.log(imaginary)

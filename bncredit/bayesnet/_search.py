@@ -1,25 +1,145 @@
-"""One search's settings, checked and ready to run on the data or on resamples of it."""
+"""Finding and scoring one structure, by our own searches or pgmpy's PC, GES and Chow-Liu.
+
+pgmpy's PC, GES and Chow-Liu, run on the same resamples and scores as our own searches.
+
+Columns go in as integers, whose sets keep one order whatever Python's hash seed.
+"""
+
+from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
+from pgmpy.causal_discovery import GES, PC
+from pgmpy.ci_tests import ChiSquare
+from pgmpy.structure_score import BaseStructureScore
 
-from bncredit._checks import check_choice, check_count, check_number, list_names, unknown_name
-from bncredit._warn import warn
-from bncredit.bayesnet._climb import Searches, run_searches
-from bncredit.bayesnet._counting import Rows, lay_out, make_counter
-from bncredit.bayesnet._dag import Arcs, Dag, arc_positions
-from bncredit.bayesnet._data import Coded
-from bncredit.bayesnet._moves import FORBIDDEN, FREE, MOST_TABLE_CELLS, REQUIRED, Rules, make_graph
-from bncredit.bayesnet._scores import ONE_EACH, OVER_SEEN, SCORES, make_score
+from bncredit._core.checks import check_choice, check_count, check_number, list_names, unknown_name
+from bncredit._core.seeds import Seed
+from bncredit._core.warnings import warn
+from bncredit.bayesnet._climb import (
+    FORBIDDEN,
+    FREE,
+    MOST_TABLE_CELLS,
+    REQUIRED,
+    Rules,
+    Searches,
+    make_graph,
+    run_searches,
+)
+from bncredit.bayesnet._data import Coded, encode
+from bncredit.bayesnet._equivalence import extension_order, mark_reversible
+from bncredit.bayesnet._graph import Arcs, Dag, arc_positions, dag_from_positions, dag_in
+from bncredit.bayesnet._resample import draw_order, draw_rows, replicate_seeds
+from bncredit.bayesnet._scores import (
+    ONE_EACH,
+    OVER_SEEN,
+    SCORES,
+    Rows,
+    lay_out,
+    make_counter,
+    make_score,
+)
 from bncredit.errors import InputError, ReliabilityWarning
 
 CLIMBS = ("hill-climb", "tabu")
 SEARCHES = (*CLIMBS, "pc", "ges", "chow-liu")
 MOST_NODES = 5000
+
+
+def learn_structure(
+    data: pd.DataFrame,
+    *,
+    score: str = "bic",
+    search: str = "hill-climb",
+    start_arcs: Arcs = (),
+    required: Arcs = (),
+    forbidden: Arcs = (),
+    max_parents: int | None = None,
+    restarts: int = 0,
+    perturb: int = 10,
+    tabu: int = 10,
+    prior_size: float = 1.0,
+    significance: float = 0.05,
+    seed: Seed = 0,
+) -> Dag:
+    """Search once for a graph that fits the data.
+
+    Parameters
+    ----------
+    data
+        One categorical column for each node. Its categories are the node's states, seen or not.
+        Rows with a missing value are left out with a warning.
+    score
+        bic, bds, bdeu, k2, aic or log-likelihood. pc and chow-liu use none.
+    search
+        hill-climb or tabu, or pgmpy's pc, ges or chow-liu. The options from `start_arcs` to `tabu`
+        are for the first two.
+    start_arcs
+        The graph to climb from. Like `required` and `forbidden`, it is a Dag, a network, (from, to)
+        pairs, or a table with those columns.
+    required
+        Arcs that must be present, in that direction.
+    forbidden
+        Arcs that must be absent. Forbid both directions to keep a pair apart.
+    max_parents
+        The most parents of any node.
+    restarts
+        Further climbs, each from the best graph so far after `perturb` random moves.
+    tabu
+        How many recent graphs tabu search avoids, and how many moves it makes without finding a
+        better graph before it stops.
+    prior_size
+        The imaginary sample size of bds and bdeu.
+    significance
+        The level of pc's chi-square tests.
+    seed
+        For the random moves of restarts.
+    """
+    prepared = make_search(
+        encode(data),
+        score=score,
+        search=search,
+        start_arcs=start_arcs,
+        required=required,
+        forbidden=forbidden,
+        max_parents=max_parents,
+        restarts=restarts,
+        perturb=perturb,
+        tabu=tabu,
+        prior_size=prior_size,
+        significance=significance,
+    )
+    return search_once(prepared, seed)
+
+
+def score_structure(
+    data: pd.DataFrame, dag: Arcs, *, score: str = "bic", prior_size: float = 1.0
+) -> float:
+    """A graph's score on the data, in natural logarithms. Higher is better."""
+    graph = dag_in(dag)
+    coded = encode(data, graph.nodes if graph else None)
+    search = make_search(coded, score=score, prior_size=prior_size, start_arcs=dag)
+    return float(node_scores(search, search.rules.start).sum())
+
+
+def search_once(search: Search, seed: Seed) -> Dag:
+    """The graph found on all rows, with ties broken in column order."""
+    found = search.run(0, replicate_seeds(seed, 1))
+    search.warn_if_capped(found)
+    return dag_from_positions(search.data.nodes, found.parent, found.child)
+
+
+def node_scores(search: Search, arcs: np.ndarray) -> np.ndarray:
+    """Each node's score in the graph `arcs[child, parent]`: a climb that may make no move."""
+    limits = np.full_like(arcs, REQUIRED)
+    rules = search.rules._replace(start=arcs, limits=limits, max_parents=0, tabu=0, restarts=0)
+    return replace(search, rules=rules).climb(0, np.zeros(1, dtype=np.int64)).scores[0]
 
 
 class Found(NamedTuple):
@@ -48,8 +168,6 @@ class Search:
         if self.method in CLIMBS:
             marks = self.climb(block, seeds).arcs
         else:
-            from bncredit.bayesnet._learners import run_learner
-
             marks = np.stack([run_learner(self, block, seed) for seed in seeds])
         flat = np.flatnonzero(marks.ravel() != 0)
         search, child, parent = (i.astype(np.int32) for i in np.unravel_index(flat, marks.shape))
@@ -184,3 +302,81 @@ def _constraints(
     for parent, child in needed:
         limits[child, parent] = REQUIRED
     return first._matrix(), limits
+
+
+with warnings.catch_warnings():
+    # This package warns of its other, deprecated members. Chow-Liu has no newer home.
+    warnings.simplefilter("ignore", FutureWarning)
+    from pgmpy.estimators import TreeSearch
+
+
+def run_learner(search: Search, block: int, seed: int) -> NDArray[np.int8]:
+    """One search's arcs, marked as the kernel marks them, at [child, parent]."""
+    nodes, rows = search.data.codes.shape
+    drawn, rank = np.arange(rows, dtype=np.int64), np.arange(nodes, dtype=np.int64)
+    if block:
+        draw_rows(seed, block, drawn)
+        draw_order(seed, rank)
+    order = np.argsort(rank)
+    data = replace(
+        search.data,
+        nodes=tuple(search.data.nodes[node] for node in order),
+        states=tuple(search.data.states[node] for node in order),
+        codes=search.data.codes[np.ix_(order, drawn)],
+    )
+    graph = _LEARNERS[search.method](pd.DataFrame(data.codes.T), replace(search, data=data))
+    links = set(graph.edges())
+    place = extension_order(
+        nodes,
+        [(one, other) for one, other in links if (other, one) not in links],
+        [(one, other) for one, other in links if (other, one) in links and one < other],
+    )
+    arcs = np.zeros((nodes, nodes), dtype=np.int8)
+    for link in links:
+        parent, child = sorted(link, key=place.__getitem__)
+        arcs[order[child], order[parent]] = 1
+    mark_reversible(arcs, *np.empty((2, nodes), dtype=np.int64))
+    return arcs
+
+
+def _pc(frame: pd.DataFrame, search: Search) -> Any:
+    learner = PC(
+        variant="stable",
+        ci_test=_Test(frame),
+        significance_level=search.significance,
+        n_jobs=1,
+        show_progress=False,
+    )
+    return learner.fit(frame).causal_graph_
+
+
+def _ges(frame: pd.DataFrame, search: Search) -> Any:
+    score = _Score(frame, replace(search, rows=lay_out(search.data)))
+    return GES(scoring_method=score).fit(frame).causal_graph_
+
+
+def _chow_liu(frame: pd.DataFrame, search: Search) -> Any:
+    return TreeSearch(frame, n_jobs=1).estimate("chow-liu", show_progress=False)
+
+
+class _Test(ChiSquare):
+    """Where no stratum varies, pgmpy's p-value is NaN, which it takes for dependence."""
+
+    def is_independent(self, X: int, Y: int, Z: Any = (), significance_level: float = 0.05) -> bool:
+        return not self.run_test(X, Y, list(Z))[1] < significance_level
+
+
+class _Score(BaseStructureScore):
+    """Our score of a family, for pgmpy."""
+
+    def __init__(self, data: pd.DataFrame, search: Search) -> None:
+        super().__init__(data)
+        self.search = search
+
+    def _local_score(self, variable: int, parents: tuple[int, ...]) -> float:
+        arcs = np.zeros_like(self.search.rules.start)
+        arcs[variable, list(parents)] = 1
+        return float(node_scores(self.search, arcs)[variable])
+
+
+_LEARNERS = {"pc": _pc, "ges": _ges, "chow-liu": _chow_liu}

@@ -1,27 +1,46 @@
-"""The list of commands. Each imports the library only when it runs, so `--help` is instant."""
+"""The `bncredit` command, and what each subcommand gets: options, workers and plain errors."""
 
+import dataclasses
+import functools
 import gc
-import importlib
-from collections.abc import Sequence
-from typing import Annotated
+import inspect
+import os
+import re
+import secrets
+import sys
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from bncredit._core.limits import check_limits
+from bncredit._core.tasks import workers
+from bncredit._core.warnings import collect_warnings
 from bncredit._version import __version__
-from bncredit.cli._command import as_command
+from bncredit.cli._compare import compare
+from bncredit.cli._exposure import exposure
+from bncredit.cli._factors import communities, drc
+from bncredit.cli._interbank import interbank
+from bncredit.cli._losses import sensitivity, simulate
+from bncredit.cli._networks import convert, experiment, learn
+from bncredit.cli._options import WorkerOptions, is_count, with_count_parser
+from bncredit.cli._output import note, running
+from bncredit.cli._rivals import fit_defaults, fit_structural
+from bncredit.cli._run import demo, run
+from bncredit.cli._spreads import drawups
+from bncredit.cli._spreads import inspect as inspect_command
+from bncredit.cli._stress import stress
+from bncredit.errors import BncreditError, InputError
 
-COMMANDS = {
-    "From spreads to losses": ("demo", "run", "inspect", "drawups", "learn", "simulate"),
-    "Stress and research": ("stress", "convert", "experiment", "compare", "sensitivity"),
-    "Other models": (
-        "fit-defaults",
-        "fit-structural",
-        "interbank",
-        "communities",
-        "drc",
-        "exposure",
-    ),
+COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
+    "From spreads to losses": (demo, run, inspect_command, drawups, learn, simulate),
+    "Stress and research": (stress, convert, experiment, compare, sensitivity),
+    "Other models": (fit_defaults, fit_structural, interbank, communities, drc, exposure),
 }
+BAD_INPUT = 2
+_OUTPUTS = ("to", "edges", "out")
 
 
 def _show_version(wanted: bool) -> None:
@@ -39,14 +58,12 @@ def _top(
 
 
 def build_app() -> typer.Typer:
-    """Command `some-name` is the function `some_name` of the module `_some_name`."""
+    """Command `some-name` is the function `some_name`."""
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_top)
-    for panel, names in COMMANDS.items():
-        for name in names:
-            word = name.replace("-", "_")
-            module = importlib.import_module(f"bncredit.cli._{word}")
-            app.command(name, rich_help_panel=panel)(as_command(getattr(module, word)))
+    for panel, functions in COMMANDS.items():
+        for function in functions:
+            app.command(rich_help_panel=panel)(as_command(function))
     return app
 
 
@@ -55,3 +72,154 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # Importing the libraries makes so many objects that the default spends a second on them.
     gc.set_threshold(50_000, 20)
     build_app()(arguments, prog_name="bncredit")
+
+
+def as_command(function: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command. A parameter annotated with a dataclass becomes one option per field."""
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Any] = {}
+    for parameter in inspect.signature(function).parameters.values():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+            parameters += inspect.signature(groups[parameter.name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(function)
+    def command(**values: Any) -> None:
+        from bncredit.tables.internal import protecting
+
+        running.set(function.__name__.replace("_", "-"))
+        given = dict(values)
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        chosen = next((v for v in values.values() if isinstance(v, WorkerOptions)), WorkerOptions())
+        counts = {p.name: given[p.name] for p in parameters if is_count(p)}
+        with _reporting(given):
+            check_limits(counts)
+            check_outputs(given)
+            mend_folders(given)
+            with (
+                protecting(input_files(given)),
+                _compile_notice(),
+                workers(
+                    chosen.jobs,
+                    scheduler=chosen.scheduler,
+                    progress=True,
+                    worker_wait=chosen.worker_wait,
+                ),
+            ):
+                function(**values)
+
+    flat = [with_count_parser(p).replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in parameters]
+    command.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return command
+
+
+@contextmanager
+def _reporting(options: Collection[str]) -> Iterator[None]:
+    problem = None
+    with collect_warnings(forward=False) as found:
+        try:
+            yield
+        except BncreditError as error:
+            problem = str(error)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            problem = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        except EOFError as error:  # Typer would take it for the user's Ctrl-D
+            problem = f"a file ends too early, so it is empty or was cut short: {error}"
+        except MemoryError:
+            problem = "out of memory; ask for fewer issuers, replicates or scenarios"
+    sys.stdout.flush()
+    for warning in found:
+        note(f"warning: {_as_flags(str(warning), options)}")
+    if problem is not None:
+        note(f"error: {_as_flags(problem, options)}")
+        raise typer.Exit(BAD_INPUT)
+
+
+def _as_flags(message: str, options: Collection[str]) -> str:
+    """The library's min_group is this command's --min-group."""
+
+    def flag(word: re.Match[str]) -> str:
+        return "--" + word[0].replace("_", "-") if word[0] in options else word[0]
+
+    return re.sub(r"(?<![^\s(])[a-z]+(?:_[a-z]+)+(?=[\s,;:)]|\.(?:\s|$)|$)", flag, message)
+
+
+@contextmanager
+def _compile_notice() -> Iterator[None]:
+    """Say so once if Numba has to compile, which a load from its cache does not."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                note("Compiling kernels that have not run on this machine yet. This is done once.")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield
+
+
+def input_files(values: Mapping[str, Any]) -> list[Path]:
+    """The files that the other arguments name, and those in the folders that they name."""
+    found: list[Path] = []
+    for name, value in values.items():
+        for path in () if name in _OUTPUTS else _paths(value):
+            full = os.path.expanduser(path)
+            if os.path.isfile(full):
+                found.append(Path(full))
+            elif isinstance(path, Path) and os.path.isdir(full):
+                found += Path(full).iterdir()
+    return found
+
+
+def mend_folders(values: Mapping[str, Any]) -> None:
+    """Mend each unfinished folder that an argument names, or names a file in."""
+    from bncredit.tables.internal import mend_folder
+
+    for value in values.values():
+        for path in _paths(value):
+            if isinstance(path, Path):
+                full = Path(os.path.expanduser(path))
+                mend_folder(full if os.path.isdir(full) else full.parent)
+
+
+def check_outputs(values: Mapping[str, Any]) -> None:
+    """Refuse at once what could only fail after the work is done."""
+    from bncredit.tables.internal import check_table_name
+
+    for name in _OUTPUTS:
+        for path in map(Path, _paths(values.get(name))):
+            path = path.expanduser()
+            if name == "out" and path.exists() and not path.is_dir():
+                raise InputError(f"the output must be a folder; {path} is a file")
+            # Only the commands that write models take several paths, and they check the suffixes.
+            table = name != "out" and not isinstance(values[name], list)
+            if table:
+                check_table_name(path, f"--{name}")
+            if path.exists() and not (path.is_file() or path.is_dir()):
+                continue  # a pipe or a device
+            folder = next(one for one in (path, *path.absolute().parents) if one.is_dir())
+            try:
+                # On Windows, tempfile takes a refusal for a clash of names and tries on and on.
+                probe = folder / f".bncredit.{secrets.token_hex(8)}.tmp"
+                probe.touch(exist_ok=False)
+                probe.unlink()
+            except OSError as error:
+                raise InputError(f"cannot write {path} in {folder}: {error.strerror}") from error
+
+
+def _paths(value: Any) -> Iterator[str | Path]:
+    for one in value if isinstance(value, list | tuple) else [value]:
+        if isinstance(one, str | Path):
+            yield one

@@ -5,17 +5,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bncredit._checks import counted
+from bncredit._core.checks import counted
 from bncredit.cli._options import (
+    DrawupOptions,
     OutOption,
     ReplicatesOption,
     ScenariosOption,
     SeedOption,
+    SpreadOptions,
+    SpreadsArgument,
     ToOption,
     WorkerOptions,
 )
 from bncredit.cli._output import say, show, write_together
-from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
 
 if TYPE_CHECKING:
     from bncredit.study import Comparison
@@ -72,7 +74,7 @@ def compare(
     On each test day when a set of sources all have a drawup, each estimator says how likely every
     other issuer is to follow. --to writes the scores.
     """
-    from bncredit._display import format_level
+    from bncredit._core.display import format_level
     from bncredit.study import compare
 
     result = compare(

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from bncredit._checks import counted
-from bncredit.cli._options import OutOption, SeedOption, WorkerOptions, count_option
+from bncredit._core.checks import counted
+from bncredit.cli._options import OutOption, SeedOption, TableOptions, WorkerOptions, count_option
 from bncredit.cli._output import say, show, write_together
-from bncredit.cli._spread_options import TableOptions
 
 if TYPE_CHECKING:
     from bncredit.counterparty import ExposureAnalysis
@@ -88,7 +87,7 @@ def exposure(
     out: OutOption = None,
 ) -> None:
     """Fit and backtest a model of an exchange rate, and give the exposure of trades on it."""
-    from bncredit._checks import check_count
+    from bncredit._core.checks import check_count
     from bncredit.counterparty import analyse_exposure, read_rates
     from bncredit.errors import InputError
 

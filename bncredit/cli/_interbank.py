@@ -6,11 +6,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from bncredit._checks import counted
-from bncredit.cli._fit_options import number_or_path
-from bncredit.cli._options import OutOption, ScenariosOption, SeedOption, ToOption, WorkerOptions
+from bncredit._core.checks import counted
+from bncredit.cli._options import (
+    OutOption,
+    ScenariosOption,
+    SeedOption,
+    TableOptions,
+    ToOption,
+    WorkerOptions,
+)
 from bncredit.cli._output import say, show, write_together
-from bncredit.cli._spread_options import TableOptions
+from bncredit.cli._rivals import number_or_path
 
 if TYPE_CHECKING:
     from bncredit.interbank import InterbankResult
@@ -75,7 +81,7 @@ def interbank(
     out: OutOption = None,
 ) -> None:
     """Simulate contagion among banks and rank them: PDRank, PDBeta, Furfine and DebtRank."""
-    from bncredit._display import format_value
+    from bncredit._core.display import format_value
     from bncredit.interbank import analyse_interbank, read_banking_system
 
     with files.applied():

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bncredit._checks import counted, file_key
+from bncredit._core.checks import counted, file_key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +37,7 @@ def show(table: "pd.DataFrame", title: str = "", most: int | None = 60) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    from bncredit._display import format_table
+    from bncredit._core.display import format_table
 
     text = format_table(table if most is None else table.head(most))
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
@@ -66,8 +66,7 @@ def write_together(
     No file takes its place until all are written. A path of None is an output nobody asked for.
     """
     from bncredit.tables import atomic_file, write_csv
-    from bncredit.tables._folder import write_result
-    from bncredit.tables._formats import as_named
+    from bncredit.tables.internal import as_named, write_result
 
     wanted = {path: as_named(content, path) for path, content in files.items() if path}
     # A file in the folder moves in with the rest, so that it is of the same run.

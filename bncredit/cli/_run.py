@@ -1,4 +1,4 @@
-"""`bncredit run`."""
+"""`run` and `demo`."""
 
 import textwrap
 from dataclasses import dataclass, replace
@@ -7,17 +7,26 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bncredit._checks import counted
-from bncredit.cli._loss_options import LossOptions
-from bncredit.cli._network_options import NetworkOptions
-from bncredit.cli._options import SeedOption, WorkerOptions, panel_option
+from bncredit._core.checks import counted
+from bncredit.cli._options import (
+    DrawupOptions,
+    LossOptions,
+    NetworkOptions,
+    ReplicatesOption,
+    ScenariosOption,
+    SeedOption,
+    SpreadOptions,
+    SpreadsArgument,
+    WorkerOptions,
+    panel_option,
+)
 from bncredit.cli._output import say, show
-from bncredit.cli._spread_options import DrawupOptions, SpreadOptions, SpreadsArgument
 
 if TYPE_CHECKING:
     from bncredit.study import RunResult
 
 _GAMMAS, _FACTORS = "Gammas", "Factor model"
+_TITLE = "a synthetic sovereign with 17 issuers"
 
 
 @dataclass(frozen=True)
@@ -100,7 +109,7 @@ def run(
 ) -> None:
     """From spreads and a portfolio to a report: who follows a sovereign, and the tail loss."""
     from bncredit import study
-    from bncredit._warn import collect_warnings
+    from bncredit._core.warnings import collect_warnings
     from bncredit.report import save_report
 
     options = own.keywords() | engine.keywords() | network.keywords() | drawups.keywords()
@@ -115,7 +124,7 @@ def run(
 
 def show_run(result: "RunResult", out: Path) -> None:
     """Print the answer, in tables that fit a narrow terminal."""
-    from bncredit._display import format_level
+    from bncredit._core.display import format_level
 
     count, models = result.losses.settings["scenarios"], result.losses.models
     level = format_level(result.contributions.level)
@@ -139,3 +148,31 @@ def show_run(result: "RunResult", out: Path) -> None:
         say(textwrap.fill(result.verdict, 80, break_on_hyphens=False))
         say("Gammas come from spread jumps: a proxy for default, not observed defaults.")
     say(f"Wrote {out / 'report.html'}, with the models and tables beside it.")
+
+
+def demo(
+    workers: WorkerOptions,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the report.")] = Path("demo"),
+    replicates: ReplicatesOption = 1000,
+    scenarios: ScenariosOption = 1_000_000,
+    refits: Annotated[int, Option(help="For intervals and baselines; 0 skips both.")] = 199,
+    seed: SeedOption = 0,
+) -> None:
+    """Do what `run` does, on a synthetic sovereign with 17 issuers. Needs no files."""
+    from bncredit.datasets import synthetic_market
+    from bncredit.report import save_report
+    from bncredit.study import run
+
+    market = synthetic_market(seed=seed)
+    result = run(
+        market.spreads,
+        market.portfolio,
+        factor_model="global",  # 18 issuers are too few to average by region and sector
+        replicates=replicates,
+        scenarios=scenarios,
+        refits=refits,
+        seed=seed,
+    )
+    save_report(result, out, title=_TITLE)
+    say(f"The market is invented: {_TITLE}.\n")
+    show_run(result, out)

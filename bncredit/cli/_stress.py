@@ -6,17 +6,17 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from bncredit.cli._network_options import InferenceOptions
 from bncredit.cli._options import (
+    InferenceOptions,
     ModelArgument,
     OutOption,
     SeedOption,
+    TableOptions,
     ToOption,
     WorkerOptions,
     panel_option,
 )
 from bncredit.cli._output import say, write_together
-from bncredit.cli._spread_options import TableOptions
 from bncredit.errors import InputError
 
 _ONE, _OTHER, _ASK = "One scenario", "Other questions", "Under a scenario"

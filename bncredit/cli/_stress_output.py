@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from bncredit._checks import counted, list_names
-from bncredit._display import format_level, format_value
+from bncredit._core.checks import counted, list_names
+from bncredit._core.display import format_level, format_value
 from bncredit.cli._output import say, show
-from bncredit.study import ReverseStress, ScenarioResults, StressMatrix, StressResult
+from bncredit.scenarios import ReverseStress, ScenarioResults, StressMatrix, StressResult
 
 _MOST_ROWS = 200
 

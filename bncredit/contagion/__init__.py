@@ -1,30 +1,41 @@
-"""Estimators of conditional default probability, their uncertainty, and stress scenarios."""
+"""Estimators of conditional default probability, and their uncertainty."""
 
-from bncredit.contagion._frequency import BaseRate, PairwiseFrequency
-from bncredit.contagion._gaussian import GaussianFactor
-from bncredit.contagion._intervals import GammaIntervals, gamma_intervals
-from bncredit.contagion._latent import LatentRegime
-from bncredit.contagion._network import NetworkEstimator, PooledNetworks
-from bncredit.contagion._placebo import PlaceboResult, placebo
-from bncredit.contagion._protocol import ContagionEstimator
-from bncredit.contagion._ranks import CountryRank, DebtRank
-from bncredit.contagion._regime_network import RegimeNetwork
-from bncredit.contagion._registry import ESTIMATORS, estimator_name, make_estimator
+from typing import TYPE_CHECKING
+
+from bncredit._core.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from bncredit.contagion._frequency import BaseRate, PairwiseFrequency
+    from bncredit.contagion._gaussian import GaussianFactor
+    from bncredit.contagion._latent_regime import LatentRegime
+    from bncredit.contagion._networks import NetworkEstimator, PooledNetworks
+    from bncredit.contagion._protocol import ContagionEstimator
+    from bncredit.contagion._ranks import CountryRank, DebtRank
+    from bncredit.contagion._regime_network import RegimeNetwork
+    from bncredit.contagion._registry import ESTIMATORS, estimator_name, make_estimator
+    from bncredit.contagion._uncertainty import (
+        GammaIntervals,
+        PlaceboResult,
+        gamma_intervals,
+        placebo,
+    )
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
-    "ESTIMATORS",
     "BaseRate",
     "ContagionEstimator",
     "CountryRank",
     "DebtRank",
+    "ESTIMATORS",
     "GammaIntervals",
     "GaussianFactor",
     "LatentRegime",
     "NetworkEstimator",
     "PairwiseFrequency",
     "PlaceboResult",
-    "RegimeNetwork",
     "PooledNetworks",
+    "RegimeNetwork",
     "estimator_name",
     "gamma_intervals",
     "make_estimator",

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import list_names
-from bncredit._warn import warn
+from bncredit._core.checks import list_names
+from bncredit._core.warnings import warn
 from bncredit.contagion._protocol import Estimator
 from bncredit.errors import ReliabilityWarning
 from bncredit.spreads import Events
@@ -32,8 +32,10 @@ def pair_table(values: NDArray, issuers: Sequence[str]) -> pd.DataFrame:
 class BaseRate(Estimator):
     """The yardstick: how often each issuer has a drawup within the lag, whoever defaults.
 
-    Attributes:
-        rates_: That share, by issuer.
+    Attributes
+    ----------
+    rates_
+        That share, by issuer.
     """
 
     def _fit(self, events: Events) -> None:
@@ -49,8 +51,10 @@ class PairwiseFrequency(Estimator):
     It has no model and so no bias, but several sources share few days. Where they share none,
     the largest one-source frequency stands in, or else the base rate, with a warning.
 
-    Attributes:
-        frequencies_: Source x issuer, for one source; NaN where the pair shares no day.
+    Attributes
+    ----------
+    frequencies_
+        Source x issuer, for one source; NaN where the pair shares no day.
     """
 
     def _fit(self, events: Events) -> None:

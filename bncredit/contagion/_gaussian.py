@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtr, ndtri, softmax
 from scipy.stats import norm, qmc
 
-from bncredit._checks import check_count, check_number, counted, list_names, resolve_names
-from bncredit._normal import bivariate_normal_cdf
-from bncredit._warn import warn
+from bncredit._core.checks import check_count, check_number, counted, list_names, resolve_names
+from bncredit._core.normal import bivariate_normal_cdf
+from bncredit._core.warnings import warn
 from bncredit.contagion._frequency import known_share
 from bncredit.contagion._protocol import Estimator
 from bncredit.errors import InputError, ReliabilityWarning
@@ -29,13 +29,18 @@ class GaussianFactor(Estimator):
     the days that it shares. By default the tails are as frequent as the events: a drawup for a
     source, and a drawup within the lag for the others.
 
-    Args:
-        factors: How many. The default is the number of eigenvalues above the noise edge.
-        default_probability: One PD, or one for each issuer, to size the tails instead. Gamma is
-            then a Merton model's probability of default given the sources' default.
+    Parameters
+    ----------
+    factors
+        How many. The default is the number of eigenvalues above the noise edge.
+    default_probability
+        One PD, or one for each issuer, to size the tails instead. Gamma is then a Merton model's
+        probability of default given the sources' default.
 
-    Attributes:
-        loadings_: Issuer x independent standard normal factor.
+    Attributes
+    ----------
+    loadings_
+        Issuer x independent standard normal factor.
     """
 
     def __init__(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 
-from bncredit._checks import check_count, list_names, resolve_names
+from bncredit._core.checks import check_count, list_names, resolve_names
 from bncredit.errors import InputError
 from bncredit.spreads import Events
 

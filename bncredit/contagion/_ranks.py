@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 
-from bncredit._checks import check_number, list_names
-from bncredit._warn import warn
+from bncredit._core.checks import check_number, list_names
+from bncredit._core.warnings import warn
 from bncredit.contagion._frequency import follow_counts, pair_table
 from bncredit.contagion._protocol import Estimator
 from bncredit.errors import DataWarning, ReliabilityWarning
@@ -34,9 +34,11 @@ def drawup_network(events: Events) -> pd.DataFrame:
 class CountryRank(Estimator):
     """The largest product of weights along any path from a source (Anagnostou et al., 2018).
 
-    Attributes:
-        weights_: Source x issuer: the share of the source's drawups that the issuer follows,
-            among those on which the issuer has quotes.
+    Attributes
+    ----------
+    weights_
+        Source x issuer: the share of the source's drawups that the issuer follows, among those on
+        which the issuer has quotes.
     """
 
     def _fit(self, events: Events) -> None:
@@ -80,7 +82,7 @@ class CountryRank(Estimator):
 
     def plot(self, sources: str | Iterable[str] | None = None) -> "Figure":
         """The spanning tree, coloured by CountryRank if `sources` are given."""
-        from bncredit.contagion._plot import plot_spanning_tree
+        from bncredit.contagion._plots import plot_spanning_tree
 
         tree = self.spanning_tree()
         names = [] if sources is None else list(self.issuers_[self._positions(sources)])
@@ -95,11 +97,15 @@ class DebtRank(Estimator):
     Sums count shared stress many times over, so on a dense network nearly every issuer reaches
     1. A warning says when.
 
-    Args:
-        min_weight: Links weaker than this carry nothing.
+    Parameters
+    ----------
+    min_weight
+        Links weaker than this carry nothing.
 
-    Attributes:
-        weights_: As for `CountryRank`, less the weak links.
+    Attributes
+    ----------
+    weights_
+        As for `CountryRank`, less the weak links.
     """
 
     def __init__(self, *, min_weight: float = 0.0) -> None:

@@ -1,22 +1,31 @@
-"""Estimators by name."""
+"""Estimators by name, and fitting and asking any of them, with a user's own answers checked."""
+
+from __future__ import annotations
 
 import importlib
 import inspect
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
-from bncredit._checks import list_names, resolve_names
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.base import clone
+
+from bncredit._core.checks import list_names, resolve_names
 from bncredit.contagion._frequency import BaseRate, PairwiseFrequency
 from bncredit.contagion._gaussian import GaussianFactor
-from bncredit.contagion._latent import LatentRegime
-from bncredit.contagion._network import NetworkEstimator, PooledNetworks
-from bncredit.contagion._protocol import ContagionEstimator
+from bncredit.contagion._latent_regime import LatentRegime
+from bncredit.contagion._networks import NetworkEstimator, PooledNetworks
+from bncredit.contagion._protocol import ContagionEstimator, Estimator
 from bncredit.contagion._ranks import CountryRank, DebtRank
 from bncredit.contagion._regime_network import RegimeNetwork
-from bncredit.errors import InputError
+from bncredit.errors import BncreditError, InputError
+from bncredit.spreads import Events
 
 _BUILT_IN: dict[str, Callable[..., Any]] = {
     "base-rate": BaseRate,
@@ -32,8 +41,8 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     "regime-network": RegimeNetwork,
 }
 ESTIMATORS = tuple(_BUILT_IN)
-
 EstimatorLike = str | type | ContagionEstimator
+Estimators: TypeAlias = EstimatorLike | Iterable[EstimatorLike] | Mapping[str, EstimatorLike]
 
 
 def make_estimator(estimator: EstimatorLike, **settings: Any) -> ContagionEstimator:
@@ -106,3 +115,78 @@ def _checked(estimator: Any, name: str) -> ContagionEstimator:
             f"{list_names(missing)}"
         )
     return estimator
+
+
+def fitted_copy(estimator: ContagionEstimator, events: Events) -> ContagionEstimator:
+    """A copy fitted on `events`. A built-in one already fitted on them is used as it is."""
+    if isinstance(estimator, Estimator) and getattr(estimator, "events_", None) is events:
+        return estimator
+    with _blamed(estimator, "fit"):
+        copy = clone(estimator, safe=False)
+        copy.fit(events)
+    return copy
+
+
+def gamma_rows(
+    fitted: ContagionEstimator, cases: Sequence[Sequence[str]], issuers: Sequence[str]
+) -> NDArray:
+    """Set of sources x issuer. The sources themselves get 1, whatever the estimator says."""
+    if not cases:
+        return np.empty((0, len(issuers)))
+    if isinstance(fitted, Estimator) and type(fitted).predict is Estimator.predict:
+        return fitted._predict_many(cases)
+    with _blamed(fitted, "predict"):
+        return np.array([_checked_row(fitted, sources, issuers) for sources in cases])
+
+
+def _checked_row(
+    fitted: ContagionEstimator, sources: Sequence[str], issuers: Sequence[str]
+) -> NDArray:
+    answer, name = fitted.predict(list(sources)), estimator_name(fitted)
+    if not isinstance(answer, pd.Series | Mapping):
+        raise InputError(
+            f"predict of {name!r} must return a Series indexed by issuer; "
+            f"got {type(answer).__name__}"
+        )
+    gamma = pd.Series(answer).reindex(issuers).to_numpy(float, copy=True)
+    gamma[[issuers.index(source) for source in sources]] = 1
+    if bad := np.flatnonzero(~((gamma >= -1e-9) & (gamma <= 1 + 1e-9))).tolist():
+        found = list_names((f"{gamma[k]} for {issuers[k]}" for k in bad), 5)
+        raise InputError(
+            f"predict of {name!r} must give every issuer a probability from 0 to 1; given "
+            f"{' and '.join(sources)}, got {found}"
+        )
+    return np.clip(gamma, 0, 1)
+
+
+@contextmanager
+def _blamed(estimator: ContagionEstimator, method: str) -> Iterator[None]:
+    """Name a user's estimator in whatever it raises."""
+    try:
+        yield
+    except (BncreditError, MemoryError):
+        raise
+    except Exception as error:
+        if type(estimator).__module__.startswith("bncredit."):
+            raise
+        name = estimator_name(estimator)
+        raise InputError(f"{method} of estimator {name!r} raised {error!r}") from error
+
+
+def named_estimators(
+    estimators: Estimators, settings: Mapping[str, Any]
+) -> dict[str, ContagionEstimator]:
+    """Unfitted estimators by label, from one, a list or a dict. Each takes its own settings."""
+    if not isinstance(estimators, Mapping):
+        several = isinstance(estimators, Iterable) and not isinstance(estimators, str)
+        listed: list[Any] = list(estimators) if several else [estimators]  # type: ignore[arg-type]
+        names = [estimator_name(estimator) for estimator in listed]
+        if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+            raise InputError(
+                f"each estimator needs its own name; got {list_names(twice)} twice. "
+                "In Python, pass a dict of estimators by label"
+            )
+        estimators = dict(zip(names, listed, strict=True))
+    if not estimators:
+        raise InputError("estimators must name at least one estimator; got none")
+    return {str(name): make_estimator(one, **settings) for name, one in estimators.items()}

@@ -1,12 +1,18 @@
 """Counterparty exposure of currency trades, under GBM or a regime-switching exchange rate."""
 
-from bncredit.counterparty._analysis import ExposureAnalysis, analyse_exposure
-from bncredit.counterparty._backtest import Backtest, backtest_rate_model
-from bncredit.counterparty._exposure import ExposureResult, simulate_exposure
-from bncredit.counterparty._fit import fit_rate_model
-from bncredit.counterparty._model import RateModel
-from bncredit.counterparty._options import garman_kohlhagen
-from bncredit.counterparty._rates import read_rates
+from typing import TYPE_CHECKING
+
+from bncredit._core.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from bncredit.counterparty._analysis import ExposureAnalysis, analyse_exposure
+    from bncredit.counterparty._backtest import Backtest, backtest_rate_model
+    from bncredit.counterparty._exposure import ExposureResult, simulate_exposure
+    from bncredit.counterparty._fit import fit_rate_model, read_rates
+    from bncredit.counterparty._rate_model import RateModel
+    from bncredit.counterparty._trades import garman_kohlhagen
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
     "Backtest",

@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bncredit._display import Result
-from bncredit._limits import check_limits
-from bncredit._seeds import Seed, root_seed
-from bncredit._warn import collect_warnings
+from bncredit._core.display import Result
+from bncredit._core.limits import check_limits
+from bncredit._core.seeds import Seed, root_seed
+from bncredit._core.warnings import collect_warnings
 from bncredit.counterparty._backtest import HORIZONS, REPLICATES, Backtest, backtest_rate_model
 from bncredit.counterparty._exposure import ExposureResult, simulate_exposure
-from bncredit.counterparty._fit import STARTS, fit_rate_model
-from bncredit.counterparty._model import RateModel
-from bncredit.counterparty._rates import read_rates
+from bncredit.counterparty._fit import STARTS, fit_rate_model, read_rates
+from bncredit.counterparty._rate_model import RateModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

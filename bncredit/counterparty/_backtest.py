@@ -1,5 +1,7 @@
 """The rolling backtest of a rate model by probability integral transform."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,19 +10,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
-from bncredit._checks import check_choice, check_count, counted, list_names
-from bncredit._display import Result
-from bncredit._parallel import map_tasks
-from bncredit._seeds import Seed, root_seed
-from bncredit._warn import warn
-from bncredit.counterparty._distances import METRICS, Forecasts, distances, simulate_distances
-from bncredit.counterparty._estimate import Estimate, estimate
-from bncredit.counterparty._fit import STARTS
-from bncredit.counterparty._model import RateModel, by_name, model_name, to_regimes
-from bncredit.counterparty._periods import Period, read_period
-from bncredit.counterparty._rates import describe_span, read_rates
-from bncredit.counterparty._regimes import Regimes
+from bncredit._core.checks import check_choice, check_count, counted, list_names
+from bncredit._core.display import Result
+from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit._core.tasks import chunks, map_tasks
+from bncredit._core.warnings import warn
+from bncredit.counterparty._fit import STARTS, Estimate, describe_span, estimate, read_rates
+from bncredit.counterparty._rate_model import (
+    Period,
+    RateModel,
+    Regimes,
+    by_name,
+    model_name,
+    read_period,
+    to_regimes,
+)
 from bncredit.errors import ConvergenceError, InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
@@ -31,21 +37,27 @@ INITIAL_STATES = ("filtered", "most-probable")
 YELLOW, RED = 0.95, 0.9999
 REPLICATES = 20_000
 LEAST_FORECASTS = 4
-
 # A calibration: its regimes, and the state probabilities on each day from its first on.
 _Calibration = tuple[Regimes, NDArray[np.float64]]
+METRICS = ("anderson-darling", "cramer-von-mises", "kolmogorov-smirnov")
+# Anderson-Darling takes logarithms, and the hidden Markov transform is exact to about 1e-15.
+_EDGE = 1e-13
+_BLOCK = 250
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Backtest(Result):
     """How well each model's forecast distributions matched the rates that followed.
 
-    Attributes:
-        scores: For each `model`, `horizon` and `metric`: the number of `forecasts`, the
-            `distance`, the distances at which `yellow` and `red` begin, the `probability` that
-            a correct model shows a smaller distance, and the `band`. `probability_no_refit` and
-            `band_no_refit` treat estimated parameters as known.
-        transforms: For each `model` and `horizon`, each forecast's `date` and `transform`.
+    Attributes
+    ----------
+    scores
+        For each `model`, `horizon` and `metric`: the number of `forecasts`, the `distance`, the
+        distances at which `yellow` and `red` begin, the `probability` that a correct model shows a
+        smaller distance, and the `band`. `probability_no_refit` and `band_no_refit` treat estimated
+        parameters as known.
+    transforms
+        For each `model` and `horizon`, each forecast's `date` and `transform`.
     """
 
     scores: pd.DataFrame
@@ -60,15 +72,15 @@ class Backtest(Result):
         names = [metric.replace("-", "_") for metric in METRICS]
         return table.reset_index(drop=True).join(pd.DataFrame(grid, columns=names))
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Each distance against its green, yellow and red bands."""
-        from bncredit.counterparty._plot_backtest import plot_bands
+        from bncredit.counterparty._plots import plot_bands
 
         return plot_bands(self.scores)
 
-    def plot_transforms(self) -> "Figure":
+    def plot_transforms(self) -> Figure:
         """How far the distribution of each horizon's transforms strays from the uniform."""
-        from bncredit.counterparty._plot_backtest import plot_transforms
+        from bncredit.counterparty._plots import plot_transforms
 
         return plot_transforms(self.transforms)
 
@@ -87,13 +99,18 @@ def backtest_rate_model(
 ) -> Backtest:
     """Forecast over consecutive horizons, from one `window` after the first quote to the last.
 
-    Args:
-        rates: Daily quotes of one rate, as `read_rates` takes.
-        models: One or several, optionally by name. A number of states (1 is GBM) is fitted to the
-            last `window` of quotes every `recalibrate`. A `RateModel` is tested as it is.
-        initial_state: "filtered" starts each forecast from the state probabilities on its own
-            day; "most-probable" from the likeliest state on the last calibration day.
-        replicates: Simulated histories behind the bands. Red needs at least 10,000.
+    Parameters
+    ----------
+    rates
+        Daily quotes of one rate, as `read_rates` takes.
+    models
+        One or several, optionally by name. A number of states (1 is GBM) is fitted to the last
+        `window` of quotes every `recalibrate`. A `RateModel` is tested as it is.
+    initial_state
+        "filtered" starts each forecast from the state probabilities on its own day; "most-probable"
+        from the likeliest state on the last calibration day.
+    replicates
+        Simulated histories behind the bands. Red needs at least 10,000.
     """
     chosen = by_name(models, _name)
     check_choice("initial_state", initial_state, INITIAL_STATES)
@@ -244,3 +261,62 @@ def _score(transforms: NDArray, simulated: NDArray, known: NDArray) -> dict[str,
 
 def _band(probability: NDArray) -> NDArray:
     return np.select([probability < YELLOW, probability < RED], ["green", "yellow"], "red")
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """One horizon's forecasts, as rows of the quotes, and the calibration that each uses."""
+
+    origin: NDArray[np.intp]
+    target: NDArray[np.intp]
+    calibration: NDArray[np.intp]
+
+
+def distances(transforms: NDArray) -> NDArray[np.float64]:
+    """The three metrics of samples on the last axis, which the metrics replace.
+
+    The first two are the integrals themselves: the usual test statistics over the sample size.
+    """
+    u = np.sort(transforms, axis=-1).clip(_EDGE, 1 - _EDGE)
+    n = u.shape[-1]
+    middle = (np.arange(n) + 0.5) / n
+    anderson = -1 - 2 * (middle * np.log(u) + (1 - middle) * np.log1p(-u)).mean(axis=-1)
+    cramer = 1 / (12 * n**2) + ((u - middle) ** 2).mean(axis=-1)
+    kolmogorov = np.abs(u - middle).max(axis=-1) + 0.5 / n
+    return np.stack([anderson, cramer, kolmogorov], axis=-1)
+
+
+def simulate_distances(
+    horizons: Sequence[Forecasts], windows: NDArray | None, replicates: int, root: int
+) -> NDArray[np.float64]:
+    """Replicate x horizon x metric distances of a correct model.
+
+    Without `windows` the parameters are known, and the transforms are independent and uniform.
+    With them (first and last row of each calibration), each replicate is a random walk whose
+    drift and volatility are estimated again on every window. The walk's own drift and
+    volatility cancel from its transforms, so one standard walk serves for every GBM.
+    """
+    task = partial(_simulate_block, horizons, windows, root)
+    return np.concatenate(list(map_tasks(task, chunks(replicates, _BLOCK), "Backtest bands")))
+
+
+def _simulate_block(
+    horizons: Sequence[Forecasts], windows: NDArray | None, root: int, block: range
+) -> NDArray[np.float64]:
+    # The leading 0 keeps these streams apart from those of the fits, which begin with the states.
+    rng = stream(root, 0, int(windows is None), block.start)
+    if windows is None:
+        samples = [rng.random((len(block), len(each.origin))) for each in horizons]
+    else:
+        rows = max(windows.max(), *(each.target[-1] for each in horizons)) + 1
+        steps = rng.standard_normal((len(block), rows))
+        walk, squares = steps.cumsum(axis=1), (steps**2).cumsum(axis=1)
+        first, last = windows.T
+        mean = (walk[:, last] - walk[:, first]) / (last - first)
+        variance = (squares[:, last] - squares[:, first]) / (last - first) - mean**2
+        samples = []
+        for each in horizons:
+            days = each.target - each.origin
+            error = walk[:, each.target] - walk[:, each.origin] - days * mean[:, each.calibration]
+            samples.append(ndtr(error / np.sqrt(days * variance[:, each.calibration])))
+    return np.stack([distances(sample) for sample in samples], axis=1)

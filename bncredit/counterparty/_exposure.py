@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_count, check_number, list_names
-from bncredit._display import Result
-from bncredit._parallel import map_tasks
-from bncredit._seeds import Seed, root_seed
-from bncredit._warn import warn
-from bncredit.counterparty._model import RateModel, by_name
-from bncredit.counterparty._options import garman_kohlhagen
-from bncredit.counterparty._periods import in_years
-from bncredit.counterparty._trades import credit_terms, read_trades
+from bncredit._core.checks import check_count, check_number, list_names
+from bncredit._core.display import Result
+from bncredit._core.seeds import Seed, root_seed
+from bncredit._core.tasks import map_tasks
+from bncredit._core.warnings import warn
+from bncredit.counterparty._rate_model import RateModel, by_name, in_years
+from bncredit.counterparty._trades import credit_terms, garman_kohlhagen, read_trades
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.losses import value_at_risk
 
@@ -33,14 +31,19 @@ _ROUGH = 0.1
 class ExposureResult(Result):
     """Exposures in domestic units, undiscounted.
 
-    Attributes:
-        measures: For each `model`, `issuer` and `netting_set`: `current` exposure, `epe`,
-            `effective_epe`, `ead` and the Monte Carlo `std_error` of `ead`.
-        profiles: For each of those and each time in `years`: `ee` with its `std_error`,
-            `effective_ee`, and `pfe`, the exposure's quantile at `level`.
-        portfolio: Rows of a portfolio file: `issuer`, `exposure` (its EAD under the first model,
-            summed over its netting sets), and any portfolio columns that the trades have.
-        level: That of `pfe`.
+    Attributes
+    ----------
+    measures
+        For each `model`, `issuer` and `netting_set`: `current` exposure, `epe`, `effective_epe`,
+        `ead` and the Monte Carlo `std_error` of `ead`.
+    profiles
+        For each of those and each time in `years`: `ee` with its `std_error`, `effective_ee`, and
+        `pfe`, the exposure's quantile at `level`.
+    portfolio
+        Rows of a portfolio file: `issuer`, `exposure` (its EAD under the first model, summed over
+        its netting sets), and any portfolio columns that the trades have.
+    level
+        That of `pfe`.
     """
 
     measures: pd.DataFrame
@@ -57,7 +60,7 @@ class ExposureResult(Result):
 
     def plot(self) -> "Figure":
         """EE, effective EE and PFE over time, for the largest netting sets."""
-        from bncredit.counterparty._plot import plot_profiles
+        from bncredit.counterparty._plots import plot_profiles
 
         return plot_profiles(self.profiles, self.measures, self.level)
 
@@ -77,17 +80,25 @@ def simulate_exposure(
 ) -> ExposureResult:
     """Value the trades on each model's paths of the rate, with common random numbers.
 
-    Args:
-        trades: A path or DataFrame with `issuer`, `type` (call, put or forward), `notional`
-            (foreign units, negative if sold), `strike` and `maturity`, and optionally `side`,
-            `volatility` and `netting_set`. An issuer's trades without a netting set are netted.
-        models: One or several, optionally by name. The first gives the result's `portfolio`.
-        times: Exposure dates, in years or as periods. Each netting set also gets its maturities,
-            the end of the first year, and every quarter beyond the last of `times`.
-        volatility: For valuing options that have none of their own.
-        domestic_rate, foreign_rate: Yearly interest, continuously compounded.
-        alpha: EAD is `alpha` times effective EPE.
-        level: Of the potential future exposure.
+    Parameters
+    ----------
+    trades
+        A path or DataFrame with `issuer`, `type` (call, put or forward), `notional` (foreign units,
+        negative if sold), `strike` and `maturity`, and optionally `side`, `volatility` and
+        `netting_set`. An issuer's trades without a netting set are netted.
+    models
+        One or several, optionally by name. The first gives the result's `portfolio`.
+    times
+        Exposure dates, in years or as periods. Each netting set also gets its maturities, the end
+        of the first year, and every quarter beyond the last of `times`.
+    volatility
+        For valuing options that have none of their own.
+    domestic_rate, foreign_rate
+        Yearly interest, continuously compounded.
+    alpha
+        EAD is `alpha` times effective EPE.
+    level
+        Of the potential future exposure.
     """
     chosen = by_name(models, _name)
     grid = np.unique([in_years("times", time) for time in np.atleast_1d(np.array(times, "O"))])

@@ -1,24 +1,52 @@
-"""Fitting GBM or a hidden Markov model to a history of rates."""
+"""Reading the history of an exchange rate, and fitting GBM or a hidden Markov model to it."""
 
+from __future__ import annotations
+
+import re
 from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from bncredit._checks import check_choice, check_count, list_names
-from bncredit._seeds import Seed, root_seed
-from bncredit._warn import warn
-from bncredit.counterparty._estimate import Estimate, count_parameters, estimate
-from bncredit.counterparty._model import RateModel, to_model
-from bncredit.counterparty._periods import DAYS_IN_YEAR, read_period
-from bncredit.counterparty._rates import describe_span, read_rates
+from bncredit._core.checks import (
+    check_choice,
+    check_count,
+    counted,
+    import_extra,
+    list_names,
+    name_key,
+    resolve_names,
+)
+from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit._core.warnings import warn
+from bncredit.counterparty._rate_model import (
+    DAYS_IN_YEAR,
+    RateModel,
+    Regimes,
+    read_period,
+    to_model,
+)
 from bncredit.errors import ConvergenceError, DataWarning, InputError, ReliabilityWarning
+from bncredit.spreads.internal import fields_by_series, quote_columns
+from bncredit.tables.internal import read_chosen
 
 CRITERIA = ("aic", "bic")
 STARTS = 5
 # A window may open on a weekend or a holiday just before the first quote.
 _SLACK = pd.Timedelta(days=7)
+RETURNS_PER_PARAMETER = 10
+MOST_ITERATIONS = 2000
+TOLERANCE = 1e-4
+# The likelihood has no maximum once a state sits on one return or on repeated quotes.
+# Such a state is known by its few days, or by its deviation as a share of the sample's.
+LEAST_DAYS = 2.0
+LEAST_DEVIATION = 0.03
+_LONGEST_USUAL_STEP = 3
+_LONGEST_HOLIDAY = 12
 
 
 def fit_rate_model(
@@ -32,16 +60,24 @@ def fit_rate_model(
 ) -> RateModel:
     """Fit GBM (one state) or a Gaussian hidden Markov model by maximum likelihood.
 
-    Args:
-        rates: Daily quotes of one rate: a path, DataFrame or Series, as `read_rates` takes.
-        states: The number of states, or several numbers for `criterion` to choose among.
-            More than one state needs the `hmm` extra.
-        criterion: "aic" or "bic".
-        window: Use only this last stretch of the quotes, such as "3y". The default is all.
-        starts: Random starting points for each number of states. The best fit is kept.
+    Parameters
+    ----------
+    rates
+        Daily quotes of one rate: a path, DataFrame or Series, as `read_rates` takes.
+    states
+        The number of states, or several numbers for `criterion` to choose among. More than one
+        state needs the `hmm` extra.
+    criterion
+        "aic" or "bic".
+    window
+        Use only this last stretch of the quotes, such as "3y". The default is all.
+    starts
+        Random starting points for each number of states. The best fit is kept.
 
-    Raises:
-        ConvergenceError: No start converged to distinct states.
+    Raises
+    ------
+    ConvergenceError
+        No start converged to distinct states.
     """
     check_choice("criterion", criterion, CRITERIA)
     sizes = sorted({check_count("states", n) for n in _as_list(states)})
@@ -105,3 +141,208 @@ def _criteria(fits: dict[int, Estimate], count: int) -> pd.DataFrame:
         aic=2 * table["parameters"] - 2 * table["log_likelihood"],
         bic=np.log(count) * table["parameters"] - 2 * table["log_likelihood"],
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`probabilities` are day x state, given the whole sample. States ascend in deviation."""
+
+    regimes: Regimes
+    probabilities: NDArray[np.float64]
+    log_likelihood: float
+
+
+def count_parameters(states: int) -> int:
+    """Free transition probabilities, means, deviations and starting probabilities."""
+    return states**2 + 2 * states - 1
+
+
+def estimate(returns: NDArray, states: int, starts: int, root: int, where: str) -> Estimate:
+    """The best of `starts` fits. `where` describes the sample, for messages."""
+    needed = RETURNS_PER_PARAMETER * count_parameters(states)
+    if len(returns) < needed:
+        raise InputError(
+            f"a model with {counted(states, 'state')} needs at least {needed} daily "
+            f"returns; got {len(returns)} {where}. Use a longer window or fewer states"
+        )
+    centre, scale = returns.mean(), returns.std()
+    if scale < 1e-10:
+        raise InputError(f"the rate has no random movement {where}, so it has no volatility")
+    if states == 1:
+        regimes = Regimes(np.array([centre]), np.array([scale]), np.ones((1, 1)))
+        value = -len(returns) * (np.log(2 * np.pi * scale**2) + 1) / 2
+        return Estimate(regimes, np.ones((len(returns), 1)), float(value))
+
+    import_extra("hmmlearn", "hmm")
+    # hmmlearn's variance prior is on the scale of 1, which would swamp raw daily returns.
+    sample = ((returns - centre) / scale)[:, None]
+    climbs = [_climb(sample, states, stream(root, states, start)) for start in range(starts)]
+    models = [model for model in climbs if model is not None]
+    if not models:
+        raise ConvergenceError(
+            f"none of {counted(starts, 'start')} converged to {counted(states, 'distinct state')} "
+            f"{where}. A state collapses onto one jump or onto repeated quotes when the data "
+            "cannot support it: use fewer states, more starts or another window"
+        )
+    best = max(models, key=lambda model: model.monitor_.history[-1])
+    value, probabilities = best.score_samples(sample)
+    deviation = np.sqrt(best.covars_.ravel())
+    order = np.argsort(deviation)
+    regimes = Regimes(
+        centre + scale * best.means_.ravel()[order],
+        scale * deviation[order],
+        best.transmat_[np.ix_(order, order)],
+    )
+    return Estimate(regimes, probabilities[:, order], float(value - len(returns) * np.log(scale)))
+
+
+def _climb(sample: NDArray, states: int, rng: np.random.Generator) -> Any:
+    """One run of Baum-Welch from a random start, or None if it collapses or does not settle."""
+    from hmmlearn.hmm import GaussianHMM
+
+    model = GaussianHMM(states, n_iter=MOST_ITERATIONS, init_params="", implementation="scaling")
+    model.n_features = 1
+    model.monitor_ = _monitor()
+    stay = rng.uniform(0.8, 0.99, states)[:, None]
+    model.startprob_ = np.full(states, 1 / states)
+    model.transmat_ = np.where(np.eye(states, dtype=bool), stay, (1 - stay) / (states - 1))
+    model.means_ = rng.normal(0, 0.1, (states, 1))
+    ladder = np.linspace(-1, 1, states) * rng.uniform(0.2, 1.0) + rng.normal(0, 0.1, states)
+    model.covars_ = np.exp(2 * ladder)[:, None]
+    try:
+        with np.errstate(all="ignore"):
+            days = model.fit(sample).predict_proba(sample).sum(axis=0)
+    except ValueError:
+        # The forward pass underflows, or an emptied state leaves no valid parameters.
+        return None
+    distinct = days.min() >= LEAST_DAYS and model.covars_.min() >= LEAST_DEVIATION**2
+    return model if model.monitor_.converged and distinct else None
+
+
+def _monitor() -> Any:
+    """hmmlearn's own monitor calls a fit converged when it runs out of iterations."""
+    from hmmlearn.base import ConvergenceMonitor
+
+    class Monitor(ConvergenceMonitor):
+        def report(self, log_prob: float) -> None:
+            self.history.append(log_prob)
+
+        @property
+        def converged(self) -> bool:
+            return len(self.history) > 1 and abs(self.history[-1] - self.history[-2]) < TOLERANCE
+
+    return Monitor(TOLERANCE, MOST_ITERATIONS, False)
+
+
+def read_rates(
+    source: Any,
+    *,
+    currency: str | None = None,
+    invert: bool = False,
+    start: Any = None,
+    end: Any = None,
+) -> pd.Series:
+    """One currency's daily quotes on ascending dates, in domestic units for one foreign unit.
+
+    Dates without a quote are left out, with a warning if they are weekdays between two quotes.
+
+    Parameters
+    ----------
+    source
+        A path or DataFrame with dates and a column for each currency, or a Series.
+    currency
+        The column, if there are several. Of open, high, low and close, the close is taken unasked,
+        and of a bid and an ask their mean.
+    invert
+        The quotes are foreign units for one domestic unit, as the ECB's are for the euro.
+    start, end
+        The first and last dates to keep. "2015" or "2015-08" takes in all of it.
+    """
+    if isinstance(source, pd.Series):
+        source = source.to_frame("rate" if source.name is None else str(source.name))
+    if _is_tidy(source):
+        table = source[_choose(list(source), currency)]
+    else:
+        table = read_chosen(source, "rate history", lambda names: _choose(names, currency))
+    name = table.columns[0] if table.shape[1] == 1 else currency or "mid"
+    column = (
+        table.mean(axis=1, skipna=False).rename(name).loc[_date("start", start) : _date("end", end)]
+    )
+    quotes = column.dropna()
+    if len(quotes) < 2:
+        raise InputError(
+            f"{name} must have at least 2 quotes in the chosen dates; got {len(quotes)}"
+        )
+    if len(bad := quotes[~(np.isfinite(quotes) & (quotes > 0))]):
+        raise InputError(
+            f"rates must be above 0; got {bad.iloc[0]:g} for {name} on {bad.index[0]:%Y-%m-%d}. "
+            "Give the rates themselves, not their returns"
+        )
+    steps = quotes.index.to_series().diff().dt.days
+    if not 1 <= steps.median() <= _LONGEST_USUAL_STEP:
+        raise InputError(
+            f"quotes must be daily; got {steps.median():g} days between those of {name}"
+        )
+
+    inside = column[quotes.index[0] : quotes.index[-1]]
+    if blanks := (inside.isna() & (inside.index.day_of_week < 5)).sum():
+        warn(DataWarning(f"left out {counted(blanks, 'weekday')} on which {name} has no quote"))
+    if steps.max() > _LONGEST_HOLIDAY:
+        warn(
+            DataWarning(
+                f"{name} has no quote in the {counted(steps.max(), 'day')} to "
+                f"{steps.idxmax():%Y-%m-%d}, and the move over a gap counts as one day's. Use "
+                "start or end to avoid it"
+            )
+        )
+    return (1 / quotes if invert else quotes).rename_axis("date")
+
+
+def _choose(names: list[str], currency: str | None) -> list[str]:
+    """The one column that holds the rate, or its bid and ask."""
+    if currency is None and len(names) == 1:
+        return names
+    rates = fields_by_series(names)
+    if currency is not None:
+        if name_key(currency) in map(name_key, names) or name_key(currency) not in rates:
+            return resolve_names(currency, names, "currency")
+        fields = rates[name_key(currency)]
+    else:
+        # Beside one rate's open, high and low, a column that we do not know is no other rate.
+        ranged = [fields for fields in rates.values() if "open" in fields or "other" in fields]
+        quoted = [fields for fields in rates.values() if set(fields) - {"", "other"}]
+        fields = quoted[0] if len(quoted) == 1 and (ranged or len(rates) == 1) else {}
+    if not (chosen := quote_columns(fields)):
+        raise InputError(f"currency must name one of the columns {list_names(names)}")
+    taken = f"the column {chosen[0]}" if len(chosen) == 1 else f"the mean of {' and '.join(chosen)}"
+    others = [name for group in fields.values() for name in group] if currency else names
+    others = [name for name in others if name not in chosen]
+    instead = f", not {list_names(others)}" if others else ""
+    warn(DataWarning(f"took {taken} as the rate{instead} (--currency)"))
+    return chosen
+
+
+def describe_span(quotes: pd.Series) -> str:
+    return f"from {quotes.index[0]:%Y-%m-%d} to {quotes.index[-1]:%Y-%m-%d}"
+
+
+def _is_tidy(source: Any) -> bool:
+    """Whether it is one column of floats on ascending days, as `read_rates` itself returns."""
+    if not (isinstance(source, pd.DataFrame) and isinstance(source.index, pd.DatetimeIndex)):
+        return False
+    dates = source.index
+    days = dates.tz is None and dates.is_normalized and dates.is_unique
+    one_column = list(source.dtypes) == [float] and isinstance(source.columns[0], str)
+    return days and dates.is_monotonic_increasing and one_column
+
+
+def _date(name: str, value: Any) -> pd.Timestamp | None:
+    if value is None:
+        return None
+    try:
+        if re.fullmatch(r"\d{4}(-\d\d)?", str(value)):
+            whole = pd.Period(str(value))
+            return whole.start_time if name == "start" else whole.end_time.normalize()
+        return pd.Timestamp(date.fromisoformat(str(value)[:10]))
+    except ValueError:
+        raise InputError(f"{name} must be a date such as 2015-12-31; got {value!r}") from None

@@ -1,25 +1,32 @@
-"""Reading and checking a table of currency trades."""
+"""Currency trades: reading a table of them, and the values of options."""
+
+from __future__ import annotations
 
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtr
 
-from bncredit._checks import list_names, name_key
-from bncredit._warn import warn
-from bncredit.counterparty._model import RateModel
-from bncredit.counterparty._options import KINDS
-from bncredit.counterparty._periods import DAYS_IN_YEAR, LONGEST_YEARS, in_years, is_period
+from bncredit._core.checks import check_choice, list_names, name_key
+from bncredit._core.warnings import warn
+from bncredit.counterparty._rate_model import (
+    DAYS_IN_YEAR,
+    LONGEST_YEARS,
+    RateModel,
+    in_years,
+    is_period,
+)
 from bncredit.errors import DataWarning, InputError
-from bncredit.spreads._labels import parse_label
+from bncredit.spreads.internal import parse_label
 from bncredit.tables import read_table
-from bncredit.tables._records import PORTFOLIO, aliases_of, warn_of_country
+from bncredit.tables.internal import PORTFOLIO, aliases_of, warn_of_country
 
 # Columns of a portfolio file, which pass from the trades to the output.
 _CREDIT_NUMBERS = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
 CREDIT = (*_CREDIT_NUMBERS, "rating", "sovereign", "region", "sector")
-
 _ALIASES = {
     **aliases_of(*CREDIT),
     "issuer": ("counterparty", "counterparty name", *PORTFOLIO["issuer"]),
@@ -39,6 +46,7 @@ _FAR_STRIKE = 5.0
 # A larger bare number is more likely a count of days than of years.
 _MOST_BARE_YEARS = 25
 _SIDES = {"buy": 1, "bought": 1, "long": 1, "sell": -1, "sold": -1, "short": -1}
+KINDS = ("call", "put", "forward")
 
 
 def read_trades(source: Any, model: RateModel, volatility: float) -> pd.DataFrame:
@@ -157,3 +165,48 @@ def _require(values: pd.Series, good: pd.Series, rule: str) -> None:
             f"{'a blank' if pd.isna(v) else v} in row {row}" for row, v in values[~good].items()
         )
         raise InputError(f"{rule}; got {list_names(found, 5)}")
+
+
+def garman_kohlhagen(
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    volatility: ArrayLike,
+    *,
+    kind: str = "call",
+    domestic_rate: ArrayLike = 0.0,
+    foreign_rate: ArrayLike = 0.0,
+) -> NDArray[np.float64]:
+    """The value of a "call", "put" or "forward" on one foreign unit, in domestic units.
+
+    `spot` and `strike` are in domestic units for one foreign unit, `maturity` is the years left,
+    and the rates are yearly and continuously compounded. Arguments broadcast. With no time or no
+    volatility left, an option is worth its discounted payoff. NaN is an error.
+
+    Reference: Garman and Kohlhagen (1983), as given in Anagnostou's thesis, equation 2.49.
+    """
+    check_choice("kind", kind, KINDS)
+    years = _checked("maturity", maturity, 0)
+    foreign = _checked("spot", spot, 0) * np.exp(-_checked("foreign_rate", foreign_rate) * years)
+    discount = np.exp(-_checked("domestic_rate", domestic_rate) * years)
+    domestic = _checked("strike", strike, 0) * discount
+    spread = _checked("volatility", volatility, 0) * np.sqrt(years)
+    if kind == "forward":
+        return foreign - domestic + 0 * spread
+    sign = 1.0 if kind == "call" else -1.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        upper = np.log(foreign / domestic) / spread + spread / 2
+        value = sign * (foreign * ndtr(sign * upper) - domestic * ndtr(sign * (upper - spread)))
+    return np.maximum(np.where(np.isfinite(upper), value, sign * (foreign - domestic)), 0)
+
+
+def _checked(name: str, values: ArrayLike, low: float = -np.inf) -> NDArray[np.float64]:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers; got {values!r}") from None
+    bad = ~(np.isfinite(array) & (array >= low))
+    if bad.any():
+        rule = "finite" if np.isinf(low) else f"finite and at least {low:g}"
+        raise InputError(f"{name} must be {rule}; got {array[bad].flat[0]}")
+    return array

@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count, check_number
-from bncredit._display import Result
-from bncredit._limits import check_product
-from bncredit._seeds import Seed, root_seed, stream
+from bncredit._core.checks import check_count, check_number
+from bncredit._core.display import Result
+from bncredit._core.limits import check_product
+from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit.errors import InputError
 
 _REGIONS = ("North", "South", "East", "West")
@@ -24,10 +24,13 @@ _LABEL_NOISE = 0.25
 class CommunityMarket(Result):
     """Synthetic spreads and the communities planted in them.
 
-    Attributes:
-        spreads: Date x issuer, in basis points.
-        groups: By issuer: `region`, `sector`, `rating`, and the planted `community` and
-            `subcommunity`, numbered from 1.
+    Attributes
+    ----------
+    spreads
+        Date x issuer, in basis points.
+    groups
+        By issuer: `region`, `sector`, `rating`, and the planted `community` and `subcommunity`,
+        numbered from 1.
     """
 
     spreads: pd.DataFrame
@@ -54,11 +57,15 @@ def synthetic_communities(
     Regions follow communities and sectors subcommunities, but a quarter of each are drawn at
     random, so that the labels explain only part of the structure.
 
-    Args:
-        subcommunities: How many each community has. All are about the same size.
-        market, community, subcommunity: The typical share of variance that each factor explains.
-            An issuer's three shares are scaled together by between 0.8 and 1.2.
-        tails: Degrees of freedom of the Student t shocks, or None for normal ones.
+    Parameters
+    ----------
+    subcommunities
+        How many each community has. All are about the same size.
+    market, community, subcommunity
+        The typical share of variance that each factor explains. An issuer's three shares are scaled
+        together by between 0.8 and 1.2.
+    tails
+        Degrees of freedom of the Student t shocks, or None for normal ones.
     """
     counts = [check_count("subcommunities", count) for count in subcommunities]
     leaves = check_count("the number of subcommunities", sum(counts))

@@ -1,16 +1,26 @@
-"""Synthetic yearly default counts, and a rated portfolio to go with them."""
+"""Synthetic default counts and PD histories, with portfolios to go with them."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from bncredit._checks import check_count, check_number
-from bncredit._seeds import Seed, root_seed, stream
+from bncredit._core.checks import check_count, check_number
+from bncredit._core.display import Result
+from bncredit._core.limits import check_product
+from bncredit._core.normal import bivariate_normal_cdf
+from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit.losses import read_portfolio
+from bncredit.losses.internal import merton_model
+from bncredit.rivals import Structural
 
 _SECTORS = {"X": 1, "Y": 2, "Z": 5}
 _PDS, _CORRELATIONS = {"A": 0.05, "B": 0.10}, {"A": 0.20, "B": 0.10}
+_DAYS_A_YEAR = 250
 
 
 def synthetic_default_counts(
@@ -57,4 +67,91 @@ def _rated_portfolio(issuers: int = 120) -> pd.DataFrame:
 EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {
     "default-counts.csv": lambda: synthetic_default_counts(obligors=1600),
     "portfolio-rated.csv": _rated_portfolio,
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SyntheticPDHistory(Result):
+    """Synthetic data with known structural weights.
+
+    Attributes
+    ----------
+    history
+        Date x issuer one-year PDs.
+    weights
+        The true `issuer`, `parent` and `weight`.
+    portfolio
+        Every issuer, with the PD of the first day.
+    """
+
+    history: pd.DataFrame
+    weights: pd.DataFrame
+    portfolio: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """The true weights."""
+        return self.weights
+
+
+def synthetic_pd_history(
+    children: int = 400,
+    parentless: int = 400,
+    *,
+    days: int = 250,
+    correlation: float = 0.3,
+    seed: Seed = 0,
+) -> SyntheticPDHistory:
+    """The structural paper's study: every child depends on the same two of the parentless issuers.
+
+    Its weight on the first is uniform on (0, 1), and on the second uniform on what is left.
+    Exposures are 100, and PDs start at 0.8% for children and 0.5% for the others.
+    """
+    children, parentless = (
+        check_count("children", children),
+        check_count("parentless", parentless, 2),
+    )
+    days, rho = check_count("days", days, 2), check_number("correlation", correlation, 0, 0.99)
+    check_product(issuers=children + parentless, days=days)
+    rng, width = stream(root_seed(seed)), len(str(max(children, parentless)))
+    names = ["Parent 1", "Parent 2", *(f"Other {n:0{width}}" for n in range(1, parentless - 1))]
+    names += [f"Child {n:0{width}}" for n in range(1, children + 1)]
+    pds = np.repeat([0.005, 0.008], [parentless, children])
+    portfolio = pd.DataFrame({"issuer": names, "exposure": 100, "lgd": 1.0, "pd": pds})
+    on_parents = rng.random((children, 2))
+    on_parents[:, 1] *= 1 - on_parents[:, 0]
+    pairs = pd.MultiIndex.from_product([names[parentless:], names[:2]], names=["issuer", "parent"])
+    weights = pairs.to_frame(index=False).assign(weight=on_parents.ravel())
+
+    start = -ndtri(pds)
+    start[parentless:] = _start_values(portfolio.assign(beta=rho), weights)[names[parentless:]]
+    steps = np.sqrt(rho) * rng.standard_normal((days, 1))
+    steps = steps + np.sqrt(1 - rho) * rng.standard_normal((days, len(names)))
+    steps[0] = 0
+    values = start + steps.cumsum(axis=0) / np.sqrt(_DAYS_A_YEAR)
+
+    own = 1 - on_parents.sum(axis=1)
+    spread = np.sqrt(rho + (1 - rho) * (own**2 + (on_parents**2).sum(axis=1)))
+    a = -values[:, parentless:]
+    b = (own * a - values[:, :2] @ on_parents.T) / spread
+    history = ndtr(-values)
+    history[:, parentless:] += ndtr(b) - bivariate_normal_cdf(
+        a, b, (rho + (1 - rho) * own) / spread
+    )
+    dates = pd.bdate_range("2024-01-01", periods=days, name="date")
+    return SyntheticPDHistory(pd.DataFrame(history, dates, names), weights, portfolio)
+
+
+def _start_values(portfolio: pd.DataFrame, weights: pd.DataFrame) -> pd.Series:
+    model = merton_model(read_portfolio(portfolio))
+    return Structural(weights).calibrate(model).calibration["start_value"]
+
+
+def _example() -> SyntheticPDHistory:
+    return synthetic_pd_history(8, 4, days=500)
+
+
+EXAMPLES |= {
+    "pd-history.csv": lambda: _example().history.map(lambda value: float(f"{value:.6g}")),
+    "parents.csv": lambda: _example().weights[["issuer", "parent"]],
+    "portfolio-structural.csv": lambda: _example().portfolio,
 }

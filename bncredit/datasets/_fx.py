@@ -6,8 +6,8 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count
-from bncredit._seeds import Seed
+from bncredit._core.checks import check_count
+from bncredit._core.seeds import Seed
 from bncredit.counterparty import RateModel
 from bncredit.errors import MissingExtraError
 

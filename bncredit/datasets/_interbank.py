@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count
-from bncredit._seeds import Seed, root_seed, stream
+from bncredit._core.checks import check_count
+from bncredit._core.seeds import Seed, root_seed, stream
 
 
 def synthetic_banks(banks: int = 12, *, seed: Seed = 0) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -1,47 +1,77 @@
 """Groups of issuers that move together once the market and the noise are removed."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from bncredit._checks import check_choice, check_count, list_names, name_key
-from bncredit._display import Result
-from bncredit._seeds import Seed, root_seed, stream
-from bncredit._warn import warn
+from bncredit._core.checks import check_choice, check_count, list_names, name_key
+from bncredit._core.display import Result
+from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit._core.tasks import map_tasks
+from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
-from bncredit.factors._market import LABELS, Market, join_groups, load_market, read_groups
-from bncredit.factors._partition import MARKET, Search, Split, check_returns, split_hierarchy
-from bncredit.factors._returns import period_returns
-from bncredit.factors._spectrum import FORMULA, marchenko_pastur_bounds, shuffled_eigenvalues
-from bncredit.factors._stability import CommunityStability, by_frequency, by_window
-from bncredit.spreads._meaning import market_series
+from bncredit.factors._market import (
+    FREQUENCIES,
+    LABELS,
+    LEAST_PERIODS,
+    Market,
+    join_groups,
+    load_market,
+    period_returns,
+    read_groups,
+)
+from bncredit.factors._partition import (
+    FORMULA,
+    LEAST_ISSUERS,
+    MARKET,
+    Search,
+    Split,
+    check_returns,
+    marchenko_pastur_bounds,
+    shuffled_eigenvalues,
+    split_hierarchy,
+    split_returns,
+    usable_returns,
+    variation_of_information,
+)
+from bncredit.spreads.internal import market_series
 from bncredit.tables import read_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 UNLABELLED = "(not given)"
+FULL = "full sample"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Communities(Result):
     """A market's communities and the evidence for them.
 
-    Attributes:
-        membership: A row for each issuer: `community` (A, B, ... from the largest),
-            `subcommunity` (A1, A2, ..., or A if A does not split), `affinity` (its mean group
-            correlation with the rest of its community), and any `region` and `sector`. Without
-            communities the first three are NaN.
-        splits: A row for the whole market, `all`, and for each community searched in turn:
-            its size, first two eigenvalues, the Marchenko-Pastur bounds, the largest eigenvalue
-            of shuffled returns (`shuffled_upper`), the `noise_bound` used, and what was found.
-        spectrum: The market's eigenvalues from the largest, the `part` that each belongs to, and
-            the `shuffled` returns' eigenvalue of the same rank.
-        correlation: Issuer x issuer. The sum of `market_part`, `group_part` and `noise_part`.
-        by_frequency, by_window: Stability, or None where it was not measured.
+    Attributes
+    ----------
+    membership
+        A row for each issuer: `community` (A, B, ... from the largest), `subcommunity` (A1, A2,
+        ..., or A if A does not split), `affinity` (its mean group correlation with the rest of its
+        community), and any `region` and `sector`. Without communities the first three are NaN.
+    splits
+        A row for the whole market, `all`, and for each community searched in turn: its size, first
+        two eigenvalues, the Marchenko-Pastur bounds, the largest eigenvalue of shuffled returns
+        (`shuffled_upper`), the `noise_bound` used, and what was found.
+    spectrum
+        The market's eigenvalues from the largest, the `part` that each belongs to, and the
+        `shuffled` returns' eigenvalue of the same rank.
+    correlation
+        Issuer x issuer. The sum of `market_part`, `group_part` and `noise_part`.
+    by_frequency, by_window
+        Stability, or None where it was not measured.
     """
 
     membership: pd.DataFrame
@@ -76,21 +106,21 @@ class Communities(Result):
         """`splits`."""
         return self.splits
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Heat maps of the correlations and their three parts, ordered by community."""
-        from bncredit.factors._plot_communities import plot_parts
+        from bncredit.factors._plots import plot_parts
 
         return plot_parts(self)
 
-    def plot_spectrum(self) -> "Figure":
+    def plot_spectrum(self) -> Figure:
         """The eigenvalues against the Marchenko-Pastur law and against shuffled returns."""
-        from bncredit.factors._plot_communities import plot_spectrum
+        from bncredit.factors._plots import plot_spectrum
 
         return plot_spectrum(self)
 
-    def plot_composition(self) -> "Figure":
+    def plot_composition(self) -> Figure:
         """Each community's and subcommunity's make-up by sector and region, or else its size."""
-        from bncredit.factors._plot_communities import plot_composition
+        from bncredit.factors._plots import plot_composition
 
         return plot_composition(self)
 
@@ -113,20 +143,30 @@ def find_communities(
 ) -> Communities:
     """Find communities by random matrix filtering and a Louvain search.
 
-    Args:
-        spreads: Files, a DataFrame or a Panel. Gaps are allowed.
-        groups: A table of `issuer` with `region` or `sector`, used only to describe the result.
-        returns: In place of spreads, date x issuer log returns; NaN is missing.
-        frequency: "daily", "two-daily", "weekly", "fortnightly" or "monthly" returns.
-        depth: Levels to search: 1 for communities, 2 for subcommunities too, and so on.
-        noise: Where noise ends. "marchenko-pastur" is the published formula. "shuffled" raises it
-            to the largest eigenvalue in `shuffles` shuffles, for returns with extreme jumps.
-            "residual" shuffles only what the market leaves, and so finds weaker groups, but also
-            more false ones.
-        coefficient: Of correlation: "pearson", or "spearman" to blunt jumps and bad quotes.
-        restarts: Louvain searches for each split; the best is kept.
-        stability: Search again at each frequency and in each window of `months` months.
-        control: Shuffle each issuer's returns first. No communities should remain.
+    Parameters
+    ----------
+    spreads
+        Files, a DataFrame or a Panel. Gaps are allowed.
+    groups
+        A table of `issuer` with `region` or `sector`, used only to describe the result.
+    returns
+        In place of spreads, date x issuer log returns; NaN is missing.
+    frequency
+        "daily", "two-daily", "weekly", "fortnightly" or "monthly" returns.
+    depth
+        Levels to search: 1 for communities, 2 for subcommunities too, and so on.
+    noise
+        Where noise ends. "marchenko-pastur" is the published formula. "shuffled" raises it to the
+        largest eigenvalue in `shuffles` shuffles, for returns with extreme jumps. "residual"
+        shuffles only what the market leaves, and so finds weaker groups, but also more false ones.
+    coefficient
+        Of correlation: "pearson", or "spearman" to blunt jumps and bad quotes.
+    restarts
+        Louvain searches for each split; the best is kept.
+    stability
+        Search again at each frequency and in each window of `months` months.
+    control
+        Shuffle each issuer's returns first. No communities should remain.
     """
     search = Search(noise, coefficient, shuffles, restarts)
     depth, months = check_count("depth", depth), check_count("months", months)
@@ -233,3 +273,132 @@ def _warn_if_no_market_mode(split: Split) -> None:
                 "follow it. It may be a group, which the communities then miss"
             )
         )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CommunityStability(Result):
+    """Top-level communities found again on several samples of the same market.
+
+    Attributes
+    ----------
+    samples
+        A row for each sample: its `issuers`, `periods`, `group_modes`, `communities`, and its
+        variation of information from the full sample's partition (`variation`) and from the first
+        row's (`variation_from_first`). A sample without communities counts as one group, which is
+        at distance 1 from any that has some.
+    labels
+        Issuer x sample community numbers from 1, with 0 where the sample has no communities and NaN
+        where the issuer is not in it.
+    variation
+        Variation of information between every two samples and the full one; NaN for two that share
+        no issuer.
+    co_occurrence
+        Issuer x issuer, the share of samples that put a pair together, among those that have
+        communities and both issuers. NaN if there are none.
+    """
+
+    samples: pd.DataFrame
+    labels: pd.DataFrame
+    variation: pd.DataFrame
+    co_occurrence: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """`samples`."""
+        return self.samples
+
+    def plot(self) -> Figure:
+        """The drift from the first sample, all distances, and the co-occurrence heat map."""
+        from bncredit.factors._plots import plot_stability
+
+        return plot_stability(self)
+
+
+def by_frequency(
+    levels: pd.DataFrame, frequency: str, full: Split, search: Search, root: int
+) -> CommunityStability | None:
+    """Search again on returns of each frequency; `full` is the search at `frequency`."""
+    samples = {name: period_returns(levels[full.issuers], name) for name in FREQUENCIES}
+    return _compare(samples, "frequency", full, search, (root, 1), reuse=frequency)
+
+
+def by_window(
+    returns: pd.DataFrame, months: int, full: Split, search: Search, root: int
+) -> CommunityStability | None:
+    """Search again on each run of `months` calendar months from January of the first year."""
+    dates = pd.DatetimeIndex(returns.index)
+    first = pd.Period(year=dates[0].year, month=1, freq="M")
+    elapsed = 12 * (dates.year - first.year) + dates.month - 1
+    samples = {}
+    for number, block in returns.groupby(elapsed // months):
+        samples[str(first + number * months)] = block.loc[:, block.count() >= len(block) / 2]
+    return _compare(samples, "window", full, search, (root, 2))
+
+
+def _compare(
+    samples: dict[str, pd.DataFrame],
+    axis: str,
+    full: Split,
+    search: Search,
+    key: tuple[int, int],
+    reuse: str | None = None,
+) -> CommunityStability | None:
+    usable = {name: usable_returns(returns) for name, returns in samples.items()}
+    kept = {name: returns for name, returns in usable.items() if returns is not None}
+    if len(kept) < len(samples) or len(kept) < 2:
+        lost = list_names(name for name in samples if name not in kept)
+        outcome = f"left out {lost}" if len(kept) >= 2 else "was not measured"
+        warn(
+            DataWarning(
+                f"stability by {axis} {outcome}: it needs two or more samples, each with "
+                f"{LEAST_PERIODS} returns for {LEAST_ISSUERS} issuers"
+            )
+        )
+    if len(kept) < 2:
+        return None
+    tasks = [(n, returns) for n, (name, returns) in enumerate(kept.items()) if name != reuse]
+    found = list(map_tasks(partial(_search, search, key), tasks, f"Stability by {axis}"))
+    if reuse in kept:
+        found.insert(list(kept).index(reuse), _outline(full))
+    names = pd.Index(list(kept), name=axis)
+    labels = pd.DataFrame(dict(zip(names, (labels for labels, _ in found), strict=True)))
+    labels = labels.reindex(full.issuers).rename_axis("issuer")
+    variation = _distances(labels.assign(**{FULL: full.labels})).rename_axis(axis)
+    table = pd.DataFrame([row for _, row in found], names)
+    table["variation"] = variation[FULL]
+    table["variation_from_first"] = variation[names[0]]
+    return CommunityStability(table, labels, variation, _co_occurrence(labels))
+
+
+def _search(
+    search: Search, key: tuple[int, int], task: tuple[int, pd.DataFrame]
+) -> tuple[pd.Series, dict[str, int]]:
+    number, returns = task
+    return _outline(split_returns(returns, search, stream(*key, number)))
+
+
+def _outline(split: Split) -> tuple[pd.Series, dict[str, int]]:
+    return pd.Series(split.labels + bool(split.count), split.issuers), {
+        "issuers": len(split.issuers),
+        "periods": split.scores.shape[1],
+        "group_modes": split.spectrum.group_modes,
+        "communities": split.count,
+    }
+
+
+def _distances(labels: pd.DataFrame) -> pd.DataFrame:
+    values = labels.to_numpy(float).T
+    matrix = np.zeros((len(values), len(values)))
+    for i, j in combinations(range(len(values)), 2):
+        both = ~np.isnan(values[i] + values[j])
+        distance = variation_of_information(*values[[i, j]][:, both]) if both.any() else np.nan
+        matrix[i, j] = matrix[j, i] = distance
+    return pd.DataFrame(matrix, labels.columns, labels.columns)
+
+
+def _co_occurrence(labels: pd.DataFrame) -> pd.DataFrame:
+    values = labels.where(labels > 0).to_numpy(float)
+    together = sum(np.equal.outer(column, column) for column in values.T)
+    present = (~np.isnan(values)).astype(float)
+    both = present @ present.T
+    share = together / np.where(both > 0, both, np.nan)
+    return pd.DataFrame(share, labels.index, labels.index.rename(None))

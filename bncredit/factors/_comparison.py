@@ -8,32 +8,38 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bncredit._checks import check_choice, check_count, list_names
-from bncredit._display import Result
-from bncredit._seeds import Seed
-from bncredit._warn import collect_warnings, warn
+from bncredit._core.checks import check_choice, check_count, list_names
+from bncredit._core.display import Result
+from bncredit._core.seeds import Seed
+from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
-from bncredit.factors._averages import average, average_factors
-from bncredit.factors._calibrate import Design, calibrate, correlation_pairs, regress
-from bncredit.factors._fit import (
+from bncredit.factors._calibration import (
     FACTOR_KINDS,
     FOUND,
     INFLATED,
     KINDS,
     NOTABLE_BIAS,
+    Design,
+    average,
+    average_factors,
+    calibrate,
     community_labels,
+    correlation_pairs,
     labels_for,
+    regress,
 )
-from bncredit.factors._market import LABELS, Market, load_market, read_groups
-from bncredit.factors._model import GLOBAL, FactorModel
-from bncredit.factors._partition import LEAST_ISSUERS, Search
-from bncredit.factors._returns import (
+from bncredit.factors._market import (
+    LABELS,
+    Market,
     choose_frequency,
     empirical_correlation,
+    load_market,
     period_returns,
+    read_groups,
     standardise,
 )
-from bncredit.factors._spectrum import FORMULA
+from bncredit.factors._model import GLOBAL, FactorModel
+from bncredit.factors._partition import FORMULA, LEAST_ISSUERS, Search
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,15 +51,22 @@ _REGRESSION_COLUMNS = ["issuers", "slope", "t_statistic", "p_value", "r_squared"
 class FactorComparison(Result):
     """How well each factor model fits the returns that it was calibrated to.
 
-    Attributes:
-        models: The fitted model of each kind.
-        fit: A row for each model: its number of `factors`; the mean, deviation, least and
-            greatest R-squared; `r_squared_others`, the mean when each issuer is left out of its
-            own factors; and the mean, root mean square and largest size of `errors`.
-        r_squared: Issuer x model, for issuers with returns of their own.
-        errors: (`issuer`, `other`) x model: implied less empirical correlation.
-        regressions: Each group's average on the global factor, with a t-test of slope 1.
-        frequency: Of the returns.
+    Attributes
+    ----------
+    models
+        The fitted model of each kind.
+    fit
+        A row for each model: its number of `factors`; the mean, deviation, least and greatest
+        R-squared; `r_squared_others`, the mean when each issuer is left out of its own factors; and
+        the mean, root mean square and largest size of `errors`.
+    r_squared
+        Issuer x model, for issuers with returns of their own.
+    errors
+        (`issuer`, `other`) x model: implied less empirical correlation.
+    regressions
+        Each group's average on the global factor, with a t-test of slope 1.
+    frequency
+        Of the returns.
     """
 
     models: dict[str, FactorModel]
@@ -69,7 +82,7 @@ class FactorComparison(Result):
 
     def plot(self) -> "Figure":
         """Each model's distribution of R-squared and of correlation errors."""
-        from bncredit.factors._plot_model import plot_comparison
+        from bncredit.factors._plots import plot_comparison
 
         return plot_comparison(self)
 

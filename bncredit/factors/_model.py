@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import list_names, resolve_names
-from bncredit._display import Result
+from bncredit._core.checks import list_names, resolve_names
+from bncredit._core.display import Result
 from bncredit.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,13 +26,19 @@ class FactorModel(Result):
     Each X has variance 1, and an issuer defaults when its X is low. Build one with
     `fit_factor_model`, `from_beta` or `from_loadings`. Nothing in it may be NaN.
 
-    Attributes:
-        loadings: Issuer x factor.
-        covariance: Factor x factor, positive semi-definite.
-        kind: The `kind` that was fitted, or "given".
-        calibration: For a fitted model, a row for each issuer: its groups, `periods` (returns
-            used), `r_squared`, `adjusted_r_squared` and `basis` (where its loadings come from).
-        factor_returns: For a fitted model, the date x factor returns behind `covariance`.
+    Attributes
+    ----------
+    loadings
+        Issuer x factor.
+    covariance
+        Factor x factor, positive semi-definite.
+    kind
+        The `kind` that was fitted, or "given".
+    calibration
+        For a fitted model, a row for each issuer: its groups, `periods` (returns used),
+        `r_squared`, `adjusted_r_squared` and `basis` (where its loadings come from).
+    factor_returns
+        For a fitted model, the date x factor returns behind `covariance`.
     """
 
     loadings: pd.DataFrame
@@ -107,7 +113,7 @@ class FactorModel(Result):
 
     def plot(self) -> "Figure":
         """Heat maps of the loadings, per standard deviation of a factor, and of correlations."""
-        from bncredit.factors._plot_model import plot_model
+        from bncredit.factors._plots import plot_model
 
         return plot_model(self)
 

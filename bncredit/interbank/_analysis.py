@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bncredit._display import Result
-from bncredit._seeds import Seed, root_seed
+from bncredit._core.display import Result
+from bncredit._core.seeds import Seed, root_seed
 from bncredit.interbank._cascades import single_defaults
-from bncredit.interbank._model import PDBeta, PDModel
+from bncredit.interbank._pd_model import PDBeta, PDModel
 from bncredit.interbank._system import BankingSystem, even_counterpart, read_banking_system
 from bncredit.losses import risk_table
 
@@ -24,17 +24,23 @@ LEVELS = (0.99, 0.995, 0.999)
 class InterbankResult(Result):
     """A banking system's losses, and what each bank adds to them.
 
-    Attributes:
-        system: The banks and their networks.
-        losses: Scenario x model discounted losses, all on the same random numbers.
-        risk: `model`, `measure`, `level`, `value`, `std_error`, `lower` and `upper`. The models
-            are `standard` (PDs never move), `contagion` and, beside a sparse ensemble,
-            `maximum-entropy`.
-        ensemble: The same for each network of a sparse ensemble alone; otherwise empty.
-        ranking: For each bank its `pd`, its `probability` of default within the horizon with
-            contagion, `pd_rank`, `std_error` and `default_cost`, and what its default alone does
-            to the others: `furfine_defaults`, `furfine_loss` and `debt_rank`.
-        pd_beta: The extra mean loss for each 1% rise in all PDs.
+    Attributes
+    ----------
+    system
+        The banks and their networks.
+    losses
+        Scenario x model discounted losses, all on the same random numbers.
+    risk
+        `model`, `measure`, `level`, `value`, `std_error`, `lower` and `upper`. The models are
+        `standard` (PDs never move), `contagion` and, beside a sparse ensemble, `maximum-entropy`.
+    ensemble
+        The same for each network of a sparse ensemble alone; otherwise empty.
+    ranking
+        For each bank its `pd`, its `probability` of default within the horizon with contagion,
+        `pd_rank`, `std_error` and `default_cost`, and what its default alone does to the others:
+        `furfine_defaults`, `furfine_loss` and `debt_rank`.
+    pd_beta
+        The extra mean loss for each 1% rise in all PDs.
     """
 
     system: BankingSystem
@@ -66,19 +72,19 @@ class InterbankResult(Result):
 
     def plot(self) -> "Figure":
         """The tail of the loss, with and without contagion."""
-        from bncredit.interbank._plot import plot_tails
+        from bncredit.interbank._plots import plot_tails
 
         return plot_tails(self.losses)
 
     def plot_ranking(self) -> "Figure":
         """PDRank beside the Furfine and DebtRank losses."""
-        from bncredit.interbank._plot import plot_ranking
+        from bncredit.interbank._plots import plot_ranking
 
         return plot_ranking(self.ranking)
 
     def plot_impact(self) -> "Figure":
         """PDImpact against the rise in all PDs, and the line whose slope is PDBeta."""
-        from bncredit.interbank._plot import plot_impact
+        from bncredit.interbank._plots import plot_impact
 
         return plot_impact(self.pd_beta.impacts, self.pd_beta.value)
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_number, resolve_names
-from bncredit._display import Result
+from bncredit._core.checks import check_number, resolve_names
+from bncredit._core.display import Result
 from bncredit.errors import ConvergenceError
 from bncredit.interbank._system import BankingSystem, check_system, default_losses, per_bank
 
@@ -27,10 +27,13 @@ TOLERANCE = 1e-14
 class Cascade(Result):
     """Where a cascade ends. With several networks, each figure is their mean.
 
-    Attributes:
-        banks: Each bank's `shock` and final `distress`, as shares of its capital, `defaulted`
-            (1 or 0 on one network) and `loss`.
-        name: "Furfine" or "DebtRank".
+    Attributes
+    ----------
+    banks
+        Each bank's `shock` and final `distress`, as shares of its capital, `defaulted` (1 or 0 on
+        one network) and `loss`.
+    name
+        "Furfine" or "DebtRank".
     """
 
     banks: pd.DataFrame
@@ -46,7 +49,7 @@ class Cascade(Result):
 
     def plot(self) -> "Figure":
         """Each bank's distress, split into the shock and what the network added."""
-        from bncredit.interbank._plot import plot_cascade
+        from bncredit.interbank._plots import plot_cascade
 
         return plot_cascade(self.banks, self.name)
 

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_choice, check_number, counted, list_names, name_key
-from bncredit._warn import warn
+from bncredit._core.checks import check_choice, check_number, counted, list_names, name_key
+from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import rating_pd
 from bncredit.tables import read_matrix, read_table
-from bncredit.tables._numbers import header_scale
-from bncredit.tables._records import PORTFOLIO, aliases_of
+from bncredit.tables.internal import PORTFOLIO, aliases_of, header_scale
 
 DIRECTIONS = {
     "rows-lend": "each row lists a bank's claims on the banks of the columns",

@@ -1,4 +1,12 @@
-"""Banks and the exposures among them, as given or as reconstructed."""
+"""Banks and the exposures among them, as given or as reconstructed.
+
+Bilateral exposures from each bank's total claims on, and liabilities to, other banks.
+
+Both methods take totals that balance and that a zero diagonal can meet, and return a
+lender x borrower matrix.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,15 +17,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_choice, check_count, check_number, resolve_names
-from bncredit._display import Result, format_value
-from bncredit._limits import check_product
-from bncredit._parallel import map_tasks
-from bncredit._seeds import Seed, root_seed, stream
-from bncredit._warn import warn
+from bncredit._core.checks import check_choice, check_count, check_number, resolve_names
+from bncredit._core.display import Result, format_value
+from bncredit._core.limits import check_product
+from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit._core.tasks import map_tasks
+from bncredit._core.warnings import warn
 from bncredit.errors import AdjustmentWarning, ConvergenceError, InputError, ReliabilityWarning
 from bncredit.interbank._read import TOTALS, read_banks, read_exposures, require
-from bncredit.interbank._reconstruct import maximum_entropy_network, sparse_network
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,17 +32,24 @@ if TYPE_CHECKING:
 RECONSTRUCTIONS = ("sparse", "maximum-entropy")
 BALANCES = ("shrink", "grow", "error")
 _ROUNDING = 1e-9
+# Amounts below this share of the whole market are rounding error.
+TOLERANCE = 1e-12
+MOST_SWEEPS = 200_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BankingSystem(Result):
     """Balance sheets with one or more exposure networks. Make one with `read_banking_system`.
 
-    Attributes:
-        banks: For each bank `assets`, `capital`, `interbank_assets` and `interbank_liabilities`
-            (as stated, NaN if not), the yearly `pd` and `lgd`.
-        networks: Lender x borrower matrices, in the money of `banks`.
-        method: Where they came from: "given", "sparse" or "maximum-entropy".
+    Attributes
+    ----------
+    banks
+        For each bank `assets`, `capital`, `interbank_assets` and `interbank_liabilities` (as
+        stated, NaN if not), the yearly `pd` and `lgd`.
+    networks
+        Lender x borrower matrices, in the money of `banks`.
+    method
+        Where they came from: "given", "sparse" or "maximum-entropy".
     """
 
     banks: pd.DataFrame
@@ -64,15 +78,15 @@ class BankingSystem(Result):
         matrix = self.networks[0]
         return self.banks.assign(lent=matrix.sum(axis=1), borrowed=matrix.sum(axis=0))
 
-    def maximum_entropy(self) -> "BankingSystem":
+    def maximum_entropy(self) -> BankingSystem:
         """The same banks and totals, with the loans spread as evenly as they can be."""
         matrix = self.networks[0].to_numpy()
         even = maximum_entropy_network(matrix.sum(axis=1), matrix.sum(axis=0))
         return BankingSystem(self.banks, (_labelled(even, self.banks),), "maximum-entropy")
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """The exposures as a heat map; for an ensemble, its first beside maximum entropy."""
-        from bncredit.interbank._plot import plot_networks
+        from bncredit.interbank._plots import plot_networks
 
         shown = {f"Exposures: {self.method}": self.networks[0]}
         if self.method == "sparse":
@@ -98,20 +112,26 @@ def read_banking_system(
 ) -> BankingSystem:
     """Read balance sheets and an exposure matrix, or reconstruct the matrix from their totals.
 
-    Args:
-        banks: A path or DataFrame with `bank`, `assets` and `capital`, and optionally `pd` or
-            `rating`, `lgd`, `interbank_assets` and `interbank_liabilities`.
-        exposures: A path or DataFrame: a square matrix labelled by bank.
-        direction: Needed with `exposures`. "rows-lend" if a row lists that bank's claims, or
-            "rows-owe" if it lists its debts.
-        default_pd, default_lgd: For banks without their own. Otherwise these get 0.001 and 0.6,
-            with a warning.
-        reconstruction: "sparse" draws `networks` networks, in which each loan is `loan_share` of
-            the borrower's liabilities and lenders are chosen in proportion to their remaining
-            claims to the power `attraction`. "maximum-entropy" gives one dense network.
-        balance: For claims and liabilities with different sums. "shrink" scales the larger side
-            down, so that its excess is with banks outside the table; "grow" scales the smaller
-            side up; "error" refuses.
+    Parameters
+    ----------
+    banks
+        A path or DataFrame with `bank`, `assets` and `capital`, and optionally `pd` or `rating`,
+        `lgd`, `interbank_assets` and `interbank_liabilities`.
+    exposures
+        A path or DataFrame: a square matrix labelled by bank.
+    direction
+        Needed with `exposures`. "rows-lend" if a row lists that bank's claims, or "rows-owe" if it
+        lists its debts.
+    default_pd, default_lgd
+        For banks without their own. Otherwise these get 0.001 and 0.6, with a warning.
+    reconstruction
+        "sparse" draws `networks` networks, in which each loan is `loan_share` of the borrower's
+        liabilities and lenders are chosen in proportion to their remaining claims to the power
+        `attraction`. "maximum-entropy" gives one dense network.
+    balance
+        For claims and liabilities with different sums. "shrink" scales the larger side down, so
+        that its excess is with banks outside the table; "grow" scales the smaller side up; "error"
+        refuses.
     """
     check_choice("reconstruction", reconstruction, RECONSTRUCTIONS)
     check_choice("balance", balance, BALANCES)
@@ -216,3 +236,76 @@ def _balanced_totals(banks: pd.DataFrame, balance: str) -> tuple[NDArray, NDArra
             "positions with banks in the table, or give the exposure matrix"
         )
     return claims, debts
+
+
+def sparse_network(
+    claims: NDArray,
+    liabilities: NDArray,
+    attraction: float,
+    loan_share: float,
+    rng: np.random.Generator,
+) -> NDArray[np.float64]:
+    """One draw of Petrone and Latora's matching, in which the smallest borrowers choose first.
+
+    Each loan is `loan_share` of the borrower's liabilities, or what either side has left. Its
+    lender is drawn in proportion to remaining claims to the power `attraction`.
+    """
+    dust = TOLERANCE * claims.sum()
+    matrix, unlent = np.zeros((len(claims), len(claims))), claims.astype(float)
+    for borrower in np.argsort(liabilities, kind="stable"):
+        need, loan = liabilities[borrower], loan_share * liabilities[borrower]
+        while need > dust:
+            lenders = np.flatnonzero(unlent > dust)
+            lenders = lenders[lenders != borrower]
+            if not len(lenders):
+                unlent[borrower] -= _reroute(matrix, borrower, need, dust, rng)
+                break
+            logs = attraction * np.log(unlent[lenders])
+            weights = np.exp(logs - logs.max()).cumsum()
+            lender = lenders[np.searchsorted(weights, rng.random() * weights[-1])]
+            amount = min(loan, need, unlent[lender])
+            matrix[lender, borrower] += amount
+            unlent[lender] -= amount
+            need -= amount
+    return matrix
+
+
+def _reroute(
+    matrix: NDArray, bank: int, need: float, dust: float, rng: np.random.Generator
+) -> float:
+    """Pass others' loans through a bank that could only borrow from itself. Returns the sum."""
+    loans = np.argwhere(matrix > 0)
+    moved = 0.0
+    for lender, borrower in rng.permutation(loans[(loans != bank).all(axis=1)]):
+        if need - moved <= dust:
+            break
+        amount = min(matrix[lender, borrower], need - moved)
+        matrix[lender, borrower] -= amount
+        matrix[lender, bank] += amount
+        matrix[bank, borrower] += amount
+        moved += amount
+    return moved
+
+
+def maximum_entropy_network(claims: NDArray, liabilities: NDArray) -> NDArray[np.float64]:
+    """The most even matrix with these sums and a zero diagonal, by proportional fitting."""
+    total = claims.sum()
+    hub = np.argmax(claims + liabilities)
+    if claims[hub] + liabilities[hub] >= total * (1 - 1e-9):
+        # Every loan involves one bank. Fitting would only creep toward this, the one solution.
+        matrix = np.zeros((len(claims), len(claims)))
+        matrix[hub], matrix[:, hub] = liabilities, claims
+        matrix[hub, hub] = 0
+        return matrix
+    columns = liabilities / total
+    for _ in range(MOST_SWEEPS):
+        rows = claims / (columns.sum() - columns)
+        columns = liabilities / (rows.sum() - rows)
+        if np.abs(rows * (columns.sum() - columns) - claims).max() <= 100 * TOLERANCE * total:
+            matrix = np.outer(rows, columns)
+            np.fill_diagonal(matrix, 0)
+            return matrix
+    raise ConvergenceError(
+        "the maximum-entropy exposures did not converge, because one bank is party to almost "
+        "every loan. Use the sparse reconstruction, or give the exposure matrix"
+    )

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._display import Result
-from bncredit._jit import kernel
-from bncredit._parallel import map_tasks
+from bncredit._core.display import Result
+from bncredit._core.kernels import kernel
+from bncredit._core.tasks import map_tasks
 from bncredit.errors import InputError
-from bncredit.losses._distribution import Distribution
 from bncredit.losses._engine import STANDARD, Plan
+from bncredit.losses._measures import Distribution
 from bncredit.losses._merton import MertonModel
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class Contributions(Result):
 
     def plot(self, by: str = "issuer", *, most: int = 20) -> "Figure":
         """Bars for the `most` largest parts `by` issuer, sector, region or sovereign."""
-        from bncredit.losses._plot import plot_contributions
+        from bncredit.losses._plots import plot_contributions
 
         return plot_contributions(self, by, most)
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from bncredit._parallel import chunks, map_tasks
-from bncredit._seeds import stream
-from bncredit.losses._distribution import Distribution
+from bncredit._core.seeds import stream
+from bncredit._core.tasks import chunks, map_tasks
+from bncredit.losses._draws import Proposal
 from bncredit.losses._engine import Plan
-from bncredit.losses._proposal import Proposal
+from bncredit.losses._measures import Distribution
 
 _UNTILTED = 0.1
 _MILD, _MILD_SHARE = 0.6, 0.4

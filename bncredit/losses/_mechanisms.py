@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit.losses import _kernels
-from bncredit.losses._cells import CDF
 from bncredit.losses._draws import Defaults, Draw, Sampler, ScenarioBlock
+from bncredit.losses._kernels import CDF
 from bncredit.losses._merton import MertonModel
 
 DefaultRule: TypeAlias = Callable[[ScenarioBlock], NDArray[np.bool_]]

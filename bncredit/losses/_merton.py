@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from bncredit._checks import check_number, list_names, resolve_names
-from bncredit._warn import warn
+from bncredit._core.checks import check_number, list_names, resolve_names
+from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses._portfolio import Portfolio, link_depths, source_positions
@@ -24,11 +24,16 @@ class MertonModel:
     Z and e are independent standard normals. R is 1, or under the Student-t copula
     sqrt(chi-squared / dof). Every array is in the order of `portfolio.issuers`.
 
-    Attributes:
-        portfolio: Its `issuers` table has the PDs and any further columns of the input.
-        loadings: Issuers x factors.
-        dof: Degrees of freedom of the Student-t copula, or None for the Gaussian.
-        factor_model: Where the loadings come from, or None if from `beta`.
+    Attributes
+    ----------
+    portfolio
+        Its `issuers` table has the PDs and any further columns of the input.
+    loadings
+        Issuers x factors.
+    dof
+        Degrees of freedom of the Student-t copula, or None for the Gaussian.
+    factor_model
+        Where the loadings come from, or None if from `beta`.
     """
 
     portfolio: Portfolio

@@ -9,22 +9,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._checks import check_count, check_number, list_names
-from bncredit._display import Result
-from bncredit._seeds import Seed, root_seed
-from bncredit._warn import collect_warnings, warn
+from bncredit._core.checks import check_count, check_number, list_names
+from bncredit._core.display import Result
+from bncredit._core.seeds import Seed, root_seed
+from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses._draws import Sampler
-from bncredit.losses._engine import Plan, run
+from bncredit.losses._engine import Plan, Severity, run
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import LEVELS, check_levels
 from bncredit.losses._mechanisms import DefaultRule, ThresholdRule
 from bncredit.losses._merton import MertonModel, merton_model
-from bncredit.losses._portfolio import Portfolio
-from bncredit.losses._ratings import GRADES, PD_FLOOR, letter_grade, rating_pd
-from bncredit.losses._read import PortfolioLike, is_government, read_portfolio
-from bncredit.losses._severity import Severity
+from bncredit.losses._portfolio import (
+    GRADES,
+    PD_FLOOR,
+    Portfolio,
+    PortfolioLike,
+    is_government,
+    letter_grade,
+    rating_pd,
+    read_portfolio,
+)
 from bncredit.losses._simulate import check_scenarios, risk_frame
 from bncredit.losses._two_threshold import TwoThreshold, read_gammas
 
@@ -39,11 +45,14 @@ STUDIES = ("sovereign-rating", "corporate-pd", "gamma")
 class SensitivityResult(Result):
     """Risk with and without contagion under each change, all on common random numbers.
 
-    Attributes:
-        table: By `study`, `case`, `measure` and `level`: the size of the `change`, the `standard`
-            and `contagion` figures with their standard errors, the `impact` (their difference) and
-            `relative_impact` (NaN where `standard` is not positive). Each study has a `base` case.
-        calibration: By `study`, `case` and `issuer`, as in `LossResult.calibration`.
+    Attributes
+    ----------
+    table
+        By `study`, `case`, `measure` and `level`: the size of the `change`, the `standard` and
+        `contagion` figures with their standard errors, the `impact` (their difference) and
+        `relative_impact` (NaN where `standard` is not positive). Each study has a `base` case.
+    calibration
+        By `study`, `case` and `issuer`, as in `LossResult.calibration`.
     """
 
     table: pd.DataFrame
@@ -56,7 +65,7 @@ class SensitivityResult(Result):
 
     def plot(self, measure: str = "es") -> "Figure":
         """The impact of contagion on `measure`, var or es: a panel for each study."""
-        from bncredit.losses._plot import plot_sensitivity
+        from bncredit.losses._plots import plot_sensitivity
 
         return plot_sensitivity(self, measure)
 
@@ -88,14 +97,19 @@ def sensitivity(
 ) -> SensitivityResult:
     """Repeat a two-threshold simulation with one kind of input changed at a time.
 
-    Args:
-        gamma: As for `TwoThreshold`.
-        upgrades: Letter grades by which the issuers at the top of a chain of contagion move up,
-            or down if negative. A PD that is its rating's rate becomes the new rating's.
-        pd_stresses: Relative changes to the PDs of all other issuers but governments.
-        gamma_stresses: Relative changes to every gamma.
-
     An empty list leaves its study out. The other arguments are those of `simulate`.
+
+    Parameters
+    ----------
+    gamma
+        As for `TwoThreshold`.
+    upgrades
+        Letter grades by which the issuers at the top of a chain of contagion move up, or down if
+        negative. A PD that is its rating's rate becomes the new rating's.
+    pd_stresses
+        Relative changes to the PDs of all other issuers but governments.
+    gamma_stresses
+        Relative changes to every gamma.
     """
     levels, scenarios = check_levels(levels), check_scenarios(scenarios)
     book = read_portfolio(portfolio)

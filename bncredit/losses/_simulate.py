@@ -1,30 +1,41 @@
-"""Portfolio losses with and without contagion."""
+"""`simulate` and its result: portfolio losses with and without contagion."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from bncredit._checks import check_count, list_names
-from bncredit._limits import check_product
-from bncredit._seeds import Seed, root_seed
-from bncredit._warn import warn
+from bncredit._core.checks import check_count, list_names, resolve_names
+from bncredit._core.display import Result, format_level
+from bncredit._core.limits import check_product
+from bncredit._core.seeds import Seed, root_seed
+from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
-from bncredit.losses._distribution import Distribution
+from bncredit.losses._contributions import Contributions, es_contributions
 from bncredit.losses._draws import FactorDraws, Sampler
-from bncredit.losses._engine import STANDARD, Plan, run
+from bncredit.losses._engine import STANDARD, Plan, Severity, run
 from bncredit.losses._importance import with_importance_sampling
-from bncredit.losses._measures import COLUMNS, LEVELS, check_levels, risk_rows
+from bncredit.losses._measures import (
+    COLUMNS,
+    LEVELS,
+    Distribution,
+    check_level,
+    check_levels,
+    risk_rows,
+)
 from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion, standard_rule
 from bncredit.losses._merton import MertonModel, merton_model
-from bncredit.losses._portfolio import Portfolio
-from bncredit.losses._rates import default_rates
-from bncredit.losses._read import PortfolioLike, read_portfolio
-from bncredit.losses._result import LossResult
-from bncredit.losses._severity import Severity
+from bncredit.losses._portfolio import Portfolio, PortfolioLike, read_portfolio
 from bncredit.losses._two_threshold import TwoThreshold
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _ALARM = 6  # standard errors; among 10,000 issuers a false alarm is still rare
 
@@ -46,23 +57,35 @@ def simulate(
 ) -> LossResult:
     """Simulate default losses under the `standard` model and each mechanism, on the same scenarios.
 
-    Args:
-        portfolio: A file, a DataFrame or a `Portfolio`.
-        factor_model: Must cover every issuer. The default is one factor, with the portfolio's
-            `beta`.
-        mechanisms: By model name. The default is `{"contagion": TwoThreshold()}` if the portfolio
-            has gammas, and else none.
-        scenarios: They are streamed, and only the tail is stored unless `keep_losses` is set.
-        levels: Confidence levels of VaR and ES.
-        importance_sampling: Draw bad scenarios more often, and weight them.
-        dof: Use a Student-t copula with these degrees of freedom, in every model.
-        lgd_concentration: Draw LGDs from beta distributions with a + b equal to this, so with
-            variance lgd (1 - lgd) / (1 + lgd_concentration). A position's `lgd_std` overrides it.
-        factor_draws: A function of a generator and a count that returns count x factors values
-            of the independent factors. PDs hold only if those are standard normal.
-        strict: Make every `TwoThreshold` strict.
-        keep_losses: Put each scenario's losses and weight on the result.
-        seed: The same seed gives the same result on any number of workers.
+    Parameters
+    ----------
+    portfolio
+        A file, a DataFrame or a `Portfolio`.
+    factor_model
+        Must cover every issuer. The default is one factor, with the portfolio's `beta`.
+    mechanisms
+        By model name. The default is `{"contagion": TwoThreshold()}` if the portfolio has gammas,
+        and else none.
+    scenarios
+        They are streamed, and only the tail is stored unless `keep_losses` is set.
+    levels
+        Confidence levels of VaR and ES.
+    importance_sampling
+        Draw bad scenarios more often, and weight them.
+    dof
+        Use a Student-t copula with these degrees of freedom, in every model.
+    lgd_concentration
+        Draw LGDs from beta distributions with a + b equal to this, so with variance lgd (1 - lgd) /
+        (1 + lgd_concentration). A position's `lgd_std` overrides it.
+    factor_draws
+        A function of a generator and a count that returns count x factors values of the independent
+        factors. PDs hold only if those are standard normal.
+    strict
+        Make every `TwoThreshold` strict.
+    keep_losses
+        Put each scenario's losses and weight on the result.
+    seed
+        The same seed gives the same result on any number of workers.
     """
     levels = check_levels(levels)
     scenarios = check_scenarios(scenarios)
@@ -180,3 +203,148 @@ def _check_claims(rates: pd.DataFrame, models: list[str], scenarios: int) -> Non
                     f"{_ALARM} standard errors away for {list_names(off)}"
                 )
             )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LossResult(Result):
+    """The losses of several models on common random numbers, in the units of the exposures.
+
+    Attributes
+    ----------
+    risk
+        `model`, `measure` (mean, var, es), `level` (NaN for the mean), `value`, its Monte Carlo
+        `std_error`, and the 95% interval `lower` to `upper`.
+    default_rates
+        By `model` and `issuer`: its `source`, the portfolio's `pd`, the simulated `probability`
+        with `std_error`, and the rate `conditional` on the source's default with
+        `conditional_std_error`. Those two are NaN if there is no source or it never defaulted.
+    calibration
+        By `model` and linked `issuer`, for `TwoThreshold`: `source`, `gamma` as given,
+        `gamma_used`, `gamma_implied` by the factors, `gamma_bound`, `adjustment` (none, capped or
+        raised), `threshold`, `threshold_stressed` and `threshold_calm`.
+    preserves_pd
+        What each model's mechanism says of itself.
+    portfolio
+        The portfolio as read.
+    settings
+        The options of the run, as JSON values.
+    losses
+        Scenario x model, with `keep_losses`.
+    weights
+        Each scenario's weight, with `keep_losses`: 1 without importance sampling.
+    """
+
+    risk: pd.DataFrame
+    default_rates: pd.DataFrame
+    calibration: pd.DataFrame
+    preserves_pd: dict[str, bool]
+    portfolio: Portfolio
+    settings: dict[str, Any]
+    losses: pd.DataFrame | None
+    weights: pd.Series | None
+    _plan: Plan
+    _samples: dict[str, Distribution]
+
+    @property
+    def models(self) -> list[str]:
+        """The names of the models, `standard` first."""
+        return list(self._samples)
+
+    @property
+    def capital(self) -> pd.DataFrame:
+        """By `model` and `level`: `mean`, `std` (of the loss), `var`, `es`, and economic capital.
+
+        `capital` is VaR less the mean, and `es_capital` is ES less the mean.
+        """
+        rows = [
+            (
+                name,
+                level,
+                sample.mean()[0],
+                sample.deviation(),
+                sample.var(level)[0],
+                sample.es(level)[0],
+            )
+            for name, sample in self._samples.items()
+            for level in self.settings["levels"]
+        ]
+        table = pd.DataFrame(rows, columns=["model", "level", "mean", "std", "var", "es"])
+        return table.assign(
+            capital=table["var"] - table["mean"], es_capital=table["es"] - table["mean"]
+        )
+
+    def value(self, model: str, measure: str, level: float | None = None) -> float:
+        """One figure of `risk`, such as `value("contagion", "es", 0.999)`."""
+        rows = self.risk[self.risk["model"] == self._model(model)]
+        rows = rows[rows["measure"] == resolve_names(measure, ("mean", "var", "es"), "measure")[0]]
+        if rows["level"].notna().any():
+            rows = rows[rows["level"] == self._level(level)]
+        return float(rows["value"].iloc[0])
+
+    def tail(self, model: str) -> pd.Series:
+        """P(loss > x) by x. A long run on many distinct losses keeps only the worst 5% or so."""
+        sample = self._samples[self._model(model)]
+        return pd.Series(
+            sample.exceedance, pd.Index(sample.values, name="loss"), name="probability"
+        )
+
+    def contributions(self, level: float | None = None) -> Contributions:
+        """Who the ES is owed to, from a second pass over the same scenarios.
+
+        `level` is one of the run's. The default is the nearest to 99.9%.
+        """
+        if level is None:
+            level = min(self.settings["levels"], key=lambda own: abs(np.log((1 - own) / 0.001)))
+        return es_contributions(self._plan, self._samples, self._level(level))
+
+    def summary(self) -> pd.DataFrame:
+        """The risk table."""
+        return self.risk
+
+    def plot(self) -> Figure:
+        """Each model's probability of exceeding a loss, on a logarithmic scale."""
+        from bncredit.losses._plots import plot_tails
+
+        return plot_tails(self)
+
+    def _model(self, model: str) -> str:
+        return resolve_names(model, self._samples, "model")[0]
+
+    def _level(self, level: float | None) -> float:
+        levels = self.settings["levels"]
+        if level is None or check_level(level) not in levels:
+            known = ", ".join(f"{own:.10g} ({format_level(own)})" for own in levels)
+            raise InputError(f"level must be one of the simulated levels, {known}; got {level}")
+        return level
+
+
+def default_rates(
+    model: MertonModel, sums: Mapping[str, NDArray], sample: Distribution
+) -> pd.DataFrame:
+    """A row for each model and issuer, from the sums of the `tally` kernel."""
+    rates = np.stack(list(sums.values()))
+    probability, error = _share(rates[..., 0], rates[..., 1], sample.total, sample.squares.sum())
+    source = rates[:, model.sources]
+    given = np.where((model.sources >= 0) & (source[..., 0] > 0), source[..., 0], np.nan)
+    conditional, conditional_error = _share(rates[..., 2], rates[..., 3], given, source[..., 1])
+    return pd.DataFrame(
+        {
+            "model": np.repeat(list(sums), len(model.names)),
+            "issuer": np.tile(model.names, len(sums)),
+            "source": np.tile(model.portfolio.issuers["sovereign"], len(sums)),
+            "pd": np.tile(model.pds, len(sums)),
+            "probability": probability.ravel(),
+            "std_error": error.ravel(),
+            "conditional": conditional.ravel(),
+            "conditional_std_error": conditional_error.ravel(),
+        }
+    )
+
+
+def _share(
+    part: NDArray, part_squares: NDArray, whole: NDArray | float, whole_squares: NDArray
+) -> tuple[NDArray, NDArray]:
+    """A weighted proportion and its standard error."""
+    share = part / whole
+    spread = part_squares * (1 - 2 * share) + whole_squares * share**2
+    return share, np.sqrt(np.maximum(spread, 0)) / whole

@@ -1,5 +1,12 @@
 """The HTML report of a run, and the files beside it."""
 
-from bncredit.report._files import save_report
+from typing import TYPE_CHECKING
+
+from bncredit._core.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from bncredit.report._page import save_report
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = ["save_report"]

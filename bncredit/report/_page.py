@@ -1,23 +1,75 @@
-"""Filling the report's template."""
+"""The report of a run: its page, and the folder around it."""
+
+from __future__ import annotations
 
 import base64
 import io
+import json
 import math
+import os
 from functools import partial
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from bncredit._checks import counted
-from bncredit._display import format_level, format_value
+from bncredit._core.checks import counted
+from bncredit._core.display import format_level, format_value
+from bncredit.bayesnet.internal import to_json
+from bncredit.contagion.internal import direct_links
+from bncredit.errors import InputError
 from bncredit.report import _tables
+from bncredit.report._tables import left_out
 from bncredit.study import RunResult
+from bncredit.tables import write_folder
 
+RECORD_VERSION = 1
 MOST_NETWORKS = 6
 MOST_CHARTS = 60
 _DPI = 130
 _CSS_DPI = 96
+
+
+def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str = "") -> None:
+    """Write report.html, model.json, run.json and the tables of a run into `folder`: all or none.
+
+    Other files in the folder are left alone. `title` is a line under the report's heading.
+    """
+    if not isinstance(result, RunResult):
+        raise InputError(f"result must come from bncredit.run; got {type(result).__name__}")
+    if os.fspath(folder).lower().endswith(".html"):
+        raise InputError(f"folder must be a folder, which gets report.html; got {folder}")
+    files = {
+        "report.html": render(result, title),
+        "model.json": to_json(result.network),
+        "edges.csv": result.network.edges,
+        "contagion.csv": result.contagion,
+        "held-out.csv": result.held_out,
+        "risk.csv": result.risk,
+        "capital.csv": result.losses.capital,
+        "default-rates.csv": result.losses.default_rates,
+        "contributions-issuer.csv": result.contributions.issuers,
+        "contributions-sector.csv": result.contributions.sectors,
+        "contributions-sovereign.csv": result.contributions.sovereigns,
+        "run.json": json.dumps(_record(result), indent=2, ensure_ascii=False) + "\n",
+        "left-out.csv": left_out(result),
+    }
+    if result.regime_network is not None:
+        files["regime-model.json"] = to_json(result.regime_network)
+        files["regime-edges.csv"] = direct_links(result.regime_network)
+        files["gamma-split.csv"] = result.split
+    write_folder(folder, files, result="run")
+
+
+def _record(result: RunResult) -> dict[str, Any]:
+    return {
+        "format": "bncredit-run",
+        "version": RECORD_VERSION,
+        "settings": result.settings,
+        "versions": result.versions,
+        "inputs": result.inputs.to_dict("records"),
+        "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in result.warnings],
+    }
 
 
 def render(result: RunResult, title: str) -> str:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bncredit._checks import list_names
-from bncredit._display import format_level, format_table, format_value
-from bncredit.contagion._regime_network import direct_links
+from bncredit._core.checks import list_names
+from bncredit._core.display import format_level, format_table, format_value
+from bncredit.contagion.internal import direct_links
 from bncredit.errors import ReliabilityWarning
 from bncredit.study import RunResult
 

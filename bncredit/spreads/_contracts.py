@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bncredit._checks import counted, list_names, name_key
-from bncredit._warn import warn
+from bncredit._core.checks import counted, list_names, name_key
+from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads._labels import QUOTE_FIELDS
-from bncredit.spreads._layout import Series
-from bncredit.tables._series import one_a_day
+from bncredit.spreads._layouts import Series
+from bncredit.tables.internal import one_a_day
 
 _TERMS = ("tenor", "tier", "currency", "clause")
 _DEFAULTS = {"tenor": "5Y", "tier": "senior"}

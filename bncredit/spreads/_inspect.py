@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import counted, list_names
-from bncredit._display import Result
+from bncredit._core.checks import counted, list_names
+from bncredit._core.display import Result
 from bncredit.spreads import _quality
 from bncredit.spreads._panel import Panel
 from bncredit.spreads._read import Spreads, read_spreads
@@ -39,7 +39,7 @@ class Inspection(Result):
 
     def plot(self) -> "Figure":
         """A timeline for each issuer that shows where it is quoted, stale or not positive."""
-        from bncredit.spreads._plot import plot_coverage
+        from bncredit.spreads._plots import plot_coverage
 
         return plot_coverage(_quality.trading_days(self.panel.quotes, 0), _STALE)
 

@@ -5,8 +5,7 @@ import unicodedata
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from bncredit.tables._numbers import header_scale
-from bncredit.tables._words import header_key
+from bncredit.tables.internal import header_key, header_scale
 
 MARKET_INDEX = re.compile(r"(?i)itra?xx|itrx|(?<![a-z])cdx(?![a-z])")
 # Fields that give the quote, best first. Bid and ask together rank just after mid.

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bncredit._checks import name_key, unknown_name
-from bncredit._display import Result
+from bncredit._core.checks import name_key, unknown_name
+from bncredit._core.display import Result
 from bncredit.errors import InputError
 from bncredit.spreads._labels import parse_label
-from bncredit.tables._calendar import NO_DAY, iso, number_as_day, parse_date
-from bncredit.tables._words import header_key
+from bncredit.tables.internal import NO_DAY, header_key, iso, number_as_day, parse_date
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -126,7 +125,7 @@ class Panel(Result):
 
     def plot(self, issuers: str | Iterable[str] | None = None) -> "Figure":
         """Each issuer's spreads in a small chart of its own."""
-        from bncredit.spreads._plot import plot_spreads
+        from bncredit.spreads._plots import plot_spreads
 
         return plot_spreads(self.select(issuers).quotes)
 

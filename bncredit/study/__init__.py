@@ -1,22 +1,32 @@
-"""Whole jobs that join the other packages."""
+"""Whole jobs that join the other packages.
 
-from bncredit.study._compare import Comparison, compare
-from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
-from bncredit.study._experiment import Experiment, experiment
-from bncredit.study._learn import learn
-from bncredit.study._run._job import run
-from bncredit.study._run._result import RunResult
-from bncredit.study._stress import (
-    ReverseStress,
-    ScenarioResults,
-    StressMatrix,
-    StressResult,
-    reverse_stress,
-    stress,
-    stress_matrix,
-    stress_scenarios,
-)
-from bncredit.study._uncertainty import RiskRange, risk_range
+The names of `bncredit.scenarios` can be imported from here too.
+"""
+
+from typing import TYPE_CHECKING
+
+from bncredit._core.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from bncredit.scenarios import (
+        ReverseStress,
+        ScenarioResults,
+        StressMatrix,
+        StressResult,
+        reverse_stress,
+        stress,
+        stress_matrix,
+        stress_scenarios,
+    )
+    from bncredit.study._compare import Comparison, compare
+    from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
+    from bncredit.study._experiment import Experiment, experiment
+    from bncredit.study._learn import learn
+    from bncredit.study._risk_range import RiskRange, risk_range
+    from bncredit.study._run import run
+    from bncredit.study._run_result import RunResult
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
     "Comparison",

@@ -4,11 +4,11 @@ import difflib
 
 import pandas as pd
 
-from bncredit._checks import list_names, name_key
-from bncredit._warn import warn
+from bncredit._core.checks import list_names, name_key
+from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import Portfolio, read_portfolio
-from bncredit.losses._read import PortfolioLike
+from bncredit.losses.internal import PortfolioLike
 from bncredit.spreads import Events, Panel
 
 

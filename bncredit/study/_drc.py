@@ -10,17 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_count, list_names
-from bncredit._display import Result
-from bncredit._seeds import Seed, root_seed
-from bncredit._warn import collect_warnings, warn
+from bncredit._core.checks import check_count, list_names
+from bncredit._core.display import Result
+from bncredit._core.seeds import Seed, root_seed
+from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorComparison, FactorModel, compare_factor_models
-from bncredit.factors._fit import KINDS
-from bncredit.factors._market import LABELS, read_groups
+from bncredit.factors.internal import KINDS, LABELS, read_groups
 from bncredit.losses import Portfolio, rating_pd, read_portfolio, simulate
-from bncredit.losses._measures import check_levels
-from bncredit.losses._ratings import PD_FLOOR
+from bncredit.losses.internal import PD_FLOOR, check_levels
 from bncredit.spreads import Panel, clean_spreads
 
 if TYPE_CHECKING:
@@ -35,15 +33,21 @@ _LONGEST_GAP = 100  # days between quotes that still count as history: a quarter
 class DefaultRiskCharge(Result):
     """One-year default losses by `book` and factor `model`, in the units of the exposures.
 
-    Attributes:
-        charge: The 99.9% VaR as `value`, with its Monte Carlo `std_error` and 95% interval
-            `lower` to `upper`; its `share` of the book's long exposure (NaN if it has none); and
-            the 99.9% ES as `es`, which unlike the VaR does not move in steps of one default.
-        risk: The mean, and VaR and ES at every level, as in `LossResult.risk`.
-        comparison: The models, their R-squared and their correlation errors, on the issuers and
-            labels of all books together. A book's betas are in it only if there is no other book.
-        books: The portfolios as simulated, with PDs floored and names as in the spreads.
-        models: The factor models that each book was simulated under, by book and kind.
+    Attributes
+    ----------
+    charge
+        The 99.9% VaR as `value`, with its Monte Carlo `std_error` and 95% interval `lower` to
+        `upper`; its `share` of the book's long exposure (NaN if it has none); and the 99.9% ES as
+        `es`, which unlike the VaR does not move in steps of one default.
+    risk
+        The mean, and VaR and ES at every level, as in `LossResult.risk`.
+    comparison
+        The models, their R-squared and their correlation errors, on the issuers and labels of all
+        books together. A book's betas are in it only if there is no other book.
+    books
+        The portfolios as simulated, with PDs floored and names as in the spreads.
+    models
+        The factor models that each book was simulated under, by book and kind.
     """
 
     charge: pd.DataFrame
@@ -58,7 +62,7 @@ class DefaultRiskCharge(Result):
 
     def plot(self) -> "Figure":
         """Each book's loss quantiles under each model."""
-        from bncredit.study._drc_plot import plot_quantiles
+        from bncredit.study._plots import plot_quantiles
 
         return plot_quantiles(self)
 
@@ -81,14 +85,21 @@ def default_risk_charge(
 
     Each book has the charge that it would have alone: another's betas and labels do not move it.
 
-    Args:
-        spreads: Files, a DataFrame or a Panel of the whole market, not only the books' issuers.
-        portfolio: One book, a list of them, or a dict of them by name. PDs are floored at 3 bp.
-            Without one, two illustrative books of BBB names stand in, with a warning.
-        groups: `issuer` with `region` and `sector`, to add to what the books say.
-        factor_models: Some of `factors.FACTOR_KINDS`; by default all that the labels allow.
-        frequency, min_group, noise: As in `factors.fit_factor_model`.
-        scenarios, levels, importance_sampling: As in `losses.simulate`. 99.9% is always a level.
+    Parameters
+    ----------
+    spreads
+        Files, a DataFrame or a Panel of the whole market, not only the books' issuers.
+    portfolio
+        One book, a list of them, or a dict of them by name. PDs are floored at 3 bp. Without one,
+        two illustrative books of BBB names stand in, with a warning.
+    groups
+        `issuer` with `region` and `sector`, to add to what the books say.
+    factor_models
+        Some of `factors.FACTOR_KINDS`; by default all that the labels allow.
+    frequency, min_group, noise
+        As in `factors.fit_factor_model`.
+    scenarios, levels, importance_sampling
+        As in `losses.simulate`. 99.9% is always a level.
     """
     levels = check_levels(sorted({*check_levels(levels), CHARGE_LEVEL}))
     scenarios, root = check_count("scenarios", scenarios), root_seed(seed)

@@ -1,26 +1,34 @@
 """From spreads to a network whose file says how it was made."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable
 from datetime import date
-from typing import Any
+from os import PathLike
+from typing import Any, TypeAlias
 
 import pandas as pd
 
-from bncredit._checks import check_choice, list_names
-from bncredit._seeds import Seed, root_seed
-from bncredit._warn import collect_warnings, warn
-from bncredit.bayesnet import BayesianNetwork
+from bncredit._core.checks import check_choice, list_names, name_key, unknown_name
+from bncredit._core.seeds import Seed, root_seed
+from bncredit._core.warnings import collect_warnings, warn
+from bncredit.bayesnet import BayesianNetwork, Dag, load_network
+from bncredit.bayesnet.internal import names_a_network
 from bncredit.contagion import NetworkEstimator, RegimeNetwork
-from bncredit.contagion._protocol import check_events
-from bncredit.errors import InputError, ReliabilityWarning
+from bncredit.contagion.internal import check_events
+from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Events, Panel, find_drawups
-from bncredit.spreads._drawups import with_every_issuer
-from bncredit.spreads._notes import COMMON_DAYS
-from bncredit.spreads._read import Spreads
-from bncredit.study._learn_arcs import KINDS, Arcs, arcs_among, read_arcs
+from bncredit.spreads.internal import COMMON_DAYS, Spreads, with_every_issuer
+from bncredit.tables import read_table
 
 PUBLISHED, REGIME = "bayesian-network", "regime-network"
 MIN_DAYS = 30
 FEW_DRAWUPS = 10
+Arc: TypeAlias = tuple[str, str]
+Arcs: TypeAlias = str | PathLike[str] | pd.DataFrame | Dag | BayesianNetwork | Iterable[Arc] | None
+KINDS = ("required", "forbidden", "start_arcs")
+# What the word "any" becomes. Users cannot write *, which the table reader takes for a blank.
+_ANY = "*"
 
 
 def learn(
@@ -50,20 +58,28 @@ def learn(
 
     Its `metadata` holds the settings, the dates and the vendor's labels.
 
-    Args:
-        spreads: Whatever `find_drawups` takes, or the events that it returned. To choose dates or
-            issuers, pass `read_spreads(path, start=..., issuers=...)`.
-        estimator: bayesian-network is the published method. It leaves out, with a warning, the days
-            on which any issuer has no quote. regime-network adds a hidden market state and learns
-            from every quote; of the options below it takes `replicates` and `block`.
-        replicates: Bootstrap replicates; 0 is one search on all days.
-        required, forbidden, start_arcs: A file or DataFrame of `from` and `to`, a list of pairs, or
-            a network or its file. In `forbidden`, "any" stands for every issuer.
-        cpt: How the tables are estimated: dirichlet or maximum-likelihood.
-        lag_encoding: published, or own, where state 0.5 does not depend on other issuers.
-        drawup_options: Those of `find_drawups`, such as `window`, `lag` and `market`.
-
     The other arguments are those of `bayesnet.learn_structure` and `bootstrap_structure`.
+
+    Parameters
+    ----------
+    spreads
+        Whatever `find_drawups` takes, or the events that it returned. To choose dates or issuers,
+        pass `read_spreads(path, start=..., issuers=...)`.
+    estimator
+        bayesian-network is the published method. It leaves out, with a warning, the days on which
+        any issuer has no quote. regime-network adds a hidden market state and learns from every
+        quote; of the options below it takes `replicates` and `block`.
+    replicates
+        Bootstrap replicates; 0 is one search on all days.
+    required, forbidden, start_arcs
+        A file or DataFrame of `from` and `to`, a list of pairs, or a network or its file. In
+        `forbidden`, "any" stands for every issuer.
+    cpt
+        How the tables are estimated: dirichlet or maximum-likelihood.
+    lag_encoding
+        published, or own, where state 0.5 does not depend on other issuers.
+    drawup_options
+        Those of `find_drawups`, such as `window`, `lag` and `market`.
     """
     if isinstance(spreads, Events) and drawup_options:
         raise InputError(f"{list_names(drawup_options)} cannot apply to events already found")
@@ -204,3 +220,62 @@ def _check_drawups(events: Events, used: pd.DataFrame) -> None:
 
 def _day(label: object) -> str:
     return f"{label:%Y-%m-%d}" if isinstance(label, date) else str(label)
+
+
+def read_arcs(arcs: Arcs, panel: Panel, kind: str) -> list[Arc]:
+    """The arcs under the names of the panel as it was read. A forbidden one may end at any."""
+    whole, pairs = panel._whole or panel, _pairs(arcs, kind)
+    names = whole.match({name: None for pair in pairs for name in pair})
+    if kind == "forbidden":
+        names = {name: _ANY for pair in pairs for name in pair if name_key(name) == "any"} | names
+    for pair in pairs:
+        for name in pair:
+            if name not in names:
+                raise InputError(f"in {kind}: {unknown_name(name, whole.issuers, 'issuer')}")
+    return [(names[parent], names[child]) for parent, child in pairs]
+
+
+def arcs_among(arcs: list[Arc], issuers: list[str], kind: str) -> list[Arc]:
+    """The arcs that concern the issuers which remain, with any spelt out."""
+    ends = {name: [name] for name in issuers} | {_ANY: issuers}
+    gone = list_names(dict.fromkeys(name for arc in arcs for name in arc if name not in ends))
+    if any(name not in ends for arc in arcs for name in arc):
+        if kind == "required":
+            raise InputError(
+                f"required arcs must join issuers that are in the sample; {gone} is not. "
+                "Use --keep NAME, or drop those arcs"
+            )
+        if kind == "start_arcs":
+            warn(DataWarning(f"starting arcs at {gone} are not used: not in the sample"))
+    return [
+        (parent, child)
+        for first, second in arcs
+        for parent in ends.get(first, ())
+        for child in ends.get(second, ())
+        if parent != child or _ANY not in (first, second)
+    ]
+
+
+def _pairs(arcs: Arcs, kind: str) -> list[Arc]:
+    if isinstance(arcs, str | PathLike) and names_a_network(arcs):
+        arcs = load_network(arcs)
+    if isinstance(arcs, BayesianNetwork):
+        arcs = arcs.dag
+    if isinstance(arcs, Dag):
+        return list(arcs.arcs)
+    if isinstance(arcs, str | PathLike | pd.DataFrame):
+        table = read_table(
+            arcs,
+            required=("from", "to"),
+            aliases={"from": ("parent", "source"), "to": ("child", "target")},
+            what=f"table of {kind.removesuffix('_arcs')} arcs",
+        )[["from", "to"]]
+        if len(blank := table.index[table.isna().any(axis=1)]):
+            hint = "; write any for every issuer" if kind == "forbidden" else ""
+            raise InputError(f"in {kind}, row {blank[0]}: an arc must have both from and to{hint}")
+        return list(zip(table["from"], table["to"], strict=True))
+    pairs = [] if arcs is None else list(arcs)
+    for pair in pairs:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise InputError(f"{kind} must be a table or (from, to) pairs; got {pair!r}")
+    return [(str(parent), str(child)) for parent, child in pairs]

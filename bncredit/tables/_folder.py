@@ -17,8 +17,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from bncredit._checks import list_names
-from bncredit._warn import warn
+from bncredit._core.checks import list_names
+from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.tables._write import _flush, _is_input, _naming, _refuse_input, _write
 
@@ -44,10 +44,12 @@ _MARK_TEXT = (
 def write_folder(path: str | os.PathLike[str], files: Files, *, result: str | None = None) -> None:
     """Write several files into a folder, all or none. Writers to one folder take turns.
 
-    Args:
-        result: The kind of result that the files make up, such as "simulate". An earlier result
-            of this kind, or one that would lose a file to this one, is removed whole. Without it,
-            the files are merely added. Files that no result wrote are left alone either way.
+    Parameters
+    ----------
+    result
+        The kind of result that the files make up, such as "simulate". An earlier result of this
+        kind, or one that would lose a file to this one, is removed whole. Without it, the files are
+        merely added. Files that no result wrote are left alone either way.
     """
     write_result(path, files, result, {})
 

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bncredit._checks import check_choice, file_key
+from bncredit._core.checks import check_choice, file_key
 from bncredit.errors import InputError
 
 Sheets = str | int | Sequence[str | int] | None

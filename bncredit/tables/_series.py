@@ -7,20 +7,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bncredit._checks import check_choice, list_names, name_key
-from bncredit._warn import warn
+from bncredit._core import limits
+from bncredit._core.checks import check_choice, list_names, name_key
+from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
-from bncredit.tables import _limits
-from bncredit.tables._calendar import NO_DAY, iso
-from bncredit.tables._date_columns import DATE_HEADER
-from bncredit.tables._dated import Dated, find_dated
-from bncredit.tables._dates import as_index
-from bncredit.tables._error_cells import refuse_errors, warn_of_errors
-from bncredit.tables._grid import Grid
+from bncredit.tables._cells import (
+    BLANK,
+    NO_DAY,
+    NUMBER,
+    TEXT,
+    Grid,
+    header_key,
+    header_scale,
+    iso,
+    read_numbers,
+    unit_scale,
+)
+from bncredit.tables._dates import DATE_HEADER, Dated, as_index, find_dated
 from bncredit.tables._load import Source, load, one_sheet
-from bncredit.tables._numbers import header_scale, read_numbers, unit_scale
 from bncredit.tables._options import Options, Sheets, make_options
-from bncredit.tables._words import BLANK, NUMBER, TEXT, header_key
+from bncredit.tables._workbooks import refuse_errors, warn_of_errors
 
 DUPLICATES = ("error", "first", "last", "mean")
 _LEVELS = ("returns?|ret", "mid", "close|closingprice", "(px)?last|price|rate|value|level")
@@ -180,7 +186,7 @@ def join_series(
     names: Sequence[str], series: Sequence[tuple[np.ndarray, np.ndarray]], where: str
 ) -> pd.DataFrame:
     """Join sorted series on the days that any of them has."""
-    _limits.check_limit(where, len(names), _limits.ISSUERS, "names")
+    limits.check_size(where, len(names), limits.ISSUERS, "names")
     known = set(names)
     if dotted := [name for name in names if name.endswith(".") and name[:-1] in known]:
         warn(
@@ -195,8 +201,8 @@ def join_series(
     for days, _ in series:
         present[days - first] = True
     size = int(present.sum())
-    _limits.check_limit(where, size, _limits.DAYS, "days")
-    _limits.check_limit(where, size * len(names), _limits.CELLS, "cells")
+    limits.check_size(where, size, limits.DAYS, "days")
+    limits.check_size(where, size * len(names), limits.CELLS, "cells")
     position = np.cumsum(present) - 1
     table = np.full((len(names), size), np.nan)
     for column, (days, values) in zip(table, series, strict=True):

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bncredit.bayesnet import BayesianNetwork, Dag, learn_network, load_network
-from bncredit.bayesnet._families import families_of, network_from_families
+from bncredit.bayesnet._formats._reading import families_of, network_from_families
 from bncredit.errors import DataWarning, InputError
 from tests.bayesnet import plain
 

@@ -14,8 +14,8 @@ from bncredit.contagion import (
     NetworkEstimator,
     PairwiseFrequency,
     PooledNetworks,
-    _network,
-    _regimes,
+    _mixtures,
+    _networks,
 )
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
@@ -73,7 +73,7 @@ def test_a_pool_too_dense_for_exact_queries_is_sampled_and_says_so(events, monke
     pool = PooledNetworks(networks=12).fit(events)
     cases = [events.issuers[:1], events.issuers[1:4], events.issuers[:5]]
     exact = [pool.predict(sources) for sources in cases]
-    monkeypatch.setattr(_network, "_POOLED_CELLS", 2)
+    monkeypatch.setattr(_networks, "_POOLED_CELLS", 2)
     with pytest.warns(ReliabilityWarning, match="too dense for exact queries"):
         sampled = [pool.predict(sources) for sources in cases]
     assert 0 < np.abs(np.subtract(sampled, exact)).max() < 0.05
@@ -160,6 +160,6 @@ def test_a_blend_of_the_raw_frequency_alone_is_that_frequency(events):
 
 
 def test_running_out_of_steps_is_not_convergence(events, monkeypatch):
-    monkeypatch.setattr(_regimes, "MOST_STEPS", 3)
+    monkeypatch.setattr(_mixtures, "MOST_STEPS", 3)
     with pytest.warns(ReliabilityWarning, match="EM did not converge"):
         assert not LatentRegime(states=4).fit(events).converged_

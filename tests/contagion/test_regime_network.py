@@ -10,7 +10,7 @@ from bncredit.contagion import (
     CountryRank,
     PairwiseFrequency,
     RegimeNetwork,
-    _regimes,
+    _mixtures,
     gamma_intervals,
 )
 from bncredit.datasets import synthetic_market
@@ -64,9 +64,9 @@ def test_gammas_and_their_parts_equal_enumeration(small):
 
 def test_the_kernels_equal_a_plain_e_step(small):
     fitted, events = small._mixtures[1], small.events_
-    codes = _regimes.day_codes(events.drawups.to_numpy(), events.follows.to_numpy())
+    codes = _mixtures.day_codes(events.drawups.to_numpy(), events.follows.to_numpy())
     logs = np.tile(np.log(fitted.shares), (len(codes), 1))
-    for day, j in zip(*np.nonzero(codes != _regimes.MISSING), strict=True):
+    for day, j in zip(*np.nonzero(codes != _mixtures.MISSING), strict=True):
         first, second = (codes[day, p] if p >= 0 else 0 for p in fitted.parents[j])
         logs[day] += np.log(fitted.tables[j, first, second, codes[day, j]])
     for start, stop in itertools.pairwise(fitted.bounds):
@@ -91,9 +91,9 @@ def test_the_network_has_the_fitted_tables_whatever_the_parents_order(order):
 def test_a_wide_market_does_not_underflow():
     drawups = pd.DataFrame(np.random.default_rng(0).random((60, 1500)) < 0.1).astype(int)
     events = Events.from_drawups(drawups)
-    codes = _regimes.day_codes(events.drawups.to_numpy(), events.follows.to_numpy())
-    start = _regimes.start_from(codes, (2,), np.eye(2)[np.arange(60) % 2])
-    fitted = _regimes.fit_mixtures(codes, start, _regimes.Priors((2.0, 2.0)), 1e-3)
+    codes = _mixtures.day_codes(events.drawups.to_numpy(), events.follows.to_numpy())
+    start = _mixtures.start_from(codes, (2,), np.eye(2)[np.arange(60) % 2])
+    fitted = _mixtures.fit_mixtures(codes, start, _mixtures.Priors((2.0, 2.0)), 1e-3)
     np.testing.assert_allclose(fitted.membership.sum(axis=1), 1)
 
 
@@ -153,7 +153,7 @@ def test_problems_are_named(small, monkeypatch):
     quiet = Events.from_drawups(events.drawups.assign(QUIET=0))
     with pytest.raises(InputError, match="QUIET has no drawups"):
         RegimeNetwork(replicates=0).fit(quiet).predict("QUIET")
-    monkeypatch.setattr(_regimes, "MOST_STEPS", 1)
+    monkeypatch.setattr(_mixtures, "MOST_STEPS", 1)
     with pytest.warns(ReliabilityWarning, match="EM did not converge within 1 step"):
         assert not RegimeNetwork(replicates=0).fit(events).converged_
 

@@ -97,7 +97,7 @@ def test_blocks_keep_the_dependence_between_days():
 @pytest.mark.parametrize("function", [placebo, gamma_intervals])
 def test_refits_depend_on_the_seed_alone(function, events, monkeypatch):
     # Refits this quick would otherwise stay on one thread.
-    monkeypatch.setattr("bncredit.contagion._refits._QUICK_SECONDS", 0)
+    monkeypatch.setattr("bncredit.contagion._uncertainty._QUICK_SECONDS", 0)
     estimator, found = NetworkEstimator(replicates=3), []
     for jobs, seed in ((1, 0), (3, 0), (1, 1)):
         with bncredit.workers(jobs):

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
-from bncredit._parallel import workers
+from bncredit._core.tasks import workers
 from bncredit.counterparty import RateModel, backtest_rate_model, fit_rate_model, read_rates
-from bncredit.counterparty._distances import distances
-from bncredit.counterparty._model import to_regimes
+from bncredit.counterparty._backtest import distances
+from bncredit.counterparty._rate_model import to_regimes
 from bncredit.datasets import ecb_rates, synthetic_rates
 from bncredit.errors import ConvergenceError, InputError, ReliabilityWarning
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bncredit._parallel import workers
+from bncredit._core.tasks import workers
 from bncredit.counterparty import RateModel, fit_rate_model, read_rates
-from bncredit.counterparty._model import to_regimes
+from bncredit.counterparty._rate_model import to_regimes
 from bncredit.datasets import synthetic_rates
 from bncredit.errors import (
     ConvergenceError,
@@ -119,7 +119,7 @@ def test_repeated_quotes_collapse_a_state_which_is_an_error(rates):
 
 
 def test_running_out_of_iterations_is_not_convergence(rates, monkeypatch):
-    monkeypatch.setattr("bncredit.counterparty._estimate.MOST_ITERATIONS", 3)
+    monkeypatch.setattr("bncredit.counterparty._fit.MOST_ITERATIONS", 3)
     with pytest.raises(ConvergenceError):
         fit_rate_model(rates, states=2)
 

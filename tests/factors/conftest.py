@@ -1,6 +1,6 @@
 import pytest
 
-from bncredit._warn import collect_warnings
+from bncredit._core.warnings import collect_warnings
 from bncredit.datasets import synthetic_communities
 
 

@@ -8,8 +8,7 @@ from bncredit import workers
 from bncredit.datasets import synthetic_communities
 from bncredit.errors import InputError
 from bncredit.factors import find_communities, variation_of_information
-from bncredit.factors._louvain import louvain
-from bncredit.factors._spectrum import marchenko_pastur_bounds
+from bncredit.factors._partition import louvain, marchenko_pastur_bounds
 from tests.factors import plain
 
 

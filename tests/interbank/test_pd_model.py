@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import sqrtm
 
 from bncredit import workers
-from bncredit._seeds import stream
+from bncredit._core.seeds import stream
 from bncredit.datasets import synthetic_banks
 from bncredit.errors import AdjustmentWarning, InputError
 from bncredit.interbank import PDModel, read_banking_system, two_bank_chain

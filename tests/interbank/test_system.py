@@ -16,7 +16,7 @@ from bncredit.errors import (
     ReliabilityWarning,
 )
 from bncredit.interbank import analyse_interbank, read_banking_system
-from bncredit.interbank._reconstruct import maximum_entropy_network, sparse_network
+from bncredit.interbank._system import maximum_entropy_network, sparse_network
 
 BANKS, LOANS = synthetic_banks()
 
@@ -63,7 +63,7 @@ def test_maximum_entropy_equals_a_general_optimiser():
 
 
 def test_maximum_entropy_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr("bncredit.interbank._reconstruct.MOST_SWEEPS", 100)
+    monkeypatch.setattr("bncredit.interbank._system.MOST_SWEEPS", 100)
     with pytest.raises(ConvergenceError, match="party to almost every loan"):
         read_banking_system(
             totals([10, 5, 5.001], [10, 5.001, 5]), reconstruction="maximum-entropy"
@@ -71,7 +71,7 @@ def test_maximum_entropy_that_does_not_converge_is_an_error(monkeypatch):
 
 
 def test_a_sparse_ensemble_does_without_a_comparison_that_fails(monkeypatch):
-    monkeypatch.setattr("bncredit.interbank._reconstruct.MOST_SWEEPS", 100)
+    monkeypatch.setattr("bncredit.interbank._system.MOST_SWEEPS", 100)
     with pytest.warns(ReliabilityWarning, match="left out the comparison"):
         banks = totals([10, 5, 5.001], [10, 5.001, 5])
         result = analyse_interbank(banks, scenarios=500, levels=[0.9])

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
-from bncredit._parallel import workers
+from bncredit._core.tasks import workers
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
-from bncredit.losses import TwoThreshold, _cells, _thinning, risk_table, simulate
+from bncredit.losses import TwoThreshold, _kernels, _thinning, risk_table, simulate
 from tests.losses import plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
@@ -30,8 +30,8 @@ def pool(names, **columns):
 def test_tables_and_hazard_bound_against_scipy():
     probits = np.linspace(-6, 8.9, 4001)
     hazards = -special.log_ndtr(-probits)
-    for table, exact in ((_cells.CDF, special.ndtr(probits)), (_cells.HAZARD, hazards)):
-        assert [_cells.look_up.py_func(table, t) for t in probits] == pytest.approx(
+    for table, exact in ((_kernels.CDF, special.ndtr(probits)), (_kernels.HAZARD, hazards)):
+        assert [_kernels.look_up.py_func(table, t) for t in probits] == pytest.approx(
             exact, rel=2e-8, abs=0
         )
     probits = np.linspace(-9, 9, 4001)

@@ -4,7 +4,7 @@ from scipy import stats
 
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.losses import expected_shortfall, risk_table, value_at_risk
-from bncredit.losses._distribution import Distribution
+from bncredit.losses._measures import Distribution
 from tests.losses import plain
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from bncredit._normal import bivariate_normal_cdf
+from bncredit._core.normal import bivariate_normal_cdf
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses import TwoThreshold, read_portfolio, simulate

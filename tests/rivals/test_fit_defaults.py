@@ -136,7 +136,7 @@ def test_infected_firms_that_all_follow_have_no_finite_factor():
 
 
 def test_running_out_of_iterations_is_not_convergence(monkeypatch):
-    monkeypatch.setattr("bncredit.losses._rivals._likelihood.MAX_ITERATIONS", 2)
+    monkeypatch.setattr("bncredit.rivals._likelihood.MAX_ITERATIONS", 2)
     with pytest.raises(ConvergenceError, match="did not converge"):
         fit_defaults(COUNTS)
 

@@ -5,12 +5,12 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from bncredit import read_spreads, workers
-from bncredit._normal import bivariate_normal_cdf
+from bncredit._core.normal import bivariate_normal_cdf
 from bncredit.datasets import synthetic_pd_history
 from bncredit.errors import ConvergenceError, DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
 from bncredit.losses import Structural, fit_structural, implied_pds, simulate
-from bncredit.losses._rivals._moments import Efficient
+from bncredit.rivals._structural_weights import Efficient
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.ReliabilityWarning")
 
@@ -180,6 +180,6 @@ def test_bad_input_is_an_error(options, message):
 
 
 def test_running_out_of_evaluations_is_not_convergence(monkeypatch):
-    monkeypatch.setattr("bncredit.losses._rivals._weight_search.MAX_EVALUATIONS", 1)
+    monkeypatch.setattr("bncredit.rivals._structural_weights.MAX_EVALUATIONS", 1)
     with pytest.raises(ConvergenceError, match="weights of Child 4 did not converge"):
         quick()

@@ -5,11 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
-from bncredit._normal import bivariate_normal_cdf
+from bncredit._core.normal import bivariate_normal_cdf
 from bncredit.errors import InputError
 from bncredit.factors import FactorModel
 from bncredit.losses import Structural, simulate
-from bncredit.losses._rivals._structural_values import Blend
+from bncredit.rivals._structural import Blend
 from tests.rivals.plain import book, rates
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 
-from bncredit._warn import collect_warnings
+from bncredit._core.warnings import collect_warnings
 from bncredit.spreads import read_spreads
 
 NAMES = ["ARDEN", "BOREAL", "CORVO"]

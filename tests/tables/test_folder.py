@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from bncredit._warn import collect_warnings
+from bncredit._core.warnings import collect_warnings
 from bncredit.errors import InputError
 from bncredit.tables import _folder, write_folder
 from bncredit.tables._folder import MARK, RECORD, mend_folder

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from bncredit.tables._formats import as_named
+from bncredit.tables._write import as_named
 
 
 def test_latex_is_a_booktabs_table_with_its_text_escaped():

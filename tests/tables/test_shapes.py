@@ -10,9 +10,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from bncredit._core import limits
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads import read_spreads
-from bncredit.tables import _limits, read_matrix, read_series, read_table
+from bncredit.tables import read_matrix, read_series, read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.DataWarning")
 BOOK = {"issuer": ["Arden", "Total"], "exposure": [1e6, -2500.5], "lgd": [0.45, 0.6]}
@@ -126,13 +127,13 @@ def test_series(file, content):
 @pytest.mark.parametrize("limit", ["FILE_BYTES", "CELLS", "COLUMNS", "ISSUERS", "DAYS"])
 def test_limits(file, monkeypatch, limit):
     path = file("date,A,B,C\n" + "".join(f"2021-03-{day},85,95,99\n" for day in (15, 16, 17)))
-    monkeypatch.setattr(_limits, limit, 2)
+    monkeypatch.setattr(limits, limit, 2)
     with pytest.raises(InputError, match="too large.*the limit is 2"):
         read_spreads(path)
 
 
 def test_packed_files_are_refused_before_they_are_parsed(file, monkeypatch):
-    monkeypatch.setattr(_limits, "UNPACKED_BYTES", 100_000)
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", 100_000)
     packed = [gzip.compress(b"0" * 200_000)]
     for name in ("xl/sharedStrings.xml", "quotes.csv"):
         with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:

@@ -3,11 +3,16 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from bncredit.bayesnet._families import Family, families_of, network_from_families, undo_rounding
 from bncredit.bayesnet._formats import _bif, _graphs, _net, _uai, _xml
 from bncredit.bayesnet._formats import _portable as spell
-from bncredit.bayesnet._formats._reading import Draft
-from bncredit.bayesnet._json import from_json, to_json
+from bncredit.bayesnet._formats._json import from_json, to_json
+from bncredit.bayesnet._formats._reading import (
+    Draft,
+    Family,
+    families_of,
+    network_from_families,
+    undo_rounding,
+)
 from bncredit.bayesnet._network import BayesianNetwork
 
 

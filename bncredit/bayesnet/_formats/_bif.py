@@ -18,12 +18,12 @@ from itertools import islice, product
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._checks import counted, list_names
-from bncredit.bayesnet._families import Family
+from bncredit._core.checks import counted, list_names
 from bncredit.bayesnet._formats._reading import (
     HIDDEN,
     STRING,
     Draft,
+    Family,
     Scanner,
     check_size,
     marks_hidden,

@@ -12,11 +12,11 @@ import re
 from collections.abc import Collection
 from itertools import pairwise
 
-from bncredit.bayesnet._families import Family
 from bncredit.bayesnet._formats._reading import (
     HIDDEN,
     STRING,
     Draft,
+    Family,
     Scanner,
     check_size,
     marks_hidden,

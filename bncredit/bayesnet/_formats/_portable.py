@@ -5,9 +5,9 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from urllib.parse import quote, unquote
 
-from bncredit._checks import list_names
-from bncredit._warn import warn
-from bncredit.bayesnet._families import Family
+from bncredit._core.checks import list_names
+from bncredit._core.warnings import warn
+from bncredit.bayesnet._formats._reading import Family
 from bncredit.errors import DataWarning
 
 # What a format makes of a name. None stands for its position.

@@ -12,10 +12,10 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit.bayesnet._families import Family
 from bncredit.bayesnet._formats._reading import (
     HIDDEN,
     Draft,
+    Family,
     check_size,
     numbers,
     spelt,

@@ -9,11 +9,11 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from bncredit._checks import list_names
-from bncredit.bayesnet._families import Family
+from bncredit._core.checks import list_names
 from bncredit.bayesnet._formats._reading import (
     HIDDEN,
     Draft,
+    Family,
     check_size,
     marks_hidden,
     not_chance,

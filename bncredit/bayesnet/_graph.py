@@ -1,0 +1,199 @@
+"""A directed acyclic graph over named nodes."""
+
+import heapq
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._core.checks import list_names, resolve_names
+from bncredit._core.display import Result
+from bncredit.bayesnet._equivalence import COMPELLED, mark_reversible
+from bncredit.errors import InputError
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from matplotlib.figure import Figure
+
+
+class HasDag(Protocol):
+    """A network or a bootstrap result, which stands for its graph."""
+
+    @property
+    def dag(self) -> "Dag": ...
+
+
+Arcs: TypeAlias = "Dag | HasDag | pd.DataFrame | Iterable[tuple[str, str]]"
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Dag(Result):
+    """A directed acyclic graph. Two are equal if their nodes, in order, and their arcs are.
+
+    Parameters
+    ----------
+    nodes
+        The names.
+    arcs
+        (from, to) pairs, or a table with those two columns. They are kept in node order.
+    """
+
+    nodes: tuple[str, ...]
+    arcs: tuple[tuple[str, str], ...]
+
+    def __init__(self, nodes: Iterable[str], arcs: Arcs = ()) -> None:
+        names = tuple(str(node) for node in nodes)
+        if len(set(names)) < len(names):
+            repeated = dict.fromkeys(name for name in names if names.count(name) > 1)
+            raise InputError(f"nodes must be distinct; got {list_names(repeated)} more than once")
+        pairs = sorted(set(arc_positions(arcs, names)))
+        object.__setattr__(self, "nodes", names)
+        object.__setattr__(self, "arcs", tuple((names[a], names[b]) for a, b in pairs))
+        if len(self._order) < len(names):
+            import networkx as nx
+
+            cycle = [parent for parent, _ in nx.find_cycle(nx.DiGraph(self.arcs))]
+            raise InputError(f"arcs must not form a cycle; got {' -> '.join([*cycle, cycle[0]])}")
+
+    def parents(self, node: str) -> tuple[str, ...]:
+        """The nodes with an arc to `node`, in node order."""
+        return tuple(self.nodes[parent] for parent in self._parents[self._position(node)])
+
+    def children(self, node: str) -> tuple[str, ...]:
+        """The nodes with an arc from `node`, in node order."""
+        name = self.nodes[self._position(node)]
+        return tuple(child for parent, child in self.arcs if parent == name)
+
+    def markov_blanket(self, node: str) -> tuple[str, ...]:
+        """The parents, children and children's other parents, given which `node` stands alone."""
+        own = self._position(node)
+        families = ((*parents, child) for child, parents in enumerate(self._parents))
+        members = {member for family in families if own in family for member in family}
+        return tuple(self.nodes[member] for member in sorted(members - {own}))
+
+    def equivalence_class(self) -> pd.DataFrame:
+        """The arcs as `from`, `to`, `directed`.
+
+        `directed` is False for an arc that points the other way in another graph with the same
+        independences, so that no data can tell its direction.
+        """
+        marks, index = self._marks(), self._index
+        directed = [marks[index[child], index[parent]] == COMPELLED for parent, child in self.arcs]
+        return self.summary().assign(directed=np.array(directed, dtype=bool))
+
+    def summary(self) -> pd.DataFrame:
+        """The arcs as `from`, `to`."""
+        return pd.DataFrame(list(self.arcs), columns=["from", "to"])
+
+    def to_networkx(self) -> "nx.DiGraph":
+        """The same graph for NetworkX."""
+        import networkx as nx
+
+        graph = nx.DiGraph()
+        graph.add_nodes_from(self.nodes)
+        graph.add_edges_from(self.arcs)
+        return graph
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the graph as .graphml or .dot, by the suffix."""
+        from bncredit.bayesnet._files import save_graph
+
+        save_graph(self.nodes, self.summary(), path)
+
+    def plot(
+        self,
+        *,
+        values: "Mapping[str, float] | pd.Series | None" = None,
+        sources: str | Collection[str] = (),
+        value_label: str = "Probability",
+        title: str = "",
+    ) -> "Figure":
+        """Draw the graph, with nodes coloured by `values` (0 to 1) and `sources` dark."""
+        from bncredit.bayesnet._plots import plot_edges
+
+        return plot_edges(self.nodes, self.summary(), values, sources, value_label, title)
+
+    def _position(self, node: str) -> int:
+        return position_of(node, self._index)
+
+    def _matrix(self) -> NDArray[np.int8]:
+        """1 at [child, parent] for each arc."""
+        matrix = np.zeros((len(self.nodes),) * 2, dtype=np.int8)
+        for child, parents in enumerate(self._parents):
+            matrix[child, list(parents)] = 1
+        return matrix
+
+    def _marks(self) -> NDArray[np.int8]:
+        """COMPELLED or REVERSIBLE at [child, parent] for each arc."""
+        marks = self._matrix()
+        mark_reversible(marks, *np.empty((2, len(marks)), dtype=np.int64))
+        return marks
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {node: position for position, node in enumerate(self.nodes)}
+
+    @cached_property
+    def _parents(self) -> tuple[tuple[int, ...], ...]:
+        parents: list[list[int]] = [[] for _ in self.nodes]
+        for parent, child in self.arcs:
+            parents[self._index[child]].append(self._index[parent])
+        return tuple(map(tuple, parents))
+
+    @cached_property
+    def _order(self) -> list[int]:
+        waiting = [len(parents) for parents in self._parents]
+        children: list[list[int]] = [[] for _ in self.nodes]
+        for child, parents in enumerate(self._parents):
+            for parent in parents:
+                children[parent].append(child)
+        ready, order = [node for node, count in enumerate(waiting) if not count], []
+        while ready:
+            order.append(heapq.heappop(ready))
+            for child in children[order[-1]]:
+                waiting[child] -= 1
+                if not waiting[child]:
+                    heapq.heappush(ready, child)
+        return order
+
+
+def position_of(node: object, index: Mapping[str, int]) -> int:
+    """Where a name that a user gave stands among the nodes."""
+    name = str(node)
+    return index[name if name in index else resolve_names(name, index, "name")[0]]
+
+
+def dag_in(structure: object) -> Dag | None:
+    """The graph of a Dag, a network or a bootstrap result."""
+    dag = getattr(structure, "dag", structure)
+    return dag if isinstance(dag, Dag) else None
+
+
+def arc_positions(arcs: Any, nodes: tuple[str, ...], what: str = "arcs") -> list[tuple[int, int]]:
+    """(parent, child) positions for a Dag, a table with `from` and `to`, or pairs of names."""
+    if dag := dag_in(arcs):
+        arcs = dag.arcs
+    elif isinstance(arcs, pd.DataFrame):
+        if not {"from", "to"} <= set(arcs.columns):
+            raise InputError(f"{what} must have columns from and to; got {list_names(arcs)}")
+        arcs = zip(arcs["from"], arcs["to"], strict=True)
+    elif isinstance(arcs, str) or not isinstance(arcs, Iterable):
+        raise InputError(f"{what} must be (from, to) pairs; got {arcs!r}")
+    index = {node: position for position, node in enumerate(nodes)}
+    pairs = []
+    for arc in arcs:
+        if not isinstance(arc, tuple | list | np.ndarray) or len(arc) != 2:
+            raise InputError(f"{what} must be (from, to) pairs; got {arc!r}")
+        pairs.append((position_of(arc[0], index), position_of(arc[1], index)))
+    return pairs
+
+
+def dag_from_positions(nodes: tuple[str, ...], parents: NDArray, children: NDArray) -> Dag:
+    """The graph with an arc from each of `parents` to the matching one of `children`."""
+    pairs = zip(parents.tolist(), children.tolist(), strict=True)
+    return Dag(nodes, [(nodes[parent], nodes[child]) for parent, child in pairs])

@@ -1,0 +1,136 @@
+"""`simulate` and `sensitivity`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bncredit._core.checks import counted
+from bncredit.cli._options import (
+    LoadingsOption,
+    LossOptions,
+    OutOption,
+    PortfolioArgument,
+    SeedOption,
+    TableOptions,
+    ToOption,
+    WorkerOptions,
+    factor_model_from,
+)
+from bncredit.cli._output import say, show, write_together
+
+if TYPE_CHECKING:
+    from bncredit.losses import Contributions, LossResult
+
+
+def simulate(
+    portfolio: PortfolioArgument,
+    engine: LossOptions,
+    reading: TableOptions,
+    workers: WorkerOptions,
+    loadings: LoadingsOption = None,
+    contributions: Annotated[
+        bool,
+        Option(
+            "--contributions",
+            help="Show who the ES is owed to, at the level nearest 99.9%. --out implies it.",
+        ),
+    ] = False,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """Simulate a portfolio's losses, with contagion if it has gammas: mean, VaR and ES."""
+    from bncredit import losses
+    from bncredit._core.display import format_level
+
+    with reading.applied():
+        model = factor_model_from(loadings)
+        result = losses.simulate(portfolio, model, seed=seed, **engine.keywords())
+    parts = result.contributions() if contributions or out else None
+    written = write_together({to: result.risk}, out, _files(result, parts) if out and parts else {})
+
+    show(
+        result.risk,
+        f"Loss over {counted(engine.scenarios, 'scenario')}, with 95% intervals",
+        most=None,
+    )
+    capital = result.capital.pivot(index="level", columns="model", values="capital")
+    show(capital[result.models], "Economic capital: VaR less the mean loss")
+    if parts is not None:
+        name = result.models[-1]
+        level = format_level(parts.level)
+        show(parts.total, f"{level} ES, and the part owed to contagion")
+        title = f"Contributions to {level} ES, {name} model"
+        for table in (parts.issuers, parts.sectors, parts.sovereigns):
+            own = table[table["model"] == name].drop(columns="model")
+            if len(own) > 1 or table is parts.issuers:
+                show(own.sort_values("value", ascending=False, kind="stable"), title, most=20)
+    for line in written:
+        say(line)
+
+
+def _files(result: "LossResult", parts: "Contributions") -> dict[str, Any]:
+    return {
+        "risk.csv": result.risk,
+        "capital.csv": result.capital,
+        "default-rates.csv": result.default_rates,
+        "calibration.csv": result.calibration,
+        "contributions-total.csv": parts.total,
+        "contributions-issuer.csv": parts.issuers,
+        "contributions-sector.csv": parts.sectors,
+        "contributions-region.csv": parts.regions,
+        "contributions-sovereign.csv": parts.sovereigns,
+        "tails.png": result.plot(),
+        "contributions.png": parts.plot(),
+    }
+
+
+def sensitivity(
+    portfolio: PortfolioArgument,
+    engine: LossOptions,
+    reading: TableOptions,
+    workers: WorkerOptions,
+    upgrade: Annotated[
+        list[int] | None,
+        Option(help="Letter grades to move sovereigns up; repeatable.", show_default="1, 2"),
+    ] = None,
+    pd_stress: Annotated[
+        list[float] | None,
+        Option(help="Relative change in corporate PDs; repeatable.", show_default="0.05, 0.1"),
+    ] = None,
+    gamma_stress: Annotated[
+        list[float] | None,
+        Option(help="Relative change in gammas; repeatable.", show_default="0.05, 0.1"),
+    ] = None,
+    gamma: Annotated[
+        float | None,
+        Option(help="One gamma for every linked issuer.", show_default="the gamma column"),
+    ] = None,
+    loadings: LoadingsOption = None,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """See how the contagion impact moves with the sovereign's rating, corporate PDs and gamma."""
+    from bncredit import losses
+
+    changes = {"upgrades": upgrade, "pd_stresses": pd_stress, "gamma_stresses": gamma_stress}
+    keywords = engine.keywords()
+    keywords.update({name: given for name, given in changes.items() if given})
+    with reading.applied():
+        model = factor_model_from(loadings)
+        result = losses.sensitivity(portfolio, model, gamma=gamma, seed=seed, **keywords)
+    folder: dict[str, Any] = {
+        "sensitivity.csv": result.table,
+        "calibration.csv": result.calibration,
+    }
+    for measure in ("var", "es") if out else ():
+        folder[f"sensitivity-{measure}.png"] = result.plot(measure)
+    written = write_together({to: result.table}, out, folder)
+
+    columns = ["study", "case", "level", "standard", "contagion", "impact", "relative_impact"]
+    for measure, name in (("var", "VaR"), ("es", "ES")):
+        rows = result.table.loc[result.table["measure"] == measure, columns]
+        show(rows, f"{name} without and with contagion", most=None)
+    for line in written:
+        say(line)

@@ -1,0 +1,243 @@
+"""`learn`, `convert` and `experiment`."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bncredit._core.checks import counted
+from bncredit.cli._options import (
+    SCORES,
+    SEARCHES,
+    DrawupOptions,
+    InferenceOptions,
+    ModelArgument,
+    NetworkOptions,
+    OutOption,
+    SeedOption,
+    SpreadOptions,
+    SpreadsArgument,
+    ToOption,
+    WorkerOptions,
+    panel_option,
+)
+from bncredit.cli._output import say, show, write_together
+
+if TYPE_CHECKING:
+    from bncredit.bayesnet import BayesianNetwork
+    from bncredit.study import Experiment
+
+_grid_option = partial(panel_option, "Grid (repeat an option for each value)")
+_AXES = {"score": "scores", "search": "searches", "window": "windows", "lag": "lags"}
+_MOST_COLUMNS = 8
+
+
+def learn(
+    spreads: SpreadsArgument,
+    reading: SpreadOptions,
+    options: NetworkOptions,
+    drawups: DrawupOptions,
+    workers: WorkerOptions,
+    estimator: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="bayesian-network, as published, or regime-network, which adds a hidden market "
+            "state and learns from every quote.",
+        ),
+    ] = "bayesian-network",
+    to: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="MODEL",
+            help="Write the model: .json, or .bif, .xmlbif, .net, .xdsl, .dsc or .uai for other "
+            "tools, or the graph alone as .graphml or .dot. Repeatable.",
+        ),
+    ] = None,
+    edges: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write from,to,strength,direction: .csv, .tsv, .tex or .md."),
+    ] = None,
+    out: OutOption = None,
+    seed: SeedOption = 0,
+) -> None:
+    """Learn the Bayesian network of issuers' drawups, and save it for `stress`."""
+    from bncredit import study
+    from bncredit.bayesnet.internal import network_writer
+    from bncredit.contagion.internal import direct_links
+
+    writers = {path: network_writer(path) for path in to or ()}
+    with reading.applied():
+        network = study.learn(
+            reading.read(spreads),
+            estimator=estimator,
+            seed=seed,
+            **options.keywords(),
+            **drawups.keywords(),
+        )
+    files: dict[Path | None, Any] = {path: write(network) for path, write in writers.items()}
+    folder = {}
+    if out:
+        model = network_writer("model.json")(network)
+        folder = {
+            "model.json": model,
+            "edges.csv": direct_links(network),
+            "network.png": network.plot(),
+        }
+    written = write_together(files | {edges: direct_links(network)}, out, folder)
+    _show(network)
+    for line in written if to or out else [*written, "Add --to MODEL to save it for `stress`."]:
+        say(line)
+
+
+def _show(network: "BayesianNetwork") -> None:
+    from bncredit._core.checks import list_names
+    from bncredit.contagion.internal import direct_links
+    from bncredit.scenarios.internal import unlinked_pairs
+
+    record, dates = network.metadata["learning"], network.metadata["dates"]
+    table, issuers = direct_links(network), len(network.nodes) - len(network.hidden)
+    if len(table):
+        show(table.dropna(axis="columns"))
+    say(
+        f"{counted(len(table), 'arc')} among {counted(issuers, 'issuer')}, from "
+        f"{counted(record['rows'], 'day')}, {dates['start']} to {dates['end']}."
+    )
+    if record["replicates"]:
+        kept = f"; kept from {record['threshold']:.3g}" if "threshold" in record else ""
+        say(
+            "strength: the share of "
+            f"{counted(record['replicates'], 'replicate that joins', 'replicates that join')} the "
+            f"pair{kept}. direction: the share of those pointing this way."
+        )
+    if network.hidden:
+        say(
+            f"These are the links beyond the common market. The hidden node {network.hidden[0]} "
+            "is also a parent of every issuer."
+        )
+    joined = {*network.edges["from"], *network.edges["to"]}
+    if alone := [name for name in network.nodes if name not in joined]:
+        say(f"Without arcs, so that no stress moves them: {list_names(alone)}.")
+    if apart := unlinked_pairs(network.dag):
+        pairs = len(network.nodes) * (len(network.nodes) - 1) // 2
+        say(
+            f"In {apart:,} of the {counted(pairs, 'pair')}, one's default leaves the other at its "
+            "baseline. Weak links get no arc, so that is no proof of safety. "
+            "--estimator regime-network also carries what the market does as one."
+        )
+    say("Arcs show whose spreads jump together. Their directions are not causal.")
+
+
+def convert(
+    model: ModelArgument,
+    to: Annotated[
+        list[Path],
+        Option(
+            metavar="FILE",
+            help="A .json, .bif, .xmlbif, .net, .xdsl, .dsc or .uai file, or the graph alone as "
+            ".graphml or .dot. Repeatable.",
+        ),
+    ],
+) -> None:
+    """Write a network in another format, for pgmpy, pyAgrum, bnlearn, GeNIe, Gephi or Graphviz."""
+    from bncredit.bayesnet import load_network
+    from bncredit.bayesnet.internal import network_writer
+
+    network = load_network(model)
+    say("\n".join(write_together({path: network_writer(path)(network) for path in to})))
+
+
+@dataclass(frozen=True)
+class GridNetworkOptions(NetworkOptions):
+    """`learn`'s options, with several scores and searches."""
+
+    score: Annotated[list[str] | None, _grid_option(SCORES, "NAME", "bic")] = None  # type: ignore[assignment]
+    search: Annotated[list[str] | None, _grid_option(SEARCHES, "NAME", "hill-climb")] = None  # type: ignore[assignment]
+
+
+@dataclass(frozen=True)
+class GridDrawupOptions(DrawupOptions):
+    """`drawups`' options, with several windows and lags."""
+
+    window: Annotated[
+        list[int] | None, _grid_option("Earlier days in the standard deviation.", "DAYS", "10")
+    ] = None  # type: ignore[assignment]
+    lag: Annotated[
+        list[int] | None, _grid_option("Days in which another issuer may follow.", "DAYS", "3")
+    ] = None  # type: ignore[assignment]
+
+
+def experiment(
+    spreads: SpreadsArgument,
+    options: GridNetworkOptions,
+    drawups: GridDrawupOptions,
+    reading: SpreadOptions,
+    inference: InferenceOptions,
+    workers: WorkerOptions,
+    rolling: Annotated[
+        int | None, _grid_option("Repeat the grid on periods of this length.", "DAYS", "all days")
+    ] = None,
+    step: Annotated[
+        int | None, _grid_option("Between the periods' starts.", "DAYS", "half a period")
+    ] = None,
+    source: Annotated[
+        list[str] | None,
+        _grid_option("Show gammas given this issuer's default.", "NAME", "the mean over all"),
+    ] = None,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """See how arcs and gammas move with score, search, window, lag and period.
+
+    Without a grid option, it runs bic and bds by windows of 10, 15 and 20 days.
+    """
+    from bncredit import study
+
+    keywords = options.keywords() | drawups.keywords() | inference.keywords()
+    keywords |= {plural: keywords.pop(name) or None for name, plural in _AXES.items()}
+    with reading.applied():
+        result = study.experiment(
+            reading.read(spreads),
+            rolling=rolling,
+            step=step,
+            sources=source or None,
+            seed=seed,
+            **keywords,
+        )
+    written = write_together({to: result.table}, out, _files(result) if out else None)
+    _show_experiment(result)
+    for line in written:
+        say(line)
+
+
+def _files(result: "Experiment") -> dict[str, Any]:
+    files = {
+        "experiment.csv": result.table,
+        "cells.csv": result.cells,
+        "gammas.csv": result.gammas,
+        "cells.png": result.plot(),
+        "edges.png": result.plot_edges(),
+        "gammas.png": result.plot_gammas(),
+    }
+    return files | ({"difference.png": result.plot_difference()} if len(result.dags) > 1 else {})
+
+
+def _show_experiment(result: "Experiment") -> None:
+    gammas, summary = result.gammas, result.summary()
+    if len(result.dags) > _MOST_COLUMNS:
+        values = gammas.drop(columns="range")
+        gammas = values.agg(["min", "mean", "max"], axis="columns").assign(range=gammas["range"])
+    show(gammas.map("{:.3f}".format, "ignore"), f"Gamma, {result._given()}")
+    layouts = {name: "{:.1f}" for name in summary if name.endswith("percent")}
+    layouts |= {name: "{:.3f}" for name in summary.select_dtypes(float) if name not in layouts}
+    texts = {name: summary[name].map(layout.format, "ignore") for name, layout in layouts.items()}
+    show(summary.assign(**texts), "Cells", 200)
+    say(f"gamma, countryrank: means over the issuers, {result._given()}.")
+    if "shd" in summary:
+        say("shd: pairs joined or directed differently from the reference cell.")
+        say("gamma_change: the mean absolute difference from it.")
+    if "epsilon_percent" in summary:
+        say("percent: such differences, relative. epsilon is the size that a rise must exceed.")

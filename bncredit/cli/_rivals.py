@@ -1,0 +1,303 @@
+"""`fit-defaults` and `fit-structural`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from bncredit._core.checks import counted
+from bncredit.cli._options import (
+    CleaningOptions,
+    OutOption,
+    SeedOption,
+    SpreadOptions,
+    TableOptions,
+    ToOption,
+    WorkerOptions,
+    count_option,
+    factor_model_from,
+)
+from bncredit.cli._output import say, show, write_together
+
+if TYPE_CHECKING:
+    from bncredit.rivals import MechanismComparison
+    from bncredit.spreads import Panel
+
+_MODELS = ("roesch-winterfeldt", "davis-lo")
+PANEL = "Simulation"
+ConfidenceOption = Annotated[float, Option("--confidence", help="The level of the intervals.")]
+
+
+@dataclass(frozen=True)
+class SimulationOptions:
+    """The portfolio to simulate with what was fitted, and how."""
+
+    portfolio: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Simulate this portfolio with the fit.", rich_help_panel=PANEL),
+    ] = None
+    scenarios: Annotated[
+        int | None,
+        count_option(
+            "Monte Carlo scenarios.",
+            show_default="200,000 from default counts, else 1,000,000",
+            rich_help_panel=PANEL,
+        ),
+    ] = None
+    level: Annotated[
+        list[float] | None,
+        Option(
+            help="A confidence level of VaR, ES and CVaR. Repeat for several.",
+            show_default="0.99, 0.995, 0.999, 0.9999",
+            rich_help_panel=PANEL,
+        ),
+    ] = None
+    importance_sampling: Annotated[
+        bool,
+        Option(
+            "--importance-sampling",
+            help="Draw bad scenarios more often and weight them, for a precise tail.",
+            rich_help_panel=PANEL,
+        ),
+    ] = False
+
+    def keywords(self) -> dict[str, Any]:
+        """The engine's options that the user set, under the library's names."""
+        given = {
+            "scenarios": self.scenarios,
+            "levels": self.level or None,
+            "importance_sampling": self.importance_sampling or None,
+        }
+        return {name: value for name, value in given.items() if value is not None}
+
+
+def fit_defaults(
+    counts: Annotated[
+        Path,
+        Argument(
+            metavar="COUNTS",
+            help="A table of year, obligors and defaults, and any of rating, sector and infecting.",
+        ),
+    ],
+    simulation: SimulationOptions,
+    files: TableOptions,
+    workers: WorkerOptions,
+    model: Annotated[str, Option(metavar="|".join(_MODELS), help="The model to fit.")] = _MODELS[0],
+    common_correlation: Annotated[
+        bool | None,
+        Option("--common-correlation", help="One asset correlation for all ratings."),
+    ] = None,
+    contagion: Annotated[
+        bool | None,
+        Option(help="Fit a contagion factor.", show_default="if any row is infecting"),
+    ] = None,
+    confidence: ConfidenceOption = 0.95,
+    simulate: Annotated[
+        bool,
+        Option(
+            "--simulate",
+            help="Without --portfolio, simulate the last year's obligors, each with a loss of 1.",
+            rich_help_panel=PANEL,
+        ),
+    ] = False,
+    infector_share: Annotated[
+        float | None,
+        Option(
+            help="Make this share of each sector, the largest by exposure, its infectors.",
+            show_default="the infecting column, else 0.2",
+            rich_help_panel=PANEL,
+        ),
+    ] = None,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """Fit PDs, correlations and contagion to yearly default counts by maximum likelihood."""
+    from bncredit import losses
+    from bncredit._core.checks import check_choice
+    from bncredit.errors import InputError
+
+    fitting = _given(common_correlation=common_correlation, contagion=contagion)
+    simulating = simulation.keywords() | _given(infector_share=infector_share)
+    simulate = simulate or simulation.portfolio is not None
+    if simulating and not simulate:
+        raise InputError("the simulation options need --portfolio or --simulate; got neither")
+    fit: losses.DefaultsFit | losses.DavisLoFit
+    with files.applied():
+        if check_choice("model", model, _MODELS) == "roesch-winterfeldt":
+            fit = losses.fit_defaults(counts, confidence=confidence, **fitting)
+        elif fitting or infector_share is not None:
+            raise InputError(
+                "davis-lo takes no --common-correlation, --contagion or --infector-share"
+            )
+        else:
+            fit = losses.fit_davis_lo(counts, confidence=confidence)
+        tails = fit.simulate(simulation.portfolio, seed=seed, **simulating) if simulate else None
+
+    plain = getattr(fit, "without_contagion", None)
+    tables = {}
+    if out:
+        tables = {"parameters.csv": fit.parameters, "tests.csv": fit.tests, "fit.png": fit.plot()}
+        if plain is not None:
+            tables["parameters-without-contagion.csv"] = plain.parameters
+        tables |= simulation_files(tails)
+    written = write_together({to: fit.parameters}, out, tables)
+
+    years = fit.counts["year"].nunique()
+    show(
+        fit.parameters,
+        f"Fit to {counted(years, 'year')}, with {100 * confidence:g}% intervals",
+        most=None,
+    )
+    say(f"Log-likelihood: {fit.log_likelihood:.3f}\n")
+    if plain is not None:
+        title = f"Refit without contagion (log-likelihood {plain.log_likelihood:.3f})"
+        show(plain.parameters, title, most=None)
+    elif isinstance(fit, losses.DefaultsFit) and contagion is None:
+        say("No row is marked as infecting, so no contagion factor was fitted.\n")
+    if len(fit.tests):
+        show(fit.tests, "Likelihood-ratio tests")
+    show_simulation(tails)
+    for line in written:
+        say(line)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def fit_structural(
+    history: Annotated[
+        list[Path],
+        Argument(
+            metavar="HISTORY",
+            help="A table of PDs by date and issuer; with --from-spreads, files of CDS spreads.",
+        ),
+    ],
+    parents: Annotated[
+        Path,
+        Option(
+            metavar="FILE",
+            help="A table of issuer and parent (or sovereign), or a learned model file.",
+        ),
+    ],
+    simulation: SimulationOptions,
+    files: SpreadOptions,
+    cleaning: CleaningOptions,
+    workers: WorkerOptions,
+    from_spreads: Annotated[
+        bool, Option("--from-spreads", help="Imply one-year PDs from CDS spreads.")
+    ] = False,
+    source: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Let only this issuer be a parent; repeatable."),
+    ] = None,
+    correlation: Annotated[
+        str | None,
+        Option(
+            metavar="NUMBER|FILE",
+            help="The asset correlation without contagion, or a matrix of them.",
+            show_default="the mean among issuers without parents",
+        ),
+    ] = None,
+    loadings: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Each issuer's factor loadings, in place of --correlation."),
+    ] = None,
+    criterion: Annotated[
+        str,
+        Option(
+            metavar="efficient|published",
+            help="How the moment condition is weighted. The published way is noisier.",
+        ),
+    ] = "efficient",
+    replicates: Annotated[
+        int, Option(help="Bootstrap replicates for errors and p-values; 0 for none.")
+    ] = 200,
+    confidence: ConfidenceOption = 0.95,
+    seed: SeedOption = 0,
+    to: ToOption = None,
+    out: OutOption = None,
+) -> None:
+    """Estimate how much of each issuer's value hangs on its parents', from PDs or CDS spreads."""
+    from bncredit import losses
+    from bncredit.errors import InputError
+
+    if simulation.keywords() and simulation.portfolio is None:
+        raise InputError("the simulation options need --portfolio; got none")
+    with files.applied():
+        fit = losses.fit_structural(
+            _history(history, files, from_spreads),
+            parents,
+            correlation=None if correlation is None else number_or_path(correlation),
+            factor_model=factor_model_from(loadings),
+            sources=source or None,
+            criterion=criterion,
+            replicates=replicates,
+            confidence=confidence,
+            seed=seed,
+            **({} if cleaning.keywords() == CleaningOptions().keywords() else cleaning.keywords()),
+        )
+        tails = None
+        if simulation.portfolio is not None:
+            tails = fit.simulate(simulation.portfolio, seed=seed, **simulation.keywords())
+    folder = {}
+    if out:
+        tables = {"weights.csv": fit.weights, "children.csv": fit.children}
+        folder = {**tables, "weights.png": fit.plot(), **simulation_files(tails)}
+    written = write_together({to: fit.weights}, out, folder)
+
+    intervals = f", with {100 * confidence:g}% intervals" if replicates else ""
+    show(fit.weights.dropna(axis=1, how="all"), f"Weights on parents{intervals}")
+    test = ", and test of no contagion" if replicates else ""
+    show(fit.children.dropna(axis=1, how="all"), f"Fit of each child{test}")
+    show_simulation(tails)
+    for line in written:
+        say(line)
+
+
+def _history(paths: list[Path], files: SpreadOptions, from_spreads: bool) -> "Path | Panel":
+    from bncredit.errors import InputError
+
+    if from_spreads:
+        return files.read(paths)
+    if len(paths) > 1:
+        raise InputError(f"a PD history must be one file; got {len(paths)}. Are these spreads?")
+    general, unset = vars(TableOptions()), vars(SpreadOptions())
+    for name, value in vars(files).items():
+        if name not in general and (value or None) != unset[name]:
+            raise InputError(f"--{name} chooses among spreads, so it needs --from-spreads")
+    return paths[0]
+
+
+def number_or_path(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
+def simulation_files(losses: "MechanismComparison | None") -> dict[str, Any]:
+    if losses is None:
+        return {}
+    return {
+        "risk.csv": losses.simulation.risk,
+        "tail-risk.csv": losses.tails,
+        "tails.png": losses.plot(),
+    }
+
+
+def show_simulation(losses: "MechanismComparison | None") -> None:
+    if losses is None:
+        return
+    run, tails = losses.simulation, losses.tails
+    means = tails.drop_duplicates("model")[["model", "preserves_mean", "mean", "std"]]
+    size = (
+        f"{counted(len(run.portfolio.issuers), 'issuer')} over "
+        f"{counted(run.settings['scenarios'], 'scenario')}"
+    )
+    show(means.reset_index(drop=True), f"Loss of {size}")
+    tails = tails.drop(columns=means.columns[1:])
+    tails.insert(3, "std_error", run.risk.query("measure == 'var'")["std_error"].to_numpy())
+    show(tails, "Tails (std_error: of VaR; relative: less the mean)")

@@ -1,0 +1,284 @@
+"""Gammas as queries on Bayesian networks of drawup states."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bncredit._core.checks import check_choice, check_count
+from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit._core.warnings import collect_warnings, warn
+from bncredit.bayesnet import (
+    BayesianNetwork,
+    QueryBatch,
+    bootstrap_structure,
+    fit_network,
+    learn_network,
+)
+from bncredit.bayesnet.internal import state_label
+from bncredit.contagion._protocol import Estimator
+from bncredit.errors import AdjustmentWarning, InputError, ReliabilityWarning
+from bncredit.spreads import Events
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+States = str | float | Sequence[str | float]
+
+_STATES = ("0", "0.5", "1")
+_POOLED_DRAWS = 50_000
+_LEAST_POOLED_DRAWS = 600  # that meet the evidence, over all networks
+_POOLED_CELLS = 200_000
+
+
+class _Networks(Estimator):
+    """The query that one network and a pool of them share."""
+
+    evidence: States
+    event: States
+
+    _query_parameters = ("evidence", "event", "inference", "draws")
+
+    @property
+    def _evidence(self) -> NDArray[np.bool_]:
+        return _mask("evidence", self.evidence)
+
+    @property
+    def _event(self) -> NDArray[np.bool_]:
+        return _mask("event", self.event)
+
+    def _read_states(self) -> None:
+        """Refuse bad states before the fit, not at the first query."""
+        _mask("evidence", self.evidence)
+        _mask("event", self.event)
+
+    def _allowed(self, cases: list[list[int]]) -> NDArray[np.bool_]:
+        allowed = np.ones((len(cases), len(self.issuers_), len(_STATES)), bool)
+        for sets, sources in zip(allowed, cases, strict=True):
+            sets[sources] = self._evidence
+        return allowed
+
+    def _read(self, batch: QueryBatch, cases: list[list[int]]) -> NDArray:
+        for case in np.flatnonzero(batch.evidence_probability == 0):
+            why = "is impossible in the network" if batch.inference == "exact" else "met no draw"
+            raise InputError(
+                f"the evidence that {' and '.join(self.issuers_[cases[case]])} default {why}. "
+                "Use fewer sources, or exact queries on Dirichlet tables"
+            )
+        return batch.probabilities[:, : len(self.issuers_), : len(_STATES)] @ self._event
+
+
+class _OneNetwork(_Networks):
+    """An estimator whose every answer is a query on its `network_`."""
+
+    if TYPE_CHECKING:
+        network_: BayesianNetwork
+        inference: str
+        draws: int
+        seed: Seed
+
+    def _read_states(self) -> None:
+        super()._read_states()
+        check_choice("inference", self.inference, ("exact", "logic", "likelihood"))
+
+    def _gammas(self, cases: list[list[int]]) -> NDArray:
+        return self._read(self._ask(self._allowed(cases)), cases)
+
+    def _ask(self, allowed: NDArray[np.bool_]) -> QueryBatch:
+        return self.network_.query_many(
+            allowed, inference=self.inference, draws=self.draws, seed=self.seed
+        )
+
+    def plot(self, sources: str | Iterable[str] | None = None) -> "Figure":
+        """The network, coloured by gamma if `sources` are given."""
+        self._check_fitted()
+        if sources is None:
+            return self.network_.plot()
+        names = list(self.issuers_[self._positions(sources)])
+        return self.network_.plot(values=self.predict(names), sources=names, value_label="Gamma")
+
+
+class NetworkEstimator(_OneNetwork):
+    """The published method: P(issuer in `event` | sources in `evidence`) in a learned network.
+
+    Days on which any issuer has no quote are left out, with a warning.
+
+    Parameters
+    ----------
+    score, search, replicates, block, threshold, cpt
+        As for `bayesnet.learn_network`.
+    lag_encoding
+        "published", or "own", where state 0.5 does not depend on other issuers.
+    evidence
+        The state or states of a source that stand for its default.
+    event
+        The state or states of an issuer that count as following.
+    inference, draws
+        As for `BayesianNetwork.query`.
+    search_options
+        Further options of `bayesnet.learn_structure`, such as `max_parents`.
+
+    Attributes
+    ----------
+    network_
+        The `BayesianNetwork`.
+    """
+
+    def __init__(
+        self,
+        *,
+        score: str = "bic",
+        search: str = "hill-climb",
+        replicates: int = 1000,
+        block: int | None = None,
+        threshold: float | str = 0.5,
+        cpt: str = "dirichlet",
+        lag_encoding: str = "published",
+        evidence: States = "1",
+        event: States = ("0.5", "1"),
+        inference: str = "exact",
+        draws: int = 400_000,
+        search_options: Mapping[str, Any] | None = None,
+        seed: Seed = 0,
+    ) -> None:
+        self.score = score
+        self.search = search
+        self.replicates = replicates
+        self.block = block
+        self.threshold = threshold
+        self.cpt = cpt
+        self.lag_encoding = lag_encoding
+        self.evidence = evidence
+        self.event = event
+        self.inference = inference
+        self.draws = draws
+        self.search_options = search_options
+        self.seed = seed
+
+    def _fit(self, events: Events) -> None:
+        self._read_states()
+        self.network_ = learn_network(
+            events.states(self.lag_encoding),
+            score=self.score,
+            search=self.search,
+            replicates=self.replicates,
+            block=self.block,
+            threshold=self.threshold,
+            cpt=self.cpt,
+            seed=self.seed,
+            **(self.search_options or {}),
+        )
+
+    def _refit_settings(self) -> dict[str, Any]:
+        return {"replicates": min(self.replicates, _inner_replicates(len(self.issuers_)))}
+
+    def _edge_count(self) -> int:
+        return len(self.network_.dag.arcs)
+
+
+class PooledNetworks(_Networks):
+    """The mean answer of the networks learned on bootstrap resamples.
+
+    A weak link counts in proportion to how often it is found, where averaging the graphs would
+    drop it. Every network's tables are fitted on all days. The options are `NetworkEstimator`'s.
+
+    Attributes
+    ----------
+    networks_
+        The distinct networks.
+    weights_
+        The share of the replicates that gave each.
+    """
+
+    def __init__(
+        self,
+        *,
+        score: str = "bic",
+        search: str = "hill-climb",
+        networks: int = 100,
+        block: int | None = None,
+        lag_encoding: str = "published",
+        evidence: States = "1",
+        event: States = ("0.5", "1"),
+        search_options: Mapping[str, Any] | None = None,
+        seed: Seed = 0,
+    ) -> None:
+        self.score = score
+        self.search = search
+        self.networks = networks
+        self.block = block
+        self.lag_encoding = lag_encoding
+        self.evidence = evidence
+        self.event = event
+        self.search_options = search_options
+        self.seed = seed
+
+    def _fit(self, events: Events) -> None:
+        self._read_states()
+        states = events.states(self.lag_encoding)
+        with collect_warnings(forward=False) as found:
+            dags = Counter(
+                bootstrap_structure(
+                    states,
+                    score=self.score,
+                    search=self.search,
+                    replicates=check_count("networks", self.networks),
+                    block=self.block,
+                    seed=self.seed,
+                    **(self.search_options or {}),
+                ).dags
+            )
+            self.networks_ = [fit_network(states, dag) for dag in dags]
+        # The averaged graph is not used, so what was done to it is no news.
+        for warning in found:
+            if not isinstance(warning, AdjustmentWarning):
+                warn(warning)
+        self.weights_ = np.array(list(dags.values())) / self.networks
+
+    def _gammas(self, cases: list[list[int]]) -> NDArray:
+        allowed, root, dense = self._allowed(cases), root_seed(self.seed), False
+        answers = np.empty((len(self.networks_), len(cases), len(self.issuers_)))
+        for k, network in enumerate(self.networks_):
+            options: dict[str, Any] = {"draws": _POOLED_DRAWS, "seed": stream(root, k)}
+            todo = np.arange(len(cases))
+            with collect_warnings(forward=False):
+                if dense:
+                    # One sample serves all cases. The mean over networks evens its noise out.
+                    batch = network.query_many(allowed, inference="logic", **options)
+                    answers[k] = batch.probabilities @ self._event
+                    met = batch.evidence_probability * _POOLED_DRAWS * len(self.networks_)
+                    todo = todo[met < _LEAST_POOLED_DRAWS]
+                if len(todo):
+                    batch = network.query_many(allowed[todo], max_cells=_POOLED_CELLS, **options)
+                    answers[k, todo] = self._read(batch, [cases[case] for case in todo])
+                    dense |= batch.inference != "exact"
+        if dense:
+            warn(
+                ReliabilityWarning(
+                    "the pooled networks are too dense for exact queries, so they are sampled, "
+                    "which adds noise of up to about 0.02 to a gamma. Set max_parents to avoid it"
+                )
+            )
+        return np.average(answers, axis=0, weights=self.weights_)
+
+    def _refit_settings(self) -> dict[str, Any]:
+        return {"networks": min(self.networks, _inner_replicates(len(self.issuers_)))}
+
+    def _edge_count(self) -> int:
+        return round(float(self.weights_ @ [len(network.dag.arcs) for network in self.networks_]))
+
+
+def _inner_replicates(issuers: int) -> int:
+    """Odd, so that no pair ties at a strength of one half."""
+    return 15 if issuers <= 30 else 5
+
+
+def _mask(name: str, states: States) -> NDArray[np.bool_]:
+    listed = states if isinstance(states, Iterable) and not isinstance(states, str) else [states]
+    labels = [state_label(state) for state in listed]
+    mask = np.isin(_STATES, [check_choice(name, label, _STATES) for label in labels])
+    if mask.all() or not mask.any():
+        raise InputError(f"{name} must be one or two of the states 0, 0.5 and 1; got {states!r}")
+    return mask

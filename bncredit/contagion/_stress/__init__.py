@@ -1,1 +1,0 @@
-"""Stress questions on a network of issuers. `bncredit.study` joins them to a portfolio."""

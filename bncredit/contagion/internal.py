@@ -1,0 +1,32 @@
+"""What bncredit's other packages may use beyond the public names. Any release may change it."""
+
+from typing import TYPE_CHECKING
+
+from bncredit._core.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from bncredit.contagion._protocol import (
+        block_length,
+        check_events,
+        check_sources,
+        drawup_counts,
+    )
+    from bncredit.contagion._regime_network import direct_links
+    from bncredit.contagion._registry import Estimators, fitted_copy, gamma_rows, named_estimators
+    from bncredit.contagion._uncertainty import excess_over, refit_template
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
+
+__all__ = [
+    "Estimators",
+    "block_length",
+    "check_events",
+    "check_sources",
+    "direct_links",
+    "drawup_counts",
+    "excess_over",
+    "fitted_copy",
+    "gamma_rows",
+    "named_estimators",
+    "refit_template",
+]

@@ -1,0 +1,26 @@
+"""What bncredit's other packages may use beyond the public names. Any release may change it."""
+
+from typing import TYPE_CHECKING
+
+from bncredit._core.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from bncredit.losses._engine import STANDARD
+    from bncredit.losses._measures import Distribution, check_levels
+    from bncredit.losses._merton import merton_model
+    from bncredit.losses._portfolio import PD_FLOOR, PortfolioLike, letter_grade, read_positions
+    from bncredit.losses._simulate import check_scenarios
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
+
+__all__ = [
+    "Distribution",
+    "PD_FLOOR",
+    "PortfolioLike",
+    "STANDARD",
+    "check_levels",
+    "check_scenarios",
+    "letter_grade",
+    "merton_model",
+    "read_positions",
+]

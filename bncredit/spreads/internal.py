@@ -1,0 +1,32 @@
+"""What bncredit's other packages may use beyond the public names. Any release may change it."""
+
+from typing import TYPE_CHECKING
+
+from bncredit._core.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from bncredit.spreads._cleaning import COMMON_DAYS
+    from bncredit.spreads._columns import (
+        closing_columns,
+        fields_by_series,
+        market_series,
+        quote_columns,
+        series_name,
+    )
+    from bncredit.spreads._drawups import with_every_issuer
+    from bncredit.spreads._labels import parse_label
+    from bncredit.spreads._read import Spreads
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
+
+__all__ = [
+    "COMMON_DAYS",
+    "Spreads",
+    "closing_columns",
+    "fields_by_series",
+    "market_series",
+    "parse_label",
+    "quote_columns",
+    "series_name",
+    "with_every_issuer",
+]

@@ -1,0 +1,351 @@
+"""Plots of a run, a comparison, an experiment and a default risk charge."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from bncredit._core.checks import counted
+from bncredit._core.display import format_level, format_value
+from bncredit._core.plotting import (
+    COLOURS,
+    DIVERGING,
+    GREY,
+    MARKERS,
+    SEQUENTIAL,
+    draw_heatmap,
+    money_axis,
+    new_figure,
+    plain,
+    series_style,
+)
+from bncredit.scenarios.internal import MOST_ROWS, row_figure, short
+from bncredit.study._compare import Comparison
+
+if TYPE_CHECKING:
+    from bncredit.study._drc import DefaultRiskCharge
+
+_MOST_ROWS = 60
+_LONGEST = 28
+_FEW = 30
+_MOST_NAMED = 100
+_BASELINE = "Network's baseline"
+_HATCHES = ("", "//", "..", "\\\\", "xx", "--")
+
+
+def plot_gammas(table: pd.DataFrame, confidence: float, models: list[str]) -> Figure:
+    """A row for each pair of source and issuer in `table`, and a marker for each estimator.
+
+    An estimator has the colour of its place among `models`, as in the plot of loss tails.
+    """
+    estimators = list(table["estimator"].unique())
+    lead = table[table["estimator"] == estimators[0]]
+    shown = lead.nlargest(_MOST_ROWS, "gamma")
+    order = {source: position for position, source in enumerate(lead["source"].unique())}
+    shown = shown.sort_values("source", key=lambda names: names.map(order), kind="stable")
+    pairs = pd.MultiIndex.from_frame(shown[["source", "issuer"]])
+    figure, ax = new_figure(8.5, 1.7 + len(pairs) * (0.1 + 0.085 * len(estimators)))
+
+    keys, y = [], np.arange(len(pairs))
+    for position, name in enumerate(estimators):
+        rows = table[table["estimator"] == name].set_index(["source", "issuer"]).reindex(pairs)
+        at = y + 0.7 * ((position + 0.5) / len(estimators) - 0.5)
+        colour, marker = (
+            COLOURS[models.index(name) % len(COLOURS)],
+            MARKERS[position % len(MARKERS)],
+        )
+        ax.hlines(at, rows["lower"], rows["upper"], color=colour, linewidth=1.2)
+        ax.plot(rows["baseline"], at, "x", color=colour, markersize=4.5)
+        keys += ax.plot(rows["gamma"], at, marker, color=colour, markersize=5, label=plain(name))
+    if table["lower"].notna().any():
+        keys.append(Line2D([], [], color=GREY, label=f"{format_level(confidence)} interval"))
+        keys.append(Line2D([], [], color=GREY, marker="x", ls="", label="no-link baseline"))
+    for row in y[::2]:
+        ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
+
+    several = len(order) > 1
+    labels = [_short(issuer) + f" given {_short(source)}" * several for source, issuer in pairs]
+    ax.set_yticks(y, [plain(label) for label in labels])
+    part = f" (largest {len(pairs)} of {len(lead):,})" if len(pairs) < len(lead) else ""
+    source = "its sovereign" if several else _short(pairs[0][0])
+    ax.set(xlim=(0, 1.02), ylim=(len(pairs) - 0.5, -0.5))
+    ax.set_xlabel(plain(f"Gamma: the probability of following {source}{part}"))
+    ax.tick_params(axis="x", labeltop=len(pairs) > 25)
+    ax.grid(axis="x", color="0.85")
+    figure.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    return figure
+
+
+def plot_split(table: pd.DataFrame) -> Figure:
+    """A bar for each pair: its gamma's three parts, one after another."""
+    shown = table.nlargest(_MOST_ROWS, "gamma").sort_values("source", kind="stable")
+    figure, ax = new_figure(8.5, 1.4 + 0.22 * len(shown))
+    y, left = np.arange(len(shown)), np.zeros(len(shown))
+    parts = {"baseline": "0.75", "market": COLOURS[0], "direct": COLOURS[1]}
+    names = ("Baseline: any day", "The common market", "Direct links")
+    for (part, colour), name in zip(parts.items(), names, strict=True):
+        ax.barh(y, shown[part], 0.7, left, color=colour, label=name)
+        left = left + shown[part].to_numpy()
+    pairs = zip(shown["source"], shown["issuer"], strict=True)
+    ax.set_yticks(
+        y, [plain(f"{_short(issuer)} given {_short(source)}") for source, issuer in pairs]
+    )
+    part_shown = f" (largest {len(shown)} of {len(table):,})" if len(shown) < len(table) else ""
+    ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5), xlabel=f"Gamma{part_shown}")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= _LONGEST else name[: _LONGEST - 1] + "…"
+
+
+def plot_differences(result: Comparison, reference: str, measure: str) -> Figure:
+    table = result.differences
+    table = table[(table["reference"] == reference) & (table["measure"] == measure)]
+    panels = dict(list(table.groupby("sources")))
+    order = table.groupby("estimator")["difference"].mean().sort_values(ascending=False).index
+    figure, axes = new_figure(
+        2 + 3.3 * len(panels), 1.7 + 0.3 * len(order), 1, len(panels), sharey=True, squeeze=False
+    )
+    for ax, (size, rows) in zip(axes[0], panels.items(), strict=True):
+        rows, y = rows.set_index("estimator").loc[order], np.arange(len(order))
+        ax.axvline(0, color=GREY, linewidth=1)
+        ax.hlines(y, rows["lower"], rows["upper"], color=COLOURS[0])
+        ax.plot(rows["difference"], y, "o", color=COLOURS[0])
+        ax.set_yticks(y, [plain(name) for name in order])
+        ax.set_title(_sources(size), fontsize=10)
+        ax.locator_params(axis="x", nbins=5)
+        ax.grid(color="0.92")
+    name = "Brier score" if measure == "brier" else "Log loss"
+    confidence = format_level(result.settings["confidence"])
+    label = f"{name} less that of {reference}, with {confidence} intervals (left is better)"
+    figure.supxlabel(plain(label), fontsize=10, wrap=True)
+    return figure
+
+
+def plot_reliability(table: pd.DataFrame) -> Figure:
+    names, sizes = table["estimator"].unique(), list(table["sources"].unique())
+    rows = -(-len(names) // 5)
+    columns = -(-len(names) // rows)
+    figure, axes = new_figure(
+        max(0.6 + 2.1 * columns, 6), 1 + 2.2 * rows, rows, columns, sharey=True, squeeze=False
+    )
+    styles = [
+        {"marker": MARKERS[k % len(MARKERS)], "markersize": 4, **series_style(k)}
+        for k in range(len(sizes))
+    ]
+    for ax, name in zip(axes.flat, names, strict=False):
+        ax.plot([0, 1], [0, 1], color="0.75", linewidth=1)
+        for size, bins in table[table["estimator"] == name].groupby("sources"):
+            style, few = styles[sizes.index(size)], bins["predictions"] < _FEW
+            points = bins[["probability", "frequency"]]
+            style = style | {"clip_on": False, "in_layout": False}
+            ax.plot(*points[~few].to_numpy().T, **style)
+            ax.plot(*points[few].to_numpy().T, **style | {"linestyle": ""}, mfc="w")
+        ax.set(xlim=(0, 1), ylim=(0, 1), xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
+        ax.set_title(plain(name), fontsize=10)
+    for ax in axes.flat[len(names) :]:
+        ax.set_visible(False)
+    handles = [Line2D([], [], label=_sources(n), **s) for n, s in zip(sizes, styles, strict=True)]
+    handles.append(Line2D([], [], c=GREY, marker="o", mfc="w", ls="", label=f"under {_FEW} cases"))
+    figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    figure.supxlabel("Forecast probability", fontsize=10)
+    figure.supylabel("Observed frequency", fontsize=10)
+    return figure
+
+
+def plot_agreement(table: pd.DataFrame) -> Figure:
+    figure, ax = new_figure(3.2 + 0.48 * len(table), 2 + 0.42 * len(table))
+    draw_heatmap(ax, table, "Rank correlation of gammas", -1, 1, DIVERGING)
+    for (row, column), value in np.ndenumerate(table.to_numpy()):
+        text, colour = "-" if np.isnan(value) else f"{value:.2f}", "w" if abs(value) > 0.6 else "k"
+        ax.text(column, row, text, color=colour, ha="center", va="center", fontsize=8)
+    return figure
+
+
+def plot_risk_range(table: pd.DataFrame, confidence: float) -> Figure:
+    figure, ax = new_figure(7.5, 1.7 + 0.32 * len(table))
+    y, value = np.arange(len(table)), table["value"]
+    percent = 100 / value.abs().where(value != 0)
+    noise = ndtri((1 + confidence) / 2) * table["std_error"] * percent
+    ax.hlines(y, -noise, noise, color="0.85", linewidth=9, label="Monte Carlo error")
+    low, high = ((table[end] - value) * percent for end in ("lower", "upper"))
+    ax.hlines(y, low, high, color=COLOURS[0], linewidth=2.5, label="gammas estimated again")
+    ax.axvline(0, color=GREY, linewidth=1)
+    labels = [
+        f"{'VaR' if measure == 'var' else 'ES'} {format_level(level)}: {format_value(amount)}"
+        for measure, level, amount in table[["measure", "level", "value"]].itertuples(index=False)
+    ]
+    ax.set_yticks(y, labels)
+    ax.set(ylim=(len(table) - 0.4, -0.6), xlabel="Per cent above or below the value")
+    ax.set_title(plain(f"{table['model'].iloc[0]}: {format_level(confidence)} ranges"))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    return figure
+
+
+def _sources(size: Any) -> str:
+    return counted(size, "source")
+
+
+def plot_cells(cells: pd.DataFrame, given: str) -> Figure:
+    """A row for each setting."""
+    height = 1.6 + 0.28 * min(len(cells), 400)
+    figure, (arcs, moved, gamma) = new_figure(10.5, height, 1, 3, sharey=True)
+    rows = np.arange(len(cells))
+    arcs.bar_label(arcs.barh(rows, cells["arcs"], 0.6, color=COLOURS[5]), padding=3, size=8)
+    distance = cells["shd"].to_numpy(float, na_value=0)
+    texts = ["reference", *(f"{value:.0f}" for value in distance[1:])]
+    moved.bar_label(moved.barh(rows, distance, 0.6, color=GREY), texts, padding=3, size=8)
+    gamma.plot(cells["baseline"], rows, "o", color=GREY, mfc="white", label=_BASELINE)
+    gamma.plot(cells["gamma"], rows, "s", color=COLOURS[1], label="Network")
+    gamma.plot(cells["countryrank"], rows, "^", color=COLOURS[0], label="CountryRank")
+    arcs.set_yticks(rows, cells["setting"])
+    arcs.set(xlabel="Arcs", ylim=(len(cells) - 0.4, -0.6))
+    moved.set_xlabel("Structural Hamming distance")
+    gamma.set(xlabel=f"Mean gamma\n{short(given, 40)}", xlim=(0, 1))
+    gamma.grid(axis="x", linewidth=0.4)
+    for ax, values in ((arcs, cells["arcs"]), (moved, distance)):
+        ax.set_xlim(0, 1.15 * max(values.max(), 1))
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    figure.legend(frameon=False, loc="outside upper right", ncols=3)
+    return figure
+
+
+def plot_periods(cells: pd.DataFrame, given: str) -> Figure:
+    """A line for each setting, over the periods' last days."""
+    settings = list(cells.groupby("setting", sort=False))
+    figure, axes = new_figure(10, 6 + 0.08 * len(settings), 2, 2, sharex=True)
+    first = settings[0][0]
+    others = f",\nthe others from {first}" if len(settings) > 1 else ""
+    panels = {
+        "arcs": "Arcs",
+        "shd": f"Hamming distance{': ' + first if others else ''} from the period before{others}",
+        "gamma": f"Network's mean gamma, {given}",
+        "countryrank": f"Mean CountryRank, {given}",
+    }
+    for ax, (column, title) in zip(axes.flat, panels.items(), strict=True):
+        for number, (setting, rows) in enumerate(settings):
+            style = {**series_style(number), "marker": MARKERS[number % len(MARKERS)], "ms": 4}
+            values = rows[column].to_numpy(float, na_value=np.nan)
+            ax.plot(rows["end"], values, label=setting if column == "arcs" else "", **style)
+        ax.set_title(plain(title), size=9, wrap=True)
+        ax.grid(linewidth=0.4)
+        if column in ("arcs", "shd"):
+            ax.set_ylim(0, 1.08 * max(ax.get_ylim()[1], 1))
+            ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        else:
+            ax.set(ylim=(0, 1), xlabel="Last day of the period")
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    # The baseline is the network's alone, and moves with the window and the lag.
+    for number, (_, rows) in enumerate(settings):
+        colour, label = series_style(number)["color"], "" if number else _BASELINE
+        ends, usual = rows["end"], rows["baseline"]
+        axes[1, 0].fill_between(ends, usual, color=GREY, alpha=0.25 / len(settings), label=label)
+        axes[1, 0].plot(ends, usual, color=colour, linewidth=0.6)
+    figure.legend(frameon=False, loc="outside lower center", ncols=3)
+    return figure
+
+
+def plot_edges(table: pd.DataFrame, labels: list[str]) -> Figure:
+    """Pair x cell: strength as colour, and the arc as an arrowhead."""
+    arcs = table.pivot(index=["source", "issuer"], columns="cell", values="arc").astype(bool)
+    forward, backward = arcs, arcs.swaplevel().loc[arcs.index].set_axis(arcs.index)
+    # Each pair once, the way it points most often.
+    lead = forward.sum(axis=1) - backward.sum(axis=1)
+    tied = (lead == 0) & forward.any(axis=1) & np.array([a < b for a, b in arcs.index])
+    pairs = arcs.index[(lead > 0) | tied]
+    if not len(pairs):
+        figure, ax = new_figure(6, 1.5)
+        ax.set_axis_off()
+        ax.text(0.5, 0.5, "No cell has an arc", ha="center", va="center")
+        return figure
+    bootstrapped = table["strength"].notna().any()
+    strength = (forward | backward).loc[pairs].astype(float)
+    if bootstrapped:
+        strength = table.pivot(index=["source", "issuer"], columns="cell", values="strength")
+    moves = strength.loc[pairs].std(axis=1, ddof=0).round(12)
+    shown = moves.sort_values(ascending=False, kind="stable").index[:MOST_ROWS]
+
+    width = float(np.clip(5 + 0.3 * len(labels), 7, 18))
+    figure, ax = new_figure(width, 1.6 + 0.07 * max(map(len, labels)) + 0.19 * len(shown))
+    values = strength.loc[shown].to_numpy()
+    image = ax.imshow(values, cmap=colormaps[SEQUENTIAL], vmin=0, vmax=1, aspect="auto")
+    if bootstrapped:
+        figure.colorbar(image, ax=ax, label="Bootstrap strength", shrink=0.6)
+    for present, marker, text in (
+        (forward, ">", "Arc from the first to the second"),
+        (backward, "<", "Arc the other way"),
+    ):
+        rows, columns = np.nonzero(present.loc[shown].to_numpy())
+        fill = "white" if marker == ">" else "black"
+        edge = "black" if marker == ">" else "white"
+        ax.plot(columns, rows, marker, mfc=fill, mec=edge, mew=0.6, ms=6.5, label=text)
+    names = [f"{short(one, 22)} – {short(other, 22)}" for one, other in shown]
+    ax.set_yticks(np.arange(len(shown)), names, size=8)
+    every = -(-len(labels) // _MOST_NAMED)
+    ax.set_xticks(np.arange(len(labels))[::every], labels[::every], rotation=90, size=8)
+    some = f"{len(shown)} of " if len(shown) < len(pairs) else ""
+    figure.suptitle(f"{some}{counted(len(pairs), 'joined pair')}, those that move most first")
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
+    return figure
+
+
+def plot_cell_gammas(gammas: pd.DataFrame, given: str) -> Figure:
+    """Dots for a few cells, and a heat map for more. Of many issuers, those that move most."""
+    widest = gammas["range"].nlargest(MOST_ROWS).index
+    table = gammas[gammas.index.isin(widest)].drop(columns="range")
+    title = f"Gamma, {given}"
+    if len(table) < len(gammas):
+        title += f": the {len(table)} of {counted(len(gammas), 'issuer')} that move most"
+    if table.shape[1] > len(COLOURS):
+        width = float(np.clip(4.5 + 0.25 * table.shape[1], 7, 18))
+        figure, ax = new_figure(width, 3.2 + 0.21 * len(table))
+        draw_heatmap(ax, table, "Gamma")
+        figure.suptitle(plain(title), wrap=True)
+        return figure
+    figure, ax, rows = row_figure(table.index, len(table), title)
+    ax.hlines(rows, table.min(axis=1), table.max(axis=1), color=GREY, linewidth=0.7)
+    for (label, values), colour, marker in zip(table.items(), COLOURS, MARKERS, strict=False):
+        ax.plot(values, rows, marker, color=colour, mfc="none", ms=6, label=label)
+    ax.set_xlabel("Probability of following")
+    figure.legend(frameon=False, loc="outside lower center", ncols=3)
+    return figure
+
+
+def plot_quantiles(result: DefaultRiskCharge) -> Figure:
+    columns = min(len(result.books), 2)
+    rows = -(-len(result.books) // columns)
+    figure, axes = new_figure(2 + 4.8 * columns, 3.8 * rows, rows, columns, squeeze=False)
+    quantiles = result.risk[result.risk["measure"] == "var"]
+    width = 0.8 / len(result.comparison.models)
+    for ax, (book, table) in zip(axes.flat, quantiles.groupby("book", sort=False), strict=False):
+        for position, (model, own) in enumerate(table.groupby("model", sort=False)):
+            ax.bar(
+                np.arange(len(own)) - 0.4 + (position + 0.5) * width,
+                own["value"],
+                width,
+                yerr=np.maximum([own["value"] - own["lower"], own["upper"] - own["value"]], 0),
+                color=COLOURS[position],
+                hatch=_HATCHES[position],
+                edgecolor="white",
+                error_kw={"linewidth": 1, "capsize": 2},
+                label=model,
+            )
+        levels = table["level"].unique()
+        ax.set_xticks(np.arange(len(levels)), [format_level(level) for level in levels])
+        ax.set(title=plain(book), xlabel="Level", ylabel="VaR, with its 95% interval")
+        money_axis(ax.yaxis)
+    for ax in axes.flat[len(result.books) :]:
+        ax.remove()
+    handles, labels = axes[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside right upper", frameon=False, title="Factor model")
+    return figure

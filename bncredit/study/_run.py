@@ -1,0 +1,447 @@
+"""`run`, the main job: from spreads and a portfolio to tail losses with contagion."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from bncredit._core.checks import (
+    check_choice,
+    check_count,
+    check_number,
+    counted,
+    list_names,
+    unknown_name,
+)
+from bncredit._core.limits import check_limits
+from bncredit._core.seeds import Seed, root_seed
+from bncredit._core.warnings import collect_warnings, warn
+from bncredit.contagion import (
+    ContagionEstimator,
+    CountryRank,
+    GammaIntervals,
+    NetworkEstimator,
+    PlaceboResult,
+    RegimeNetwork,
+    gamma_intervals,
+    placebo,
+)
+from bncredit.contagion.internal import (
+    Estimators,
+    check_sources,
+    drawup_counts,
+    fitted_copy,
+    gamma_rows,
+    named_estimators,
+)
+from bncredit.errors import DataWarning, InputError, ReliabilityWarning
+from bncredit.factors import FACTOR_KINDS, FactorModel, fit_factor_model
+from bncredit.losses import LossResult, Portfolio, TwoThreshold, read_portfolio, simulate
+from bncredit.losses.internal import PortfolioLike, check_levels, check_scenarios
+from bncredit.spreads import Events, clean_spreads, find_drawups, read_spreads
+from bncredit.spreads.internal import Spreads, with_every_issuer
+from bncredit.study._book import linked_gammas, match_portfolio
+from bncredit.study._held_out import held_out
+from bncredit.study._learn import described_network, learn, network_estimator, published_only
+from bncredit.study._risk_range import risk_range
+from bncredit.study._run_result import RunResult, input_hashes, plain_values, versions
+
+# `run` sets these itself, or has no use for them.
+_OWN = {"seed", "estimator", "kind", "factors", "search_options", "factor_draws", "keep_losses"}
+PAIR = ["source", "issuer"]
+COLUMNS = [
+    *("issuer", "source", "estimator", "gamma", "lower", "upper", "baseline", "p_value", "excess"),
+    *("linked", "gamma_used", "adjustment", "path"),
+]
+EXCESS = "-excess"
+
+
+def run(
+    spreads: Spreads | Events,
+    portfolio: PortfolioLike,
+    *,
+    estimators: Estimators = ("regime-network", "bayesian-network", "countryrank"),
+    factors: Any = None,
+    factor_model: str | FactorModel | None = None,
+    refits: int = 199,
+    confidence: float = 0.95,
+    excess: bool = False,
+    seed: Seed = 0,
+    **options: Any,
+) -> RunResult:
+    """Find who follows each sovereign of a portfolio, and what that does to its tail loss.
+
+    `bncredit.save_report` writes the result as a report and tables.
+
+    Parameters
+    ----------
+    spreads
+        Whatever `find_drawups` takes, or the events that it returned. To choose dates or issuers,
+        pass `read_spreads(path, start=..., issuers=...)`.
+    portfolio
+        A file, a DataFrame or a `Portfolio`. Its `sovereign` column gives the links.
+    estimators
+        Names, "module:Class", classes or objects, or a dict of them by label. Each becomes a loss
+        model, and the first leads the report.
+    factors
+        Region and sector indices by date. Without them, factors come from the spreads.
+    factor_model
+        One of `factors.FACTOR_KINDS`, or a `FactorModel` to use as it is.
+    refits
+        For each gamma's interval, and again for its no-link baseline. 0 skips both.
+    confidence
+        Of the intervals, and of the range that they give VaR and ES.
+    excess
+        Also simulate each estimator's excess over its baseline, as model `NAME-excess`.
+    options
+        Keywords of `find_drawups` (`window`, `market`, ...), `learn` (`score`, `replicates`, ...),
+        `NetworkEstimator` (`evidence`, `event`, ...), `fit_factor_model` (`frequency`, ...) and
+        `simulate` (`scenarios`, `importance_sampling`, ...).
+    """
+    root, steps = root_seed(seed), Options.sort(options, run)
+    check_limits(options)
+    refits = check_count("refits", refits, minimum=0 if refits == 0 else 2)
+    confidence = check_number("confidence", confidence, 0, 1, strict=True)
+    steps.losses["levels"] = check_levels(steps.losses["levels"])
+    check_scenarios(steps.losses["scenarios"])
+    if excess and not refits:
+        raise InputError("excess needs the no-link baseline, so refits must not be 0")
+    if not (factor_model is None or isinstance(factor_model, FactorModel)):
+        check_choice("factor_model", factor_model, FACTOR_KINDS)
+
+    with collect_warnings(forward=True) as found:
+        given = read_portfolio(portfolio)
+        events = _events(spreads, given, steps.drawups)
+        network = network_estimator(events, **steps.network, seed=root)
+        chosen = _chosen(estimators, network)
+        regimes = [name for name, one in chosen.items() if isinstance(one, RegimeNetwork)]
+        every = with_every_issuer(events) if regimes else events
+        book, links = match_portfolio(given, every)
+        common = links[links.isin(events.issuers) & links.index.isin(events.issuers)]
+        _warn_of_regimes(regimes, links.drop(common.index), steps.network)
+        samples = {name: (every, links) if name in regimes else (events, common) for name in chosen}
+        _explain_no_links(book, links)
+        model = _factor_model(events, book, factor_model, factors, steps.factors, root)
+        for sample, own in samples.values():
+            if len(own):
+                check_sources(own.unique(), sample.issuers, drawup_counts(sample))
+        network.fit(events)
+        for name in regimes:
+            chosen[name] = fitted_copy(chosen[name], every)
+        estimates = {}
+        for name, (sample, own) in samples.items():
+            if sources := [source for source in book.sources if source in set(own)]:
+                estimates[name] = estimate(chosen[name], sample, sources, refits, confidence, root)
+                warn_of_unjoined(name, estimates[name].fitted, own)
+        scores, verdict = held_out({n: one.fitted for n, one in estimates.items()}, events, root)
+        models = LossModels(book, links, model, estimates, bool(excess), root, steps.losses)
+        losses = models.simulate()
+        risk, contributions = models.with_ranges(losses.risk), losses.contributions()
+
+    arcs = {kind: steps.network[kind] for kind in ("required", "forbidden", "start_arcs")}
+    inputs = {"portfolio": portfolio, "market": steps.drawups.get("market"), "factors": factors}
+    settings = {
+        "run": {"estimators": list(chosen), "refits": refits, "confidence": confidence}
+        | {"excess": bool(excess), "seed": root},
+        "drawups": {**events.settings, "keep": steps.drawups.get("keep")},
+        "network": steps.network,
+        "factors": {"factor_model": model.kind, "factors": model.loadings.columns} | steps.factors,
+        "losses": steps.losses,
+    } | {f"estimator {n}": _parameters(one) for n, one in chosen.items() if one is not network}
+    regime = next((one for one in chosen.values() if isinstance(one, RegimeNetwork)), None)
+    return RunResult(
+        risk=risk,
+        contagion=contagion_table(estimates, links, losses.calibration),
+        contributions=contributions,
+        losses=losses,
+        network=described_network(network),
+        events=events,
+        factor_model=model,
+        estimators={name: one.fitted for name, one in estimates.items()},
+        placebos={name: one.placebo for name, one in estimates.items() if one.placebo},
+        settings=plain_values({step: values for step, values in settings.items() if values}),
+        inputs=input_hashes({"spreads": events, **inputs, **arcs}),
+        versions=versions(),
+        warnings=tuple(found),
+        _network=network,
+        regime_network=None if regime is None else described_network(regime),
+        split=split_table(estimates),
+        held_out=scores,
+        verdict=verdict,
+        _regime=regime,
+    )
+
+
+def _events(spreads: Spreads | Events, book: Portfolio, options: dict[str, Any]) -> Events:
+    if isinstance(spreads, Events):
+        if options:
+            raise InputError(f"{list_names(options)} cannot apply to events already found")
+        return spreads
+    keep = options.get("keep", ())
+    # Without its sovereign, none of the issuers under it could be given a gamma.
+    keep = [*([keep] if isinstance(keep, str) else keep), *book.sources]
+    options = options | {"keep": keep}
+    return find_drawups(spreads, **options)
+
+
+def _warn_of_regimes(regimes: list[str], extra: pd.Series, options: dict[str, Any]) -> None:
+    """`extra` are the links that only a regime network has the quotes for."""
+    if len(extra):
+        warn(
+            DataWarning(
+                f"only {list_names(regimes)} has a gamma for {list_names(extra.index, 200)}. The "
+                "other estimators lack their quotes, and give them the portfolio's own gamma or "
+                "no contagion"
+            )
+        )
+    arcs = {name: options[name] for name in ("required", "forbidden", "max_parents")}
+    if regimes and (limits := published_only(arcs)):
+        warn(
+            DataWarning(
+                f"only the published network obeys {list_names(limits)}; {list_names(regimes)} "
+                "finds its own links"
+            )
+        )
+
+
+def _explain_no_links(book: Portfolio, links: pd.Series) -> None:
+    if len(links):
+        return
+    why = "no issuer has spreads together with its sovereign"
+    if not book.sources:
+        why = "the portfolio's sovereign column is blank or missing. Name there whose default "
+        why += "infects each issuer"
+    warn(DataWarning(f"no contagion is estimated, because {why}"))
+
+
+def _chosen(estimators: Estimators, network: NetworkEstimator) -> dict[str, ContagionEstimator]:
+    """The estimators, under the network's options. One that equals the network is that object."""
+    settings = network.get_params()
+    # The other names of networks fix an encoding, which only a choice of "own" overrides.
+    if settings["lag_encoding"] == "published":
+        del settings["lag_encoding"]
+    chosen = named_estimators(estimators, settings)
+    if taken := {"standard", "contagion"} & set(chosen):
+        raise InputError(f"{list_names(sorted(taken))} names a loss model; use another label")
+    for name, one in chosen.items():
+        if type(one) is NetworkEstimator and one.get_params() == network.get_params():
+            chosen[name] = network
+    return chosen
+
+
+def _factor_model(
+    events: Events,
+    book: Portfolio,
+    choice: str | FactorModel | None,
+    indices: Any,
+    options: dict[str, Any],
+    root: int,
+) -> FactorModel:
+    if isinstance(choice, FactorModel):
+        if indices is not None or options:
+            unused = list_names(options or ["factors"])
+            raise InputError(f"{unused} cannot apply to a factor_model that is already fitted")
+        return choice
+    if events.panel is None:
+        raise InputError("these events have no spreads to fit factors to; pass a FactorModel")
+    return fit_factor_model(
+        events.panel, book.issuers, kind=choice, factors=indices, seed=root, **options
+    )
+
+
+def _parameters(estimator: Any) -> dict[str, Any]:
+    return estimator.get_params() if hasattr(estimator, "get_params") else {}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of each step. Only `network` and `losses` are filled up with their defaults."""
+
+    drawups: dict[str, Any]
+    network: dict[str, Any]
+    factors: dict[str, Any]
+    losses: dict[str, Any]
+
+    @classmethod
+    def sort(cls, options: Mapping[str, Any], job: Callable[..., Any]) -> Options:
+        """`job` has keywords of its own, which a misspelt one may have been meant for."""
+        drawups, factors = _keywords(find_drawups, clean_spreads), _keywords(fit_factor_model)
+        network, losses = _keywords(learn, NetworkEstimator), _keywords(simulate)
+        known = drawups | network | factors | losses
+        for name in options:
+            if name in ("jobs", "scheduler"):
+                raise InputError(f"{name} is not an option of run; use `with workers({name}=...)`")
+            if name not in known and name in _keywords(read_spreads):
+                raise InputError(
+                    f"{name} is not an option of run; pass read_spreads(..., {name}=...)"
+                )
+            if name not in known:
+                raise unknown_name(name, known | _keywords(job), "option")
+
+        def given(step: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: options[name] for name in step if name in options}
+
+        return cls(given(drawups), network | given(network), given(factors), losses | given(losses))
+
+
+def _keywords(*functions: Callable[..., Any]) -> dict[str, Any]:
+    return {
+        name: parameter.default
+        for function in functions
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY and name not in _OWN
+    }
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`table` has a row for each source and every other issuer."""
+
+    fitted: ContagionEstimator
+    table: pd.DataFrame
+    intervals: GammaIntervals | None
+    placebo: PlaceboResult | None
+
+
+def estimate(
+    estimator: ContagionEstimator,
+    events: Events,
+    sources: list[str],
+    refits: int,
+    confidence: float,
+    root: int,
+) -> Estimate:
+    fitted, issuers = fitted_copy(estimator, events), events.issuers
+    table = pd.MultiIndex.from_product([sources, issuers], names=PAIR).to_frame(index=False)
+    table["gamma"] = gamma_rows(fitted, [[source] for source in sources], issuers).ravel()
+    if isinstance(fitted, CountryRank):
+        table["path"] = [" > ".join(p) for source in sources for p in fitted.paths(source)["path"]]
+    table = table[table["source"] != table["issuer"]]
+    if not refits:
+        return Estimate(fitted, table, None, None)
+    chance = placebo(fitted, events, sources, refits=refits, seed=root)
+    intervals = gamma_intervals(
+        fitted, events, sources, refits=refits, confidence=confidence, seed=root
+    )
+    table = table.merge(intervals.table[[*PAIR, "lower", "upper"]], on=PAIR)
+    table = table.merge(chance.table[[*PAIR, "baseline", "p_value", "excess"]], on=PAIR)
+    return Estimate(fitted, table, intervals, chance)
+
+
+def warn_of_unjoined(name: str, fitted: ContagionEstimator, links: pd.Series) -> None:
+    """A network's gamma for an issuer that is independent of its sovereign says nothing of it."""
+    if not isinstance(fitted, NetworkEstimator):
+        return
+    graph = fitted.network_.dag.to_networkx()
+    # Two nodes are dependent only if one is the other's ancestor, or they share one.
+    above = {node: {node, *nx.ancestors(graph, node)} for node in {*links.index, *links}}
+    if apart := [issuer for issuer, source in links.items() if not above[issuer] & above[source]]:
+        warn(
+            ReliabilityWarning(
+                f"{name}: {len(apart)} of {counted(len(links), 'linked issuer')} are independent "
+                "of their sovereign in the network, so their gamma is only their usual rate of "
+                f"drawups: {list_names(apart, 12)}. A sparse network understates co-movement; set "
+                "it beside regime-network"
+            )
+        )
+
+
+def split_table(estimates: dict[str, Estimate]) -> pd.DataFrame:
+    """Each regime network's gammas, as their baseline, market and direct parts."""
+    parts = [
+        one.fitted.split(source).reset_index().assign(source=source, estimator=name)
+        for name, one in estimates.items()
+        if isinstance(one.fitted, RegimeNetwork)
+        for source in one.table["source"].unique()
+    ]
+    columns = [*COLUMNS[:4], "baseline", "market", "direct"]
+    return (pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()).reindex(
+        columns=columns
+    )
+
+
+def contagion_table(
+    estimates: dict[str, Estimate], links: pd.Series, calibration: pd.DataFrame
+) -> pd.DataFrame:
+    """Every estimate in one table, the portfolio's own links first, with what the losses used."""
+    if not estimates:
+        return pd.DataFrame(columns=COLUMNS)
+    table = pd.concat([one.table.assign(estimator=name) for name, one in estimates.items()])
+    table["linked"] = table["source"] == table["issuer"].map(links)
+    used = calibration.rename(columns={"model": "estimator"})
+    used = used.reindex(columns=["estimator", *PAIR, "gamma_used", "adjustment"])
+    table = table.merge(used.astype({"source": object}), "left", ["estimator", *PAIR])
+    first = np.argsort(~table["linked"].to_numpy(), kind="stable")
+    return table.iloc[first].reset_index(drop=True).reindex(columns=COLUMNS)
+
+
+@dataclass(frozen=True)
+class LossModels:
+    book: Portfolio
+    links: pd.Series
+    factor_model: FactorModel
+    estimates: dict[str, Estimate]
+    excess: bool
+    root: int
+    options: dict[str, Any]
+
+    def simulate(self) -> LossResult:
+        """The standard model, each estimator's, and the portfolio's own gammas if it has any."""
+        mechanisms = {name: TwoThreshold(gamma) for name, _, _, gamma in self._estimated()}
+        own = self.book.issuers.get("gamma")
+        if own is not None and own.notna().any():
+            mechanisms["contagion"] = TwoThreshold()
+        with collect_warnings(forward=False) as found:
+            result = simulate(
+                self.book, self.factor_model, mechanisms, seed=self.root, **self.options
+            )
+        for warning in found:
+            # `match_portfolio` has named the issuers that have no estimate, and said why.
+            lacking = isinstance(warning, DataWarning) and str(warning).startswith("no gamma for")
+            if not lacking or "contagion" in mechanisms:
+                warn(warning)
+        return result
+
+    def with_ranges(self, risk: pd.DataFrame) -> pd.DataFrame:
+        """`risk` with `range_lower` and `range_upper`, which are NaN where there are no refits."""
+        keys = ["model", "measure", "level"]
+        # A resampled gamma may well need a cap that the estimate does not.
+        options, ranges = self.options | {"strict": False}, []
+        for name, one, is_excess, gamma in self._estimated():
+            if one.intervals is None:
+                continue
+            with collect_warnings(forward=False):
+                table = risk_range(
+                    one.intervals,
+                    self.book,
+                    self.factor_model,
+                    gamma=gamma,
+                    excess=one.placebo if is_excess else None,
+                    seed=self.root,
+                    **options,
+                ).table
+            down, up = table["lower"] - table["value"], table["upper"] - table["value"]
+            ranges.append(table[keys].assign(model=name, down=down, up=up))
+        if not ranges:
+            return risk.assign(range_lower=np.nan, range_upper=np.nan)
+        # As distances from the value, since importance sampling gives the refits other scenarios.
+        moves = risk[keys].merge(pd.concat(ranges), "left", keys)
+        return risk.assign(
+            range_lower=risk["value"] + moves["down"], range_upper=risk["value"] + moves["up"]
+        )
+
+    def _estimated(self) -> list[tuple[str, Estimate, bool, pd.Series]]:
+        """For each model: its name, its estimate, whether it takes the excess, and its gammas."""
+        models = []
+        for is_excess in (False, True) if self.excess else (False,):
+            for name, one in self.estimates.items():
+                table = one.table.assign(gamma=one.table["excess"]) if is_excess else one.table
+                gamma = linked_gammas(self.book, self.links, table)
+                models.append((name + EXCESS * is_excess, one, is_excess, gamma))
+        return models

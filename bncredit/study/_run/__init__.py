@@ -1,1 +1,0 @@
-"""The main job: from spreads and a portfolio to tail losses with contagion."""

@@ -1,0 +1,207 @@
+"""What `run` returns, with the record from which it can be repeated and audited."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import platform
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bncredit._core.checks import resolve_names
+from bncredit._core.display import Result
+from bncredit._version import __version__
+from bncredit.bayesnet import BayesianNetwork
+from bncredit.contagion import ContagionEstimator, NetworkEstimator, PlaceboResult, RegimeNetwork
+from bncredit.errors import BncreditWarning, InputError
+from bncredit.factors import FactorModel
+from bncredit.losses import Contributions, LossResult, Portfolio
+from bncredit.spreads import Events, Panel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "scikit-learn")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RunResult(Result):
+    """Tail losses with and without contagion, and everything that they rest on.
+
+    Attributes
+    ----------
+    risk
+        As `LossResult.risk`, with `range_lower` to `range_upper`: how far the value moves when the
+        gammas are estimated again on resampled days.
+    contagion
+        For each `estimator`, sovereign (`source`) and other `issuer`: `gamma`, its interval `lower`
+        to `upper`, and the placebo's `baseline`, `p_value` and `excess`. `linked` marks the
+        issuer's own sovereign, whose gamma the losses took as `gamma_used` after any `adjustment`.
+        CountryRank's rows have the `path`.
+    contributions
+        To ES at the level nearest 99.9%.
+    losses
+        The simulation, with economic `capital` and each issuer's `default_rates`.
+    network
+        The published method's network, whichever estimators were chosen.
+    regime_network
+        The network of `regime-network`, or None if that was not chosen.
+    split
+        Each of its gammas as the sum of `baseline`, `market` and `direct`.
+    held_out
+        Each estimator's `brier` score on days that it was not fitted on, by the number of
+        `sources`, and its `skill`: the share by which that is below the base rate's.
+    verdict
+        What those scores say, in a sentence or two.
+    estimators, placebos
+        Each fitted estimator and its placebo, by name.
+    settings
+        By step, as JSON values.
+    inputs
+        `role`, `file` and `sha256`.
+    """
+
+    risk: pd.DataFrame
+    contagion: pd.DataFrame
+    contributions: Contributions
+    losses: LossResult
+    network: BayesianNetwork
+    events: Events
+    factor_model: FactorModel
+    estimators: dict[str, ContagionEstimator]
+    placebos: dict[str, PlaceboResult]
+    settings: dict[str, dict[str, Any]]
+    inputs: pd.DataFrame
+    versions: dict[str, str]
+    warnings: tuple[BncreditWarning, ...]
+    _network: NetworkEstimator
+    regime_network: BayesianNetwork | None = None
+    split: pd.DataFrame = field(default_factory=pd.DataFrame)
+    held_out: pd.DataFrame = field(default_factory=pd.DataFrame)
+    verdict: str = ""
+    _regime: RegimeNetwork | None = None
+
+    def summary(self) -> pd.DataFrame:
+        """For each model: the mean loss, and VaR and ES at the level nearest 99.9%."""
+        level = self.contributions.level
+        rows = self.risk[self.risk["level"].isna() | (self.risk["level"] == level)]
+        table = rows.pivot(index="model", columns="measure", values="value")
+        es = rows[rows["measure"] == "es"].set_index("model")
+        return pd.DataFrame(
+            {
+                "level": level,
+                **{measure: table[measure] for measure in ("mean", "var", "es")},
+                "es_std_error": es["std_error"],
+                "es_range_lower": es["range_lower"],
+                "es_range_upper": es["range_upper"],
+            },
+            index=pd.Index(self.losses.models, name="model"),
+        )
+
+    def hardest_hit(self, model: str | None = None) -> pd.DataFrame:
+        """Linked issuers by `conditional_loss`: the mean loss on each if its sovereign defaults.
+
+        `gamma_implied` is its probability of following without contagion, and `gamma_used` with it.
+        `model` is a loss model. The default is the first with contagion.
+        """
+        models, links = self.losses.models, self.losses.calibration
+        model = models[:2][-1] if model is None else resolve_names(model, models, "model")[0]
+        table = links[links["model"] == model].set_index("issuer")
+        table = table.reindex(columns=["source", "gamma_implied", "gamma_used", "adjustment"])
+        issuers = self.losses.portfolio.issuers.loc[table.index]
+        table.insert(1, "exposure", issuers["exposure"])
+        table.insert(2, "pd", issuers["pd"])
+        table["conditional_loss"] = table["gamma_used"] * issuers["default_loss"]
+        return table.sort_values("conditional_loss", ascending=False, kind="stable")
+
+    def plot(self) -> Figure:
+        """The loss tails of all models."""
+        return self.losses.plot()
+
+    def plot_network(self, source: str | None = None) -> Figure:
+        """The published network, coloured by gamma given `source`: by default a sovereign."""
+        known = [name for name in self.contagion["source"] if name in self.network.nodes]
+        return self._network.plot(source or next(iter(known), None))
+
+    def plot_links(self, source: str | None = None) -> Figure:
+        """The regime network's direct links, coloured as in `plot_network`."""
+        if self._regime is None:
+            raise InputError("there are no links to plot: regime-network was not an estimator")
+        return self._regime.plot(source or next(iter(self.contagion["source"]), None))
+
+    def plot_split(self) -> Figure:
+        """Each issuer's gamma under its own sovereign, as baseline, market and direct links."""
+        from bncredit.study._plots import plot_split
+
+        linked = self.contagion[self.contagion["linked"].astype(bool)]
+        rows = self.split.merge(linked[["issuer", "source", "estimator"]])
+        if rows.empty:
+            raise InputError("there is no split to plot: regime-network estimated no gamma")
+        return plot_split(rows[rows["estimator"] == rows["estimator"].iloc[0]])
+
+    def plot_gammas(self, source: str | None = None) -> Figure:
+        """The estimators side by side, with intervals and baselines.
+
+        Each issuer stands under its own sovereign, or every issuer under `source`.
+        """
+        from bncredit.study._plots import plot_gammas
+
+        table = self.contagion
+        if table.empty:
+            raise InputError("there are no gammas to plot: the portfolio has no usable link")
+        if source is not None:
+            source = resolve_names(source, table["source"], "source")[0]
+        rows = table[table["linked"] if source is None else table["source"] == source]
+        return plot_gammas(rows, self.settings["run"]["confidence"], self.losses.models)
+
+
+def versions() -> dict[str, str]:
+    own = {"bncredit": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in _LIBRARIES}
+
+
+def input_hashes(inputs: Mapping[str, Any]) -> pd.DataFrame:
+    """The SHA-256 of each file, or of the values of a table in memory, by its role."""
+    rows = [(role, *found) for role, given in inputs.items() for found in _hashes(given)]
+    return pd.DataFrame(rows, columns=["role", "file", "sha256"])
+
+
+def _hashes(given: Any) -> list[tuple[str, str]]:
+    if isinstance(given, Events):
+        return _hashes(given.panel or given.drawups)
+    if isinstance(given, Panel):
+        return _hashes(given.files or given.quotes)
+    if isinstance(given, Portfolio):
+        return _hashes(given.positions)
+    if isinstance(given, pd.DataFrame | pd.Series):
+        digest = hashlib.sha256(repr(list(pd.DataFrame(given).columns)).encode())
+        digest.update(pd.util.hash_pandas_object(given).to_numpy().tobytes())
+        return [("(in memory)", digest.hexdigest())]
+    if isinstance(given, list | tuple):
+        return [found for part in given for found in _hashes(part)]
+    if isinstance(given, str | os.PathLike) and os.path.isfile(path := Path(given).expanduser()):
+        with path.open("rb") as file:
+            return [(str(given), hashlib.file_digest(file, "sha256").hexdigest())]
+    return []
+
+
+def plain_values(value: Any) -> Any:
+    """Settings as JSON can hold them. An object stands as the name of its class."""
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain_values(item) for key, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, pd.DataFrame):
+        items = [plain_values(item) for item in value]
+        return sorted(items, key=str) if isinstance(value, set | frozenset) else items
+    return f"({type(value).__name__})"

@@ -1,0 +1,76 @@
+"""What bncredit's other packages may use beyond the public names. Any release may change it."""
+
+from typing import TYPE_CHECKING
+
+from bncredit._core.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from bncredit.tables._cells import (
+        BLANK,
+        DATE,
+        MISSING,
+        NO_DAY,
+        NUMBER,
+        TEXT,
+        Grid,
+        WrongTable,
+        header_key,
+        header_scale,
+        iso,
+        number_as_day,
+        parse_date,
+        read_numbers,
+    )
+    from bncredit.tables._dates import DATE_HEADER, Dated, as_index, find_dated
+    from bncredit.tables._folder import mend_folder, write_result
+    from bncredit.tables._load import Source, find_encoding, fitting_sheets, load
+    from bncredit.tables._options import Options, Sheets, make_options
+    from bncredit.tables._records import PORTFOLIO, aliases_of, warn_of_country
+    from bncredit.tables._series import DUPLICATES, join_series, one_a_day, read_chosen
+    from bncredit.tables._workbooks import pick_sheets, refuse_errors, warn_of_errors
+    from bncredit.tables._write import as_named, check_table_name, protecting
+else:
+    __getattr__, __dir__ = on_first_use(__name__)
+
+__all__ = [
+    "BLANK",
+    "DATE",
+    "DATE_HEADER",
+    "DUPLICATES",
+    "Dated",
+    "Grid",
+    "MISSING",
+    "NO_DAY",
+    "NUMBER",
+    "Options",
+    "PORTFOLIO",
+    "Sheets",
+    "Source",
+    "TEXT",
+    "WrongTable",
+    "aliases_of",
+    "as_index",
+    "as_named",
+    "check_table_name",
+    "find_dated",
+    "find_encoding",
+    "fitting_sheets",
+    "header_key",
+    "header_scale",
+    "iso",
+    "join_series",
+    "load",
+    "make_options",
+    "mend_folder",
+    "number_as_day",
+    "one_a_day",
+    "parse_date",
+    "pick_sheets",
+    "protecting",
+    "read_chosen",
+    "read_numbers",
+    "refuse_errors",
+    "warn_of_country",
+    "warn_of_errors",
+    "write_result",
+]

@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-package lint
+.PHONY: demo test test-slow test-package lint
 
 demo: $(VENV)/.runtime
 	$(BIN)/bncredit demo --out demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow and not package"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "slow and not package"
 
 test-package: $(VENV)/.dev
 	$(BIN)/python -m pytest -m package tests/test_package.py

@@ -31,9 +31,11 @@ class Broken(Half):
 
 
 @pytest.fixture(scope="module")
-def result(market):
+def result(small_market):
     estimators = ["countryrank", "gaussian", Constant]
-    return bncredit.compare(market, estimators, portfolio=market.portfolio, scenarios=20_000)
+    return bncredit.compare(
+        small_market, estimators, portfolio=small_market.portfolio, scenarios=20_000
+    )
 
 
 def brier(result):
@@ -75,20 +77,20 @@ def test_differences_are_paired(events):
     )
 
 
-def test_agreement_errors_and_risk_follow_from_the_gammas(result, market, events):
+def test_agreement_errors_and_risk_follow_from_the_gammas(result, small_market, events):
     gammas = result.gammas.set_index(["estimator", "source", "issuer"])["gamma"].sort_index()
     expected = spearmanr(gammas["countryrank"].round(9), gammas["gaussian"].round(9)).statistic
     assert result.agreement.loc["countryrank", "gaussian"] == pytest.approx(expected)
     assert np.isnan(result.agreement.loc["countryrank", "Constant"])
 
-    truth = pd.concat({name: market.true_gamma(name).drop(name) for name in events.issuers})
+    truth = pd.concat({name: small_market.true_gamma(name).drop(name) for name in events.issuers})
     errors = result.errors.set_index(["estimator", "sources"])
     assert errors.loc["Constant", 1]["bias"] == pytest.approx(0.4 - truth.mean())
     mean_error = errors["mean_absolute_error"]
     assert mean_error["Constant", 1] == pytest.approx((0.4 - truth).abs().mean())
     assert mean_error["countryrank", 1] < 0.07 < mean_error["base-rate", 1]
 
-    book = bncredit.read_portfolio(market.portfolio)
+    book = bncredit.read_portfolio(small_market.portfolio)
     gamma = CountryRank().fit(events).predict(events.issuers[0])
     model, mechanisms = fit_factor_model(events.panel, book.issuers), {"own": TwoThreshold(gamma)}
     risk = bncredit.simulate(book, model, mechanisms, scenarios=20_000).risk

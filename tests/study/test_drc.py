@@ -7,6 +7,12 @@ from bncredit.datasets import synthetic_communities
 from bncredit.study import default_risk_charge
 
 
+@pytest.fixture(autouse=True)
+def warned(warned):
+    """A function that gives the text of every warning so far."""
+    return lambda: "\n".join(map(str, warned))
+
+
 def exact_tail(beta, signs, probability):
     """P(loss > x) by x, for unit long and short positions on one factor, by quadrature."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(120)

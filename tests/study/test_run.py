@@ -15,6 +15,11 @@ from bncredit.spreads import Events
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
 
 
+@pytest.fixture(scope="module")
+def result(quick_run):
+    return quick_run(refits=39, scenarios=400_000, excess=True)
+
+
 def said(result):
     return "\n".join(map(str, result.warnings))
 

@@ -17,7 +17,7 @@ from bncredit._core.display import Result
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.tasks import chunks, map_tasks
 from bncredit._core.warnings import warn
-from bncredit.counterparty._fit import STARTS, Estimate, describe_span, estimate, read_rates
+from bncredit.counterparty._fit import STARTS, RegimeFit, describe_span, estimate, read_rates
 from bncredit.counterparty._rate_model import (
     Period,
     RateModel,
@@ -195,7 +195,7 @@ def _calibrations(
     failed = []
     ends = windows[:, 1]
     for fit, last, until in zip(fits, ends, [*ends[1:], len(returns)], strict=True):
-        if isinstance(fit, Estimate):
+        if isinstance(fit, RegimeFit):
             daily, today = fit.regimes, fit.probabilities[-1]
         elif found:
             daily, today = found[-1][0], found[-1][1][-1]
@@ -216,7 +216,7 @@ def _calibrations(
 
 def _calibrate(
     quotes: pd.Series, states: int, starts: int, root: int, rows: list[int]
-) -> Estimate | ConvergenceError:
+) -> RegimeFit | ConvergenceError:
     window = quotes.iloc[rows[0] : rows[1] + 1]
     returns = np.diff(np.log(window.to_numpy()))
     try:

@@ -89,7 +89,7 @@ def fit_rate_model(
         quotes = _last_stretch(quotes, window)
     returns = np.diff(np.log(quotes.to_numpy()))
 
-    fits: dict[int, Estimate] = {}
+    fits: dict[int, RegimeFit] = {}
     for size in sizes:
         try:
             fits[size] = estimate(returns, size, starts, root, describe_span(quotes))
@@ -131,7 +131,7 @@ def _last_stretch(quotes: pd.Series, window: str) -> pd.Series:
     return quotes.iloc[max(quotes.index.searchsorted(opening, side="right") - 1, 0) :]
 
 
-def _criteria(fits: dict[int, Estimate], count: int) -> pd.DataFrame:
+def _criteria(fits: dict[int, RegimeFit], count: int) -> pd.DataFrame:
     table = pd.DataFrame(
         [(count_parameters(size), fit.log_likelihood) for size, fit in fits.items()],
         index=pd.Index(list(fits), name="states"),
@@ -144,7 +144,7 @@ def _criteria(fits: dict[int, Estimate], count: int) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class RegimeFit:
     """`probabilities` are day x state, given the whole sample. States ascend in deviation."""
 
     regimes: Regimes
@@ -157,7 +157,7 @@ def count_parameters(states: int) -> int:
     return states**2 + 2 * states - 1
 
 
-def estimate(returns: NDArray, states: int, starts: int, root: int, where: str) -> Estimate:
+def estimate(returns: NDArray, states: int, starts: int, root: int, where: str) -> RegimeFit:
     """The best of `starts` fits. `where` describes the sample, for messages."""
     needed = RETURNS_PER_PARAMETER * count_parameters(states)
     if len(returns) < needed:
@@ -171,7 +171,7 @@ def estimate(returns: NDArray, states: int, starts: int, root: int, where: str) 
     if states == 1:
         regimes = Regimes(np.array([centre]), np.array([scale]), np.ones((1, 1)))
         value = -len(returns) * (np.log(2 * np.pi * scale**2) + 1) / 2
-        return Estimate(regimes, np.ones((len(returns), 1)), float(value))
+        return RegimeFit(regimes, np.ones((len(returns), 1)), float(value))
 
     import_extra("hmmlearn", "hmm")
     # hmmlearn's variance prior is on the scale of 1, which would swamp raw daily returns.
@@ -193,7 +193,7 @@ def estimate(returns: NDArray, states: int, starts: int, root: int, where: str) 
         scale * deviation[order],
         best.transmat_[np.ix_(order, order)],
     )
-    return Estimate(regimes, probabilities[:, order], float(value - len(returns) * np.log(scale)))
+    return RegimeFit(regimes, probabilities[:, order], float(value - len(returns) * np.log(scale)))
 
 
 def _climb(sample: NDArray, states: int, rng: np.random.Generator) -> Any:

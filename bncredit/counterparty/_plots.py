@@ -21,7 +21,6 @@ from bncredit._core.plotting import (
     plain,
     series_style,
 )
-from bncredit.counterparty._rate_model import DAYS_IN_YEAR
 
 MOST_PROFILES = 9
 RATE_LABEL = "Domestic units per foreign unit"
@@ -61,6 +60,7 @@ def plot_cones(
     today: pd.Timestamp | None,
     realised: pd.Series | None,
 ) -> Figure:
+    """The cones and the `realised` quotes are indexed by years after `today`."""
     figure, ax = new_figure()
     for position, (name, cone) in enumerate(cones):
         lines = ax.plot(cone, linewidth=1.3, **series_style(position))
@@ -70,8 +70,8 @@ def plot_cones(
     for label in first:
         point = (end, first[label].iloc[-1])
         ax.annotate(label, point, (4, 0), textcoords="offset points", va="center", fontsize=9)
-    if realised is not None and today is not None:
-        years = (realised.index - today).days / DAYS_IN_YEAR
+    if realised is not None:
+        years = realised.index
         inside = (years >= 0) & (years <= end)
         ax.plot(years[inside], realised[inside], color="black", linewidth=0.8, label="realised")
     since = "ahead" if today is None else f"after {today:%Y-%m-%d}"

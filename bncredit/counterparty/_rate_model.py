@@ -166,7 +166,10 @@ class RateModel(Result):
         if realised is not None and self.rates is None:
             raise InputError("realised needs a fitted model, which has a date to start from")
         cones = [(model.name, model.cone(horizon, levels=levels)) for model in (self, *beside)]
-        return plot_cones(cones, None if self.rates is None else self.rates.index[-1], realised)
+        today = None if self.rates is None else self.rates.index[-1]
+        if realised is not None:
+            realised = realised.set_axis((realised.index - today).days / DAYS_IN_YEAR)
+        return plot_cones(cones, today, realised)
 
 
 def model_name(states: int) -> str:

@@ -110,19 +110,32 @@ class Communities(Result):
         """Heat maps of the correlations and their three parts, ordered by community."""
         from bncredit.factors._plots import plot_parts
 
-        return plot_parts(self)
+        parts = {
+            "Correlation": self.correlation,
+            "Market part": self.market_part,
+            "Group part" if self.count else "Group part: no communities": self.group_part,
+            "Noise part": self.noise_part,
+        }
+        return plot_parts(self.membership, parts)
 
     def plot_spectrum(self) -> Figure:
         """The eigenvalues against the Marchenko-Pastur law and against shuffled returns."""
         from bncredit.factors._plots import plot_spectrum
 
-        return plot_spectrum(self)
+        return plot_spectrum(self.spectrum, self.splits.iloc[0])
 
     def plot_composition(self) -> Figure:
         """Each community's and subcommunity's make-up by sector and region, or else its size."""
         from bncredit.factors._plots import plot_composition
 
-        return plot_composition(self)
+        table = self.membership
+        levels = [level for level in ("community", "subcommunity") if level in table]
+        counts = {
+            label: pd.concat([self.composition(label, within=level) for level in levels])
+            for label in reversed(LABELS)
+            if label in table and self.count
+        }
+        return plot_composition(table, counts)
 
 
 def find_communities(
@@ -310,7 +323,7 @@ class CommunityStability(Result):
         """The drift from the first sample, all distances, and the co-occurrence heat map."""
         from bncredit.factors._plots import plot_stability
 
-        return plot_stability(self)
+        return plot_stability(self.samples, self.variation, self.co_occurrence)
 
 
 def by_frequency(

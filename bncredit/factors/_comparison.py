@@ -84,7 +84,7 @@ class FactorComparison(Result):
         """Each model's distribution of R-squared and of correlation errors."""
         from bncredit.factors._plots import plot_comparison
 
-        return plot_comparison(self)
+        return plot_comparison(self.fit, self.r_squared, self.errors)
 
 
 def compare_factor_models(

@@ -115,7 +115,7 @@ class FactorModel(Result):
         """Heat maps of the loadings, per standard deviation of a factor, and of correlations."""
         from bncredit.factors._plots import plot_model
 
-        return plot_model(self)
+        return plot_model(self.loadings, self.covariance, self.correlation())
 
 
 def _numbers(table: pd.DataFrame, what: str) -> pd.DataFrame:

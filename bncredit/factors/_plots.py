@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -23,12 +21,6 @@ from bncredit._core.plotting import (
     plain,
     series_style,
 )
-from bncredit.factors._market import LABELS
-
-if TYPE_CHECKING:
-    from bncredit.factors._communities import Communities, CommunityStability
-    from bncredit.factors._comparison import FactorComparison
-    from bncredit.factors._model import FactorModel
 
 _HATCHES = ("", "//", "..", "\\\\", "xx")
 _MOST_GROUPS = 12
@@ -36,34 +28,35 @@ _MOST_NAMES = 70
 _MOST_TICKS = 22
 
 
-def plot_model(model: FactorModel) -> Figure:
-    height = float(np.clip(2.5 + 0.13 * len(model.loadings), 4.5, 9))
+def plot_model(
+    loadings: pd.DataFrame, covariance: pd.DataFrame, correlation: pd.DataFrame
+) -> Figure:
+    height = float(np.clip(2.5 + 0.13 * len(loadings), 4.5, 9))
     figure, (left, right) = new_figure(2 * height + 1, height, columns=2, width_ratios=(2, 3))
-    scaled = model.loadings * np.sqrt(np.diag(model.covariance))
+    scaled = loadings * np.sqrt(np.diag(covariance))
     reach = max(1.0, float(scaled.abs().max(axis=None)))
     draw_heatmap(left, scaled, "Loading per standard deviation", -reach, reach, DIVERGING)
     left.set(title="Factor loadings", xlabel="Factor", ylabel="Issuer")
-    draw_heatmap(right, model.correlation(), "Correlation", -1, 1, DIVERGING)
+    draw_heatmap(right, correlation, "Correlation", -1, 1, DIVERGING)
     right.set(title="Implied asset correlations", xlabel="Issuer")
     return figure
 
 
-def plot_comparison(comparison: FactorComparison) -> Figure:
+def plot_comparison(fit: pd.DataFrame, r_squared: pd.DataFrame, errors: pd.DataFrame) -> Figure:
     figure, (left, right) = new_figure(11, 4.4, columns=2)
-    models = list(comparison.fit.index)
-    shares = [comparison.r_squared[model].dropna() for model in models]
+    models = list(fit.index)
+    shares = [r_squared[model].dropna() for model in models]
     rows = np.arange(len(models))
     left.boxplot(shares, positions=rows, whis=(0, 100), medianprops={"color": GREY})
     for column, marker, colour, label in (
         ("r_squared_mean", "o", COLOURS[0], "Mean"),
         ("r_squared_others", "X", COLOURS[1], "Mean, issuer left out of its factors"),
     ):
-        left.plot(rows, comparison.fit[column], marker, color=colour, label=label)
+        left.plot(rows, fit[column], marker, color=colour, label=label)
     left.set_xticks(rows, models, rotation=25, ha="right")
     left.set(title="Variance explained, by issuer", ylabel="R-squared", ylim=(0, 1.1))
     left.legend(frameon=False, fontsize=8, ncols=2, loc="upper center")
 
-    errors = comparison.errors
     if len(errors):
         reach = max(float(np.quantile(errors.abs(), 0.999)), 0.01)
         edges = np.linspace(-reach, reach, int(np.clip(len(errors) ** 0.5, 10, 60)))
@@ -83,9 +76,9 @@ def plot_comparison(comparison: FactorComparison) -> Figure:
     return figure
 
 
-def plot_spectrum(result: Communities) -> Figure:
+def plot_spectrum(spectrum: pd.DataFrame, top: pd.Series) -> Figure:
+    """`top` is the whole market's row of the splits."""
     figure, (left, right) = new_figure(11, 4.4, columns=2)
-    spectrum, top = result.spectrum, result.splits.iloc[0]
     _draw_density(left, spectrum, top)
     leading = spectrum.head(max(20, int(top["group_modes"]) + 10)).query("eigenvalue > 1e-6")
     for part, marker, colour in (
@@ -129,20 +122,15 @@ def _draw_density(ax: Axes, spectrum: pd.DataFrame, top: pd.Series) -> None:
     ax.legend(frameon=False, fontsize=8)
 
 
-def plot_parts(result: Communities) -> Figure:
-    size = len(result.membership)
+def plot_parts(membership: pd.DataFrame, parts: dict[str, pd.DataFrame]) -> Figure:
+    """`parts` are four issuer x issuer tables, by title."""
+    size, found = len(membership), membership["community"].notna().any()
     height = float(np.clip(0.2 * size + 2, 8, None)) if size <= _MOST_NAMES else 8.5
     figure, axes = new_figure(1.15 * height + 1, height, rows=2, columns=2)
-    levels = list(result.membership.filter(like="community"))
-    ordered = result.membership.sort_values(
+    levels = list(membership.filter(like="community"))
+    ordered = membership.sort_values(
         [*levels, "affinity"], ascending=[True] * len(levels) + [False]
     )
-    parts = {
-        "Correlation": result.correlation,
-        "Market part": result.market_part,
-        "Group part" if result.count else "Group part: no communities": result.group_part,
-        "Noise part": result.noise_part,
-    }
     for ax, (title, part) in zip(axes.flat, parts.items(), strict=True):
         table = part.loc[ordered.index, ordered.index].mask(np.eye(len(part), dtype=bool))
         reach = max(float(table.abs().max(axis=None)), 0.01)
@@ -152,8 +140,8 @@ def plot_parts(result: Communities) -> Figure:
             names = [plain(name) for name in ordered.index]
             ax.set_yticks(range(size), names, fontsize=8 if size <= 25 else 6)
         ax.set_title(title, pad=16)
-        ax.set_xlabel("Issuers, by community" if result.count else "Issuers")
-        if result.count:
+        ax.set_xlabel("Issuers, by community" if found else "Issuers")
+        if found:
             _outline(ax, ordered)
     return figure
 
@@ -173,14 +161,13 @@ def _outline(ax: Axes, ordered: pd.DataFrame) -> None:
             start = end
 
 
-def plot_composition(result: Communities) -> Figure:
-    table = result.membership
-    if not result.count:
+def plot_composition(table: pd.DataFrame, labels: dict[str, pd.DataFrame]) -> Figure:
+    """`table` is the membership. `labels` has the (sub)community x group counts of each label."""
+    if table["community"].isna().all():
         figure, ax = new_figure(6, 2)
         ax.text(0.5, 0.5, "No communities stand out from the noise", ha="center", va="center")
         ax.set_axis_off()
         return figure
-    labels = [label for label in reversed(LABELS) if label in table]
     levels = [level for level in ("community", "subcommunity") if level in table]
     rows = pd.concat([table[level].value_counts() for level in levels])
     rows = rows[~rows.index.duplicated()].sort_index()
@@ -189,8 +176,7 @@ def plot_composition(result: Communities) -> Figure:
     if not labels:
         axes[0, 0].barh(np.arange(len(rows)), rows, color=COLOURS[0])
         axes[0, 0].set(title="Sizes (no sector or region was given)", xlabel="Issuers")
-    for ax, label in zip(axes.flat, labels, strict=False):
-        counts = pd.concat([result.composition(label, within=level) for level in levels])
+    for ax, (label, counts) in zip(axes.flat, labels.items(), strict=False):
         _draw_shares(ax, counts[~counts.index.duplicated()].loc[rows.index])
         ax.set(title=f"Make-up by {label}", xlabel="Share of issuers (%)", xlim=(0, 100))
     for ax in axes.flat:
@@ -223,9 +209,10 @@ def _draw_shares(ax: Axes, counts: pd.DataFrame) -> None:
     ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def plot_stability(result: CommunityStability) -> Figure:
+def plot_stability(
+    samples: pd.DataFrame, variation: pd.DataFrame, co_occurrence: pd.DataFrame
+) -> Figure:
     figure, (left, middle, right) = new_figure(16, 5.6, columns=3, width_ratios=(3, 4, 5))
-    samples = result.samples
     axis, x = str(samples.index.name).capitalize(), np.arange(len(samples))
     left.plot(x, samples["variation"], "o-", color=COLOURS[0], label="From the full sample")
     first = f"From {samples.index[0]}"
@@ -239,9 +226,9 @@ def plot_stability(result: CommunityStability) -> Figure:
     left.set(title="Drift", xlabel=axis, ylabel="Variation of information", ylim=(-0.08, 1.22))
     left.legend(frameon=False, fontsize=8, loc="upper left")
 
-    draw_heatmap(middle, result.variation, "Variation of information", 0, 1)
+    draw_heatmap(middle, variation, "Variation of information", 0, 1)
     middle.set(title="Distance between partitions", xlabel=axis)
-    draw_heatmap(right, _clustered(result.co_occurrence), "Share of samples together", 0, 1)
+    draw_heatmap(right, _clustered(co_occurrence), "Share of samples together", 0, 1)
     title = "Co-occurrence" if len(empty) < len(x) else "Co-occurrence: no sample has communities"
     right.set(title=title, xlabel="Issuers, by average linkage")
     return figure

@@ -1,7 +1,5 @@
 """Petrone and Latora's PD model, and its measures of systemic importance.
 
-The PD model's paths.
-
 Under both updates a bank's PD depends only on the impact that it has taken so far, and rises with
 it. So each year's latent draw fixes a breaking impact: the least at which that draw is a default.
 A path then needs only comparisons, and reruns on the same draws cost little.

@@ -1,9 +1,8 @@
 """Banks and the exposures among them, as given or as reconstructed.
 
-Bilateral exposures from each bank's total claims on, and liabilities to, other banks.
-
-Both methods take totals that balance and that a zero diagonal can meet, and return a
-lender x borrower matrix.
+A reconstruction starts from each bank's total claims on, and liabilities to, other banks. Both
+methods take totals that balance and that a zero diagonal can meet, and return a lender x borrower
+matrix.
 """
 
 from __future__ import annotations

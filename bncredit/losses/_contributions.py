@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bncredit._core.checks import check_choice
 from bncredit._core.display import Result
 from bncredit._core.kernels import kernel
 from bncredit._core.tasks import map_tasks
 from bncredit.errors import InputError
-from bncredit.losses._engine import STANDARD, Plan
+from bncredit.losses._engine import STANDARD, Simulation
 from bncredit.losses._measures import Distribution
 from bncredit.losses._merton import MertonModel
 
@@ -53,7 +54,8 @@ class Contributions(Result):
         """Bars for the `most` largest parts `by` issuer, sector, region or sovereign."""
         from bncredit.losses._plots import plot_contributions
 
-        return plot_contributions(self, by, most)
+        check_choice("by", by, ("issuer", "sector", "region", "sovereign"))
+        return plot_contributions(getattr(self, f"{by}s"), self.level, by, most)
 
 
 class _Edge(NamedTuple):
@@ -78,7 +80,9 @@ class _Edge(NamedTuple):
 _SUMS = ("wx", "wtx", "wnx", "wwtx", "wwttx", "wwttxx", "wn", "wwt", "wwtt", "wd", "wwd", "wwdd")
 
 
-def es_contributions(plan: Plan, samples: dict[str, Distribution], level: float) -> Contributions:
+def es_contributions(
+    plan: Simulation, samples: dict[str, Distribution], level: float
+) -> Contributions:
     """Draw the run's scenarios again, now knowing each model's VaR."""
     groups = {kind: pd.factorize(labels) for kind, labels in _groups(plan.sampler.model).items()}
     offsets = np.cumsum([0, *(len(labels) for _, labels in groups.values())])
@@ -135,7 +139,7 @@ def _groups(model: MertonModel) -> dict[str, NDArray]:
     }
 
 
-def _second_pass(plan: Plan, edges: dict[str, _Edge], parts: NDArray, task: range) -> NDArray:
+def _second_pass(plan: Simulation, edges: dict[str, _Edge], parts: NDArray, task: range) -> NDArray:
     """Sums x models x parts. `parts`, groupings x issuers, gives each issuer's part in each."""
     totals = np.zeros((len(edges), int(parts.max()) + 1, len(_SUMS)))
     for draw in plan.draws(task):

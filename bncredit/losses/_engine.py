@@ -30,7 +30,7 @@ _LEAST_LOG = -600.0  # of an LGD that a float still holds
 
 
 @dataclass(frozen=True)
-class Plan:
+class Simulation:
     """All that fixes a run, so that any block can be drawn anywhere, and drawn again."""
 
     sampler: Sampler
@@ -119,7 +119,9 @@ class Totals:
         self.parts = [merged.lumped(tail) if len(merged.values) > _MOST_VALUES else merged]
 
 
-def run(plan: Plan, level: float, keep_losses: bool) -> tuple[dict[str, Totals], NDArray | None]:
+def run(
+    plan: Simulation, level: float, keep_losses: bool
+) -> tuple[dict[str, Totals], NDArray | None]:
     """Each model's totals in one part, good for risk measures from `level` up, and kept weights."""
     totals = {name: Totals(np.zeros((len(plan.sampler.slopes), 4))) for name in plan.rules}
     tail, weights = max(3 * (1 - level), 0.05), []
@@ -133,7 +135,9 @@ def run(plan: Plan, level: float, keep_losses: bool) -> tuple[dict[str, Totals],
     return totals, np.concatenate(weights) if keep_losses else None
 
 
-def _run_task(plan: Plan, keep_losses: bool, task: range) -> tuple[dict[str, Totals], NDArray]:
+def _run_task(
+    plan: Simulation, keep_losses: bool, task: range
+) -> tuple[dict[str, Totals], NDArray]:
     totals = {name: Totals(np.zeros((len(plan.sampler.slopes), 4))) for name in plan.rules}
     found: dict[str, list] = {name: [] for name in plan.rules}
     blocks: list[NDArray] = []

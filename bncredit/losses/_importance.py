@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from bncredit._core.seeds import stream
 from bncredit._core.tasks import chunks, map_tasks
 from bncredit.losses._draws import Proposal
-from bncredit.losses._engine import Plan
+from bncredit.losses._engine import Simulation
 from bncredit.losses._measures import Distribution
 
 _UNTILTED = 0.1
@@ -21,7 +21,7 @@ _ROUNDS = 3
 _PILOT = 8192
 
 
-def with_importance_sampling(plan: Plan, levels: tuple[float, ...]) -> Plan:
+def with_importance_sampling(plan: Simulation, levels: tuple[float, ...]) -> Simulation:
     """The plan with a proposal fitted to the tails of all its models, by cross-entropy."""
     proposal = _first_guess(plan, levels)
     for attempt in range(_ROUNDS):
@@ -57,11 +57,11 @@ def _widened(fitted: Proposal) -> Proposal:
     )
 
 
-def _using(plan: Plan, proposal: Proposal) -> Plan:
+def _using(plan: Simulation, proposal: Proposal) -> Simulation:
     return replace(plan, sampler=replace(plan.sampler, proposal=proposal))
 
 
-def _first_guess(plan: Plan, levels: tuple[float, ...]) -> Proposal:
+def _first_guess(plan: Simulation, levels: tuple[float, ...]) -> Proposal:
     """Parts that shift the factors to where losses grow, and parts that default a large issuer."""
     model = plan.sampler.model
     size = model.portfolio.issuers["default_loss"].to_numpy(float)
@@ -98,7 +98,7 @@ def _first_guess(plan: Plan, levels: tuple[float, ...]) -> Proposal:
     )
 
 
-def _pilot(plan: Plan, attempt: int, task: range) -> tuple[NDArray, NDArray, NDArray]:
+def _pilot(plan: Simulation, attempt: int, task: range) -> tuple[NDArray, NDArray, NDArray]:
     draw = plan.sampler.draw(stream(plan.root, 1, attempt, task.start), len(task))
     losses = [np.bincount(*plan.losses(draw, d), len(task)) for _, d in plan.defaults(draw)]
     assert plan.sampler.proposal is not None

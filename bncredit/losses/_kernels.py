@@ -1,7 +1,5 @@
 """Kernels that act on a block's defaults, and the arrays that they share.
 
-What the kernels share.
-
 Defaults are sparse: two arrays, `rows` (the scenario, ascending) and `issuers`. `common` has a
 row for each scenario, the copula's scale R and then the factors. `slopes` has a row for each
 issuer, such that its default probability in a scenario is Phi(slopes[i] @ common[s]).

@@ -1,6 +1,9 @@
 """Loss tails, contributions to ES, and sensitivities."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
@@ -15,21 +18,20 @@ from bncredit._core.plotting import (
     plain,
     series_style,
 )
-from bncredit.losses._contributions import Contributions
-from bncredit.losses._sensitivity import STUDIES, SensitivityResult
-from bncredit.losses._simulate import LossResult
 
 _MOST_POINTS = 1500
 _MOST_MODELS = 7
 _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\")
-_STUDY_TITLES = dict(zip(STUDIES, ("Sovereign rating", "Corporate PDs", "Gamma"), strict=True))
+_STUDY_TITLES = {
+    "sovereign-rating": "Sovereign rating",
+    "corporate-pd": "Corporate PDs",
+    "gamma": "Gamma",
+}
 
 
-def plot_tails(result: LossResult) -> Figure:
+def plot_tails(tails: dict[str, pd.Series], levels: Sequence[float]) -> Figure:
     figure, ax = new_figure()
-    levels = result.settings["levels"]
     top, bottom = min(max(10 * (1 - levels[0]), 0.1), 1), (1 - levels[-1]) / 4
-    tails = {model: result.tail(model) for model in result.models}
     # Above its first point a tail is a vertical line, or was not kept.
     top = min(top, max(*(tail.iloc[0] for tail in tails.values()), 2 * (1 - levels[0])))
     for position, (model, tail) in enumerate(tails.items()):
@@ -37,7 +39,7 @@ def plot_tails(result: LossResult) -> Figure:
         tail = tail.iloc[np.unique(steps)]
         style = {**series_style(position), "label": plain(model)}
         if position >= _MOST_MODELS:
-            label = f"{len(result.models) - position} more" if position == _MOST_MODELS else None
+            label = f"{len(tails) - position} more" if position == _MOST_MODELS else None
             style = {"color": GREY, "alpha": 0.3, "linewidth": 0.6, "zorder": 1, "label": label}
         heights = [top, *np.maximum(tail, bottom / 2)]
         ax.step([tail.index[0], *tail.index], heights, where="post", **style)
@@ -62,9 +64,7 @@ def plot_tails(result: LossResult) -> Figure:
     return figure
 
 
-def plot_contributions(result: Contributions, by: str, most: int) -> Figure:
-    check_choice("by", by, ("issuer", "sector", "region", "sovereign"))
-    table = getattr(result, f"{by}s")
+def plot_contributions(table: pd.DataFrame, level: float, by: str, most: int) -> Figure:
     models = table["model"].unique()[: len(_HATCHES)]
     values = table.pivot(index=by, columns="model", values="value")[models]
     errors = table.pivot(index=by, columns="model", values="std_error")[models]
@@ -91,7 +91,7 @@ def plot_contributions(result: Contributions, by: str, most: int) -> Figure:
     ax.axvline(0, color=GREY, linewidth=0.8)
     money_axis(ax.xaxis)
     part = f": the largest {len(shown)} of {len(order):,}" if len(shown) < len(order) else ""
-    ax.set_title(f"Contributions to {format_level(result.level)} ES by {by}{part}")
+    ax.set_title(f"Contributions to {format_level(level)} ES by {by}{part}")
     ax.set_xlabel("Mean loss in the tail, with its 95% Monte Carlo interval")
     count = table["model"].nunique()
     title = f"The first {len(models)} of {counted(count, 'model')}" if len(models) < count else None
@@ -99,8 +99,8 @@ def plot_contributions(result: Contributions, by: str, most: int) -> Figure:
     return figure
 
 
-def plot_sensitivity(result: SensitivityResult, measure: str) -> Figure:
-    table = result.table[result.table["measure"] == check_choice("measure", measure, ("var", "es"))]
+def plot_sensitivity(table: pd.DataFrame, measure: str) -> Figure:
+    table = table[table["measure"] == check_choice("measure", measure, ("var", "es"))]
     studies = table["study"].unique()
     figure, axes = new_figure(
         2.2 + 2.6 * len(studies), 4, 1, len(studies), sharey=True, squeeze=False

@@ -16,7 +16,7 @@ from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses._draws import Sampler
-from bncredit.losses._engine import Plan, Severity, run
+from bncredit.losses._engine import Severity, Simulation, run
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import LEVELS, check_levels
 from bncredit.losses._mechanisms import DefaultRule, ThresholdRule
@@ -67,7 +67,7 @@ class SensitivityResult(Result):
         """The impact of contagion on `measure`, var or es: a panel for each study."""
         from bncredit.losses._plots import plot_sensitivity
 
-        return plot_sensitivity(self, measure)
+        return plot_sensitivity(self.table, measure)
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def sensitivity(
     highest = np.max([case.pds for case in cases], axis=0)
     severity, root, totals = Severity.of(book, lgd_concentration), root_seed(seed), {}
     for own, rules in runs.values():
-        plan = Plan(Sampler.of(_with_pds(own, highest)), severity, rules, scenarios, root)
+        plan = Simulation(Sampler.of(_with_pds(own, highest)), severity, rules, scenarios, root)
         if importance_sampling:
             plan = with_importance_sampling(plan, levels)
         totals.update(run(plan, levels[0], keep_losses=False)[0])

@@ -19,7 +19,7 @@ from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
 from bncredit.losses._contributions import Contributions, es_contributions
 from bncredit.losses._draws import FactorDraws, Sampler
-from bncredit.losses._engine import STANDARD, Plan, Severity, run
+from bncredit.losses._engine import STANDARD, Severity, Simulation, run
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import (
     COLUMNS,
@@ -98,7 +98,7 @@ def simulate(
     chosen = _mechanisms(book, mechanisms, strict)
     rules = {name: _calibrated(name, mechanism, model) for name, mechanism in chosen.items()}
     sampler, severity = Sampler.of(model, factor_draws), Severity.of(book, lgd_concentration)
-    plan = Plan(sampler, severity, rules, scenarios, root_seed(seed))
+    plan = Simulation(sampler, severity, rules, scenarios, root_seed(seed))
     if importance_sampling:
         plan = with_importance_sampling(plan, levels)
 
@@ -242,7 +242,7 @@ class LossResult(Result):
     settings: dict[str, Any]
     losses: pd.DataFrame | None
     weights: pd.Series | None
-    _plan: Plan
+    _plan: Simulation
     _samples: dict[str, Distribution]
 
     @property
@@ -305,7 +305,7 @@ class LossResult(Result):
         """Each model's probability of exceeding a loss, on a logarithmic scale."""
         from bncredit.losses._plots import plot_tails
 
-        return plot_tails(self)
+        return plot_tails({name: self.tail(name) for name in self.models}, self.settings["levels"])
 
     def _model(self, model: str) -> str:
         return resolve_names(model, self._samples, "model")[0]

@@ -6,9 +6,7 @@ bound on that bucket's highest hazard. Where it rings, the time it spent on that
 issuer's exponential, and is compared with the issuer's own hazard. Probits are in single
 precision, which moves a conditional PD by about a millionth of itself.
 
-Groups of like issuers, laid out for the kernel that finds each group's highest PD.
-
-The grouping decides only the speed: the kernel thins every candidate by its own exact PD.
+Buckets hold like issuers. They decide only the speed: every candidate is thinned by its exact PD.
 """
 
 from __future__ import annotations

@@ -1,11 +1,10 @@
 """Contagion by two default thresholds: one if the issuer's source defaults, one if not.
 
-Probabilities along a chain of contagion, by quadrature.
-
-Given the factors and the copula's scale R, issuers' noises are independent, so the chance that the
-last of a chain defaults follows link by link. Only the directions that the chain loads on need a
-grid: the rest of a follower's loadings acts as noise. Every integrand is smooth and positive, so
-the trapezoid rule converges geometrically, with relative accuracy in the tail.
+The thresholds are solved by quadrature. Given the factors and the copula's scale R, issuers' noises
+are independent, so the chance that the last of a chain defaults follows link by link. Only the
+directions that the chain loads on need a grid: the rest of a follower's loadings acts as noise.
+Every integrand is smooth and positive, so the trapezoid rule converges geometrically, with relative
+accuracy in the tail.
 """
 
 from __future__ import annotations

@@ -4,26 +4,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-from scipy.special import ndtr, ndtri
 
 from bncredit._core.display import format_level
 from bncredit._core.plotting import COLOURS, GREY, MARKERS, new_figure, plain, series_style
-from bncredit._core.warnings import collect_warnings
 from bncredit.errors import InputError
-from bncredit.rivals._default_counts import infector_rates
-from bncredit.rivals._roesch_winterfeldt import DefaultsFit
 
 _MOST_LINKS = 50
-
-
-def plot_default_rates(fit: DefaultsFit) -> Figure:
-    counts = fit.counts
-    with collect_warnings(forward=False):
-        shift = fit.contagion_factor * infector_rates(counts)
-    rho, threshold = counts["rating"].map(fit.correlations), ndtri(counts["rating"].map(fit.pds))
-    probit = (threshold + shift - np.sqrt(rho) * counts["year"].map(fit.factor)) / np.sqrt(1 - rho)
-    table = counts.assign(fitted=ndtr(probit) * counts["obligors"])
-    return plot_rates(table, "fitted, given the year's factor")
 
 
 def plot_rates(counts: pd.DataFrame, label: str) -> Figure:

@@ -1,7 +1,5 @@
 """Fitting the one-factor model with Rösch-Winterfeldt contagion to yearly default counts.
 
-The likelihood of yearly default counts under one factor and Rösch-Winterfeldt contagion.
-
 A firm of a rating with threshold c and loading b = sqrt(rho / (1 - rho)) defaults with
 probability Phi(sqrt(1 + b^2) (c + beta x) - b f), where f is the year's factor and x the default
 rate of its sector's infectors. The parameters are every c, every b, and beta, in that order.
@@ -20,7 +18,7 @@ from scipy.special import gammaln, log_ndtr, ndtr, ndtri, stdtr
 
 from bncredit._core.checks import check_number, list_names
 from bncredit._core.display import Result
-from bncredit._core.warnings import warn
+from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import ConvergenceError, InputError, ReliabilityWarning
 from bncredit.losses import ContagionMechanism, DefaultRule, MertonModel, simulate
 from bncredit.losses.internal import PortfolioLike
@@ -321,9 +319,16 @@ class DefaultsFit(Result):
 
     def plot(self) -> Figure:
         """Each rating's yearly default rate, observed and as fitted given the year's factor."""
-        from bncredit.rivals._plots import plot_default_rates
+        from bncredit.rivals._plots import plot_rates
 
-        return plot_default_rates(self)
+        counts = self.counts
+        with collect_warnings(forward=False):
+            shift = self.contagion_factor * infector_rates(counts)
+        rho, pds = counts["rating"].map(self.correlations), counts["rating"].map(self.pds)
+        systematic = np.sqrt(rho) * counts["year"].map(self.factor)
+        rates = ndtr((ndtri(pds) + shift - systematic) / np.sqrt(1 - rho))
+        table = counts.assign(fitted=rates * counts["obligors"])
+        return plot_rates(table, "fitted, given the year's factor")
 
     def _estimates(self, parameter: str) -> pd.Series:
         rows = self.parameters[self.parameters["parameter"] == parameter]

@@ -1,9 +1,8 @@
 """The structural model with default contagion, as a mechanism.
 
-Starting values of the structural model: the distance to default that gives a child its PD.
-
 Values are in standard deviations over the horizon. A child with own value Y and weight w on it
-defaults if Y <= 0 or w Y + S <= 0, where S is the weighted sum of its parents' values.
+defaults if Y <= 0 or w Y + S <= 0, where S is the weighted sum of its parents' values. It starts at
+the distance to default that gives it its PD.
 """
 
 from __future__ import annotations

@@ -29,9 +29,9 @@ from bncredit.rivals._structural_weights import (
     CRITERIA,
     LEAST_OWN,
     Child,
+    ChildFit,
     Criterion,
     Efficient,
-    Estimate,
     Published,
     estimate_weights,
 )
@@ -176,7 +176,7 @@ def _fit_child(
     confidence: float,
     root: int,
     task: tuple[int, tuple[str, list[str]]],
-) -> Estimate | None:
+) -> ChildFit | None:
     position, family = task
     child = study.child(*family)
     if child is None:
@@ -185,7 +185,7 @@ def _fit_child(
 
 
 def _tables(
-    families: dict[str, list[str]], found: dict[str, Estimate]
+    families: dict[str, list[str]], found: dict[str, ChildFit]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     links, children = [], []
     for child, fit in found.items():

@@ -1,9 +1,8 @@
 """One child's weights in the structural model: its moment condition, and the search that meets it.
 
-The structural model's moment condition: E[Z_child Z_parentless] is the asset correlation.
-
-Z are normalised changes of own values. A criterion turns a child's inferred changes into misses,
-whose squares the fit minimises. Both criteria are free of the scale of each series.
+The condition is that E[Z_child Z_parentless] is the asset correlation, where Z are normalised
+changes of own values. A criterion turns a child's inferred changes into misses, whose squares the
+fit minimises. Both criteria are free of the scale of each series.
 """
 
 from __future__ import annotations
@@ -36,7 +35,7 @@ CRITERIA = ("efficient", "published")
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ChildFit:
     """A child's weights, and its root mean square misses with them and with none.
 
     `spread` has three rows: each weight's standard error, lower limit and upper limit.
@@ -52,7 +51,7 @@ class Estimate:
 
 def estimate_weights(
     child: Child, replicates: int, confidence: float, rng: np.random.Generator
-) -> Estimate:
+) -> ChildFit:
     """Without replicates, `spread` and `p_value` are NaN."""
     lattice = _lattice(child.parents.shape[1], _GRID_POINTS)
     grid = np.vstack([lattice, _ray(child)])
@@ -74,7 +73,7 @@ def estimate_weights(
         spread = np.array([errors, kept.min(axis=0), kept.max(axis=0)])
         p_value = p_values[0]
     miss, miss_without = np.sqrt([end_losses[best], end_losses[0]])
-    return Estimate(weights, len(child.scale), miss, miss_without, spread, p_value)
+    return ChildFit(weights, len(child.scale), miss, miss_without, spread, p_value)
 
 
 def _refined(child: Child, starts: NDArray) -> list[NDArray]:

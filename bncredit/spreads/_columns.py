@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,9 +27,6 @@ from bncredit.spreads._labels import (
     tier_of,
 )
 from bncredit.tables.internal import DATE, DATE_HEADER, MISSING, NUMBER, Dated, header_key
-
-if TYPE_CHECKING:
-    from bncredit.spreads._layouts import Series
 
 # What a header, or the first cell of a header row, calls each part. Earlier spellings win.
 _SPELLINGS = {
@@ -78,6 +74,26 @@ class Header:
     label: Label
     text: str
     aliases: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One column, or one issuer's rows of it. `stated` says that its unit is known, and then
+    `values` are in basis points. `named` is False if only the file or sheet gave it a name.
+    `column` is its header, where headers are fields rather than issuers, and `title` what the file
+    calls its field in any layout. `errors` has the day and text of each spreadsheet error."""
+
+    label: Label
+    text: str
+    aliases: tuple[str, ...]
+    days: np.ndarray
+    values: np.ndarray
+    stated: bool
+    origin: str
+    named: bool = True
+    column: str = ""
+    title: str = ""
+    errors: tuple[tuple[int, str], ...] = ()
 
 
 def role_of(header: str) -> str:

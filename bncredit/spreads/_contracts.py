@@ -9,8 +9,8 @@ import numpy as np
 from bncredit._core.checks import counted, list_names, name_key
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
+from bncredit.spreads._columns import Series
 from bncredit.spreads._labels import QUOTE_FIELDS
-from bncredit.spreads._layouts import Series
 from bncredit.tables.internal import one_a_day
 
 _TERMS = ("tenor", "tier", "currency", "clause")

@@ -41,7 +41,9 @@ class Inspection(Result):
         """A timeline for each issuer that shows where it is quoted, stale or not positive."""
         from bncredit.spreads._plots import plot_coverage
 
-        return plot_coverage(_quality.trading_days(self.panel.quotes, 0), _STALE)
+        quotes = _quality.trading_days(self.panel.quotes, 0)
+        stale = [_quality.stale(series, _STALE) for series in quotes.to_numpy().T]
+        return plot_coverage(quotes, np.column_stack(stale))
 
 
 def inspect_spreads(spreads: Spreads) -> Inspection:

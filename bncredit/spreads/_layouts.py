@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,15 @@ from bncredit._core import limits
 from bncredit._core.checks import counted, list_names, name_key
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
-from bncredit.spreads._columns import ROLES, Header, best_measures, read_headers, role_of, term
+from bncredit.spreads._columns import (
+    ROLES,
+    Header,
+    Series,
+    best_measures,
+    read_headers,
+    role_of,
+    term,
+)
 from bncredit.spreads._labels import QUOTE_FIELDS, Label, file_label, parse_label, part_of
 from bncredit.tables.internal import (
     BLANK,
@@ -36,26 +44,6 @@ _BESIDE_A_PRICE = re.compile(r"(?i)yield|yld|yt[mw]|coupon|upfront|accrued|clean
 Group = tuple[Header, np.ndarray | slice]
 # These name the issuer only where nothing better does, and are no second name for it.
 _VAGUE = ("country", "sovereign", "id", "series", "variable", "description")
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """One column, or one issuer's rows of it. `stated` says that its unit is known, and then
-    `values` are in basis points. `named` is False if only the file or sheet gave it a name.
-    `column` is its header, where headers are fields rather than issuers, and `title` what the file
-    calls its field in any layout. `errors` has the day and text of each spreadsheet error."""
-
-    label: Label
-    text: str
-    aliases: tuple[str, ...]
-    days: np.ndarray
-    values: np.ndarray
-    stated: bool
-    origin: str
-    named: bool = True
-    column: str = ""
-    title: str = ""
-    errors: tuple[tuple[int, str], ...] = ()
 
 
 def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -> list[Series]:

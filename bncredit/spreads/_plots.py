@@ -14,7 +14,6 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from bncredit._core.checks import counted
 from bncredit._core.plotting import COLOURS, GREY, new_figure, plain
-from bncredit.spreads import _quality
 
 _MOST_CHARTS = 60
 _PALE = "#e3e3e3"
@@ -37,11 +36,9 @@ def plot_spreads(quotes: pd.DataFrame, drawups: pd.DataFrame | None = None) -> F
             marked = quotes.index.isin(drawups.index[drawups[name] == 1])
             ax.plot(days[marked], series[marked], "^", color="#8c2d04", ms=size, mew=0)
             title += f"  ({marked.sum():,})"
-        starts, stops = _quality.runs(np.isnan(series))
-        spans = zip(
-            days[starts], days[np.minimum(stops, len(days) - 1)] - days[starts], strict=True
-        )
-        ax.broken_barh(list(spans), (0, 1), transform=ax.get_xaxis_transform(), color=_PALE, lw=0)
+        gaps = np.ma.clump_masked(np.ma.masked_invalid(series))
+        spans = [(days[g.start], days[min(g.stop, len(days) - 1)] - days[g.start]) for g in gaps]
+        ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color=_PALE, lw=0)
         # A fixed height spares Matplotlib a costly search for each title's place.
         ax.set_title(title, loc="left", fontsize=9, pad=2, y=1)
         ax.yaxis.set_major_locator(MaxNLocator(3))
@@ -72,11 +69,11 @@ def plot_drawups(drawups: pd.DataFrame) -> Figure:
     return _timeline(codes, drawups, {"no quote": _PALE, "no drawup": "white", "drawup": "black"})
 
 
-def plot_coverage(quotes: pd.DataFrame, longest_stale: int) -> Figure:
+def plot_coverage(quotes: pd.DataFrame, stale: np.ndarray) -> Figure:
     """A row for each issuer that shows where it is quoted, stale or not positive."""
     values = quotes.to_numpy()
     codes = (~np.isnan(values)).astype(int)
-    codes[np.array([_quality.stale(series, longest_stale) for series in values.T]).T] = 2
+    codes[stale] = 2
     codes[values <= 0] = 3
     colours = {"no quote": "white", "quoted": "#c6dbef", "stale": COLOURS[1], "not positive": "k"}
     return _timeline(codes, quotes, colours)

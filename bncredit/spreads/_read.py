@@ -17,10 +17,10 @@ from bncredit._core.checks import check_choice, counted, file_key, list_names, n
 from bncredit._core.display import format_value
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
-from bncredit.spreads._columns import Header, not_spreads
+from bncredit.spreads._columns import Header, Series, not_spreads
 from bncredit.spreads._contracts import Choice, choose, merge
 from bncredit.spreads._labels import Label, currency_of, file_label, parse_label, tenor_of, tier_of
-from bncredit.spreads._layouts import Series, read_sheet
+from bncredit.spreads._layouts import read_sheet
 from bncredit.spreads._panel import Day, Panel
 from bncredit.spreads._quality import WEEK, working_week
 from bncredit.tables.internal import (

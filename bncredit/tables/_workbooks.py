@@ -1,9 +1,8 @@
 """Sources whose cells have types: workbooks, with their error cells, Parquet and DataFrames.
 
-A spreadsheet's error cells, such as #REF!: a record is refused, and a dated value is missing.
-
-calamine would give them as blanks. So in the zipped formats they are rewritten as text before it
-reads them, and in xls they are looked up.
+An error cell, such as #REF!, is refused in a record and is missing among dated values. calamine
+would give it as a blank. So in the zipped formats errors are rewritten as text before it reads
+them, and in xls they are looked up.
 """
 
 from __future__ import annotations

@@ -38,7 +38,7 @@ def test_imports_follow_the_layers():
     wrong = []
     for path in sorted(PACKAGE.rglob("*.py")):
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        assert own in ROW_OF or own.startswith("_") or own == "errors"
+        assert own in ROW_OF or own.startswith("_") or own in ("errors", "settings")
         # A released name that has moved up a row is still offered at its old address.
         for other in () if path.name == "__init__.py" else imported_parts(path):
             if other != own and other in ROW_OF and ROW_OF[other] >= ROW_OF.get(own, 0):

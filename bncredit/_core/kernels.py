@@ -14,7 +14,9 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba import extending
-from numba.core import caching
+from numba.core import caching, event
+
+from bncredit._core.warnings import compile_notices
 
 F = TypeVar("F", bound=Callable[..., Any])
 _DEBUGGING = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
@@ -91,6 +93,18 @@ class _Cache(caching.FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk costs only the time to compile again
             super().save_overload(sig, data)
+
+
+class _Notice(event.Listener):
+    def on_start(self, _: object) -> None:
+        while compile_notices:
+            compile_notices.pop()()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(**options: Any) -> Callable[[F], F]:

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -41,3 +41,16 @@ def _caller_level() -> int:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     return level
+
+
+@contextmanager
+def before_compiling(notice: Callable[[], None]) -> Iterator[None]:
+    """Call `notice` once if Numba has to compile in this block. This does not load Numba."""
+    compile_notices.append(notice)
+    try:
+        yield
+    finally:
+        compile_notices.clear()
+
+
+compile_notices: list[Callable[[], None]] = []

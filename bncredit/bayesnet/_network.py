@@ -463,3 +463,9 @@ def _checked_edges(edges: pd.DataFrame, dag: Dag) -> pd.DataFrame:
     if ((shares < 0) | (shares > 1)).any():
         raise InputError("strength and direction must be at least 0 and at most 1")
     return table.assign(strength=shares[0], direction=shares[1]).reset_index(drop=True)
+
+
+def direct_links(network: BayesianNetwork) -> pd.DataFrame:
+    """The rows of a network's `edges` between nodes that can be observed."""
+    edges = network.edges
+    return edges[~edges[["from", "to"]].isin(network.hidden).any(axis=1)].reset_index(drop=True)

@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from bncredit.bayesnet._formats._json import to_json
     from bncredit.bayesnet._inference import BATCH_ALLOWANCE, DRAWS, MAX_CELLS
     from bncredit.bayesnet._model import States
+    from bncredit.bayesnet._network import direct_links
     from bncredit.bayesnet._search import make_search
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
+    "direct_links",
     "BATCH_ALLOWANCE",
     "DRAWS",
     "MAX_CELLS",

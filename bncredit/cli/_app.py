@@ -1,23 +1,22 @@
 """The `bncredit` command, and what each subcommand gets: options, workers and plain errors."""
 
-import dataclasses
 import functools
 import gc
 import inspect
 import os
-import re
 import secrets
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
+from bncredit._core.keywords import Settings
 from bncredit._core.limits import check_limits
 from bncredit._core.tasks import workers
-from bncredit._core.warnings import collect_warnings
+from bncredit._core.warnings import before_compiling, collect_warnings
 from bncredit._version import __version__
 from bncredit.cli._compare import compare
 from bncredit.cli._exposure import exposure
@@ -25,8 +24,14 @@ from bncredit.cli._factors import communities, drc
 from bncredit.cli._interbank import interbank
 from bncredit.cli._losses import sensitivity, simulate
 from bncredit.cli._networks import convert, experiment, learn
-from bncredit.cli._options import WorkerOptions, is_count, with_count_parser
-from bncredit.cli._output import note, running
+from bncredit.cli._options import (
+    WorkerOptions,
+    is_count,
+    settings_flags,
+    settings_from,
+    with_count_parser,
+)
+from bncredit.cli._output import as_flags, flags, note, running
 from bncredit.cli._rivals import fit_defaults, fit_structural
 from bncredit.cli._run import demo, run
 from bncredit.cli._spreads import drawups
@@ -40,6 +45,7 @@ COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Other models": (fit_defaults, fit_structural, interbank, communities, drc, exposure),
 }
 BAD_INPUT = 2
+_COMPILING = "Compiling kernels that have not run on this machine yet. This is done once."
 _OUTPUTS = ("to", "edges", "out")
 
 
@@ -75,15 +81,23 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
-    """Wrap a command. A parameter annotated with a dataclass becomes one option per field."""
+    """Wrap a command. A parameter that is a dataclass becomes one option per field.
+
+    `Annotated[SomeSettings, "name"]` leaves the named fields out.
+    """
     parameters: list[inspect.Parameter] = []
-    groups: dict[str, Any] = {}
+    groups: dict[str, tuple[Any, list[inspect.Parameter]]] = {}
     for parameter in inspect.signature(function).parameters.values():
-        if dataclasses.is_dataclass(parameter.annotation):
-            groups[parameter.name] = parameter.annotation
-            parameters += inspect.signature(groups[parameter.name]).parameters.values()
-        else:
-            parameters.append(parameter)
+        kind, *without = get_args(parameter.annotation) or [parameter.annotation]
+        own = [parameter]
+        if hasattr(kind, "__dataclass_fields__"):
+            own = (
+                settings_flags(kind, without)
+                if issubclass(kind, Settings)
+                else [*inspect.signature(kind).parameters.values()]
+            )
+            groups[parameter.name] = kind, own
+        parameters += own
 
     @functools.wraps(function)
     def command(**values: Any) -> None:
@@ -91,17 +105,19 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
         running.set(function.__name__.replace("_", "-"))
         given = dict(values)
-        for name, group in groups.items():
-            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        for name, (kind, own) in groups.items():
+            part = {parameter.name: values.pop(parameter.name) for parameter in own}
+            values[name] = settings_from(kind, part) if issubclass(kind, Settings) else kind(**part)
         chosen = next((v for v in values.values() if isinstance(v, WorkerOptions)), WorkerOptions())
         counts = {p.name: given[p.name] for p in parameters if is_count(p)}
-        with _reporting(given):
+        flags.set(tuple(given))
+        with _reporting():
             check_limits(counts)
             check_outputs(given)
             mend_folders(given)
             with (
                 protecting(input_files(given)),
-                _compile_notice(),
+                before_compiling(lambda: note(_COMPILING)),
                 workers(
                     chosen.jobs,
                     scheduler=chosen.scheduler,
@@ -118,7 +134,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 @contextmanager
-def _reporting(options: Collection[str]) -> Iterator[None]:
+def _reporting() -> Iterator[None]:
     problem = None
     with collect_warnings(forward=False) as found:
         try:
@@ -135,39 +151,10 @@ def _reporting(options: Collection[str]) -> Iterator[None]:
             problem = "out of memory; ask for fewer issuers, replicates or scenarios"
     sys.stdout.flush()
     for warning in found:
-        note(f"warning: {_as_flags(str(warning), options)}")
+        note(f"warning: {as_flags(str(warning))}")
     if problem is not None:
-        note(f"error: {_as_flags(problem, options)}")
+        note(f"error: {as_flags(problem)}")
         raise typer.Exit(BAD_INPUT)
-
-
-def _as_flags(message: str, options: Collection[str]) -> str:
-    """The library's min_group is this command's --min-group."""
-
-    def flag(word: re.Match[str]) -> str:
-        return "--" + word[0].replace("_", "-") if word[0] in options else word[0]
-
-    return re.sub(r"(?<![^\s(])[a-z]+(?:_[a-z]+)+(?=[\s,;:)]|\.(?:\s|$)|$)", flag, message)
-
-
-@contextmanager
-def _compile_notice() -> Iterator[None]:
-    """Say so once if Numba has to compile, which a load from its cache does not."""
-    from numba.core import event
-
-    class Notice(event.Listener):
-        said = False
-
-        def on_start(self, _: object) -> None:
-            if not self.said:
-                self.said = True
-                note("Compiling kernels that have not run on this machine yet. This is done once.")
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Notice()):
-        yield
 
 
 def input_files(values: Mapping[str, Any]) -> list[Path]:

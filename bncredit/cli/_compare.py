@@ -1,13 +1,12 @@
 """`bncredit compare`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from bncredit._core.checks import counted
 from bncredit.cli._options import (
-    DrawupOptions,
     OutOption,
     ReplicatesOption,
     ScenariosOption,
@@ -18,23 +17,23 @@ from bncredit.cli._options import (
     WorkerOptions,
 )
 from bncredit.cli._output import say, show, write_together
+from bncredit.settings import DrawupSettings
 
 if TYPE_CHECKING:
-    from bncredit.study import Comparison
+    pass
 
 
 def compare(
     spreads: SpreadsArgument,
     reading: SpreadOptions,
-    drawups: DrawupOptions,
+    drawups: DrawupSettings,
     workers: WorkerOptions,
     estimator: Annotated[
         list[str] | None,
         Option(
             metavar="NAME",
-            help="bayesian-network, own-drawup, pooled-network, pooled-own-drawup, countryrank, "
-            "debtrank, pairwise, gaussian, latent-regime, or your own as module:Class. Repeat for "
-            "several. base-rate always joins.",
+            help="One of the manual's estimators, such as regime-network or countryrank, or your "
+            "own as module:Class. Repeat for several. base-rate always joins.",
             show_default="all built in",
         ),
     ] = None,
@@ -91,9 +90,9 @@ def compare(
         scenarios=scenarios,
         truth=truth,
         seed=seed,
-        **drawups.keywords(),
+        drawup_settings=drawups,
     )
-    written = write_together({to: result.scores}, out, _files(result) if out else None)
+    written = write_together({to: result.scores}, out, result)
 
     for count, scores in result.scores.groupby("sources"):
         table = scores.drop(columns="sources").sort_values("brier", kind="stable")
@@ -123,22 +122,3 @@ def compare(
             show(wide.loc[rows["model"].unique()].rename(columns=format_level), title)
     for line in written:
         say(line)
-
-
-def _files(result: "Comparison") -> dict[str, Any]:
-    names = (
-        "scores",
-        "differences",
-        "reliability",
-        "gammas",
-        "agreement",
-        "folds",
-        "risk",
-        "errors",
-    )
-    tables = {f"{name}.csv": getattr(result, name) for name in names}
-    return {name: table for name, table in tables.items() if table is not None} | {
-        "scores.png": result.plot(),
-        "reliability.png": result.plot_reliability(),
-        "agreement.png": result.plot_agreement(),
-    }

@@ -11,7 +11,7 @@ from bncredit.cli._options import OutOption, SeedOption, TableOptions, WorkerOpt
 from bncredit.cli._output import say, show, write_together
 
 if TYPE_CHECKING:
-    from bncredit.counterparty import ExposureAnalysis
+    pass
 
 
 def _in(panel: str, text: str, *names: str, **more: Any) -> Any:
@@ -101,10 +101,7 @@ def exposure(
         result = analyse_exposure(history, trades, seed=seed, **options)
     model = result.models[0]
     percentiles = model.cone(cone)
-    files = {}
-    if out:
-        drawn = model.simulate(percentiles.index[1:].tolist(), scenarios=paths, seed=seed)
-        files = _files(result, cone) | {"paths.csv": drawn.T.add_prefix("scenario_")}
+    files = result._files(cone, paths, seed) if out else None
     written = write_together({to: result.exposure.portfolio} if result.exposure else {}, out, files)
 
     if model.criteria is not None and len(model.criteria) > 1:
@@ -124,29 +121,3 @@ def exposure(
         show(result.exposure.summary(), f"Exposure over {counted(valuation.scenarios, 'scenario')}")
     for line in written:
         say(line)
-
-
-def _files(result: "ExposureAnalysis", cone: str) -> dict[str, Any]:
-    import pandas as pd
-
-    model, others = result.models[0], result.models[1:]
-    files = {
-        "states.csv": pd.concat({m.name: m.summary() for m in result.models}, names=["model"]),
-        "transition.csv": model.transition,
-        "criteria.csv": model.criteria,
-        "regimes.csv": model.regimes,
-        "cone.csv": pd.concat({m.name: m.cone(cone) for m in result.models}, names=["model"]),
-        "regimes.png": model.plot(),
-        "cone.png": model.plot_cone(cone, beside=others),
-    }
-    if result.backtest:
-        files["backtest.csv"] = result.backtest.scores
-        files["transforms.csv"] = result.backtest.transforms
-        files["backtest.png"] = result.backtest.plot()
-        files["transforms.png"] = result.backtest.plot_transforms()
-    if result.exposure:
-        files["portfolio-rows.csv"] = result.exposure.portfolio
-        files["measures.csv"] = result.exposure.measures
-        files["profiles.csv"] = result.exposure.profiles
-        files["profiles.png"] = result.exposure.plot()
-    return files

@@ -22,7 +22,6 @@ from bncredit.cli._output import say, show, write_together
 if TYPE_CHECKING:
     from bncredit.factors import Communities
     from bncredit.spreads import Panel
-    from bncredit.study import DefaultRiskCharge
 
 
 def _cleaning(text: str, **more: Any) -> Any:
@@ -102,7 +101,7 @@ def communities(
             control=control,
             seed=seed,
         )
-    written = write_together({to: result.membership}, out, _files(result) if out else None)
+    written = write_together({to: result.membership}, out, result)
 
     _show_splits(result, noise)
     if result.count:
@@ -148,25 +147,6 @@ def _show_members(result: "Communities") -> None:
     for label in ("sector", "region"):
         if label in result.membership:
             show(result.composition(label).T.rename_axis(label), f"Issuers by {label}")
-
-
-def _files(result: "Communities") -> dict[str, Any]:
-    files: dict[str, Any] = {
-        "communities.csv": result.membership,
-        "splits.csv": result.splits,
-        "spectrum.csv": result.spectrum,
-        "group-correlation.csv": result.group_part.round(6),
-        "spectrum.png": result.plot_spectrum(),
-        "correlations.png": result.plot(),
-        "composition.png": result.plot_composition(),
-    }
-    for by, stable in (("frequency", result.by_frequency), ("window", result.by_window)):
-        if stable is not None:
-            files[f"stability-{by}.csv"] = stable.samples
-            files[f"variation-{by}.csv"] = stable.variation
-            files[f"co-occurrence-{by}.csv"] = stable.co_occurrence.round(4)
-            files[f"stability-{by}.png"] = stable.plot()
-    return files
 
 
 def drc(
@@ -234,7 +214,7 @@ def drc(
             seed=seed,
             **levels,
         )
-    written = write_together({to: result.charge}, out, _drc_files(result) if out else None)
+    written = write_together({to: result.charge}, out, result)
 
     fit = result.comparison.fit.round(4)
     show(fit.filter(regex="factors|r_squared"), f"Fit to {result.comparison.frequency} returns")
@@ -245,25 +225,3 @@ def drc(
     show(result.charge.drop(columns="std_error"), title, most=None)
     for line in written:
         say(line)
-
-
-def _drc_files(result: "DefaultRiskCharge") -> dict[str, Any]:
-    import pandas as pd
-
-    comparison = result.comparison
-    loadings = {
-        (book, kind): model.independent_loadings
-        for book, models in result.models.items()
-        for kind, model in models.items()
-    }
-    return {
-        "charge.csv": result.charge,
-        "quantiles.csv": result.risk,
-        "fit.csv": comparison.fit,
-        "r-squared.csv": comparison.r_squared,
-        "regressions.csv": comparison.regressions,
-        **{f"loadings-{k}.csv": m.independent_loadings for k, m in comparison.models.items()},
-        "book-loadings.csv": pd.concat(loadings, names=["book", "model"]).fillna(0),
-        "fit.png": comparison.plot(),
-        "quantiles.png": result.plot(),
-    }

@@ -19,7 +19,7 @@ from bncredit.cli._output import say, show, write_together
 from bncredit.cli._rivals import number_or_path
 
 if TYPE_CHECKING:
-    from bncredit.interbank import InterbankResult
+    pass
 
 
 def _network(text: str, **more: Any) -> Any:
@@ -96,7 +96,7 @@ def interbank(
             seed=seed,
             **({"levels": level} if level else {}),
         )
-    written = write_together({to: result.ranking}, out, _files(result) if out else None)
+    written = write_together({to: result.ranking}, out, result)
 
     show(
         result.summary(), f"Loss by year {years}, {update} update, {counted(scenarios, 'scenario')}"
@@ -111,25 +111,3 @@ def interbank(
         )
     for line in written:
         say(line)
-
-
-def _files(result: "InterbankResult") -> dict[str, Any]:
-    import pandas as pd
-
-    loans = {n + 1: matrix.stack() for n, matrix in enumerate(result.system.networks)}
-    exposures = pd.concat(loans, names=["network"]).rename("exposure")
-    return {
-        "ranking.csv": result.ranking,
-        "risk.csv": result.risk,
-        "ensemble.csv": result.ensemble,
-        "pd-impact.csv": result.pd_beta.impacts,
-        "pd-beta.csv": pd.DataFrame(
-            {"value": [result.pd_beta.value], "std_error": [result.pd_beta.std_error]}
-        ),
-        "bank-summary.csv": result.system.summary(),
-        "loans.csv": exposures[exposures > 0].reset_index(),
-        "tails.png": result.plot(),
-        "ranking.png": result.plot_ranking(),
-        "pd-impact.png": result.plot_impact(),
-        "network.png": result.system.plot(),
-    }

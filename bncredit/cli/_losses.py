@@ -7,7 +7,6 @@ from typer import Option
 from bncredit._core.checks import counted
 from bncredit.cli._options import (
     LoadingsOption,
-    LossOptions,
     OutOption,
     PortfolioArgument,
     SeedOption,
@@ -17,14 +16,15 @@ from bncredit.cli._options import (
     factor_model_from,
 )
 from bncredit.cli._output import say, show, write_together
+from bncredit.settings import LossSettings
 
 if TYPE_CHECKING:
-    from bncredit.losses import Contributions, LossResult
+    pass
 
 
 def simulate(
     portfolio: PortfolioArgument,
-    engine: LossOptions,
+    engine: LossSettings,
     reading: TableOptions,
     workers: WorkerOptions,
     loadings: LoadingsOption = None,
@@ -45,9 +45,9 @@ def simulate(
 
     with reading.applied():
         model = factor_model_from(loadings)
-        result = losses.simulate(portfolio, model, seed=seed, **engine.keywords())
+        result = losses.simulate(portfolio, model, loss_settings=engine, seed=seed)
     parts = result.contributions() if contributions or out else None
-    written = write_together({to: result.risk}, out, _files(result, parts) if out and parts else {})
+    written = write_together({to: result.risk}, out, result)
 
     show(
         result.risk,
@@ -69,25 +69,9 @@ def simulate(
         say(line)
 
 
-def _files(result: "LossResult", parts: "Contributions") -> dict[str, Any]:
-    return {
-        "risk.csv": result.risk,
-        "capital.csv": result.capital,
-        "default-rates.csv": result.default_rates,
-        "calibration.csv": result.calibration,
-        "contributions-total.csv": parts.total,
-        "contributions-issuer.csv": parts.issuers,
-        "contributions-sector.csv": parts.sectors,
-        "contributions-region.csv": parts.regions,
-        "contributions-sovereign.csv": parts.sovereigns,
-        "tails.png": result.plot(),
-        "contributions.png": parts.plot(),
-    }
-
-
 def sensitivity(
     portfolio: PortfolioArgument,
-    engine: LossOptions,
+    engine: LossSettings,
     reading: TableOptions,
     workers: WorkerOptions,
     upgrade: Annotated[
@@ -115,19 +99,13 @@ def sensitivity(
     from bncredit import losses
 
     changes = {"upgrades": upgrade, "pd_stresses": pd_stress, "gamma_stresses": gamma_stress}
-    keywords = engine.keywords()
-    keywords.update({name: given for name, given in changes.items() if given})
+    keywords: dict[str, Any] = {name: given for name, given in changes.items() if given}
     with reading.applied():
         model = factor_model_from(loadings)
-        result = losses.sensitivity(portfolio, model, gamma=gamma, seed=seed, **keywords)
-    folder: dict[str, Any] = {
-        "sensitivity.csv": result.table,
-        "calibration.csv": result.calibration,
-    }
-    for measure in ("var", "es") if out else ():
-        folder[f"sensitivity-{measure}.png"] = result.plot(measure)
-    written = write_together({to: result.table}, out, folder)
-
+        result = losses.sensitivity(
+            portfolio, model, gamma=gamma, loss_settings=engine, seed=seed, **keywords
+        )
+    written = write_together({to: result.table}, out, result)
     columns = ["study", "case", "level", "standard", "contagion", "impact", "relative_impact"]
     for measure, name in (("var", "VaR"), ("es", "ES")):
         rows = result.table.loc[result.table["measure"] == measure, columns]

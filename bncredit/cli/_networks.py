@@ -9,12 +9,7 @@ from typer import Option
 
 from bncredit._core.checks import counted
 from bncredit.cli._options import (
-    SCORES,
-    SEARCHES,
-    DrawupOptions,
-    InferenceOptions,
     ModelArgument,
-    NetworkOptions,
     OutOption,
     SeedOption,
     SpreadOptions,
@@ -24,21 +19,21 @@ from bncredit.cli._options import (
     panel_option,
 )
 from bncredit.cli._output import say, show, write_together
+from bncredit.settings import DrawupSettings, NetworkSettings, QuerySettings
 
 if TYPE_CHECKING:
     from bncredit.bayesnet import BayesianNetwork
     from bncredit.study import Experiment
 
 _grid_option = partial(panel_option, "Grid (repeat an option for each value)")
-_AXES = {"score": "scores", "search": "searches", "window": "windows", "lag": "lags"}
 _MOST_COLUMNS = 8
 
 
 def learn(
     spreads: SpreadsArgument,
     reading: SpreadOptions,
-    options: NetworkOptions,
-    drawups: DrawupOptions,
+    options: NetworkSettings,
+    drawups: DrawupSettings,
     workers: WorkerOptions,
     estimator: Annotated[
         str,
@@ -65,8 +60,7 @@ def learn(
 ) -> None:
     """Learn the Bayesian network of issuers' drawups, and save it for `stress`."""
     from bncredit import study
-    from bncredit.bayesnet.internal import network_writer
-    from bncredit.contagion.internal import direct_links
+    from bncredit.bayesnet.internal import direct_links, network_writer
 
     writers = {path: network_writer(path) for path in to or ()}
     with reading.applied():
@@ -74,8 +68,8 @@ def learn(
             reading.read(spreads),
             estimator=estimator,
             seed=seed,
-            **options.keywords(),
-            **drawups.keywords(),
+            network_settings=options,
+            drawup_settings=drawups,
         )
     files: dict[Path | None, Any] = {path: write(network) for path, write in writers.items()}
     folder = {}
@@ -94,7 +88,7 @@ def learn(
 
 def _show(network: "BayesianNetwork") -> None:
     from bncredit._core.checks import list_names
-    from bncredit.contagion.internal import direct_links
+    from bncredit.bayesnet.internal import direct_links
     from bncredit.scenarios.internal import unlinked_pairs
 
     record, dates = network.metadata["learning"], network.metadata["dates"]
@@ -150,31 +144,22 @@ def convert(
 
 
 @dataclass(frozen=True)
-class GridNetworkOptions(NetworkOptions):
-    """`learn`'s options, with several scores and searches."""
-
-    score: Annotated[list[str] | None, _grid_option(SCORES, "NAME", "bic")] = None  # type: ignore[assignment]
-    search: Annotated[list[str] | None, _grid_option(SEARCHES, "NAME", "hill-climb")] = None  # type: ignore[assignment]
-
-
-@dataclass(frozen=True)
-class GridDrawupOptions(DrawupOptions):
-    """`drawups`' options, with several windows and lags."""
-
-    window: Annotated[
-        list[int] | None, _grid_option("Earlier days in the standard deviation.", "DAYS", "10")
-    ] = None  # type: ignore[assignment]
-    lag: Annotated[
-        list[int] | None, _grid_option("Days in which another issuer may follow.", "DAYS", "3")
-    ] = None  # type: ignore[assignment]
+class Grid:
+    score: Annotated[list[str] | None, _grid_option("As for `learn`.", "NAME", "bic")] = None
+    search: Annotated[list[str] | None, _grid_option("As for `learn`.", "NAME", "hill-climb")] = (
+        None
+    )
+    window: Annotated[list[int] | None, _grid_option("As for `drawups`.", "DAYS", "10")] = None
+    lag: Annotated[list[int] | None, _grid_option("As for `drawups`.", "DAYS", "3")] = None
 
 
 def experiment(
     spreads: SpreadsArgument,
-    options: GridNetworkOptions,
-    drawups: GridDrawupOptions,
+    grid: Grid,
+    options: Annotated[NetworkSettings, "score", "search"],
+    drawups: Annotated[DrawupSettings, "window", "lag"],
     reading: SpreadOptions,
-    inference: InferenceOptions,
+    inference: QuerySettings,
     workers: WorkerOptions,
     rolling: Annotated[
         int | None, _grid_option("Repeat the grid on periods of this length.", "DAYS", "all days")
@@ -196,8 +181,6 @@ def experiment(
     """
     from bncredit import study
 
-    keywords = options.keywords() | drawups.keywords() | inference.keywords()
-    keywords |= {plural: keywords.pop(name) or None for name, plural in _AXES.items()}
     with reading.applied():
         result = study.experiment(
             reading.read(spreads),
@@ -205,24 +188,18 @@ def experiment(
             step=step,
             sources=source or None,
             seed=seed,
-            **keywords,
+            scores=grid.score or None,
+            searches=grid.search or None,
+            windows=grid.window or None,
+            lags=grid.lag or None,
+            network_settings=options,
+            drawup_settings=drawups,
+            query_settings=inference,
         )
-    written = write_together({to: result.table}, out, _files(result) if out else None)
+    written = write_together({to: result.table}, out, result)
     _show_experiment(result)
     for line in written:
         say(line)
-
-
-def _files(result: "Experiment") -> dict[str, Any]:
-    files = {
-        "experiment.csv": result.table,
-        "cells.csv": result.cells,
-        "gammas.csv": result.gammas,
-        "cells.png": result.plot(),
-        "edges.png": result.plot_edges(),
-        "gammas.png": result.plot_gammas(),
-    }
-    return files | ({"difference.png": result.plot_difference()} if len(result.dags) > 1 else {})
 
 
 def _show_experiment(result: "Experiment") -> None:

@@ -1,15 +1,17 @@
 """Options that several commands share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from copy import copy
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, fields
 from inspect import Parameter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, get_args
+from typing import TYPE_CHECKING, Annotated, Any, get_args, get_origin
 
 from typer import Argument, BadParameter, Option
+
+from bncredit._core.keywords import Settings
+from bncredit.settings import LossSettings
 
 if TYPE_CHECKING:
     from bncredit.factors import FactorModel
@@ -34,12 +36,6 @@ SpreadsArgument = Annotated[
 ]
 _FILES = "Reading files (only where a message asks; FILE=VALUE applies to one file)"
 _SPREADS = "Choosing spreads"
-_DRAWUPS = "Drawups"
-_CLEANING = "Cleaning"
-SCORES = "bic, bds, bdeu, k2, aic or log-likelihood."
-SEARCHES = "hill-climb or tabu; or pc, ges or chow-liu, which need far fewer replicates."
-STATES = "published, or own, where state 0.5 does not need another issuer's drawup."
-_PANEL = "Loss model"
 PortfolioArgument = Annotated[
     Path,
     Argument(
@@ -53,7 +49,7 @@ LoadingsOption = Annotated[
         "--loadings",
         metavar="FILE",
         help="A table of issuer and its loading on each independent factor, in place of beta.",
-        rich_help_panel=_PANEL,
+        rich_help_panel=LossSettings._panel,
     ),
 ]
 
@@ -212,115 +208,40 @@ class SpreadOptions(TableOptions):
             )
 
 
-@dataclass(frozen=True)
-class CleaningOptions:
-    """The options of `clean_spreads`."""
-
-    keep: Annotated[
-        list[str] | None,
-        panel_option(_CLEANING, "Never leave this issuer out; repeatable.", "NAME"),
-    ] = None
-    max_gap: Annotated[int, panel_option(_CLEANING, "The longest gap to fill, in days.")] = 5
-    max_stale: Annotated[
-        int, panel_option(_CLEANING, "The most days a quote may stay unchanged.")
-    ] = 30
-    spike: Annotated[
-        float, panel_option(_CLEANING, "Remove one-day spikes by this factor; 0 keeps them.")
-    ] = 2.0
-    min_coverage: Annotated[
-        float,
-        panel_option(_CLEANING, "Drop issuers until the rest share this part of their usual days."),
-    ] = 0.65
-
-    def keywords(self) -> dict[str, Any]:
-        """The options as keywords. `keep` is among them only if it was given."""
-        return {name: value for name, value in vars(self).items() if name != "keep" or value}
-
-
-@dataclass(frozen=True)
-class DrawupOptions(CleaningOptions):
-    """The options of `find_drawups`, its cleaning policy included."""
-
-    window: Annotated[int, panel_option(_DRAWUPS, "Earlier days in the standard deviation.")] = 10
-    lag: Annotated[int, panel_option(_DRAWUPS, "Days in which another issuer may follow.")] = 3
-    multiple: Annotated[float, panel_option(_DRAWUPS, "Deviations that a rise must exceed.")] = 1.0
-    min_size: Annotated[float, panel_option(_DRAWUPS, "The least rise, in basis points.")] = 0.0
-    market: Annotated[
-        str | None,
-        panel_option(_DRAWUPS, "An index, whose drawups are filtered out.", "FILE|NAME"),
-    ] = None
+def settings_flags(kind: type[Settings], without: Collection[str] = ()) -> list[Parameter]:
+    """An option for each field of a class of `bncredit.settings`."""
+    flags = []
+    for field in fields(kind):
+        notes: Any = field.metadata
+        default: Any = field.default
+        given: Any = notes["kind"] or (str if field.type == float | str else field.type)
+        name, shown = notes["flag"] or field.name, notes["shown"] or True
+        if get_origin(given) is list:
+            shown = ", ".join(map(str, [default] if isinstance(default, str) else default)) or True
+            default = None
+        option = Option(
+            *([f"--{name.replace('_', '-')}"] if given is bool else []),
+            help=notes["text"],
+            metavar=notes["metavar"],
+            show_default=shown,
+            rich_help_panel=kind._panel,
+        )
+        annotation = Annotated[given | None if default is None else given, option]  # type: ignore[valid-type]
+        if field.name not in without:
+            flags.append(
+                Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+            )
+    return flags
 
 
-network_option = partial(panel_option, "Network")
-_inference_option = partial(panel_option, "Inference")
-
-
-@dataclass(frozen=True)
-class NetworkOptions:
-    """The network options of `bncredit.study.learn`."""
-
-    score: Annotated[str, network_option(SCORES, "NAME")] = "bic"
-    search: Annotated[str, network_option(SEARCHES, "NAME")] = "hill-climb"
-    replicates: Annotated[
-        int, network_option("Bootstrap replicates; 0 is one search on all rows.")
-    ] = 1000
-    block: Annotated[
-        int | None, network_option("Resample runs of this many days.", "DAYS", "single days")
-    ] = None
-    threshold: Annotated[
-        str, network_option("The least strength of an arc, or data-driven.", "SHARE")
-    ] = "0.5"
-    max_parents: Annotated[
-        int | None, network_option("The most parents of an issuer.", default="no limit")
-    ] = None
-    required: Annotated[
-        Path | None, network_option("A table of from,to: arcs that must be present.", "FILE")
-    ] = None
-    forbidden: Annotated[
-        Path | None, network_option("Arcs that must be absent; any is every issuer.", "FILE")
-    ] = None
-    start_arcs: Annotated[
-        Path | None, network_option("Arcs, or a model, to start the search from.", "FILE")
-    ] = None
-    restarts: Annotated[int, network_option("Further climbs from a perturbed best graph.")] = 0
-    perturb: Annotated[int, network_option("Random moves before each restart.")] = 10
-    tabu: Annotated[int, network_option("Recent graphs that tabu search avoids.")] = 10
-    prior_size: Annotated[
-        float, network_option("Imaginary sample size of bds, bdeu and Dirichlet tables.")
-    ] = 1.0
-    significance: Annotated[float, network_option("The level of pc's tests.")] = 0.05
-    cpt: Annotated[str, network_option("Tables by dirichlet or maximum-likelihood.", "METHOD")] = (
-        "dirichlet"
-    )
-    lag_encoding: Annotated[str, network_option(STATES, "NAME")] = "published"
-
-    def keywords(self) -> dict[str, Any]:
-        """The keywords for `learn`."""
-        return vars(self) | {"threshold": _number_if_possible(self.threshold)}
-
-
-@dataclass(frozen=True)
-class InferenceOptions:
-    """The options that `stress` and `experiment` share."""
-
-    inference: Annotated[str, _inference_option("exact, logic or likelihood.", "NAME")] = "exact"
-    draws: Annotated[int, count_option("For whatever is sampled.", rich_help_panel="Inference")] = (
-        400_000
-    )
-    max_cells: Annotated[
-        int, _inference_option("Sample if exact inference needs larger tables.")
-    ] = 10_000_000
-    evidence: Annotated[
-        list[str] | None, _inference_option("A defaulted issuer's state; repeatable.", "STATE", "1")
-    ] = None
-    event: Annotated[
-        list[str] | None,
-        _inference_option("A state that counts as following; repeatable.", "STATE", "0.5, 1"),
-    ] = None
-
-    def keywords(self) -> dict[str, Any]:
-        """The keywords, less the lists that were not given."""
-        return {name: value for name, value in vars(self).items() if value not in (None, [])}
+def settings_from(kind: type[Settings], values: dict[str, Any]) -> Settings:
+    """The settings that the options of `settings_flags` were given."""
+    chosen = {}
+    for field in fields(kind):
+        value = values.get(field.metadata["flag"] or field.name)
+        if value not in (None, [], ()):
+            chosen[field.name] = _number_if_possible(value) if field.type == float | str else value
+    return kind(**chosen)
 
 
 def _number_if_possible(text: str) -> float | str:
@@ -328,58 +249,6 @@ def _number_if_possible(text: str) -> float | str:
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
         return text
-
-
-@dataclass(frozen=True)
-class LossOptions:
-    """Keywords that `bncredit.losses.simulate` and `sensitivity` both take."""
-
-    scenarios: Annotated[int, count_option("Monte Carlo scenarios.", rich_help_panel=_PANEL)] = (
-        1_000_000
-    )
-    level: Annotated[
-        list[float] | None,
-        Option(
-            help="A confidence level of VaR and ES. Repeat for several.",
-            show_default="0.99, 0.995, 0.999, 0.9999",
-            rich_help_panel=_PANEL,
-        ),
-    ] = None
-    importance_sampling: Annotated[
-        bool,
-        Option(
-            "--importance-sampling",
-            help="Draw bad scenarios more often and weight them, for a precise tail.",
-            rich_help_panel=_PANEL,
-        ),
-    ] = False
-    dof: Annotated[
-        float | None,
-        Option(
-            help="Use a Student-t copula with these degrees of freedom.",
-            show_default="Gaussian",
-            rich_help_panel=_PANEL,
-        ),
-    ] = None
-    lgd_concentration: Annotated[
-        float | None,
-        Option(
-            help="Draw LGDs from beta distributions with this a + b; 3 is a wide spread.",
-            show_default="fixed LGDs",
-            rich_help_panel=_PANEL,
-        ),
-    ] = None
-    strict: Annotated[
-        bool,
-        Option(
-            "--strict", help="Stop if a gamma has to be capped or raised.", rich_help_panel=_PANEL
-        ),
-    ] = False
-
-    def keywords(self) -> dict[str, Any]:
-        """The options under the library's names."""
-        levels = {"levels": self.level} if self.level else {}
-        return {name: value for name, value in vars(self).items() if name != "level"} | levels
 
 
 def factor_model_from(path: Path | None) -> "FactorModel | None":

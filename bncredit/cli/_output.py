@@ -13,11 +13,37 @@ from bncredit._core.checks import counted, file_key
 if TYPE_CHECKING:
     import pandas as pd
 
+    from bncredit.tables.internal import Saved
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _NUMBER = re.compile(r"[-+]?[\d.,]*(e[-+]\d+)?%?")
 _WIDE = 1000
 # The command's name, which is the kind of result that its folder records.
 running: ContextVar[str] = ContextVar("command")
+flags: ContextVar[tuple[str, ...]] = ContextVar("flags", default=())
+
+
+def as_flags(message: str) -> str:
+    """A library's message in the command's words.
+
+    `decimal="comma"` in backticks becomes --decimal comma. So does a bare min_group become
+    --min-group, if this command has that option.
+    """
+
+    def marked(found: re.Match[str]) -> str:
+        name = "issuer" if found[1] == "issuers" else found[1]
+        if name not in flags.get() and not found[2]:
+            return found[0]
+        value = found[2] or ""
+        plain = re.fullmatch(r'"[a-z0-9-]+"', value)
+        return f"--{name.replace('_', '-')} {value[1:-1] if plain else value}".strip()
+
+    def bare(word: re.Match[str]) -> str:
+        return "--" + word[0].replace("_", "-") if word[0] in flags.get() else word[0]
+
+    message = re.sub(r'`reading\("(.*?)", sheet="(.*?)"\)`', r'--sheet "\1=\2"', message)
+    message = re.sub(r'`([a-z_]+)(?:=(".*?"))?`', marked, message)
+    return re.sub(r"(?<![^\s(])[a-z]+(?:_[a-z]+)+(?=[\s,;:)]|\.(?:\s|$)|$)", bare, message)
 
 
 def say(text: str) -> None:
@@ -59,15 +85,16 @@ def show(table: "pd.DataFrame", title: str = "", most: int | None = 60) -> None:
 def write_together(
     files: "Mapping[Path | None, str | pd.DataFrame]",
     out: Path | None = None,
-    folder: Mapping[str, Any] | None = None,
+    result: "Saved | Mapping[str, Any] | None" = None,
 ) -> list[str]:
-    """Write `files`, and `folder` into `out`, and return the lines that say so.
+    """Write `files`, and `result` into `out`, and return the lines that say so.
 
     No file takes its place until all are written. A path of None is an output nobody asked for.
     """
     from bncredit.tables import atomic_file, write_csv
-    from bncredit.tables.internal import as_named, write_result
+    from bncredit.tables.internal import Saved, as_named, write_result
 
+    folder = (result._files() if out else None) if isinstance(result, Saved) else result
     wanted = {path: as_named(content, path) for path, content in files.items() if path}
     # A file in the folder moves in with the rest, so that it is of the same run.
     inside = {path for path in wanted if out and folder and _lies_in(path, out)}

@@ -8,7 +8,6 @@ from typer import Argument, Option
 
 from bncredit._core.checks import counted
 from bncredit.cli._options import (
-    CleaningOptions,
     OutOption,
     SeedOption,
     SpreadOptions,
@@ -19,6 +18,7 @@ from bncredit.cli._options import (
     factor_model_from,
 )
 from bncredit.cli._output import say, show, write_together
+from bncredit.settings import CleaningSettings
 
 if TYPE_CHECKING:
     from bncredit.rivals import MechanismComparison
@@ -136,13 +136,8 @@ def fit_defaults(
         tails = fit.simulate(simulation.portfolio, seed=seed, **simulating) if simulate else None
 
     plain = getattr(fit, "without_contagion", None)
-    tables = {}
-    if out:
-        tables = {"parameters.csv": fit.parameters, "tests.csv": fit.tests, "fit.png": fit.plot()}
-        if plain is not None:
-            tables["parameters-without-contagion.csv"] = plain.parameters
-        tables |= simulation_files(tails)
-    written = write_together({to: fit.parameters}, out, tables)
+    folder = fit._files() | (tails._files() if tails else {}) if out else None
+    written = write_together({to: fit.parameters}, out, folder)
 
     years = fit.counts["year"].nunique()
     show(
@@ -184,7 +179,7 @@ def fit_structural(
     ],
     simulation: SimulationOptions,
     files: SpreadOptions,
-    cleaning: CleaningOptions,
+    cleaning: Annotated[CleaningSettings, "market"],
     workers: WorkerOptions,
     from_spreads: Annotated[
         bool, Option("--from-spreads", help="Imply one-year PDs from CDS spreads.")
@@ -237,15 +232,12 @@ def fit_structural(
             replicates=replicates,
             confidence=confidence,
             seed=seed,
-            **({} if cleaning.keywords() == CleaningOptions().keywords() else cleaning.keywords()),
+            **cleaning._changed(),
         )
         tails = None
         if simulation.portfolio is not None:
             tails = fit.simulate(simulation.portfolio, seed=seed, **simulation.keywords())
-    folder = {}
-    if out:
-        tables = {"weights.csv": fit.weights, "children.csv": fit.children}
-        folder = {**tables, "weights.png": fit.plot(), **simulation_files(tails)}
+    folder = fit._files() | (tails._files() if tails else {}) if out else None
     written = write_together({to: fit.weights}, out, folder)
 
     intervals = f", with {100 * confidence:g}% intervals" if replicates else ""
@@ -276,16 +268,6 @@ def number_or_path(text: str) -> float | Path:
         return float(text)
     except ValueError:
         return Path(text)
-
-
-def simulation_files(losses: "MechanismComparison | None") -> dict[str, Any]:
-    if losses is None:
-        return {}
-    return {
-        "risk.csv": losses.simulation.risk,
-        "tail-risk.csv": losses.tails,
-        "tails.png": losses.plot(),
-    }
 
 
 def show_simulation(losses: "MechanismComparison | None") -> None:

@@ -9,9 +9,6 @@ from typer import Option
 
 from bncredit._core.checks import counted
 from bncredit.cli._options import (
-    DrawupOptions,
-    LossOptions,
-    NetworkOptions,
     ReplicatesOption,
     ScenariosOption,
     SeedOption,
@@ -20,7 +17,14 @@ from bncredit.cli._options import (
     WorkerOptions,
     panel_option,
 )
-from bncredit.cli._output import say, show
+from bncredit.cli._output import as_flags, say, show
+from bncredit.settings import (
+    DrawupSettings,
+    FactorSettings,
+    LossSettings,
+    NetworkSettings,
+    QuerySettings,
+)
 
 if TYPE_CHECKING:
     from bncredit.study import RunResult
@@ -54,20 +58,9 @@ class RunOptions:
             rich_help_panel=_GAMMAS,
         ),
     ] = False
-    evidence: Annotated[
-        list[str] | None,
-        panel_option(_GAMMAS, "A defaulted issuer's state; repeatable.", "STATE", "1"),
-    ] = None
-    event: Annotated[
-        list[str] | None,
-        panel_option(_GAMMAS, "A state that counts as following.", "STATE", "0.5, 1"),
-    ] = None
     factors: Annotated[
         Path | None,
         panel_option(_FACTORS, "Region and sector indices by date.", "FILE", "from the spreads"),
-    ] = None
-    index_values: Annotated[
-        str | None, panel_option(_FACTORS, "What --factors holds.", "levels|returns", "detected")
     ] = None
     factor_model: Annotated[
         str | None,
@@ -77,12 +70,6 @@ class RunOptions:
             "KIND",
             "as the portfolio's columns allow",
         ),
-    ] = None
-    frequency: Annotated[
-        str | None, panel_option(_FACTORS, "Of the returns, as in `drc`.", "NAME", "monthly")
-    ] = None
-    min_group: Annotated[
-        int | None, panel_option(_FACTORS, "The fewest issuers that make a factor.", None, "5")
     ] = None
 
     def keywords(self) -> dict[str, Any]:
@@ -100,9 +87,11 @@ def run(
     ],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and its tables.")],
     own: RunOptions,
-    engine: LossOptions,
-    network: NetworkOptions,
-    drawups: DrawupOptions,
+    query: Annotated[QuerySettings, "inference", "draws", "max_cells"],
+    calibration: FactorSettings,
+    engine: LossSettings,
+    network: NetworkSettings,
+    drawups: DrawupSettings,
     reading: SpreadOptions,
     workers: WorkerOptions,
     seed: SeedOption = 0,
@@ -110,15 +99,25 @@ def run(
     """From spreads and a portfolio to a report: who follows a sovereign, and the tail loss."""
     from bncredit import study
     from bncredit._core.warnings import collect_warnings
-    from bncredit.report import save_report
 
-    options = own.keywords() | engine.keywords() | network.keywords() | drawups.keywords()
     with reading.applied(), collect_warnings(forward=True) as found:
-        result = study.run(reading.read(spreads), portfolio, seed=seed, **options)
+        result = study.run(
+            reading.read(spreads),
+            portfolio,
+            drawup_settings=drawups,
+            network_settings=network,
+            query_settings=query,
+            factor_settings=calibration,
+            loss_settings=engine,
+            seed=seed,
+            **own.keywords(),
+        )
     # The report also records how the spreads were read, which came before the job.
     settings = {"reading": vars(reading), **result.settings}
-    result = replace(result, settings=settings, warnings=tuple(found))
-    save_report(result, out)
+    result = replace(
+        result, settings=settings, warnings=tuple(type(w)(as_flags(str(w))) for w in found)
+    )
+    result.save(out)
     show_run(result, out)
 
 
@@ -160,7 +159,6 @@ def demo(
 ) -> None:
     """Do what `run` does, on a synthetic sovereign with 17 issuers. Needs no files."""
     from bncredit.datasets import synthetic_market
-    from bncredit.report import save_report
     from bncredit.study import run
 
     market = synthetic_market(seed=seed)
@@ -173,6 +171,6 @@ def demo(
         refits=refits,
         seed=seed,
     )
-    save_report(result, out, title=_TITLE)
+    result.save(out, title=_TITLE)
     say(f"The market is invented: {_TITLE}.\n")
     show_run(result, out)

@@ -5,8 +5,9 @@ from typing import Annotated
 from typer import Option
 
 from bncredit._core.checks import counted
-from bncredit.cli._options import DrawupOptions, OutOption, SpreadOptions, SpreadsArgument, ToOption
+from bncredit.cli._options import OutOption, SpreadOptions, SpreadsArgument, ToOption
 from bncredit.cli._output import say, show, write_together
+from bncredit.settings import DrawupSettings
 
 
 def inspect(
@@ -17,16 +18,7 @@ def inspect(
 
     result = inspect_spreads(options.read(spreads))
     panel = result.panel
-    files = {}
-    if out:
-        files = {
-            "spreads.csv": panel.quotes,
-            "issuers.csv": result.issuers.assign(label=list(panel.labels.values())),
-            "findings.csv": result.findings,
-            "coverage.png": result.plot(),
-        }
-    written = write_together({to: panel.quotes}, out, files)
-
+    written = write_together({to: panel.quotes}, out, result)
     dates = panel.quotes.index
     say(
         f"{counted(len(panel.issuers), 'issuer')}, {counted(len(dates), 'date')} from "
@@ -52,7 +44,7 @@ def inspect(
 def drawups(
     spreads: SpreadsArgument,
     options: SpreadOptions,
-    rules: DrawupOptions,
+    rules: DrawupSettings,
     to: ToOption = None,
     out: OutOption = None,
     lag_encoding: Annotated[
@@ -67,21 +59,10 @@ def drawups(
     from bncredit.spreads import find_drawups
 
     with options.applied():
-        events = find_drawups(options.read(spreads), **rules.keywords())
+        events = find_drawups(options.read(spreads), drawup_settings=rules)
     table, summary = events.states(lag_encoding), events.summary()
     summary["lagged"] = (table == "0.5").sum()
-    assert events.panel is not None
-    files = {}
-    if out:
-        files = {
-            "states.csv": table,
-            "issuers.csv": summary,
-            "spreads.csv": events.panel.quotes,
-            "left-out.csv": events.panel.left_out,
-            "drawups.png": events.plot(),
-        }
-    written = write_together({to: table}, out, files)
-
+    written = write_together({to: table}, out, events._files(lag_encoding) if out else None)
     show(summary, most=200)
     whole = counted(events.complete.sum(), "has", "have")
     say(f"{counted(len(table), 'day')}, of which {whole} a state for every issuer.")

@@ -7,7 +7,6 @@ from typing import Annotated, Any
 from typer import Option
 
 from bncredit.cli._options import (
-    InferenceOptions,
     ModelArgument,
     OutOption,
     SeedOption,
@@ -18,6 +17,7 @@ from bncredit.cli._options import (
 )
 from bncredit.cli._output import say, write_together
 from bncredit.errors import InputError
+from bncredit.settings import QuerySettings
 
 _ONE, _OTHER, _ASK = "One scenario", "Other questions", "Under a scenario"
 _MODES = "--default or --calm, --scenario-file, --matrix or --reverse"
@@ -82,7 +82,7 @@ def stress(
     one: OneScenario,
     under: UnderScenario,
     search: Reverse,
-    inference: InferenceOptions,
+    inference: QuerySettings,
     reading: TableOptions,
     workers: WorkerOptions,
     scenario_file: Annotated[
@@ -112,24 +112,23 @@ def stress(
     if (reverse or under.level) and not portfolio:
         raise InputError(f"{'--reverse' if reverse else '--level'} needs --portfolio FILE")
 
-    from bncredit import study
+    from bncredit import scenarios
     from bncredit.cli._stress_output import VIEWS
 
-    shared = {"portfolio": portfolio, "seed": seed, **inference.keywords()}
+    shared: dict[str, Any] = {"portfolio": portfolio, "query_settings": inference, "seed": seed}
     result: Any
     with reading.applied():
         if named:
-            result = study.stress(model, **named, **asked, **shared)
+            result = scenarios.stress(model, **named, **asked, **shared)
         elif scenario_file:
-            result = study.stress_scenarios(model, scenario_file, **asked, **shared)
+            result = scenarios.stress_scenarios(model, scenario_file, **asked, **shared)
         elif matrix:
-            result = study.stress_matrix(model, **shared)
+            result = scenarios.stress_matrix(model, **shared)
         else:
-            result = study.reverse_stress(model, **reverse, **shared)
-    files, display = VIEWS[type(result)]
+            result = scenarios.reverse_stress(model, **reverse, **shared)
     table = result.probabilities if matrix else result.table
-    written = write_together({to: table}, out, files(result) if out else None)
-    display(result)
+    written = write_together({to: table}, out, result)
+    VIEWS[type(result)](result)
     for line in (*result.notes, *written):
         say(line)
 

@@ -1,6 +1,5 @@
-"""What `bncredit stress` prints and writes for each kind of result. It is imported on use."""
+"""What `bncredit stress` prints for each kind of result. It is imported on use."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,45 +11,6 @@ from bncredit.cli._output import say, show
 from bncredit.scenarios import ReverseStress, ScenarioResults, StressMatrix, StressResult
 
 _MOST_ROWS = 200
-
-
-def _scenario_files(result: StressResult | ScenarioResults) -> dict[str, Any]:
-    files: dict[str, Any] = {"stress.csv": result.table}
-    if result.joint is not None:
-        files["joint.csv"] = result.joint
-    if result.risk is not None:
-        files |= {"risk.csv": result.risk, "tails.csv": result.tails}
-        files["losses.png"] = result.plot_losses()
-    return files
-
-
-def _one_files(result: StressResult) -> dict[str, Any]:
-    plots = {"network.png": result.plot(), "probabilities.png": result.plot_probabilities()}
-    if result.joint is not None:
-        plots["joint.png"] = result.plot_joint()
-    return _scenario_files(result) | plots
-
-
-def _many_files(results: ScenarioResults) -> dict[str, Any]:
-    files = {"summary.csv": results.summary(), "scenarios.png": results.plot()}
-    for number, (name, result) in enumerate(results.results.items(), start=1):
-        words = re.findall(r"[a-z0-9]+", name.lower()[:40])
-        files["-".join(["network", str(number), *words]) + ".png"] = result.plot()
-    return _scenario_files(results) | files
-
-
-def _matrix_files(result: StressMatrix) -> dict[str, Any]:
-    return {
-        "matrix.csv": result.probabilities,
-        "matrix-std-errors.csv": result.std_errors,
-        "ranking.csv": result.ranking,
-        "matrix.png": result.plot(),
-        "ranking.png": result.plot_ranking(),
-    }
-
-
-def _reverse_files(result: ReverseStress) -> dict[str, Any]:
-    return {"reverse.csv": result.table, "search.csv": result.search, "reverse.png": result.plot()}
 
 
 def _show_one(result: StressResult) -> None:
@@ -114,9 +74,9 @@ def _rounded(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{name: table[name].map(layout, "ignore") for name in shares})
 
 
-VIEWS: dict[type, tuple[Callable[[Any], dict[str, Any]], Callable[[Any], None]]] = {
-    StressResult: (_one_files, _show_one),
-    ScenarioResults: (_many_files, _show_many),
-    StressMatrix: (_matrix_files, _show_matrix),
-    ReverseStress: (_reverse_files, _show_reverse),
+VIEWS: dict[type, Callable[[Any], None]] = {
+    StressResult: _show_one,
+    ScenarioResults: _show_many,
+    StressMatrix: _show_matrix,
+    ReverseStress: _show_reverse,
 }

@@ -17,6 +17,7 @@ from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.tasks import chunks, map_tasks
 from bncredit._core.warnings import warn
 from bncredit.bayesnet import BayesianNetwork, Dag, resample_rows
+from bncredit.bayesnet.internal import direct_links
 from bncredit.contagion import _mixtures
 from bncredit.contagion._mixtures import (
     MISSING,
@@ -195,12 +196,6 @@ class RegimeNetwork(_OneNetwork):
 
     def _edge_count(self) -> int:
         return int((self._mixtures[1].parents >= 0).sum())
-
-
-def direct_links(network: BayesianNetwork) -> pd.DataFrame:
-    """The rows of a network's `edges` that join two issuers."""
-    edges = network.edges
-    return edges[~edges["from"].isin(network.hidden)].reset_index(drop=True)
 
 
 def _by_activity(codes: NDArray, sizes: tuple[int, ...]) -> NDArray:

@@ -11,7 +11,6 @@ if TYPE_CHECKING:
         check_sources,
         drawup_counts,
     )
-    from bncredit.contagion._regime_network import direct_links
     from bncredit.contagion._registry import Estimators, fitted_copy, gamma_rows, named_estimators
     from bncredit.contagion._uncertainty import excess_over, refit_template
 else:
@@ -22,7 +21,6 @@ __all__ = [
     "block_length",
     "check_events",
     "check_sources",
-    "direct_links",
     "drawup_counts",
     "excess_over",
     "fitted_copy",

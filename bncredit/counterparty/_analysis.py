@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bncredit._core.display import Result
 from bncredit._core.limits import check_limits
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings
@@ -15,18 +14,21 @@ from bncredit.counterparty._backtest import HORIZONS, REPLICATES, Backtest, back
 from bncredit.counterparty._exposure import ExposureResult, simulate_exposure
 from bncredit.counterparty._fit import STARTS, fit_rate_model, read_rates
 from bncredit.counterparty._rate_model import RateModel
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ExposureAnalysis(Result):
+class ExposureAnalysis(Saved):
     """`models` holds the chosen model, then GBM if that is another. Parts not run are None."""
 
     models: tuple[RateModel, ...]
     backtest: Backtest | None
     exposure: ExposureResult | None
+
+    _kind = "exposure"
 
     def summary(self) -> pd.DataFrame:
         """That of the exposures, or else of the backtest, or else of the chosen model."""
@@ -35,6 +37,31 @@ class ExposureAnalysis(Result):
     def plot(self) -> "Figure":
         """The plot that goes with `summary`."""
         return (self.exposure or self.backtest or self.models[0]).plot()
+
+    def _files(self, cone: str = "1y", paths: int = 100, seed: Seed = 0) -> dict[str, Any]:
+        model, others = self.models[0], self.models[1:]
+        drawn = model.simulate(model.cone(cone).index[1:].tolist(), scenarios=paths, seed=seed)
+        files = {
+            "paths.csv": drawn.T.add_prefix("scenario_"),
+            "states.csv": pd.concat({m.name: m.summary() for m in self.models}, names=["model"]),
+            "transition.csv": model.transition,
+            "criteria.csv": model.criteria,
+            "regimes.csv": model.regimes,
+            "cone.csv": pd.concat({m.name: m.cone(cone) for m in self.models}, names=["model"]),
+            "regimes.png": model.plot(),
+            "cone.png": model.plot_cone(cone, beside=others),
+        }
+        if self.backtest:
+            files["backtest.csv"] = self.backtest.scores
+            files["transforms.csv"] = self.backtest.transforms
+            files["backtest.png"] = self.backtest.plot()
+            files["transforms.png"] = self.backtest.plot_transforms()
+        if self.exposure:
+            files["portfolio-rows.csv"] = self.exposure.portfolio
+            files["measures.csv"] = self.exposure.measures
+            files["profiles.csv"] = self.exposure.profiles
+            files["profiles.png"] = self.exposure.plot()
+        return files
 
 
 def analyse_exposure(

@@ -318,7 +318,7 @@ def _choose(names: list[str], currency: str | None) -> list[str]:
     others = [name for group in fields.values() for name in group] if currency else names
     others = [name for name in others if name not in chosen]
     instead = f", not {list_names(others)}" if others else ""
-    warn(DataWarning(f"took {taken} as the rate{instead} (--currency)"))
+    warn(DataWarning(f"took {taken} as the rate{instead} (`currency`)"))
     return chosen
 
 

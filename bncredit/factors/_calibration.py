@@ -10,6 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bncredit._core.checks import check_choice, check_count, counted, list_names, name_key
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
@@ -27,7 +28,8 @@ from bncredit.factors._market import (
     standardise,
 )
 from bncredit.factors._model import GLOBAL, FactorModel
-from bncredit.factors._partition import FORMULA, Search, check_returns, split_hierarchy
+from bncredit.factors._partition import Search, check_returns, split_hierarchy
+from bncredit.settings import FactorSettings
 from bncredit.spreads.internal import closing_columns, series_name
 from bncredit.tables.internal import read_chosen
 
@@ -51,17 +53,16 @@ INDEX_VALUES = ("auto", "levels", "returns")
 _GLOBAL_NAMES = ("global", "market", "world")
 
 
+@fields_as_keywords(factor_settings=FactorSettings)
 def fit_factor_model(
     spreads: Any,
     groups: Any = None,
     *,
     kind: str | None = None,
     factors: Any = None,
-    index_values: str = "auto",
-    frequency: str | None = None,
-    min_group: int = 5,
-    noise: str = FORMULA,
+    factor_settings: FactorSettings = FactorSettings(),
     seed: Seed = 0,
+    **keywords: Any,
 ) -> FactorModel:
     """Regress each issuer's standardised returns on its factors; beta is the R-squared.
 
@@ -81,21 +82,16 @@ def fit_factor_model(
     factors
         Date x index, named after regions and sectors, or "global". Without it the factors are
         averages of the issuers' own returns.
-    index_values
-        Whether the indices hold "levels" or "returns"; "auto" looks at each.
-    frequency
-        Of the returns, as in `find_communities`. By default monthly, or finer if that gives fewer
-        than 24.
-    min_group
-        The fewest issuers whose average makes a factor.
-    noise, seed
+    seed
         For the communities of the last two kinds, as in `find_communities`.
+    factor_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
     if kind is not None:
         check_choice("kind", kind, FACTOR_KINDS)
-    check_choice("index_values", index_values, INDEX_VALUES)
-    min_group = check_count("min_group", min_group, 2)
-    search = Search(noise)
+    check_choice("index_values", factor_settings.index_values, INDEX_VALUES)
+    min_group = check_count("min_group", factor_settings.min_group, 2)
+    search = Search(factor_settings.noise)
     table = read_groups(groups)
     if table is not None and table["beta"].notna().any():
         given = FactorModel.from_beta(table["beta"].dropna())
@@ -106,9 +102,14 @@ def fit_factor_model(
         present = tuple(label for label in LABELS if market.has(label))
         kind = next(name for name, labels in KINDS.items() if labels == present)
     if factors is not None:
-        return _fit_to_indices(market, kind, read_indices(factors, index_values), frequency)
+        return _fit_to_indices(
+            market,
+            kind,
+            read_indices(factors, factor_settings.index_values),
+            factor_settings.frequency,
+        )
 
-    frequency = choose_frequency(market.levels, frequency)
+    frequency = choose_frequency(market.levels, factor_settings.frequency)
     returns = standardise(period_returns(market.levels, frequency))
     labels = market.groups
     if kind in FOUND:

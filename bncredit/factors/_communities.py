@@ -43,6 +43,7 @@ from bncredit.factors._partition import (
 )
 from bncredit.spreads.internal import market_series
 from bncredit.tables import read_series
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +53,7 @@ FULL = "full sample"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Communities(Result):
+class Communities(Saved):
     """A market's communities and the evidence for them.
 
     Attributes
@@ -82,6 +83,8 @@ class Communities(Result):
     group_part: pd.DataFrame
     by_frequency: CommunityStability | None
     by_window: CommunityStability | None
+
+    _kind = "communities"
 
     @property
     def count(self) -> int:
@@ -136,6 +139,24 @@ class Communities(Result):
             if label in table and self.count
         }
         return plot_composition(table, counts)
+
+    def _files(self) -> dict[str, Any]:
+        files: dict[str, Any] = {
+            "communities.csv": self.membership,
+            "splits.csv": self.splits,
+            "spectrum.csv": self.spectrum,
+            "group-correlation.csv": self.group_part.round(6),
+            "spectrum.png": self.plot_spectrum(),
+            "correlations.png": self.plot(),
+            "composition.png": self.plot_composition(),
+        }
+        for by, stable in (("frequency", self.by_frequency), ("window", self.by_window)):
+            if stable is not None:
+                files[f"stability-{by}.csv"] = stable.samples
+                files[f"variation-{by}.csv"] = stable.variation
+                files[f"co-occurrence-{by}.csv"] = stable.co_occurrence.round(4)
+                files[f"stability-{by}.png"] = stable.plot()
+        return files
 
 
 def find_communities(

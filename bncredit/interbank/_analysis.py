@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bncredit._core.display import Result
 from bncredit._core.seeds import Seed, root_seed
 from bncredit.interbank._cascades import single_defaults
 from bncredit.interbank._pd_model import PDBeta, PDModel
 from bncredit.interbank._system import BankingSystem, even_counterpart, read_banking_system
 from bncredit.losses import risk_table
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +21,7 @@ LEVELS = (0.99, 0.995, 0.999)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class InterbankResult(Result):
+class InterbankResult(Saved):
     """A banking system's losses, and what each bank adds to them.
 
     Attributes
@@ -49,6 +49,8 @@ class InterbankResult(Result):
     ensemble: pd.DataFrame
     ranking: pd.DataFrame
     pd_beta: PDBeta
+
+    _kind = "interbank"
 
     def summary(self) -> pd.DataFrame:
         """The risk measures side by side, with their range over an ensemble's networks."""
@@ -87,6 +89,25 @@ class InterbankResult(Result):
         from bncredit.interbank._plots import plot_impact
 
         return plot_impact(self.pd_beta.impacts, self.pd_beta.value)
+
+    def _files(self) -> dict[str, Any]:
+        loans = {n + 1: matrix.stack() for n, matrix in enumerate(self.system.networks)}
+        exposures = pd.concat(loans, names=["network"]).rename("exposure")
+        return {
+            "ranking.csv": self.ranking,
+            "risk.csv": self.risk,
+            "ensemble.csv": self.ensemble,
+            "pd-impact.csv": self.pd_beta.impacts,
+            "pd-beta.csv": pd.DataFrame(
+                {"value": [self.pd_beta.value], "std_error": [self.pd_beta.std_error]}
+            ),
+            "bank-summary.csv": self.system.summary(),
+            "loans.csv": exposures[exposures > 0].reset_index(),
+            "tails.png": self.plot(),
+            "ranking.png": self.plot_ranking(),
+            "pd-impact.png": self.plot_impact(),
+            "network.png": self.system.plot(),
+        }
 
 
 def analyse_interbank(

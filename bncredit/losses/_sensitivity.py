@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_count, check_number, list_names
-from bncredit._core.display import Result
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, InputError
@@ -18,7 +18,7 @@ from bncredit.factors import FactorModel
 from bncredit.losses._draws import Sampler
 from bncredit.losses._engine import Severity, Simulation, run
 from bncredit.losses._importance import with_importance_sampling
-from bncredit.losses._measures import LEVELS, check_levels
+from bncredit.losses._measures import check_levels
 from bncredit.losses._mechanisms import DefaultRule, ThresholdRule
 from bncredit.losses._merton import MertonModel, merton_model
 from bncredit.losses._portfolio import (
@@ -33,6 +33,8 @@ from bncredit.losses._portfolio import (
 )
 from bncredit.losses._simulate import check_scenarios, risk_frame
 from bncredit.losses._two_threshold import TwoThreshold, read_gammas
+from bncredit.settings import LossSettings
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +44,7 @@ STUDIES = ("sovereign-rating", "corporate-pd", "gamma")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SensitivityResult(Result):
+class SensitivityResult(Saved):
     """Risk with and without contagion under each change, all on common random numbers.
 
     Attributes
@@ -58,6 +60,8 @@ class SensitivityResult(Result):
     table: pd.DataFrame
     calibration: pd.DataFrame
 
+    _kind = "sensitivity"
+
     def summary(self) -> pd.DataFrame:
         """The VaR rows, without standard errors."""
         columns = ["study", "case", "level", "standard", "contagion", "impact", "relative_impact"]
@@ -69,6 +73,10 @@ class SensitivityResult(Result):
 
         return plot_sensitivity(self.table, measure)
 
+    def _files(self) -> dict[str, Any]:
+        plots = {f"sensitivity-{measure}.png": self.plot(measure) for measure in ("var", "es")}
+        return {"sensitivity.csv": self.table, "calibration.csv": self.calibration, **plots}
+
 
 @dataclass(frozen=True)
 class _Case:
@@ -79,6 +87,7 @@ class _Case:
     gamma: NDArray[np.float64]
 
 
+@fields_as_keywords(loss_settings=LossSettings)
 def sensitivity(
     portfolio: PortfolioLike,
     factor_model: FactorModel | None = None,
@@ -87,13 +96,9 @@ def sensitivity(
     upgrades: Iterable[int] = (1, 2),
     pd_stresses: Iterable[float] = (0.05, 0.10),
     gamma_stresses: Iterable[float] = (0.05, 0.10),
-    scenarios: int = 1_000_000,
-    levels: Iterable[float] = LEVELS,
-    importance_sampling: bool = False,
-    dof: float | None = None,
-    lgd_concentration: float | None = None,
-    strict: bool = False,
+    loss_settings: LossSettings = LossSettings(),
     seed: Seed = 0,
+    **keywords: Any,
 ) -> SensitivityResult:
     """Repeat a two-threshold simulation with one kind of input changed at a time.
 
@@ -110,12 +115,14 @@ def sensitivity(
         Relative changes to the PDs of all other issuers but governments.
     gamma_stresses
         Relative changes to every gamma.
+    loss_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
-    levels, scenarios = check_levels(levels), check_scenarios(scenarios)
+    levels, scenarios = check_levels(loss_settings.levels), check_scenarios(loss_settings.scenarios)
     book = read_portfolio(portfolio)
     if not book.sources:
         raise InputError("sensitivity needs contagion; fill in the portfolio's sovereign column")
-    model = merton_model(book, factor_model, dof)
+    model = merton_model(book, factor_model, loss_settings.dof)
     base = _Case(BASE, BASE, 0, model.pds, read_gammas(gamma, model))
     cases = [base, *_cases(model, base, upgrades, pd_stresses, gamma_stresses)]
     if len(cases) == 1:
@@ -128,19 +135,21 @@ def sensitivity(
         own, unlinked = _with_pds(model, case.pds), np.zeros(len(case.pds), dtype=bool)
         if case.study == STUDIES[0]:
             with collect_warnings(forward=False):  # Basel's stand-in for beta follows the grade
-                own = merton_model(own.portfolio, factor_model, dof)
+                own = merton_model(own.portfolio, factor_model, loss_settings.dof)
         _, rules = runs.setdefault(own.loadings.tobytes(), (own, {}))
         label = f"{case.study} {case.name}" if at else ""
-        rule = TwoThreshold(pd.Series(case.gamma, model.names), strict=strict, name=label)
+        rule = TwoThreshold(
+            pd.Series(case.gamma, model.names), strict=loss_settings.strict, name=label
+        )
         rules[f"contagion {at}"] = calibrated = rule.calibrate(own)
         rules[f"standard {at}"] = ThresholdRule(own, own.thresholds, own.thresholds, unlinked)
         calibration[case.study, case.name] = calibrated.calibration
     # One draw at each issuer's highest PD holds the defaults of every case.
     highest = np.max([case.pds for case in cases], axis=0)
-    severity, root, totals = Severity.of(book, lgd_concentration), root_seed(seed), {}
+    severity, root, totals = Severity.of(book, loss_settings.lgd_concentration), root_seed(seed), {}
     for own, rules in runs.values():
         plan = Simulation(Sampler.of(_with_pds(own, highest)), severity, rules, scenarios, root)
-        if importance_sampling:
+        if loss_settings.importance_sampling:
             plan = with_importance_sampling(plan, levels)
         totals.update(run(plan, levels[0], keep_losses=False)[0])
     risk = risk_frame({name: total.parts[0] for name, total in totals.items()}, levels)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_count, list_names, resolve_names
-from bncredit._core.display import Result, format_level
+from bncredit._core.display import format_level
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.limits import check_product
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
@@ -23,7 +24,6 @@ from bncredit.losses._engine import STANDARD, Severity, Simulation, run
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import (
     COLUMNS,
-    LEVELS,
     Distribution,
     check_level,
     check_levels,
@@ -33,6 +33,8 @@ from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoConta
 from bncredit.losses._merton import MertonModel, merton_model
 from bncredit.losses._portfolio import Portfolio, PortfolioLike, read_portfolio
 from bncredit.losses._two_threshold import TwoThreshold
+from bncredit.settings import LossSettings
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,20 +42,17 @@ if TYPE_CHECKING:
 _ALARM = 6  # standard errors; among 10,000 issuers a false alarm is still rare
 
 
+@fields_as_keywords(loss_settings=LossSettings)
 def simulate(
     portfolio: PortfolioLike,
     factor_model: FactorModel | None = None,
     mechanisms: Mapping[str, ContagionMechanism] | None = None,
     *,
-    scenarios: int = 1_000_000,
-    levels: Iterable[float] = LEVELS,
-    importance_sampling: bool = False,
-    dof: float | None = None,
-    lgd_concentration: float | None = None,
     factor_draws: FactorDraws | None = None,
-    strict: bool = False,
     keep_losses: bool = False,
+    loss_settings: LossSettings = LossSettings(),
     seed: Seed = 0,
+    **keywords: Any,
 ) -> LossResult:
     """Simulate default losses under the `standard` model and each mechanism, on the same scenarios.
 
@@ -66,40 +65,32 @@ def simulate(
     mechanisms
         By model name. The default is `{"contagion": TwoThreshold()}` if the portfolio has gammas,
         and else none.
-    scenarios
-        They are streamed, and only the tail is stored unless `keep_losses` is set.
-    levels
-        Confidence levels of VaR and ES.
-    importance_sampling
-        Draw bad scenarios more often, and weight them.
-    dof
-        Use a Student-t copula with these degrees of freedom, in every model.
-    lgd_concentration
-        Draw LGDs from beta distributions with a + b equal to this, so with variance lgd (1 - lgd) /
-        (1 + lgd_concentration). A position's `lgd_std` overrides it.
     factor_draws
         A function of a generator and a count that returns count x factors values of the independent
         factors. PDs hold only if those are standard normal.
-    strict
-        Make every `TwoThreshold` strict.
     keep_losses
-        Put each scenario's losses and weight on the result.
+        Put each scenario's losses and weight on the result. Otherwise only the tail is stored.
     seed
         The same seed gives the same result on any number of workers.
+    loss_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
-    levels = check_levels(levels)
-    scenarios = check_scenarios(scenarios)
+    levels = check_levels(loss_settings.levels)
+    scenarios = check_scenarios(loss_settings.scenarios)
     if factor_draws is not None and not callable(factor_draws):
         raise InputError("factor_draws must be a function of a generator and a count")
-    if factor_draws is not None and importance_sampling:
+    if factor_draws is not None and loss_settings.importance_sampling:
         raise InputError("importance_sampling draws its own factors; drop it or factor_draws")
     book = read_portfolio(portfolio)
-    model = merton_model(book, factor_model, dof)
-    chosen = _mechanisms(book, mechanisms, strict)
+    model = merton_model(book, factor_model, loss_settings.dof)
+    chosen = _mechanisms(book, mechanisms, loss_settings.strict)
     rules = {name: _calibrated(name, mechanism, model) for name, mechanism in chosen.items()}
-    sampler, severity = Sampler.of(model, factor_draws), Severity.of(book, lgd_concentration)
+    sampler, severity = (
+        Sampler.of(model, factor_draws),
+        Severity.of(book, loss_settings.lgd_concentration),
+    )
     plan = Simulation(sampler, severity, rules, scenarios, root_seed(seed))
-    if importance_sampling:
+    if loss_settings.importance_sampling:
         plan = with_importance_sampling(plan, levels)
 
     if keep_losses:
@@ -121,9 +112,9 @@ def simulate(
         settings={
             "scenarios": scenarios,
             "levels": list(levels),
-            "importance_sampling": bool(importance_sampling),
+            "importance_sampling": bool(loss_settings.importance_sampling),
             "dof": model.dof,
-            "lgd_concentration": lgd_concentration,
+            "lgd_concentration": loss_settings.lgd_concentration,
             "seed": plan.root,
         },
         losses=pd.DataFrame(kept).rename_axis(index="scenario") if keep_losses else None,
@@ -206,7 +197,7 @@ def _check_claims(rates: pd.DataFrame, models: list[str], scenarios: int) -> Non
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LossResult(Result):
+class LossResult(Saved):
     """The losses of several models on common random numbers, in the units of the exposures.
 
     Attributes
@@ -244,6 +235,8 @@ class LossResult(Result):
     weights: pd.Series | None
     _plan: Simulation
     _samples: dict[str, Distribution]
+
+    _kind = "simulate"
 
     @property
     def models(self) -> list[str]:
@@ -316,6 +309,22 @@ class LossResult(Result):
             known = ", ".join(f"{own:.10g} ({format_level(own)})" for own in levels)
             raise InputError(f"level must be one of the simulated levels, {known}; got {level}")
         return level
+
+    def _files(self) -> dict[str, Any]:
+        parts = self.contributions()
+        return {
+            "risk.csv": self.risk,
+            "capital.csv": self.capital,
+            "default-rates.csv": self.default_rates,
+            "calibration.csv": self.calibration,
+            "contributions-total.csv": parts.total,
+            "contributions-issuer.csv": parts.issuers,
+            "contributions-sector.csv": parts.sectors,
+            "contributions-region.csv": parts.regions,
+            "contributions-sovereign.csv": parts.sovereigns,
+            "tails.png": self.plot(),
+            "contributions.png": parts.plot(),
+        }
 
 
 def default_rates(

@@ -15,8 +15,7 @@ from matplotlib.figure import Figure
 
 from bncredit._core.checks import counted
 from bncredit._core.display import format_level, format_value
-from bncredit.bayesnet.internal import to_json
-from bncredit.contagion.internal import direct_links
+from bncredit.bayesnet.internal import direct_links, to_json
 from bncredit.errors import InputError
 from bncredit.report import _tables
 from bncredit.report._tables import left_out

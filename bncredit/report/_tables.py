@@ -7,7 +7,7 @@ import pandas as pd
 
 from bncredit._core.checks import list_names
 from bncredit._core.display import format_level, format_table, format_value
-from bncredit.contagion.internal import direct_links
+from bncredit.bayesnet.internal import direct_links
 from bncredit.errors import ReliabilityWarning
 from bncredit.study import RunResult
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import resolve_names
-from bncredit._core.display import Result
 from bncredit.errors import InputError
 from bncredit.factors import FactorModel
 from bncredit.losses import ContagionMechanism, LossResult, TwoThreshold, read_portfolio, simulate
@@ -16,13 +15,14 @@ from bncredit.losses.internal import STANDARD, PortfolioLike
 from bncredit.rivals._default_counts import Source
 from bncredit.rivals._sector_contagion import DavisLo, RoeschWinterfeldt
 from bncredit.rivals._structural import Structural
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MechanismComparison(Result):
+class MechanismComparison(Saved):
     """Loss tails side by side, on common random numbers, in the units of the exposures.
 
     Attributes
@@ -35,6 +35,8 @@ class MechanismComparison(Result):
 
     simulation: LossResult
     skipped: dict[str, str] = field(default_factory=dict)
+
+    _kind = "simulate"
 
     @property
     def preserves_mean(self) -> dict[str, bool]:
@@ -79,6 +81,10 @@ class MechanismComparison(Result):
         from bncredit.rivals._plots import plot_ratios
 
         return plot_ratios(self.tails, resolve_names(reference, self.preserves_mean, "model")[0])
+
+    def _files(self) -> dict[str, Any]:
+        tables = {"risk.csv": self.simulation.risk, "tail-risk.csv": self.tails}
+        return {**tables, "tails.png": self.plot()}
 
 
 def compare_mechanisms(

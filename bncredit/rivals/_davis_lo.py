@@ -10,7 +10,6 @@ from scipy.special import expit, gammaln, log_expit, logit, xlog1py
 from scipy.stats import binom
 
 from bncredit._core.checks import check_count, check_number, list_names
-from bncredit._core.display import Result
 from bncredit._core.warnings import warn
 from bncredit.errors import ConvergenceError, ReliabilityWarning
 from bncredit.losses import simulate
@@ -25,6 +24,7 @@ from bncredit.rivals._default_counts import (
 )
 from bncredit.rivals._likelihood import NEGLIGIBLE, Derivatives, Problem, ratio_test
 from bncredit.rivals._sector_contagion import DavisLo
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +51,7 @@ def davis_lo_distribution(obligors: int, direct_pd: float, infection: float) -> 
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class DavisLoFit(Result):
+class DavisLoFit(Saved):
     """What `fit_davis_lo` returns.
 
     Attributes
@@ -73,6 +73,8 @@ class DavisLoFit(Result):
     tests: pd.DataFrame
     log_likelihood: float
     counts: pd.DataFrame
+
+    _kind = "fit-defaults"
 
     @property
     def pds(self) -> pd.Series:
@@ -123,6 +125,9 @@ class DavisLoFit(Result):
     def _estimates(self, parameter: str) -> pd.Series:
         rows = self.parameters[self.parameters["parameter"] == parameter]
         return rows.set_index("rating")["estimate"].rename(parameter)
+
+    def _files(self) -> dict[str, Any]:
+        return {"parameters.csv": self.parameters, "tests.csv": self.tests, "fit.png": self.plot()}
 
 
 def fit_davis_lo(counts: Source, *, confidence: float = 0.95) -> DavisLoFit:

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from scipy.special import gammaln, log_ndtr, ndtr, ndtri, stdtr
 
 from bncredit._core.checks import check_number, list_names
-from bncredit._core.display import Result
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import ConvergenceError, InputError, ReliabilityWarning
 from bncredit.losses import ContagionMechanism, DefaultRule, MertonModel, simulate
@@ -34,6 +33,7 @@ from bncredit.rivals._default_counts import (
 )
 from bncredit.rivals._likelihood import Derivatives, Maximum, Problem, ratio_test
 from bncredit.rivals._sector_contagion import Classes, RoeschWinterfeldt
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -233,7 +233,7 @@ def _warn_if_thin(fit: DefaultsFit, model: _Model) -> None:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class DefaultsFit(Result):
+class DefaultsFit(Saved):
     """What `fit_defaults` returns.
 
     Attributes
@@ -261,6 +261,8 @@ class DefaultsFit(Result):
     factor: pd.Series
     counts: pd.DataFrame
     without_contagion: DefaultsFit | None
+
+    _kind = "fit-defaults"
 
     @property
     def pds(self) -> pd.Series:
@@ -333,6 +335,12 @@ class DefaultsFit(Result):
     def _estimates(self, parameter: str) -> pd.Series:
         rows = self.parameters[self.parameters["parameter"] == parameter]
         return rows.set_index("rating")["estimate"].rename(parameter)
+
+    def _files(self) -> dict[str, Any]:
+        files = {"parameters.csv": self.parameters, "tests.csv": self.tests, "fit.png": self.plot()}
+        if self.without_contagion is not None:
+            files["parameters-without-contagion.csv"] = self.without_contagion.parameters
+        return files
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from bncredit._core.checks import check_choice, check_count, check_number, counted, list_names
-from bncredit._core.display import Result
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.tasks import map_tasks
 from bncredit._core.warnings import warn
@@ -37,7 +36,7 @@ from bncredit.rivals._structural_weights import (
 )
 from bncredit.spreads import Panel, clean_spreads
 from bncredit.tables import read_matrix
-from bncredit.tables.internal import read_chosen
+from bncredit.tables.internal import Saved, read_chosen
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -228,7 +227,7 @@ def _warn_if_weak(weights: pd.DataFrame, children: pd.DataFrame) -> None:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class StructuralFit(Result):
+class StructuralFit(Saved):
     """What `fit_structural` returns. Without replicates, errors, limits and p-values are NaN.
 
     Attributes
@@ -248,6 +247,8 @@ class StructuralFit(Result):
     children: pd.DataFrame
     correlation: float | FactorModel
     _panel: Panel
+
+    _kind = "fit-structural"
 
     @property
     def history(self) -> pd.DataFrame:
@@ -309,6 +310,10 @@ class StructuralFit(Result):
         latest = self.history[absent].ffill().iloc[-1].to_numpy()
         rows = pd.DataFrame({"issuer": absent, "exposure": 0.0, "lgd": 1.0, "pd": latest})
         return read_portfolio(pd.concat([book.positions, rows], ignore_index=True))
+
+    def _files(self) -> dict[str, Any]:
+        tables = {"weights.csv": self.weights, "children.csv": self.children}
+        return {**tables, "weights.png": self.plot()}
 
 
 def implied_pds(spreads: Source | Panel, *, horizon: float = 1.0, **policy: Any) -> pd.DataFrame:

@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import list_names
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed
 from bncredit._core.warnings import warn
-from bncredit.bayesnet.internal import DRAWS, MAX_CELLS, States
 from bncredit.errors import DataWarning, InputError
 from bncredit.scenarios._model import (
-    EVENT,
-    EVIDENCE,
     CreditModel,
     Model,
     Noted,
     PortfolioLike,
     default_losses,
 )
+from bncredit.settings import QuerySettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,20 +74,33 @@ class StressMatrix(Noted):
 
         return plot_ranking(self.ranking)
 
+    def _files(self) -> dict[str, Any]:
+        return {
+            "matrix.csv": self.probabilities,
+            "matrix-std-errors.csv": self.std_errors,
+            "ranking.csv": self.ranking,
+            "matrix.png": self.plot(),
+            "ranking.png": self.plot_ranking(),
+        }
 
+
+@fields_as_keywords(query_settings=QuerySettings)
 def stress_matrix(
     model: Model,
     *,
     portfolio: PortfolioLike | None = None,
-    evidence: States = EVIDENCE,
-    event: States = EVENT,
-    inference: str = "exact",
-    draws: int = DRAWS,
-    max_cells: int = MAX_CELLS,
+    query_settings: QuerySettings = QuerySettings(),
     seed: Seed = 0,
+    **keywords: Any,
 ) -> StressMatrix:
-    """Let each issuer default in turn, and rank them. The arguments are those of `stress`."""
-    credit = CreditModel(model, evidence, event, inference, draws, max_cells, seed)
+    """Let each issuer default in turn, and rank them. The arguments are those of `stress`.
+
+    Parameters
+    ----------
+    query_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
+    """
+    credit = CreditModel(model, query_settings, seed)
     losses, notes = default_losses(credit, portfolio)
     pairs, baseline = all_pairs(credit), credit.baseline()
     ranking = rank_sources(pairs.probabilities, baseline, losses)

@@ -13,20 +13,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import list_names, unknown_name
-from bncredit._core.display import Result, format_value
+from bncredit._core.display import format_value
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
 from bncredit.bayesnet import BayesianNetwork, Dag, QueryBatch, load_network
-from bncredit.bayesnet.internal import DRAWS, MAX_CELLS, States
+from bncredit.bayesnet.internal import States
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import Portfolio, read_portfolio
+from bncredit.settings import QuerySettings
 from bncredit.spreads import Panel
-from bncredit.tables.internal import Source
+from bncredit.tables.internal import Saved, Source
 
 Model: TypeAlias = str | PathLike[str] | BayesianNetwork
 Names: TypeAlias = str | Iterable[str]
-EVIDENCE = "1"
-EVENT = ("0.5", "1")
 PortfolioLike: TypeAlias = Source | Portfolio
 JUMPS = "These are probabilities of a spread jump within days, which stands in for default."
 FORCED = (
@@ -60,16 +59,7 @@ class CreditModel:
         How many days the network was learned on, if its file says so.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        evidence: States = EVIDENCE,
-        event: States = EVENT,
-        inference: str = "exact",
-        draws: int = DRAWS,
-        max_cells: int = MAX_CELLS,
-        seed: Seed = 0,
-    ) -> None:
+    def __init__(self, model: Model, query: QuerySettings, seed: Seed = 0) -> None:
         self.network = network = load_network(model)
         self.nodes = np.flatnonzero([node not in network.hidden for node in network.nodes])
         self.issuers = pd.Index(network.nodes, name="issuer")[self.nodes]
@@ -78,13 +68,13 @@ class CreditModel:
                 f"the model must have at least 2 issuers; got {list_names(self.issuers)}"
             )
         self.options: dict[str, Any] = {
-            "inference": inference,
-            "draws": draws,
-            "max_cells": max_cells,
+            "inference": query.inference,
+            "draws": query.draws,
+            "max_cells": query.max_cells,
             "seed": root_seed(seed),
         }
-        self.event_states = event = _several(event)
-        evidence = _several(evidence)
+        self.event_states = event = _several(query.event)
+        evidence = _several(query.evidence)
         self.evidence, self.event = self._mask("evidence", evidence), self._mask("event", event)
         self._open = network._model.open_sets(1)[0]
         self.calm = self._open[self.nodes] & ~self.evidence & ~self.event
@@ -113,7 +103,7 @@ class CreditModel:
             if _spellings(self.network, _section(self.network, "left_out")).match([name]):
                 raise InputError(
                     f"{name} was left out when the model was learned, for having too few usable "
-                    f'days. Learn it again with --keep "{name}", or with --estimator regime-network'
+                    f'days. Learn it again with `keep="{name}"`, or `estimator="regime-network"`'
                 )
             raise unknown_name(name, self.issuers, "issuer")
         return list(dict.fromkeys(found[name] for name in given))
@@ -203,10 +193,12 @@ def _lineages(dag: Dag, cut: Collection[str] = ()) -> NDArray[np.bool_]:
     return lines
 
 
-class Noted(Result):
+class Noted(Saved):
     """A result that shows its caveats under its table."""
 
     notes: tuple[str, ...]
+
+    _kind = "stress"
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *self.notes])

@@ -6,22 +6,21 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_count, counted
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed, stream
 from bncredit._core.warnings import collect_warnings, warn
-from bncredit.bayesnet.internal import BATCH_ALLOWANCE, DRAWS, MAX_CELLS, States
+from bncredit.bayesnet.internal import BATCH_ALLOWANCE
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.losses.internal import Distribution
 from bncredit.scenarios._matrix import usable_sources
 from bncredit.scenarios._model import (
-    EVENT,
-    EVIDENCE,
     CreditModel,
     Model,
     Names,
@@ -30,6 +29,7 @@ from bncredit.scenarios._model import (
     default_losses,
 )
 from bncredit.scenarios._stress import FEW_DAYS, Scenario, draw_losses, is_rare
+from bncredit.settings import QuerySettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,7 +74,11 @@ class ReverseStress(Noted):
 
         return plot_reverse(self.table, self.search, self.baseline)
 
+    def _files(self) -> dict[str, Any]:
+        return {"reverse.csv": self.table, "search.csv": self.search, "reverse.png": self.plot()}
 
+
+@fields_as_keywords(query_settings=QuerySettings)
 def reverse_stress(
     model: Model,
     portfolio: PortfolioLike,
@@ -83,12 +87,9 @@ def reverse_stress(
     top: int = 10,
     candidates: Names | None = None,
     max_sets: int | None = None,
-    evidence: States = EVIDENCE,
-    event: States = EVENT,
-    inference: str = "exact",
-    draws: int = DRAWS,
-    max_cells: int = MAX_CELLS,
+    query_settings: QuerySettings = QuerySettings(),
     seed: Seed = 0,
+    **keywords: Any,
 ) -> ReverseStress:
     """Find the sets of defaults under which the portfolio's expected loss is largest.
 
@@ -106,8 +107,10 @@ def reverse_stress(
         The most sets of one size to try: by default 25,000, or 2,000 if so many could not be
         answered exactly. If there are more, only those that add an issuer to the worst smaller sets
         are tried, with a warning.
+    query_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
-    credit = CreditModel(model, evidence, event, inference, draws, max_cells, seed)
+    credit = CreditModel(model, query_settings, seed)
     losses, notes = default_losses(credit, portfolio)
     if losses is None:
         raise InputError("reverse stress needs a portfolio; got none")

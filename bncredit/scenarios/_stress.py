@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,17 +12,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_count, counted, list_names, name_key
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed, stream
 from bncredit._core.tasks import chunks
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import BayesianNetwork
-from bncredit.bayesnet.internal import DRAWS, MAX_CELLS, States
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.losses import risk_table
 from bncredit.losses.internal import check_levels
 from bncredit.scenarios._model import (
-    EVENT,
-    EVIDENCE,
     FORCED,
     FORCED_IN_MARKET,
     REGIME_ADVICE,
@@ -33,6 +32,7 @@ from bncredit.scenarios._model import (
     default_losses,
     unmoved,
 )
+from bncredit.settings import QuerySettings
 from bncredit.tables import read_table
 from bncredit.tables.internal import PORTFOLIO, Source
 
@@ -52,6 +52,7 @@ _RARE = 0.001
 _VALUES_AT_ONCE = 50_000_000
 
 
+@fields_as_keywords(query_settings=QuerySettings)
 def stress(
     model: Model,
     sources: Names = (),
@@ -63,12 +64,9 @@ def stress(
     at_least: int | None = None,
     portfolio: PortfolioLike | None = None,
     levels: Iterable[float] = LEVELS,
-    evidence: States = EVIDENCE,
-    event: States = EVENT,
-    inference: str = "exact",
-    draws: int = DRAWS,
-    max_cells: int = MAX_CELLS,
+    query_settings: QuerySettings = QuerySettings(),
     seed: Seed = 0,
+    **keywords: Any,
 ) -> StressResult:
     """Who follows when `sources` default?
 
@@ -95,23 +93,16 @@ def stress(
         are left out, with a warning.
     levels
         Of the loss's VaR and ES.
-    evidence
-        The state or states that a defaulted issuer is given.
-    event
-        The states in which an issuer counts as following.
-    inference
-        exact, logic or likelihood, as for `BayesianNetwork.query`.
-    draws
-        For sampled answers and for losses.
-    max_cells
-        If exact inference needs larger tables, the answer is sampled, with a warning.
+    query_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
-    credit = CreditModel(model, evidence, event, inference, draws, max_cells, seed)
+    credit = CreditModel(model, query_settings, seed)
     names = dict(zip(STATES, (sources, calm, force_default, force_calm), strict=True))
     scenario = make_scenario(credit, names)
     return next(_run(credit, [scenario], group, at_least, portfolio, levels))
 
 
+@fields_as_keywords(query_settings=QuerySettings)
 def stress_scenarios(
     model: Model,
     definitions: Source,
@@ -120,12 +111,9 @@ def stress_scenarios(
     at_least: int | None = None,
     portfolio: PortfolioLike | None = None,
     levels: Iterable[float] = LEVELS,
-    evidence: States = EVIDENCE,
-    event: States = EVENT,
-    inference: str = "exact",
-    draws: int = DRAWS,
-    max_cells: int = MAX_CELLS,
+    query_settings: QuerySettings = QuerySettings(),
     seed: Seed = 0,
+    **keywords: Any,
 ) -> ScenarioResults:
     """`stress` for each of a table's named scenarios, with the same options.
 
@@ -134,8 +122,10 @@ def stress_scenarios(
     definitions
         A file or DataFrame with a row for each `scenario` and `issuer`, and a `state` of default
         (also if blank or absent), calm, force-default or force-calm.
+    query_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
-    credit = CreditModel(model, evidence, event, inference, draws, max_cells, seed)
+    credit = CreditModel(model, query_settings, seed)
     scenarios = read_scenarios(definitions, credit)
     results = {
         result.name: result
@@ -503,6 +493,12 @@ class StressResult(Noted):
 
         return plot_losses(_present(self.tails, "a portfolio"))
 
+    def _files(self) -> dict[str, Any]:
+        plots = {"network.png": self.plot(), "probabilities.png": self.plot_probabilities()}
+        if self.joint is not None:
+            plots["joint.png"] = self.plot_joint()
+        return _scenario_files(self) | plots
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ScenarioResults(Noted):
@@ -593,8 +589,25 @@ class ScenarioResults(Noted):
         own = [table[table["scenario"] != BASELINE] for table in rest]
         return pd.concat([first, *own], ignore_index=True)
 
+    def _files(self) -> dict[str, Any]:
+        files = {"summary.csv": self.summary(), "scenarios.png": self.plot()}
+        for number, (name, result) in enumerate(self.results.items(), start=1):
+            words = re.findall(r"[a-z0-9]+", name.lower()[:40])
+            files["-".join(["network", str(number), *words]) + ".png"] = result.plot()
+        return _scenario_files(self) | files
+
 
 def _present(table: pd.DataFrame | None, needs: str) -> pd.DataFrame:
     if table is None:
         raise InputError(f"this plot needs a stress that was given {needs}")
     return table
+
+
+def _scenario_files(result: StressResult | ScenarioResults) -> dict[str, Any]:
+    files: dict[str, Any] = {"stress.csv": result.table}
+    if result.joint is not None:
+        files["joint.csv"] = result.joint
+    if result.risk is not None:
+        files |= {"risk.csv": result.risk, "tails.csv": result.tails}
+        files["losses.png"] = result.plot_losses()
+    return files

@@ -5,15 +5,13 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from bncredit.scenarios._model import EVENT, EVIDENCE, CreditModel, Names, unlinked_pairs
+    from bncredit.scenarios._model import CreditModel, Names, unlinked_pairs
     from bncredit.scenarios._plots import MOST_ROWS, row_figure, short
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
     "CreditModel",
-    "EVENT",
-    "EVIDENCE",
     "MOST_ROWS",
     "Names",
     "row_figure",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import check_count, check_number, counted, list_names, unknown_name
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
+from bncredit.settings import CleaningSettings
 from bncredit.spreads import _quality
 from bncredit.spreads._labels import MARKET_INDEX
 from bncredit.spreads._panel import Panel
@@ -27,9 +28,9 @@ Record = tuple[str, str, pd.Timestamp, pd.Timestamp, int]
 Market: TypeAlias = str | os.PathLike[str] | pd.Series | pd.DataFrame | Panel | None
 _MESSAGES = {
     "non-positive": "zero or negative quotes, as after a default, count as missing",
-    "stale": "quotes unchanged for more than {max_stale} count as missing (--max-stale)",
-    "spike": "one-day spikes, by a factor of {spike:g} or more, were removed (--spike)",
-    "filled": "gaps of up to {max_gap} were filled with the last quote (--max-gap)",
+    "stale": "quotes unchanged for more than {max_stale} count as missing (`max_stale`)",
+    "spike": "one-day spikes, by a factor of {spike:g} or more, were removed (`spike`)",
+    "filled": "gaps of up to {max_gap} were filled with the last quote (`max_gap`)",
     "gap": "longer gaps stay missing",
 }
 _CAUSES = {
@@ -45,15 +46,12 @@ COMMON_DAYS = "the published network learns from those alone"
 _THIN = 0.25
 
 
+@fields_as_keywords(cleaning_settings=CleaningSettings)
 def clean_spreads(
     spreads: Spreads,
     *,
-    keep: str | Iterable[str] = (),
-    market: Market = None,
-    max_gap: int = _quality.MAX_GAP,
-    max_stale: int = _quality.MAX_STALE,
-    spike: float = _quality.SPIKE,
-    min_coverage: float = MIN_COVERAGE,
+    cleaning_settings: CleaningSettings = CleaningSettings(),
+    **keywords: Any,
 ) -> Panel:
     """Apply the cleaning policy, and warn of everything that it changes or leaves out.
 
@@ -67,18 +65,31 @@ def clean_spreads(
 
     `market` is taken out of the issuers, cleaned alike, and becomes the result's `market`. The
     result's `left_out` lists every stretch of days concerned. A clean panel is not cleaned again.
+
+    Parameters
+    ----------
+    cleaning_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
     policy: dict[str, Any] = {
-        "max_gap": check_count("max_gap", max_gap, 0),
-        "max_stale": check_count("max_stale", max_stale, 1),
-        "spike": check_number("spike", spike, 1, strict=True) if spike != 0 else 0.0,
-        "min_coverage": check_number("min_coverage", min_coverage, 0, 1),
+        "max_gap": check_count("max_gap", cleaning_settings.max_gap, 0),
+        "max_stale": check_count("max_stale", cleaning_settings.max_stale, 1),
+        "spike": check_number("spike", cleaning_settings.spike, 1, strict=True)
+        if cleaning_settings.spike != 0
+        else 0.0,
+        "min_coverage": check_number("min_coverage", cleaning_settings.min_coverage, 0, 1),
     }
-    panel, index = split_market(read_spreads(spreads), market)
+    panel, index = split_market(read_spreads(spreads), cleaning_settings.market)
     if panel.policy is None:
         if index is None:
             warn_of_indices(panel)
-        panel = _clean(panel, [keep] if isinstance(keep, str) else list(keep), policy)
+        panel = _clean(
+            panel,
+            [cleaning_settings.keep]
+            if isinstance(cleaning_settings.keep, str)
+            else list(cleaning_settings.keep),
+            policy,
+        )
     else:
         for name, default in _DEFAULTS.items():
             if policy[name] not in (default, panel.policy[name]):
@@ -146,7 +157,7 @@ def _calendar(quotes: pd.DataFrame, max_gap: int, records: list[Record]) -> pd.D
         return quotes
     weekend = _quality.weekend(quotes.index)
     if len(weekend) == len(quotes):
-        raise InputError("every quote is dated on a weekend; check the dates and --date-order")
+        raise InputError("every quote is dated on a weekend; check the dates and `date_order`")
     if len(weekend):
         records += [("", "weekend", day, day, 1) for day in weekend]
         warn(
@@ -288,7 +299,7 @@ def _find(panel: Panel, market: Market) -> Panel:
     if len(index.issuers) > 1:
         raise InputError(
             f"market must hold one series; got {list_names(index.issuers, 5)}. Give that file "
-            "among the spreads, and the name of the index as --market"
+            "among the spreads, and the name of the index as `market`"
         )
     return index
 
@@ -304,7 +315,7 @@ def warn_of_indices(panel: Panel) -> None:
         warn(
             DataWarning(
                 f"{list_names(names)} looks like a market index but is treated as an issuer; "
-                f'--market "{names[0]}" makes it the market filter'
+                f'`market="{names[0]}"` makes it the market filter'
             )
         )
 
@@ -337,7 +348,7 @@ def warn_of_issuers(found: pd.DataFrame, quotes: pd.DataFrame, chosen: np.ndarra
         DataWarning(
             f"left out {len(names):,} of {counted(len(chosen), 'issuer')}, because too few of the "
             f"{counted(len(quotes), 'day')} would remain with them: {list_names(names, 60)}. To "
-            "include them use --keep NAME, --start and --end, or a lower --min-coverage. The "
+            "include them use `keep`, `start` and `end`, or a lower `min_coverage`. The "
             "regime network of `run` and `learn` keeps all that have a usable quote"
         )
     )
@@ -377,7 +388,7 @@ def no_common_days(quotes: pd.DataFrame) -> InputError:
     ]
     return InputError(
         f"there is no day on which these all have a usable quote: {list_names(spans, 8)}. "
-        "Choose others with --issuer or raise --min-coverage; bncredit inspect shows what is wrong"
+        "Choose others with `issuers` or raise `min_coverage`; bncredit inspect shows what is wrong"
     )
 
 

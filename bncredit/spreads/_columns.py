@@ -329,7 +329,7 @@ def best_measures(found: list[Series], asked: str, sheet: str) -> list[Series]:
         used = (s for quotes in kept.values() for s in quotes if s not in lost)
         taken = list_names(dict.fromkeys(s.title for s in used), 5)
         others = list_names(dict.fromkeys(s.title for s in found if s in lost), 5)
-        warn(DataWarning(f"{sheet}: read {taken} as the spread, not {others} (--field)"))
+        warn(DataWarning(f"{sheet}: read {taken} as the spread, not {others} (`field`)"))
     if lacking:
         names = list_names(quotes[0].label.name for quotes in lacking)
         warn(DataWarning(f"{sheet}: left out for having a price but no spread: {names}"))
@@ -467,7 +467,7 @@ def not_spreads(issuers: dict[str, list[Series]]) -> list[str]:
             warn(
                 DataWarning(
                     f"{name} was read as an issuer. If it is an interest rate and no spread, "
-                    "delete it or choose the others with --issuer"
+                    "delete it or choose the others with `issuers`"
                 )
             )
     return found

@@ -15,7 +15,7 @@ from bncredit.tables.internal import one_a_day
 
 _TERMS = ("tenor", "tier", "currency", "clause")
 _DEFAULTS = {"tenor": "5Y", "tier": "senior"}
-_REMEDY = "choose with --duplicates first, last (in the order of the file) or mean"
+_REMEDY = "choose with `duplicates` first, last (in the order of the file) or mean"
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ def _narrow(
         note(f"left out for having no {asked} quotes, only {', '.join(stated)} (--{part})")
         return []
     elif part == "tenor" and len(stated) > 1:
-        raise InputError(f"{name} has no 5Y quotes; set --tenor to one of {', '.join(stated)}")
+        raise InputError(f"{name} has no 5Y quotes; set `tenor` to one of {', '.join(stated)}")
     else:
         best = max(stated, key=lambda v: (sizes[v], v == "USD", v == "EUR", v.endswith("14"), v))
     chosen = [series for series in quotes if getattr(series.label, part) == best]
@@ -149,7 +149,7 @@ def _best_field(
     if asked and asked in fields:
         return fields[asked]
     if asked in QUOTE_FIELDS and "" not in fields and not (asked == "mid" and both_sides):
-        note(f"left out for having no {asked} quotes, only {', '.join(fields)} (--field)")
+        note(f"left out for having no {asked} quotes, only {', '.join(fields)} (`field`)")
         return []
     if both_sides and "spread" in fields and _is_width(fields, duplicates):
         del fields["spread"]
@@ -157,14 +157,14 @@ def _best_field(
     rank = 2 if any(re.search(r"\d", series.column) for series in fields.get("", ())) else 3
     best = next(f for f in (*QUOTE_FIELDS[:rank], "", *QUOTE_FIELDS[rank:]) if f in fields)
     if both_sides and (best == "bid" or asked == "mid"):
-        note("took the mean of bid and ask (--field)")
+        note("took the mean of bid and ask (`field`)")
         (bid_days, bid), (ask_days, ask) = (merge(fields[f], duplicates) for f in ("bid", "ask"))
         days, at_bid, at_ask = np.intersect1d(bid_days, ask_days, return_indices=True)
         mean = (bid[at_bid] + ask[at_ask]) / 2
         errors = tuple(cell for series in fields["bid"] + fields["ask"] for cell in series.errors)
         return [replace(fields["bid"][0], days=days, values=mean, errors=errors)]
     if others := [field or "unmarked" for field in fields if field != best]:
-        note(f"took the {best or 'unmarked'} quotes, not {', '.join(others)} (--field)")
+        note(f"took the {best or 'unmarked'} quotes, not {', '.join(others)} (`field`)")
     return fields[best]
 
 
@@ -182,7 +182,7 @@ def _one_column(quotes: list[Series], note: Callable[[str], None]) -> list[Serie
         return quotes
     best = min(headers, key=lambda header: "par" not in header.lower())
     others = [header for header in headers if header != best]
-    note(f"took the column {best}, not {', '.join(others)} (--field)")
+    note(f"took the column {best}, not {', '.join(others)} (`field`)")
     return [series for series in quotes if series.column not in others]
 
 
@@ -194,9 +194,9 @@ def merge(pieces: list[Series], duplicates: str) -> tuple[np.ndarray, np.ndarray
     name = pieces[0].label.name + (" recovery" if pieces[0].label.field == "recovery" else "")
     remedy = _REMEDY
     if len({piece.origin for piece in pieces}) > 1 and ", sheet " in origins:
-        remedy += ", or take one sheet with --sheet"
+        remedy += ", or take one sheet with `sheet`"
     elif len(pieces) > 1 and not pieces[0].named:
-        remedy += ", or name one column with --field"
+        remedy += ", or name one column with `field`"
     elif not pieces[0].named:
         remedy += ". If the rows are of several issuers, call the column that names them issuer"
     elif len(pieces) == 1 and pieces[0].column:

@@ -18,13 +18,15 @@ from bncredit._core.checks import (
     list_names,
     resolve_names,
 )
-from bncredit._core.display import Result
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
-from bncredit.spreads._cleaning import Market, clean_spreads, warn_of_repairs, warn_of_sample
+from bncredit.settings import DrawupSettings
+from bncredit.spreads._cleaning import clean_spreads, warn_of_repairs, warn_of_sample
 from bncredit.spreads._panel import Panel
 from bncredit.spreads._quality import runs
 from bncredit.spreads._read import Spreads
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,16 +36,12 @@ ENCODINGS = ("published", "own")
 _STATE_TYPE = pd.CategoricalDtype(list(STATES))
 
 
+@fields_as_keywords(drawup_settings=DrawupSettings)
 def find_drawups(
     spreads: Spreads,
     *,
-    window: int = 10,
-    lag: int = 3,
-    multiple: float = 1,
-    min_size: float = 0,
-    market: Market = None,
-    keep: str | Iterable[str] = (),
-    **policy: Any,
+    drawup_settings: DrawupSettings = DrawupSettings(),
+    **keywords: Any,
 ) -> Events:
     """Find the days on which each issuer's spread starts an unusually large rise.
 
@@ -52,21 +50,29 @@ def find_drawups(
     `min_size` basis points. `lag` is the number of days in which another issuer may follow.
 
     `market` is an index: a file, a Series or a name in the panel. Its drawup on day t removes the
-    issuers' drawups on t to t + lag. The spreads first go through `clean_spreads` with `market`,
-    `keep` and `policy`, unless they already have.
+    issuers' drawups on t to t + lag. The spreads first go through `clean_spreads`, unless they
+    already have.
 
     Reference: Anagnostou, Sourabh and Kandhai (2018), Incorporating contagion in portfolio credit
     risk models using network theory, Complexity.
+
+    Parameters
+    ----------
+    drawup_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
-    window, lag = check_count("window", window, 1), check_count("lag", lag, 0)
-    multiple = check_number("multiple", multiple, 0)
-    min_size = check_number("min_size", min_size, 0)
-    panel = clean_spreads(spreads, market=market, keep=keep, **policy)
+    window, lag = (
+        check_count("window", drawup_settings.window, 1),
+        check_count("lag", drawup_settings.lag, 0),
+    )
+    multiple = check_number("multiple", drawup_settings.multiple, 0)
+    min_size = check_number("min_size", drawup_settings.min_size, 0)
+    panel = clean_spreads(spreads, cleaning_settings=drawup_settings)
     quotes = panel.quotes
     if len(quotes) < window + 2:
         raise InputError(
             f"too few days: a window of {window} needs at least {counted(window + 2, 'day')} of "
-            f"spreads; got {len(quotes)}. Give a longer history or a shorter --window"
+            f"spreads; got {len(quotes)}. Give a longer history or a shorter `window`"
         )
 
     warn_of_sample(panel.left_out, quotes)
@@ -143,7 +149,7 @@ def _mark(series: np.ndarray, window: int, multiple: float, min_size: float) -> 
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Events(Result):
+class Events(Saved):
     """The days on which each issuer had a drawup.
 
     `drawups` is date x issuer: 1 for a drawup, 0 for none, and NaN where the issuer has no usable
@@ -158,6 +164,8 @@ class Events(Result):
     returns: pd.DataFrame | None = None
     panel: Panel | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+
+    _kind = "drawups"
 
     @classmethod
     def from_drawups(cls, drawups: pd.DataFrame, lag: int = 3) -> Events:
@@ -279,6 +287,14 @@ class Events(Result):
         if self.panel is None:
             return plot_drawups(drawups)
         return plot_spreads(self.panel.quotes[drawups.columns], drawups)
+
+    def _files(self, lag_encoding: str = "published") -> dict[str, Any]:
+        states = self.states(lag_encoding)
+        summary = self.summary().assign(lagged=(states == "0.5").sum())
+        files = {"states.csv": states, "issuers.csv": summary}
+        if self.panel is not None and self.panel.left_out is not None:
+            files |= {"spreads.csv": self.panel.quotes, "left-out.csv": self.panel.left_out}
+        return {**files, "drawups.png": self.plot()}
 
 
 def _like(frame: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:

@@ -1,16 +1,16 @@
 """What is wrong with a panel, before anything is done about it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import counted, list_names
-from bncredit._core.display import Result
 from bncredit.spreads import _quality
 from bncredit.spreads._panel import Panel
 from bncredit.spreads._read import Spreads, read_spreads
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ _STALE = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Inspection(Result):
+class Inspection(Saved):
     """The state of a panel as it was read.
 
     `issuers` has a row for each issuer, and `findings` one for each problem (issuer, finding,
@@ -33,6 +33,8 @@ class Inspection(Result):
     frequency: str
     weekend_rows: int
 
+    _kind = "inspect"
+
     def summary(self) -> pd.DataFrame:
         """Each issuer's coverage, gaps, stale runs, non-positive quotes, spikes and scale."""
         return self.issuers
@@ -44,6 +46,14 @@ class Inspection(Result):
         quotes = _quality.trading_days(self.panel.quotes, 0)
         stale = [_quality.stale(series, _STALE) for series in quotes.to_numpy().T]
         return plot_coverage(quotes, np.column_stack(stale))
+
+    def _files(self) -> dict[str, Any]:
+        return {
+            "spreads.csv": self.panel.quotes,
+            "issuers.csv": self.issuers.assign(label=list(self.panel.labels.values())),
+            "findings.csv": self.findings,
+            "coverage.png": self.plot(),
+        }
 
 
 def inspect_spreads(spreads: Spreads) -> Inspection:

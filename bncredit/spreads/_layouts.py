@@ -134,7 +134,7 @@ def read_sheet(grid: Grid, default: Header, wanted: dict[str, str], side: str) -
                 origin = (grid.name, named, "" if wide else titles[column], title, errors)
                 found.append(Series(label, text, own.aliases, days[rows], quotes, stated, *origin))
     if not any(series.label.field != "recovery" or side == "recovery" for series in found):
-        raise WrongTable(f"{grid.name} has no spreads; name their column with --field")
+        raise WrongTable(f"{grid.name} has no spreads; name their column with `field`")
     return best_measures(found, wanted.get("field", ""), grid.name)
 
 
@@ -149,7 +149,7 @@ def _warn_of_doubt(
     if others := [title for column, title in unknown.items() if column not in quotes]:
         warn(
             DataWarning(
-                f"{grid.name}: read {taken} as the spread, not {list_names(others)} (--field)"
+                f"{grid.name}: read {taken} as the spread, not {list_names(others)} (`field`)"
             )
         )
     elif any(label.measure for label in quotes.values()) and _BESIDE_A_PRICE.search(
@@ -179,7 +179,7 @@ def _spare_tenors(
     if len(groups) < 20 or not (asked and spare) or any(label.name for label in labels):
         return [], [False] * len(groups)
     others = ", ".join(dict.fromkeys(labels[n].tenor for n in spare))
-    warn(DataWarning(f"took the {tenor} quotes, not {others} (--tenor)"))
+    warn(DataWarning(f"took the {tenor} quotes, not {others} (`tenor`)"))
     held = ~np.isnan(values[:, asked]).all(axis=1)
     return spare, [bool(held[rows].any()) for _, rows in groups]
 
@@ -213,7 +213,7 @@ def _quote_columns(
     unknown = [(h, c) for h, c in pairs if h.label.field == "other" and h.label.rest]
     if len(unknown) != 1:
         raise InputError(
-            f"{grid.name}: which column holds the spread? Set --field to one of "
+            f"{grid.name}: which column holds the spread? Set `field` to one of "
             f"{list_names(titles[column] for _, column in unknown or pairs)}"
         )
     return [(as_quote(unknown[0][0]), unknown[0][1]), *recoveries]

@@ -93,8 +93,8 @@ class Panel(Result):
             dates = self.quotes[empty].dropna(how="all").index
             whose = f"{empty[0]} has" if names else "the spreads have"
             raise InputError(
-                f"{whose} no quotes from {start or 'the start'} to {end or 'the end'}; set --start "
-                f"and --end within {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
+                f"{whose} no quotes from {start or 'the start'} to {end or 'the end'}; set `start` "
+                f"and `end` within {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
             )
         quotes = quotes.drop(columns=empty).dropna(how="all")
         return replace(self._with(quotes), _whole=self._whole or self)

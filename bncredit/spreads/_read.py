@@ -110,11 +110,11 @@ def read_index(source: Source) -> Panel:
     try:
         return _read([source], "market", Options(), {}, None, "error", [], strict=False)
     except InputError as error:
-        if not re.search("--(field|tenor|duplicates)", str(error)):
+        if not re.search("`(field|tenor|duplicates)", str(error)):
             raise
         raise InputError(
             f"{error}. For that option to apply, give the file among the spreads, and the name "
-            "of the index as --market"
+            "of the index as `market`"
         ) from None
 
 
@@ -170,7 +170,7 @@ def _read(
     warn(
         DataWarning(
             "left out as no spread, but an interest rate, an index or the like: "
-            f"{list_names(labels[name] for name in others)}. To keep one, choose with --issuer"
+            f"{list_names(labels[name] for name in others)}. To keep one, choose with `issuers`"
         )
     )
     return panel.select(name for name in columns if name not in others)
@@ -195,7 +195,7 @@ def _guess_units(choices: list[Choice], strict: bool) -> str:
         if not strict:
             return "bp"
         readings = [
-            f"--units {name} makes it {format_value(level * factor)} bp"
+            f'`units="{name}"` makes it {format_value(level * factor)} bp'
             for name, factor in UNITS.items()
         ]
         raise InputError(
@@ -205,7 +205,7 @@ def _guess_units(choices: list[Choice], strict: bool) -> str:
     warn(
         DataWarning(
             f"the file gives no unit and the typical quote is {level:.3g}, which was read as "
-            f"{level * UNITS[units]:.4g} bp (--units {units}); set --units if that is wrong"
+            f'{level * UNITS[units]:.4g} bp (`units="{units}"`); set `units` if that is wrong'
         )
     )
     return units
@@ -335,14 +335,14 @@ def _read_source(grids: list[Grid], stem: str, wanted: dict[str, str]) -> list[S
     if len(sheets) > 1 and not settled and not _belong_together(sheets):
         raise InputError(
             f"{grids[0].source} has time series on several sheets: "
-            f"{list_names(grid.sheet for grid in chosen)}. Choose with --sheet NAME, which may be "
-            "repeated, or join them with --sheet all"
+            f"{list_names(grid.sheet for grid in chosen)}. Choose with `sheet`, which may be "
+            'repeated, or join them with `sheet="all"`'
         )
     if len(grids) > 1 and not settled:
         used = list_names(repr(grid.sheet) for grid in chosen)
         warn(
             DataWarning(
-                f"{grids[0].source}: read {used} of {counted(len(grids), 'sheet')} (--sheet)"
+                f"{grids[0].source}: read {used} of {counted(len(grids), 'sheet')} (`sheet`)"
             )
         )
     return [series for sheet in sheets for series in sheet]

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_choice, check_count, check_number, list_names, resolve_names
-from bncredit._core.display import Result
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.limits import check_limits, check_product
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
@@ -23,7 +23,8 @@ from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FactorModel, fit_factor_model
 from bncredit.losses import Portfolio, TwoThreshold, simulate
 from bncredit.losses.internal import PortfolioLike, check_scenarios
-from bncredit.spreads import Events, find_drawups
+from bncredit.settings import DrawupSettings
+from bncredit.spreads import Events
 from bncredit.spreads.internal import Spreads
 from bncredit.study._book import linked_gammas, match_portfolio
 from bncredit.study._held_out import (
@@ -36,12 +37,15 @@ from bncredit.study._held_out import (
     score_folds,
     source_sets,
 )
+from bncredit.study._learn import events_of
 from bncredit.tables import read_table
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@fields_as_keywords(drawup_settings=DrawupSettings)
 def compare(
     spreads: Spreads | Events | SyntheticMarket,
     estimators: Estimators | None = None,
@@ -56,8 +60,9 @@ def compare(
     portfolio: PortfolioLike | None = None,
     scenarios: int = 1_000_000,
     truth: Any = None,
+    drawup_settings: DrawupSettings = DrawupSettings(),
     seed: Seed = 0,
-    **drawup_options: Any,
+    **keywords: Any,
 ) -> Comparison:
     """Score estimators out of sample, and set their gammas and tail losses side by side.
 
@@ -88,8 +93,8 @@ def compare(
         Also simulate its losses with each estimator's gammas.
     truth
         A synthetic market, or a table of `source`, `issuer` and true `gamma`.
-    drawup_options
-        Those of `find_drawups`.
+    drawup_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
     root, scenarios = root_seed(seed), check_scenarios(scenarios)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
@@ -103,11 +108,7 @@ def compare(
         raise InputError(f"estimators must name at least one besides {BASE}; got none")
     if isinstance(spreads, SyntheticMarket):
         spreads, truth = spreads.spreads, spreads if truth is None else truth
-    if isinstance(spreads, Events) and drawup_options:
-        raise InputError(
-            f"{list_names(drawup_options)} cannot change events that are already found"
-        )
-    events = spreads if isinstance(spreads, Events) else find_drawups(spreads, **drawup_options)
+    events = events_of(spreads, drawup_settings)
     check_events(events)
     issuers = list(events.issuers)
     splits = make_folds(events, folds, gap, bool(walk_forward))
@@ -178,7 +179,7 @@ def _risk(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Result):
+class Comparison(Saved):
     """Estimators side by side. A `sources` column holds the number of sources.
 
     Attributes
@@ -217,6 +218,8 @@ class Comparison(Result):
     errors: pd.DataFrame | None
     settings: dict[str, Any]
 
+    _kind = "compare"
+
     def summary(self) -> pd.DataFrame:
         """The scores."""
         return self.scores
@@ -240,6 +243,24 @@ class Comparison(Result):
         from bncredit.study._plots import plot_agreement
 
         return plot_agreement(self.agreement)
+
+    def _files(self) -> dict[str, Any]:
+        names = (
+            "scores",
+            "differences",
+            "reliability",
+            "gammas",
+            "agreement",
+            "folds",
+            "risk",
+            "errors",
+        )
+        tables = {f"{name}.csv": getattr(self, name) for name in names}
+        return {name: table for name, table in tables.items() if table is not None} | {
+            "scores.png": self.plot(),
+            "reliability.png": self.plot_reliability(),
+            "agreement.png": self.plot_agreement(),
+        }
 
 
 def gamma_table(gammas: dict[str, NDArray], cases: list[Case], issuers: list[str]) -> pd.DataFrame:

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import check_count, list_names
-from bncredit._core.display import Result
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
@@ -20,6 +19,7 @@ from bncredit.factors.internal import KINDS, LABELS, read_groups
 from bncredit.losses import Portfolio, rating_pd, read_portfolio, simulate
 from bncredit.losses.internal import PD_FLOOR, check_levels
 from bncredit.spreads import Panel, clean_spreads
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +30,7 @@ _LONGEST_GAP = 100  # days between quotes that still count as history: a quarter
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class DefaultRiskCharge(Result):
+class DefaultRiskCharge(Saved):
     """One-year default losses by `book` and factor `model`, in the units of the exposures.
 
     Attributes
@@ -56,6 +56,8 @@ class DefaultRiskCharge(Result):
     books: dict[str, Portfolio]
     models: dict[str, dict[str, FactorModel]] = field(default_factory=dict)
 
+    _kind = "drc"
+
     def summary(self) -> pd.DataFrame:
         """`charge`."""
         return self.charge
@@ -65,6 +67,25 @@ class DefaultRiskCharge(Result):
         from bncredit.study._plots import plot_quantiles
 
         return plot_quantiles(self)
+
+    def _files(self) -> dict[str, Any]:
+        comparison = self.comparison
+        loadings = {
+            (book, kind): model.independent_loadings
+            for book, models in self.models.items()
+            for kind, model in models.items()
+        }
+        return {
+            "charge.csv": self.charge,
+            "quantiles.csv": self.risk,
+            "fit.csv": comparison.fit,
+            "r-squared.csv": comparison.r_squared,
+            "regressions.csv": comparison.regressions,
+            **{f"loadings-{k}.csv": m.independent_loadings for k, m in comparison.models.items()},
+            "book-loadings.csv": pd.concat(loadings, names=["book", "model"]).fillna(0),
+            "fit.png": comparison.plot(),
+            "quantiles.png": self.plot(),
+        }
 
 
 def default_risk_charge(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -13,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_count, counted, list_names, resolve_names
-from bncredit._core.display import Result
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.limits import check_limits, check_product
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.tasks import map_tasks
@@ -27,7 +26,7 @@ from bncredit.bayesnet import (
     learn_structure,
     score_structure,
 )
-from bncredit.bayesnet.internal import DRAWS, MAX_CELLS, States, encode, make_search
+from bncredit.bayesnet.internal import encode, make_search
 from bncredit.contagion import CountryRank
 from bncredit.contagion.internal import check_sources
 from bncredit.errors import (
@@ -37,10 +36,12 @@ from bncredit.errors import (
     InputError,
     ReliabilityWarning,
 )
-from bncredit.scenarios.internal import EVENT, EVIDENCE, CreditModel, Names
+from bncredit.scenarios.internal import CreditModel, Names
+from bncredit.settings import DrawupSettings, NetworkSettings, QuerySettings
 from bncredit.spreads import Events, find_drawups, read_spreads
 from bncredit.spreads.internal import Spreads
-from bncredit.study._learn import FEW_DRAWUPS, MIN_DAYS, learn, network_estimator
+from bncredit.study._learn import FEW_DRAWUPS, MIN_DAYS, estimator_options
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,6 +57,9 @@ _COUNTS = ["reference", "shd", "added", "removed"]
 _CHANGES = ["gamma_change", "gamma_percent", "countryrank_percent", "epsilon_percent"]
 
 
+@fields_as_keywords(
+    network_settings=NetworkSettings, drawup_settings=DrawupSettings, query_settings=QuerySettings
+)
 def experiment(
     spreads: Spreads,
     *,
@@ -66,21 +70,17 @@ def experiment(
     rolling: int | None = None,
     step: int | None = None,
     sources: Names | None = None,
-    evidence: States = EVIDENCE,
-    event: States = EVENT,
-    inference: str = "exact",
-    draws: int = DRAWS,
-    max_cells: int = MAX_CELLS,
+    network_settings: NetworkSettings = NetworkSettings(),
+    drawup_settings: DrawupSettings = DrawupSettings(),
+    query_settings: QuerySettings = QuerySettings(),
     seed: Seed = 0,
-    **options: Any,
+    **keywords: Any,
 ) -> Experiment:
     """Learn a network for each combination of settings, and see how arcs and gammas move.
 
     An axis that is not given has `learn`'s default. With none given, the grid is the published
     robustness checks: scores bic and bds by windows of 10, 15 and 20 days. Cells run on the
     workers of `bncredit.workers`, all from the same seed.
-
-    The other arguments are those of `stress`.
 
     Parameters
     ----------
@@ -96,31 +96,28 @@ def experiment(
     sources
         The summary and the plots average over the default of each of these, taken alone. By
         default, of every issuer. The result's `table` always has every pair.
-    options
-        Any other option of `learn`, such as `replicates` or `market`, for all cells.
+    network_settings, drawup_settings, query_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
     if isinstance(spreads, Events):
         raise InputError("an experiment finds its own drawups, so it needs spreads; got events")
-    if single := [name for name in AXES if name in options]:
+    changed = network_settings._changed() | drawup_settings._changed()
+    if single := [name for name in AXES if name in changed]:
         raise InputError(f"give {single[0]} as one of scores, searches, windows and lags")
     if all(given is None for given in (scores, searches, windows, lags, rolling)):
         scores, windows = ("bic", "bds"), (10, 15, 20)
-    network = {
-        name: options.pop(name) for name in inspect.signature(learn).parameters if name in options
-    }
     root, panel = root_seed(seed), read_spreads(spreads)
     events = {}
     with collect_warnings(forward=True):
         for window, lag in product(axis("windows", windows, 10), axis("lags", lags, 3)):
-            found = find_drawups(panel, window=window, lag=lag, **options)
-            estimator = network_estimator(found, seed=root, **network)
+            found = find_drawups(panel, drawup_settings=drawup_settings, window=window, lag=lag)
+            settings = estimator_options(found, network_settings)
             # Drawups are found on all days, so a period's first days have a full window.
             shared = replace(found.take(found.complete), panel=None, returns=None)
             events[int(window), int(lag)] = shared
     assert found.panel is not None
     names = _sources(sources, found)
-    settings = estimator.get_params()
-    check_limits({"draws": draws, "max_cells": max_cells})
+    check_limits(vars(query_settings))
     check_count("replicates", settings["replicates"], 0)
     pairs = methods(
         axis("scores", scores, "bic"),
@@ -131,8 +128,7 @@ def experiment(
     days = shared.drawups.index
     cells = make_cells(pairs, list(events), periods(len(days), rolling, step))
     check_product("searches", cells=len(cells), replicates=settings["replicates"])
-    asking = {"evidence": evidence, "event": event, "inference": inference, "draws": draws}
-    plan = Plan(events, settings, asking | {"max_cells": max_cells, "seed": root})
+    plan = _Shared(events, settings | {"seed": root}, query_settings)
 
     # A long cell spreads its replicates over the workers instead, which gives the same result.
     short = [cell for cell in cells if not plan.is_long(cell)]
@@ -178,7 +174,7 @@ def _warn_of_cells(outcomes: Mapping[int, Outcome], issuers: list[str], rolling:
     troubles: list[tuple[Any, Any, str]] = [
         (counts == 0, DataWarning, "no drawups, so no gammas as a source")
     ]
-    if rolling:  # over all days, `network_estimator` has said so
+    if rolling:  # over all days, `estimator_options` has said so
         few = f"fewer than {FEW_DRAWUPS} drawups, so rough arcs and gammas; lengthen rolling"
         troubles.append(((counts > 0) & (counts < FEW_DRAWUPS), ReliabilityWarning, few))
     for mask, kind, text in troubles:
@@ -280,7 +276,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class _Shared:
     """What all cells share.
 
     Attributes
@@ -289,13 +285,11 @@ class Plan:
         By window and lag, on the days that all issuers share.
     network
         The parameters of a `NetworkEstimator`.
-    asking
-        The keywords of a `CreditModel`.
     """
 
     events: Mapping[tuple[int, int], Events]
     network: Mapping[str, Any]
-    asking: Mapping[str, Any]
+    query: QuerySettings
 
     def is_long(self, cell: Cell) -> bool:
         """Whether the cell is too long for one task, which Ctrl-C would have to wait for."""
@@ -320,7 +314,7 @@ class Plan:
         prior = {"prior_size": settings["search_options"].get("prior_size", 1.0)}
         found = self._structure(states, cell)
         network = fit_network(states, found, cpt=settings["cpt"], **prior)
-        model, names = CreditModel(network, **self.asking), events.issuers
+        model, names = CreditModel(network, self.query, self.network["seed"]), events.issuers
         gamma, error, _ = model.ask_sets(np.arange(len(names))[:, None])
 
         drawups = events.drawups.sum().to_numpy(np.int64)
@@ -369,7 +363,7 @@ def _arc_matrices(found: Dag | BootstrapResult, names: pd.Index) -> dict[str, ND
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Experiment(Result):
+class Experiment(Saved):
     """A network for each cell of a grid. Both tables start with the columns `cell` (a number from
     1), `score`, `search`, `window`, `lag`, `start` and `end`.
 
@@ -397,6 +391,8 @@ class Experiment(Result):
     cells: pd.DataFrame
     dags: Mapping[int, Dag]
     sources: tuple[str, ...]
+
+    _kind = "experiment"
 
     @property
     def gammas(self) -> pd.DataFrame:
@@ -480,6 +476,17 @@ class Experiment(Result):
         if len(self.sources) == 1:
             return f"given {self.sources[0]}"
         return f"averaged over {counted(len(self.sources), 'source')}"
+
+    def _files(self) -> dict[str, Any]:
+        files = {
+            "experiment.csv": self.table,
+            "cells.csv": self.cells,
+            "gammas.csv": self.gammas,
+            "cells.png": self.plot(),
+            "edges.png": self.plot_edges(),
+            "gammas.png": self.plot_gammas(),
+        }
+        return files | ({"difference.png": self.plot_difference()} if len(self.dags) > 1 else {})
 
 
 def cell_table(

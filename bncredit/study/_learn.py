@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import date
 from os import PathLike
 from typing import Any, TypeAlias
@@ -10,13 +11,13 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from bncredit._core.checks import check_choice, list_names, name_key, unknown_name
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
-from bncredit.bayesnet import BayesianNetwork, Dag, load_network
+from bncredit.bayesnet import BayesianNetwork, Dag, learn_network, load_network
 from bncredit.bayesnet.internal import names_a_network
-from bncredit.contagion import NetworkEstimator, RegimeNetwork
-from bncredit.contagion.internal import check_events
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
+from bncredit.settings import DrawupSettings, NetworkSettings
 from bncredit.spreads import Events, Panel, find_drawups
 from bncredit.spreads.internal import COMMON_DAYS, Spreads, with_every_issuer
 from bncredit.tables import read_table
@@ -26,39 +27,25 @@ MIN_DAYS = 30
 FEW_DRAWUPS = 10
 Arc: TypeAlias = tuple[str, str]
 Arcs: TypeAlias = str | PathLike[str] | pd.DataFrame | Dag | BayesianNetwork | Iterable[Arc] | None
+_LEARNER = ("score", "search", "replicates", "block", "threshold", "cpt")
 KINDS = ("required", "forbidden", "start_arcs")
 # What the word "any" becomes. Users cannot write *, which the table reader takes for a blank.
 _ANY = "*"
 
 
+@fields_as_keywords(network_settings=NetworkSettings, drawup_settings=DrawupSettings)
 def learn(
     spreads: Spreads | Events,
     *,
     estimator: str = PUBLISHED,
-    score: str = "bic",
-    search: str = "hill-climb",
-    replicates: int = 1000,
-    block: int | None = None,
-    threshold: float | str = 0.5,
-    max_parents: int | None = None,
-    required: Arcs = None,
-    forbidden: Arcs = None,
-    start_arcs: Arcs = None,
-    restarts: int = 0,
-    perturb: int = 10,
-    tabu: int = 10,
-    prior_size: float = 1.0,
-    significance: float = 0.05,
-    cpt: str = "dirichlet",
-    lag_encoding: str = "published",
+    network_settings: NetworkSettings = NetworkSettings(),
+    drawup_settings: DrawupSettings = DrawupSettings(),
     seed: Seed = 0,
-    **drawup_options: Any,
+    **keywords: Any,
 ) -> BayesianNetwork:
     """Learn the Bayesian network of issuers' drawups, ready for `stress` and `save`.
 
     Its `metadata` holds the settings, the dates and the vendor's labels.
-
-    The other arguments are those of `bayesnet.learn_structure` and `bootstrap_structure`.
 
     Parameters
     ----------
@@ -68,103 +55,78 @@ def learn(
     estimator
         bayesian-network is the published method. It leaves out, with a warning, the days on which
         any issuer has no quote. regime-network adds a hidden market state and learns from every
-        quote; of the options below it takes `replicates` and `block`.
-    replicates
-        Bootstrap replicates; 0 is one search on all days.
-    required, forbidden, start_arcs
-        A file or DataFrame of `from` and `to`, a list of pairs, or a network or its file. In
-        `forbidden`, "any" stands for every issuer.
-    cpt
-        How the tables are estimated: dirichlet or maximum-likelihood.
-    lag_encoding
-        published, or own, where state 0.5 does not depend on other issuers.
-    drawup_options
-        Those of `find_drawups`, such as `window`, `lag` and `market`.
+        quote.
+    network_settings, drawup_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
-    if isinstance(spreads, Events) and drawup_options:
-        raise InputError(f"{list_names(drawup_options)} cannot apply to events already found")
-    regime = check_choice("estimator", estimator, (PUBLISHED, REGIME)) == REGIME
-    options: dict[str, Any] = {
-        "score": score,
-        "search": search,
-        "replicates": replicates,
-        "block": block,
-        "threshold": threshold,
-        "max_parents": max_parents,
-        "required": required,
-        "forbidden": forbidden,
-        "start_arcs": start_arcs,
-        "restarts": restarts,
-        "perturb": perturb,
-        "tabu": tabu,
-        "prior_size": prior_size,
-        "significance": significance,
-        "cpt": cpt,
-        "lag_encoding": lag_encoding,
-        "seed": root_seed(seed),
-    }
-    if regime:
-        return _learn_regimes(spreads, options, drawup_options)
-    events = spreads if isinstance(spreads, Events) else find_drawups(spreads, **drawup_options)
-    network = network_estimator(events, **options)
+    root = root_seed(seed)
+    if check_choice("estimator", estimator, (PUBLISHED, REGIME)) == REGIME:
+        return _learn_regimes(spreads, network_settings, drawup_settings, root)
+    events = events_of(spreads, drawup_settings)
+    settings, search = network_settings, search_options(events, network_settings)
     # `find_drawups` has named the incomplete days. For events made by hand, the learner does.
     rows = events if events.panel is None else events.take(events.complete)
-    return described_network(network.fit(rows))
+    own = {name: getattr(settings, name) for name in _LEARNER}
+    network = learn_network(rows.states(settings.lag_encoding), **own, **search, seed=root)
+    return described(network, events, root, settings.lag_encoding, search)
 
 
 def _learn_regimes(
-    spreads: Spreads | Events, options: dict[str, Any], drawup_options: dict[str, Any]
+    spreads: Spreads | Events, settings: NetworkSettings, drawups: DrawupSettings, root: int
 ) -> BayesianNetwork:
-    shared = {name: options.pop(name) for name in ("replicates", "block", "seed")}
-    if changed := published_only(options):
+    from bncredit.contagion import RegimeNetwork  # loads scikit-learn
+
+    if changed := [name for name in settings._changed() if name not in ("replicates", "block")]:
         raise InputError(
             f"{list_names(changed)} can shape only the published network, not {REGIME}"
         )
-    if not isinstance(spreads, Events):
-        with collect_warnings(forward=False) as found:
-            drawup_options["min_coverage"] = 0
-            spreads = find_drawups(spreads, **drawup_options)
-        for warning in found:
-            if COMMON_DAYS not in str(warning):
-                warn(warning)
-    events = with_every_issuer(spreads)
-    check_events(events)
+    with collect_warnings(forward=False) as found:
+        every = drawups if isinstance(spreads, Events) else replace(drawups, min_coverage=0)
+        events = with_every_issuer(events_of(spreads, every))
+    for warning in found:
+        if COMMON_DAYS not in str(warning):
+            warn(warning)
     _check_drawups(events, events.drawups)
-    return described_network(RegimeNetwork(**shared).fit(events))
+    estimator = RegimeNetwork(replicates=settings.replicates, block=settings.block, seed=root)
+    return described(estimator.fit(events).network_, events, root)
 
 
-def published_only(options: dict[str, Any]) -> list[str]:
-    """Those of `learn`'s options that the regime network has no use for, and that were changed."""
-    defaults = learn.__kwdefaults__ or {}
-    unused = [name for name in options if name in defaults.keys() - {"replicates", "block", "seed"}]
-    return [
-        name
-        for name in unused
-        if not (
-            isinstance(options[name], str | int | float | None) and options[name] == defaults[name]
-        )
-    ]
+def events_of(spreads: Spreads | Events, settings: DrawupSettings) -> Events:
+    """The drawups of spreads. Events pass through."""
+    if not isinstance(spreads, Events):
+        return find_drawups(spreads, drawup_settings=settings)
+    if changed := settings._changed():
+        raise InputError(f"{list_names(changed)} cannot apply to events already found")
+    return spreads
 
 
-def network_estimator(events: Events, **options: Any) -> NetworkEstimator:
-    """An unfitted estimator with `learn`'s network options, if there are enough events."""
+def search_options(events: Events, settings: NetworkSettings) -> dict[str, Any]:
+    """The keywords for one search, with arcs in the spreads' names, if there are enough events."""
     _check_sample(events)
     panel = events.panel or Panel(events.drawups)
+    others = (*_LEARNER, *KINDS, "lag_encoding")
+    options = {name: value for name, value in vars(settings).items() if name not in others}
     for kind in KINDS:
-        if arcs := read_arcs(options.pop(kind, None), panel, kind):
+        if arcs := read_arcs(getattr(settings, kind), panel, kind):
             options[kind] = arcs_among(arcs, events.issuers, kind)
-    own = {key: options.pop(key) for key in NetworkEstimator().get_params() if key in options}
-    return NetworkEstimator(**own, search_options=options)
+    return options
 
 
-def described_network(fitted: NetworkEstimator | RegimeNetwork) -> BayesianNetwork:
-    """The estimator's network, with all that `stress` and a later reader need in its metadata."""
-    events, network = fitted.events_, fitted.network_
-    if isinstance(fitted, RegimeNetwork):
-        used, encoding, search = events.drawups.dropna(how="all"), "own", {}
-    else:
-        used, encoding = events.drawups[events.complete], fitted.lag_encoding
-        search = dict(fitted.search_options or {})
+def estimator_options(events: Events, settings: NetworkSettings) -> dict[str, Any]:
+    """The same settings as a `NetworkEstimator` takes them."""
+    own = {name: getattr(settings, name) for name in (*_LEARNER, "lag_encoding")}
+    return own | {"search_options": search_options(events, settings)}
+
+
+def described(
+    network: BayesianNetwork,
+    events: Events,
+    seed: object,
+    encoding: str = "own",
+    search: Mapping[str, Any] | None = None,
+) -> BayesianNetwork:
+    """The network, with all that `stress` and a later reader need in its metadata."""
+    used = events.drawups.dropna(how="all" if network.hidden else "any")
     panel = events.panel or Panel(events.drawups)
     whole, left_out = panel._whole or panel, {}
     if panel.left_out is not None:
@@ -176,8 +138,8 @@ def described_network(fitted: NetworkEstimator | RegimeNetwork) -> BayesianNetwo
     }
     network.metadata |= {
         "drawups": {**events.settings, "lag_encoding": encoding},
-        "search": search,
-        "seed": fitted.seed if isinstance(fitted.seed, int) else None,
+        "search": dict(search or {}),
+        "seed": seed if isinstance(seed, int) else None,
         "dates": {"start": _day(used.index[0]), "end": _day(used.index[-1])},
         "drawup_counts": {name: int(count) for name, count in used.sum().items()},
         "labels": {name: texts for name, texts in labels.items() if texts != [name]},
@@ -187,13 +149,12 @@ def described_network(fitted: NetworkEstimator | RegimeNetwork) -> BayesianNetwo
 
 
 def _check_sample(events: Events) -> None:
-    check_events(events)
     used = events.drawups[events.complete]
     if len(used) < MIN_DAYS:
         raise InputError(
             f"too few days: a network needs at least {MIN_DAYS} on which every issuer has a quote; "
             f"got {len(used)}. Give a longer history or fewer issuers, or `learn` with "
-            f"--estimator {REGIME}, which needs no common days"
+            f'`estimator="{REGIME}"`, which needs no common days'
         )
     _check_drawups(events, used)
 
@@ -243,7 +204,7 @@ def arcs_among(arcs: list[Arc], issuers: list[str], kind: str) -> list[Arc]:
         if kind == "required":
             raise InputError(
                 f"required arcs must join issuers that are in the sample; {gone} is not. "
-                "Use --keep NAME, or drop those arcs"
+                "Use `keep`, or drop those arcs"
             )
         if kind == "start_arcs":
             warn(DataWarning(f"starting arcs at {gone} are not used: not in the sample"))

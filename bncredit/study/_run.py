@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import networkx as nx
@@ -17,8 +15,8 @@ from bncredit._core.checks import (
     check_number,
     counted,
     list_names,
-    unknown_name,
 )
+from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.limits import check_limits
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
@@ -44,16 +42,21 @@ from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FACTOR_KINDS, FactorModel, fit_factor_model
 from bncredit.losses import LossResult, Portfolio, TwoThreshold, read_portfolio, simulate
 from bncredit.losses.internal import PortfolioLike, check_levels, check_scenarios
-from bncredit.spreads import Events, clean_spreads, find_drawups, read_spreads
+from bncredit.settings import (
+    DrawupSettings,
+    FactorSettings,
+    LossSettings,
+    NetworkSettings,
+    QuerySettings,
+)
+from bncredit.spreads import Events
 from bncredit.spreads.internal import Spreads, with_every_issuer
 from bncredit.study._book import linked_gammas, match_portfolio
 from bncredit.study._held_out import held_out
-from bncredit.study._learn import described_network, learn, network_estimator, published_only
+from bncredit.study._learn import KINDS, described, estimator_options, events_of
 from bncredit.study._risk_range import risk_range
 from bncredit.study._run_result import RunResult, input_hashes, plain_values, versions
 
-# `run` sets these itself, or has no use for them.
-_OWN = {"seed", "estimator", "kind", "factors", "search_options", "factor_draws", "keep_losses"}
 PAIR = ["source", "issuer"]
 COLUMNS = [
     *("issuer", "source", "estimator", "gamma", "lower", "upper", "baseline", "p_value", "excess"),
@@ -62,6 +65,13 @@ COLUMNS = [
 EXCESS = "-excess"
 
 
+@fields_as_keywords(
+    drawup_settings=DrawupSettings,
+    network_settings=NetworkSettings,
+    query_settings=QuerySettings,
+    factor_settings=FactorSettings,
+    loss_settings=LossSettings,
+)
 def run(
     spreads: Spreads | Events,
     portfolio: PortfolioLike,
@@ -72,8 +82,13 @@ def run(
     refits: int = 199,
     confidence: float = 0.95,
     excess: bool = False,
+    drawup_settings: DrawupSettings = DrawupSettings(),
+    network_settings: NetworkSettings = NetworkSettings(),
+    query_settings: QuerySettings = QuerySettings(),
+    factor_settings: FactorSettings = FactorSettings(),
+    loss_settings: LossSettings = LossSettings(),
     seed: Seed = 0,
-    **options: Any,
+    **keywords: Any,
 ) -> RunResult:
     """Find who follows each sovereign of a portfolio, and what that does to its tail loss.
 
@@ -99,17 +114,19 @@ def run(
         Of the intervals, and of the range that they give VaR and ES.
     excess
         Also simulate each estimator's excess over its baseline, as model `NAME-excess`.
-    options
-        Keywords of `find_drawups` (`window`, `market`, ...), `learn` (`score`, `replicates`, ...),
-        `NetworkEstimator` (`evidence`, `event`, ...), `fit_factor_model` (`frequency`, ...) and
-        `simulate` (`scenarios`, `importance_sampling`, ...).
+    drawup_settings, network_settings, query_settings, factor_settings, loss_settings
+        From `bncredit.settings`. Each field can also be given as a keyword.
     """
-    root, steps = root_seed(seed), Options.sort(options, run)
-    check_limits(options)
+    root = root_seed(seed)
+    loss_settings = replace(loss_settings, levels=check_levels(loss_settings.levels))
+    for settings in (drawup_settings, network_settings, query_settings, loss_settings):
+        check_limits(vars(settings))
     refits = check_count("refits", refits, minimum=0 if refits == 0 else 2)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
-    steps.losses["levels"] = check_levels(steps.losses["levels"])
-    check_scenarios(steps.losses["scenarios"])
+    check_scenarios(loss_settings.scenarios)
+    asking = dict(vars(query_settings))
+    if asking.pop("max_cells") != QuerySettings.max_cells:
+        raise InputError("max_cells is not an option of run; its estimators keep the default")
     if excess and not refits:
         raise InputError("excess needs the no-link baseline, so refits must not be 0")
     if not (factor_model is None or isinstance(factor_model, FactorModel)):
@@ -117,17 +134,18 @@ def run(
 
     with collect_warnings(forward=True) as found:
         given = read_portfolio(portfolio)
-        events = _events(spreads, given, steps.drawups)
-        network = network_estimator(events, **steps.network, seed=root)
+        events, keep = _events(spreads, given, drawup_settings)
+        options = estimator_options(events, network_settings)
+        network = NetworkEstimator(**options, **asking, seed=root)
         chosen = _chosen(estimators, network)
         regimes = [name for name, one in chosen.items() if isinstance(one, RegimeNetwork)]
         every = with_every_issuer(events) if regimes else events
         book, links = match_portfolio(given, every)
         common = links[links.isin(events.issuers) & links.index.isin(events.issuers)]
-        _warn_of_regimes(regimes, links.drop(common.index), steps.network)
+        _warn_of_regimes(regimes, links.drop(common.index), network_settings)
         samples = {name: (every, links) if name in regimes else (events, common) for name in chosen}
         _explain_no_links(book, links)
-        model = _factor_model(events, book, factor_model, factors, steps.factors, root)
+        model = _factor_model(events, book, factor_model, factors, factor_settings, root)
         for sample, own in samples.values():
             if len(own):
                 check_sources(own.unique(), sample.issuers, drawup_counts(sample))
@@ -140,19 +158,20 @@ def run(
                 estimates[name] = estimate(chosen[name], sample, sources, refits, confidence, root)
                 warn_of_unjoined(name, estimates[name].fitted, own)
         scores, verdict = held_out({n: one.fitted for n, one in estimates.items()}, events, root)
-        models = LossModels(book, links, model, estimates, bool(excess), root, steps.losses)
+        models = LossModels(book, links, model, estimates, bool(excess), root, loss_settings)
         losses = models.simulate()
         risk, contributions = models.with_ranges(losses.risk), losses.contributions()
 
-    arcs = {kind: steps.network[kind] for kind in ("required", "forbidden", "start_arcs")}
-    inputs = {"portfolio": portfolio, "market": steps.drawups.get("market"), "factors": factors}
-    settings = {
+    arcs = {kind: getattr(network_settings, kind) for kind in KINDS}
+    inputs = {"portfolio": portfolio, "market": drawup_settings.market, "factors": factors}
+    record = {
         "run": {"estimators": list(chosen), "refits": refits, "confidence": confidence}
         | {"excess": bool(excess), "seed": root},
-        "drawups": {**events.settings, "keep": steps.drawups.get("keep")},
-        "network": steps.network,
-        "factors": {"factor_model": model.kind, "factors": model.loadings.columns} | steps.factors,
-        "losses": steps.losses,
+        "drawups": {**events.settings, "keep": keep or None},
+        "network": vars(network_settings) | asking,
+        "factors": {"factor_model": model.kind, "factors": model.loadings.columns}
+        | factor_settings._changed(),
+        "losses": vars(loss_settings),
     } | {f"estimator {n}": _parameters(one) for n, one in chosen.items() if one is not network}
     regime = next((one for one in chosen.values() if isinstance(one, RegimeNetwork)), None)
     return RunResult(
@@ -160,17 +179,19 @@ def run(
         contagion=contagion_table(estimates, links, losses.calibration),
         contributions=contributions,
         losses=losses,
-        network=described_network(network),
+        network=described(
+            network.network_, events, root, network.lag_encoding, network.search_options
+        ),
         events=events,
         factor_model=model,
         estimators={name: one.fitted for name, one in estimates.items()},
         placebos={name: one.placebo for name, one in estimates.items() if one.placebo},
-        settings=plain_values({step: values for step, values in settings.items() if values}),
+        settings=plain_values({step: values for step, values in record.items() if values}),
         inputs=input_hashes({"spreads": events, **inputs, **arcs}),
         versions=versions(),
         warnings=tuple(found),
         _network=network,
-        regime_network=None if regime is None else described_network(regime),
+        regime_network=None if regime is None else described(regime.network_, every, regime.seed),
         split=split_table(estimates),
         held_out=scores,
         verdict=verdict,
@@ -178,19 +199,18 @@ def run(
     )
 
 
-def _events(spreads: Spreads | Events, book: Portfolio, options: dict[str, Any]) -> Events:
-    if isinstance(spreads, Events):
-        if options:
-            raise InputError(f"{list_names(options)} cannot apply to events already found")
-        return spreads
-    keep = options.get("keep", ())
-    # Without its sovereign, none of the issuers under it could be given a gamma.
-    keep = [*([keep] if isinstance(keep, str) else keep), *book.sources]
-    options = options | {"keep": keep}
-    return find_drawups(spreads, **options)
+def _events(
+    spreads: Spreads | Events, book: Portfolio, settings: DrawupSettings
+) -> tuple[Events, list[str]]:
+    """The events, and the issuers that the user asked to keep."""
+    keep = [settings.keep] if isinstance(settings.keep, str) else list(settings.keep)
+    if not isinstance(spreads, Events):
+        # Without its sovereign, none of the issuers under it could be given a gamma.
+        settings = replace(settings, keep=[*keep, *book.sources])
+    return events_of(spreads, settings), keep
 
 
-def _warn_of_regimes(regimes: list[str], extra: pd.Series, options: dict[str, Any]) -> None:
+def _warn_of_regimes(regimes: list[str], extra: pd.Series, settings: NetworkSettings) -> None:
     """`extra` are the links that only a regime network has the quotes for."""
     if len(extra):
         warn(
@@ -200,8 +220,10 @@ def _warn_of_regimes(regimes: list[str], extra: pd.Series, options: dict[str, An
                 "no contagion"
             )
         )
-    arcs = {name: options[name] for name in ("required", "forbidden", "max_parents")}
-    if regimes and (limits := published_only(arcs)):
+    limits = [
+        name for name in settings._changed() if name in ("required", "forbidden", "max_parents")
+    ]
+    if regimes and limits:
         warn(
             DataWarning(
                 f"only the published network obeys {list_names(limits)}; {list_names(regimes)} "
@@ -240,63 +262,28 @@ def _factor_model(
     book: Portfolio,
     choice: str | FactorModel | None,
     indices: Any,
-    options: dict[str, Any],
+    settings: FactorSettings,
     root: int,
 ) -> FactorModel:
     if isinstance(choice, FactorModel):
-        if indices is not None or options:
-            unused = list_names(options or ["factors"])
+        if indices is not None or settings._changed():
+            unused = list_names(settings._changed() or ["factors"])
             raise InputError(f"{unused} cannot apply to a factor_model that is already fitted")
         return choice
     if events.panel is None:
         raise InputError("these events have no spreads to fit factors to; pass a FactorModel")
     return fit_factor_model(
-        events.panel, book.issuers, kind=choice, factors=indices, seed=root, **options
+        events.panel,
+        book.issuers,
+        kind=choice,
+        factors=indices,
+        factor_settings=settings,
+        seed=root,
     )
 
 
 def _parameters(estimator: Any) -> dict[str, Any]:
     return estimator.get_params() if hasattr(estimator, "get_params") else {}
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords of each step. Only `network` and `losses` are filled up with their defaults."""
-
-    drawups: dict[str, Any]
-    network: dict[str, Any]
-    factors: dict[str, Any]
-    losses: dict[str, Any]
-
-    @classmethod
-    def sort(cls, options: Mapping[str, Any], job: Callable[..., Any]) -> Options:
-        """`job` has keywords of its own, which a misspelt one may have been meant for."""
-        drawups, factors = _keywords(find_drawups, clean_spreads), _keywords(fit_factor_model)
-        network, losses = _keywords(learn, NetworkEstimator), _keywords(simulate)
-        known = drawups | network | factors | losses
-        for name in options:
-            if name in ("jobs", "scheduler"):
-                raise InputError(f"{name} is not an option of run; use `with workers({name}=...)`")
-            if name not in known and name in _keywords(read_spreads):
-                raise InputError(
-                    f"{name} is not an option of run; pass read_spreads(..., {name}=...)"
-                )
-            if name not in known:
-                raise unknown_name(name, known | _keywords(job), "option")
-
-        def given(step: Mapping[str, Any]) -> dict[str, Any]:
-            return {name: options[name] for name in step if name in options}
-
-        return cls(given(drawups), network | given(network), given(factors), losses | given(losses))
-
-
-def _keywords(*functions: Callable[..., Any]) -> dict[str, Any]:
-    return {
-        name: parameter.default
-        for function in functions
-        for name, parameter in inspect.signature(function).parameters.items()
-        if parameter.kind is parameter.KEYWORD_ONLY and name not in _OWN
-    }
 
 
 @dataclass(frozen=True)
@@ -389,7 +376,7 @@ class LossModels:
     estimates: dict[str, Estimate]
     excess: bool
     root: int
-    options: dict[str, Any]
+    settings: LossSettings
 
     def simulate(self) -> LossResult:
         """The standard model, each estimator's, and the portfolio's own gammas if it has any."""
@@ -399,7 +386,11 @@ class LossModels:
             mechanisms["contagion"] = TwoThreshold()
         with collect_warnings(forward=False) as found:
             result = simulate(
-                self.book, self.factor_model, mechanisms, seed=self.root, **self.options
+                self.book,
+                self.factor_model,
+                mechanisms,
+                loss_settings=self.settings,
+                seed=self.root,
             )
         for warning in found:
             # `match_portfolio` has named the issuers that have no estimate, and said why.
@@ -412,7 +403,7 @@ class LossModels:
         """`risk` with `range_lower` and `range_upper`, which are NaN where there are no refits."""
         keys = ["model", "measure", "level"]
         # A resampled gamma may well need a cap that the estimate does not.
-        options, ranges = self.options | {"strict": False}, []
+        settings, ranges = replace(self.settings, strict=False), []
         for name, one, is_excess, gamma in self._estimated():
             if one.intervals is None:
                 continue
@@ -424,7 +415,7 @@ class LossModels:
                     gamma=gamma,
                     excess=one.placebo if is_excess else None,
                     seed=self.root,
-                    **options,
+                    loss_settings=settings,
                 ).table
             down, up = table["lower"] - table["value"], table["upper"] - table["value"]
             ranges.append(table[keys].assign(model=name, down=down, up=up))

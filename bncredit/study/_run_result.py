@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+import bncredit
 from bncredit._core.checks import resolve_names
 from bncredit._core.display import Result
 from bncredit._version import __version__
@@ -159,6 +160,11 @@ class RunResult(Result):
             source = resolve_names(source, table["source"], "source")[0]
         rows = table[table["linked"] if source is None else table["source"] == source]
         return plot_gammas(rows, self.settings["run"]["confidence"], self.losses.models)
+
+    def save(self, folder: str | os.PathLike[str], *, title: str = "") -> None:
+        """Write the report, the models and the tables into `folder`, as `bncredit run` does."""
+        # The report is a layer above this one, so it is reached by its public name.
+        bncredit.save_report(self, folder, title=title)
 
 
 def versions() -> dict[str, str]:

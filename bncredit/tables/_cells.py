@@ -353,7 +353,7 @@ def _settle(grid: Grid, rows: np.ndarray, row: int, doubtful: np.ndarray, larges
         warn(
             DataWarning(
                 f"{grid.name}: {example!r} was read as {as_point[0]:.0f}; "
-                "if the comma is a decimal mark, set --decimal comma"
+                'if the comma is a decimal mark, set `decimal="comma"`'
             )
         )
         return "."
@@ -361,7 +361,8 @@ def _settle(grid: Grid, rows: np.ndarray, row: int, doubtful: np.ndarray, larges
     small, large = sorted((as_point[0], as_comma[0]))
     raise InputError(
         f"{grid.where(row)}: {example!r} may be {small:g} or {large:.0f}, and no other cell tells. "
-        f"Set --decimal {_NAMES[written]} for the first or --decimal {_NAMES[other]} for the second"
+        f'Set `decimal="{_NAMES[written]}"` for the first '
+        f'or `decimal="{_NAMES[other]}"` for the second'
     )
 
 

@@ -362,8 +362,8 @@ def read_days(grid: Grid, rows: np.ndarray, columns: list[int]) -> np.ndarray:
         first, second = possible[0], possible[-1]
         raise InputError(
             f"{place(word)} may be {iso(readings[word, first])} or {iso(readings[word, second])}, "
-            f"and no other date tells. Set --date-order {ORDERS[first]} for the first "
-            f"or --date-order {ORDERS[second]} for the second"
+            f'and no other date tells. Set `date_order="{ORDERS[first]}"` for the first '
+            f'or `date_order="{ORDERS[second]}"` for the second'
         )
     days = readings[:, possible[0]].copy()
     asked = grid.options.date_order

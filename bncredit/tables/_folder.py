@@ -12,12 +12,14 @@ import os
 import shutil
 import sys
 import time
+from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 from bncredit._core.checks import list_names
+from bncredit._core.display import Result
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.tables._write import _flush, _is_input, _naming, _refuse_input, _write
@@ -39,6 +41,20 @@ _MARK_TEXT = (
     "bncredit is writing to this folder, or was stopped while it did, so files may be missing.\n"
     "The next bncredit command that uses the folder puts it back as it was and removes this note.\n"
 )
+
+
+class Saved(Result):
+    """A result that a command writes as a folder."""
+
+    _kind: ClassVar[str]  # the command's name, under which the folder records its files
+
+    @abstractmethod
+    def _files(self) -> dict[str, Any]:
+        """Tables, figures and texts, by file name."""
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tables and plots into `folder`, all or none, as its command's `--out` does."""
+        write_folder(folder, self._files(), result=self._kind)
 
 
 def write_folder(path: str | os.PathLike[str], files: Files, *, result: str | None = None) -> None:

@@ -152,10 +152,10 @@ def one_sheet(grids: list[Grid], what: str, read: Callable[[Grid], T]) -> T:
     if len(chosen) > 1:
         raise InputError(
             f"{grids[0].source} has several sheets that could be the {what}: {list_names(names)}. "
-            f'Choose one with --sheet "{grids[0].source}={names[0]}"'
+            f'Choose one with `reading("{grids[0].source}", sheet="{names[0]}")`'
         )
     if len(grids) > 1 and chosen[0].sheet not in likely:
-        warn(DataWarning(f"the {what} was read from {chosen[0].name}; --sheet chooses another"))
+        warn(DataWarning(f"the {what} was read from {chosen[0].name}; `sheet` chooses another"))
     return read(chosen[0])
 
 
@@ -176,7 +176,7 @@ def read_text(data: bytes, source: str, options: Options) -> Grid:
         return _build(_rows(lines, separator, source), source, options, separator)
     except UnicodeError as error:
         raise InputError(
-            f"{source} is not valid {encoding} text; name its encoding with --encoding"
+            f"{source} is not valid {encoding} text; name its encoding with `encoding`"
         ) from error
 
 
@@ -302,7 +302,7 @@ def find_encoding(data: bytes, source: str, given: str | None) -> tuple[bytes, s
         warn(
             DataWarning(
                 f"{source} is not UTF-8 and was read as {guess}, giving {doubtful[0][:40]!r}; "
-                "if that is misspelt, set --encoding"
+                "if that is misspelt, set `encoding`"
             )
         )
     return data, guess

@@ -155,7 +155,7 @@ def read_workbook(path: Path, options: Options) -> list[Grid]:
         if None in names:
             raise InputError(
                 f"{path.name} has no sheet {options.sheets[names.index(None)]!r}; "
-                f"--sheet must be one of {list_names(book.sheet_names)}"
+                f"`sheet` must be one of {list_names(book.sheet_names)}"
             )
         for name in dict.fromkeys(filter(None, names or shown)):
             sheet = book.get_sheet_by_name(name)

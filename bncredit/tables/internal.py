@@ -22,7 +22,7 @@ if TYPE_CHECKING:
         read_numbers,
     )
     from bncredit.tables._dates import DATE_HEADER, Dated, as_index, find_dated
-    from bncredit.tables._folder import mend_folder, write_result
+    from bncredit.tables._folder import Saved, mend_folder, write_result
     from bncredit.tables._load import Source, find_encoding, fitting_sheets, load
     from bncredit.tables._options import Options, Sheets, make_options
     from bncredit.tables._records import PORTFOLIO, aliases_of, warn_of_country
@@ -33,6 +33,7 @@ else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
+    "Saved",
     "BLANK",
     "DATE",
     "DATE_HEADER",

@@ -1,0 +1,90 @@
+"""What the classes of `bncredit.settings` are made of, and their fields as a job's keywords."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+from bncredit._core.checks import unknown_name
+from bncredit.errors import InputError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """A group of settings. Its docstring gets the list of its fields."""
+
+    _panel: ClassVar[str]  # its heading in --help
+
+    def __init_subclass__(cls) -> None:
+        own = {name: f for name, f in vars(cls).items() if isinstance(f, dataclasses.Field)}
+        listed = "".join(
+            f"{name} : default {f.default!r}\n    {f.metadata['text']}\n" for name, f in own.items()
+        )
+        text = inspect.cleandoc(cls.__doc__ or "")
+        cls.__doc__ = text.replace("Examples\n", f"Parameters\n----------\n{listed}\nExamples\n")
+
+    def _changed(self) -> dict[str, Any]:
+        """The settings that are not at their defaults. A table counts as changed."""
+        plain = str | int | float | tuple | None
+        values = ((f, getattr(self, f.name)) for f in dataclasses.fields(self))
+        return {f.name: v for f, v in values if not (isinstance(v, plain) and v == f.default)}
+
+
+def setting(
+    default: Any,
+    text: str,
+    metavar: str | None = None,
+    kind: Any = None,
+    shown: str | None = None,
+    flag: str | None = None,
+) -> Any:
+    """A field with its help. `kind`, `shown` and `flag` are its type, default and name on the
+    command line, where those differ from Python's."""
+    notes = {"text": text, "metavar": metavar, "kind": kind, "shown": shown, "flag": flag}
+    return dataclasses.field(default=default, metadata=notes)
+
+
+def fields_as_keywords(**groups: type[Settings]) -> Callable[[F], F]:
+    """Let a function take each field of its settings parameters as a keyword too.
+
+    The function ends in `**keywords`, which tells type checkers so, and which it finds empty.
+    """
+    homes = {f.name: name for name, kind in groups.items() for f in dataclasses.fields(kind)}
+
+    def decorate(function: F) -> Any:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            for key in keywords:
+                if key not in homes and key not in signature.parameters:
+                    raise _unknown(key, function.__name__, [*homes, *(p.name for p in own)])
+            for name, kind in groups.items():
+                given = keywords.get(name, kind())
+                if not isinstance(given, kind):
+                    raise InputError(f"{name} must be {kind.__name__}; got {type(given).__name__}")
+                single = {key: keywords.pop(key) for key in [*keywords] if homes.get(key) == name}
+                keywords[name] = dataclasses.replace(given, **single)
+            return function(*arguments, **keywords)
+
+        fields = [
+            inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default)
+            for kind in groups.values()
+            for f in dataclasses.fields(kind)
+        ]
+        call.__signature__ = signature.replace(parameters=[*own, *fields])  # type: ignore[attr-defined]
+        return call
+
+    return decorate
+
+
+def _unknown(key: str, job: str, known: list[str]) -> InputError:
+    if key in ("jobs", "scheduler"):
+        return InputError(f"{key} is not an option of {job}; use `with workers({key}=...)`")
+    if key in ("start", "end", "issuers", "sheet", "units", "tenor", "tier", "currency", "field"):
+        return InputError(f"{key} is not an option of {job}; pass read_spreads(..., {key}=...)")
+    return unknown_name(key, known, "option")

@@ -23,6 +23,7 @@ def commands(block):
     return [line.strip() for line in lines if line.strip() and not line.lstrip().startswith("#")]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if page.name != "clusters.md"], ids=lambda page: page.stem

@@ -17,6 +17,7 @@ def has_plot(notebook):
     return any("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_tutorial_runs_and_plots(path, examples, tmp_path):
     notebook = nbformat.read(path, as_version=4)

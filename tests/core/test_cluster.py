@@ -24,7 +24,10 @@ from bncredit.errors import DataWarning, InputError
 from tests.losses import plain
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning"),
+]
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "clusters.md").read_text(encoding="utf-8")

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-package lint
+.PHONY: demo test test-slow test-package lint docs tutorials
 
 demo: $(VENV)/.runtime
 	$(BIN)/bncredit demo --out demo
@@ -21,6 +21,16 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	rm -rf build/pages build/site
+	mkdir -p build/pages
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs \
+		--doctree-dir build/pages/.doctrees build/pages build/site
+	@echo "Open build/site/index.html"
+
+tutorials: $(VENV)/.dev
+	$(BIN)/python tutorials/refresh.py
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
 	"bncredit needs Python 3.11 or later; try make PYTHON=python3.11")'
@@ -32,4 +42,8 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.runtime
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.runtime

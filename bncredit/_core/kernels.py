@@ -77,8 +77,9 @@ class _CheckedFiles(caching.IndexDataCacheFile):
 class _Cache(caching.FunctionCache):
     """Numba's cache, in which whatever is stale or unreadable is absent, and so compiled again."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], lean: bool) -> None:
         super().__init__(function)
+        self._lean = lean
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, _STAMP)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
@@ -88,7 +89,10 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):
-            return super().load_overload(sig, target_context)
+            # Numba would first load its whole compiler and SciPy's linear algebra, which takes
+            # half a second. Code that allocates nothing calls nothing of theirs.
+            load = self._load_overload if self._lean else super().load_overload
+            return load(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk costs only the time to compile again
@@ -118,10 +122,17 @@ def kernel(**options: Any) -> Callable[[F], F]:
         if Path(function.__code__.co_filename) in _STAMPED:
             # If neither the install nor the home folder is writable, each start compiles.
             with suppress(RuntimeError):
-                compiled._cache = _Cache(function)
+                compiled._cache = _Cache(function, lean=options.get("_nrt") is False)
         return compiled
 
     return decorate
+
+
+# These kernels work in arrays that Python owns, so Numba need not count references to them,
+# which would cost more than the work in a small family.
+lean_kernel = kernel(_nrt=False, no_cfunc_wrapper=True)
+# As above, for kernels that only other kernels call. It spares compiling an entry from Python.
+inner_kernel = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
 def intrinsic(plain: Callable[..., Any], prefer_literal: bool = False) -> Callable[[Any], Any]:
@@ -147,13 +158,6 @@ def split_mix(key: np.uint64, counter: np.uint64) -> np.uint64:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
-
-
-# These kernels work in arrays that Python owns, so Numba need not count references to them,
-# which would cost more than the work in a small family.
-lean_kernel = kernel(_nrt=False, no_cfunc_wrapper=True)
-# As above, for kernels that only other kernels call. It spares compiling an entry from Python.
-inner_kernel = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
 @inner_kernel

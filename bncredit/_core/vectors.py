@@ -1,12 +1,8 @@
 """Short vectors for Numba kernels, which LLVM maps to whatever SIMD the processor has.
 
-Numba vectorises only simple loops. These keep several sums in registers across an inner loop.
-An array is addressed as if flat and without bounds checks, and `lanes` must be a constant.
-
-Short loops over many columns at a time, written as LLVM vectors.
-
-LLVM runs them with the widest instructions that the processor has. They are too short for its
-automatic vectoriser to pay. Arrays are contiguous and taken as flat.
+Numba vectorises only simple, long loops. The first intrinsics keep sums in registers across an
+inner loop; those named `*_lanes` are whole short loops over many columns of counts at a time.
+An array is contiguous, addressed as if flat and without bounds checks. `lanes` must be a constant.
 """
 
 from __future__ import annotations

@@ -5,13 +5,11 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from bncredit.bayesnet._answers import JointResult, PairwiseResult, QueryBatch, QueryResult
     from bncredit.bayesnet._bootstrap import BootstrapResult, bootstrap_structure
-    from bncredit.bayesnet._comparison import StructureComparison, compare_structures
-    from bncredit.bayesnet._files import load_network
     from bncredit.bayesnet._fit import fit_network, learn_network
-    from bncredit.bayesnet._graph import Dag
-    from bncredit.bayesnet._network import BayesianNetwork
+    from bncredit.bayesnet._graph import Dag, StructureComparison, compare_structures
+    from bncredit.bayesnet._network import BayesianNetwork, load_network
+    from bncredit.bayesnet._queries import JointResult, PairwiseResult, QueryBatch, QueryResult
     from bncredit.bayesnet._resample import resample_rows
     from bncredit.bayesnet._search import learn_structure, score_structure
 else:

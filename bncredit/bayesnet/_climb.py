@@ -1,7 +1,5 @@
 """Kernels for hill-climbing and tabu search, on a graph that keeps the gain of every move.
 
-Kernels that keep a graph with the gain of every move, and find and make moves.
-
 Matrices are indexed [child, parent]. A move is (kind, parent, child).
 """
 
@@ -28,6 +26,33 @@ MOST_TABLE_CELLS = 2**21
 _UNLESS_BARRED = np.array([0.0, -np.inf])
 
 
+class Rules(NamedTuple):
+    """What a search may do."""
+
+    start: NDArray[np.int8]
+    limits: NDArray[np.int8]  # FREE, FORBIDDEN or REQUIRED
+    max_parents: int
+    tabu: int
+    restarts: int
+    perturb: int
+    tolerance: float
+
+
+class Graph(NamedTuple):
+    """One thread's graph under search."""
+
+    arcs: NDArray[np.int8]
+    parents: NDArray[np.int64]  # each node's parents, then itself
+    degree: NDArray[np.int64]
+    above: NDArray[np.int64]  # bits of each node's ancestors and itself
+    scores: NDArray[np.float64]
+    gains: NDArray[np.float64]  # of adding the arc or, if it is there, deleting it; -inf if barred
+    bounds: NDArray[np.float64]  # no addition to this child gains more
+    rank: NDArray[np.int64]  # the column order, which breaks ties
+    recent: NDArray[np.int64]  # fingerprints of the graphs that are tabu
+    family: NDArray[np.int64]
+
+
 class Searches(NamedTuple):
     """The inputs and results of some searches."""
 
@@ -37,6 +62,22 @@ class Searches(NamedTuple):
     repeats: NDArray[np.int64]
     arcs: NDArray[np.int8]  # (search, child, parent): 0, COMPELLED or REVERSIBLE
     scores: NDArray[np.float64]  # (search, node)
+
+
+def make_graph(nodes: int, tabu: int) -> Graph:
+    """The working arrays for a graph of so many nodes."""
+    return Graph(
+        arcs=np.zeros((nodes, nodes), dtype=np.int8),
+        parents=np.empty((nodes, nodes), dtype=np.int64),
+        degree=np.zeros(nodes, dtype=np.int64),
+        above=np.zeros((nodes, nodes // 64 + 1), dtype=np.int64),
+        scores=np.zeros(nodes),
+        gains=np.empty((nodes, nodes)),
+        bounds=np.empty(nodes),
+        rank=np.arange(nodes, dtype=np.int64),
+        recent=np.zeros(tabu, dtype=np.int64),
+        family=np.empty(nodes, dtype=np.int64),
+    )
 
 
 @lean_kernel
@@ -145,49 +186,6 @@ def _perturb(
             made += 1
             if made == rules.perturb:
                 return
-
-
-class Rules(NamedTuple):
-    """What a search may do."""
-
-    start: NDArray[np.int8]
-    limits: NDArray[np.int8]  # FREE, FORBIDDEN or REQUIRED
-    max_parents: int
-    tabu: int
-    restarts: int
-    perturb: int
-    tolerance: float
-
-
-class Graph(NamedTuple):
-    """One thread's graph under search."""
-
-    arcs: NDArray[np.int8]
-    parents: NDArray[np.int64]  # each node's parents, then itself
-    degree: NDArray[np.int64]
-    above: NDArray[np.int64]  # bits of each node's ancestors and itself
-    scores: NDArray[np.float64]
-    gains: NDArray[np.float64]  # of adding the arc or, if it is there, deleting it; -inf if barred
-    bounds: NDArray[np.float64]  # no addition to this child gains more
-    rank: NDArray[np.int64]  # the column order, which breaks ties
-    recent: NDArray[np.int64]  # fingerprints of the graphs that are tabu
-    family: NDArray[np.int64]
-
-
-def make_graph(nodes: int, tabu: int) -> Graph:
-    """The working arrays for a graph of so many nodes."""
-    return Graph(
-        arcs=np.zeros((nodes, nodes), dtype=np.int8),
-        parents=np.empty((nodes, nodes), dtype=np.int64),
-        degree=np.zeros(nodes, dtype=np.int64),
-        above=np.zeros((nodes, nodes // 64 + 1), dtype=np.int64),
-        scores=np.zeros(nodes),
-        gains=np.empty((nodes, nodes)),
-        bounds=np.empty(nodes),
-        rank=np.arange(nodes, dtype=np.int64),
-        recent=np.zeros(tabu, dtype=np.int64),
-        family=np.empty(nodes, dtype=np.int64),
-    )
 
 
 @inner_kernel

@@ -1,18 +1,19 @@
-"""A table of categorical columns as integer codes."""
+"""Nodes and states as positions, and a table of categorical columns as integer codes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import counted, list_names, unknown_name
+from bncredit._core.checks import counted, list_names, resolve_names, unknown_name
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 
 # More distinct values than this in a column without declared states suggests a measurement.
 MOST_UNDECLARED_STATES = 50
+MOST_STATES = 10_000
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,12 @@ def state_label(value: object) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
+
+
+def position_of(node: object, index: Mapping[str, int]) -> int:
+    """Where a name that a user gave stands among the nodes."""
+    name = str(node)
+    return index[name if name in index else resolve_names(name, index, "name")[0]]
 
 
 def _encode_column(node: str, column: pd.Series) -> tuple[NDArray, tuple[str, ...]]:

@@ -1,7 +1,5 @@
 """Exact inference: plan an elimination order, then pass messages up and down its tree of buckets.
 
-Exact inference by passing messages up and down a tree of buckets.
-
 Every table has one axis for each node of its bucket's scope and one last axis. That runs over
 sets of evidence, or over how many nodes are in an event; it has length 1 until either matters.
 
@@ -23,6 +21,86 @@ from bncredit.bayesnet._model import Masks, Model
 
 T = TypeVar("T")
 _FACTORS_BETWEEN_RESCALING = 8
+
+
+class Bucket(NamedTuple):
+    """The table in which one node is summed out. The result goes to the bucket of `scope[1]`."""
+
+    scope: tuple[int, ...]  # the node, then its remaining neighbours, in elimination order
+    families: tuple[int, ...]  # the nodes whose conditional tables are multiplied in here
+
+
+class Elimination(NamedTuple):
+    """The buckets in elimination order, and the cells of all their tables."""
+
+    buckets: tuple[Bucket, ...]
+    cells: int
+
+
+def plan_elimination(model: Model, nodes: tuple[int, ...], max_cells: float) -> Elimination | None:
+    """A plan for `nodes`, which include their ancestors, or None if it needs over `max_cells`."""
+    return _plan(model.parents, model.arity, nodes, max_cells)
+
+
+def marginals(
+    model: Model, plan: Elimination, allowed: NDArray[np.bool_]
+) -> tuple[NDArray, NDArray]:
+    """Each node's probabilities, shaped as `allowed` (sets, nodes, states), and log P(evidence)."""
+    masks = model.masks_of(np.ascontiguousarray(allowed.transpose(1, 2, 0)))
+    scopes = {bucket.scope[0]: bucket.scope for bucket in plan.buckets}
+
+    def solve(how: _Arithmetic) -> tuple[NDArray, NDArray]:
+        up = _collect(how, model, plan, masks)
+        result, beliefs = np.zeros((*allowed.shape[1:], len(allowed))), up.tables
+        for node, scope in reversed(scopes.items()):
+            outside = np.full(1, how.one)
+            if len(scope) > 1:
+                others = [axis for axis, other in enumerate(scopes[scope[1]]) if other not in scope]
+                outside = _sum_axes(how, beliefs[scope[1]], others)
+            beliefs[node] = how.multiply(beliefs[node], how.divide(outside, up.sums[node]))
+            own = _sum_axes(how, beliefs[node], list(range(1, len(scope))))
+            result[node, : len(own)] = how.decode(own)
+        return result.transpose(2, 0, 1), np.broadcast_to(up.log_total, len(allowed))
+
+    return _without_underflow(solve)
+
+
+def log_probability(model: Model, plan: Elimination, masks: Masks) -> float:
+    """The log probability that every masked node is in an allowed state."""
+    up = _without_underflow(partial(_collect, model=model, plan=plan, factors=_columns(masks)))
+    return float(up.log_total[0])
+
+
+def count_distribution(model: Model, plan: Elimination, evidence: Masks, event: Masks) -> NDArray:
+    """P(exactly k of the event's nodes are in their states), or zeros if evidence is impossible.
+
+    The last axis holds the coefficients of a polynomial whose power is the count.
+    """
+    factors = _columns(evidence)
+    for node, inside in event.items():
+        factors[node] = np.column_stack([~inside, inside]) * factors.get(node, True)
+
+    def solve(how: _Arithmetic) -> NDArray:
+        whole = _collect(how, model, plan, factors, counting=True).whole
+        return how.decode(how.divide(whole, how.divisor(how.add.reduce(whole))))
+
+    return _without_underflow(solve)
+
+
+def posterior_model(model: Model, plan: Elimination, evidence: Masks) -> tuple[Model, float]:
+    """A network whose joint distribution is the one given the evidence, and log P(evidence)."""
+
+    def solve(how: _Arithmetic) -> tuple[Model, float]:
+        up = _collect(how, model, plan, _columns(evidence))
+        parents, tables = list(model.parents), list(model.tables)
+        for scope, _ in plan.buckets:
+            node = scope[0]
+            conditional = how.decode(how.divide(up.tables[node], up.sums[node]))
+            parents[node], tables[node] = scope[1:], np.moveaxis(conditional[..., 0], 0, -1)
+        order = [*reversed(up.tables), *(node for node in model.order if node not in up.tables)]
+        return Model(tuple(parents), tuple(tables), order), float(up.log_total[0])
+
+    return _without_underflow(solve)
 
 
 class _Arithmetic(NamedTuple):
@@ -64,65 +142,6 @@ class _Collected(NamedTuple):
     log_total: NDArray  # its logarithm, with all that was divided out on the way
 
 
-def marginals(model: Model, plan: Plan, allowed: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
-    """Each node's probabilities, shaped as `allowed` (sets, nodes, states), and log P(evidence)."""
-    masks = model.masks_of(np.ascontiguousarray(allowed.transpose(1, 2, 0)))
-    scopes = {bucket.scope[0]: bucket.scope for bucket in plan.buckets}
-
-    def solve(how: _Arithmetic) -> tuple[NDArray, NDArray]:
-        up = _collect(how, model, plan, masks)
-        result, beliefs = np.zeros((*allowed.shape[1:], len(allowed))), up.tables
-        for node, scope in reversed(scopes.items()):
-            outside = np.full(1, how.one)
-            if len(scope) > 1:
-                others = [axis for axis, other in enumerate(scopes[scope[1]]) if other not in scope]
-                outside = _sum_axes(how, beliefs[scope[1]], others)
-            beliefs[node] = how.multiply(beliefs[node], how.divide(outside, up.sums[node]))
-            own = _sum_axes(how, beliefs[node], list(range(1, len(scope))))
-            result[node, : len(own)] = how.decode(own)
-        return result.transpose(2, 0, 1), np.broadcast_to(up.log_total, len(allowed))
-
-    return _without_underflow(solve)
-
-
-def log_probability(model: Model, plan: Plan, masks: Masks) -> float:
-    """The log probability that every masked node is in an allowed state."""
-    up = _without_underflow(partial(_collect, model=model, plan=plan, factors=_columns(masks)))
-    return float(up.log_total[0])
-
-
-def count_distribution(model: Model, plan: Plan, evidence: Masks, event: Masks) -> NDArray:
-    """P(exactly k of the event's nodes are in their states), or zeros if evidence is impossible.
-
-    The last axis holds the coefficients of a polynomial whose power is the count.
-    """
-    factors = _columns(evidence)
-    for node, inside in event.items():
-        factors[node] = np.column_stack([~inside, inside]) * factors.get(node, True)
-
-    def solve(how: _Arithmetic) -> NDArray:
-        whole = _collect(how, model, plan, factors, counting=True).whole
-        return how.decode(how.divide(whole, how.divisor(how.add.reduce(whole))))
-
-    return _without_underflow(solve)
-
-
-def posterior_model(model: Model, plan: Plan, evidence: Masks) -> tuple[Model, float]:
-    """A network whose joint distribution is the one given the evidence, and log P(evidence)."""
-
-    def solve(how: _Arithmetic) -> tuple[Model, float]:
-        up = _collect(how, model, plan, _columns(evidence))
-        parents, tables = list(model.parents), list(model.tables)
-        for scope, _ in plan.buckets:
-            node = scope[0]
-            conditional = how.decode(how.divide(up.tables[node], up.sums[node]))
-            parents[node], tables[node] = scope[1:], np.moveaxis(conditional[..., 0], 0, -1)
-        order = [*reversed(up.tables), *(node for node in model.order if node not in up.tables)]
-        return Model(tuple(parents), tuple(tables), order), float(up.log_total[0])
-
-    return _without_underflow(solve)
-
-
 def _without_underflow(solve: Callable[[_Arithmetic], T]) -> T:
     try:
         with np.errstate(under="raise", over="raise", divide="ignore"):
@@ -135,7 +154,7 @@ def _without_underflow(solve: Callable[[_Arithmetic], T]) -> T:
 def _collect(
     how: _Arithmetic,
     model: Model,
-    plan: Plan,
+    plan: Elimination,
     factors: Mapping[int, NDArray],
     counting: bool = False,
 ) -> _Collected:
@@ -195,32 +214,13 @@ def _columns(masks: Masks) -> dict[int, NDArray]:
     return {node: mask[:, None] for node, mask in masks.items()}
 
 
-class Bucket(NamedTuple):
-    """The table in which one node is summed out. The result goes to the bucket of `scope[1]`."""
-
-    scope: tuple[int, ...]  # the node, then its remaining neighbours, in elimination order
-    families: tuple[int, ...]  # the nodes whose conditional tables are multiplied in here
-
-
-class Plan(NamedTuple):
-    """The buckets in elimination order, and the cells of all their tables."""
-
-    buckets: tuple[Bucket, ...]
-    cells: int
-
-
-def plan_elimination(model: Model, nodes: tuple[int, ...], max_cells: float) -> Plan | None:
-    """A plan for `nodes`, which include their ancestors, or None if it needs over `max_cells`."""
-    return _plan(model.parents, model.arity, nodes, max_cells)
-
-
 @lru_cache(maxsize=256)
 def _plan(
     parents: tuple[tuple[int, ...], ...],
     arity: tuple[int, ...],
     nodes: tuple[int, ...],
     max_cells: float,
-) -> Plan | None:
+) -> Elimination | None:
     # Sets of nodes are the bits of an integer.
     links = dict.fromkeys(nodes, 0)
     for node in nodes:
@@ -260,7 +260,7 @@ def _plan(
         Bucket((node, *sorted(around, key=place)), tuple(families[node]))
         for node, around in neighbours.items()
     )
-    return Plan(tuple(buckets), cells)
+    return Elimination(tuple(buckets), cells)
 
 
 def _members(bits: int) -> Iterator[int]:

@@ -1,4 +1,4 @@
-"""Saving and loading networks by the file's suffix, and conversion to and from pgmpy's."""
+"""Reading and writing the files of networks and graphs, by their suffix."""
 
 from __future__ import annotations
 
@@ -10,51 +10,44 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
-import numpy as np
 import pandas as pd
-from pgmpy.factors.discrete import TabularCPD
-from pgmpy.models import DiscreteBayesianNetwork
 
 from bncredit._core.warnings import warn
-from bncredit.bayesnet._data import state_label
-from bncredit.bayesnet._formats import GRAPH_FORMATS, NETWORK_FORMATS, XMLBIF
+from bncredit.bayesnet._formats import NETWORK_FORMATS, XMLBIF, ModelFile
 from bncredit.bayesnet._formats._reading import (
-    Family,
-    families_of,
-    network_from_families,
-    undo_rounding,
+    Contents,
 )
-from bncredit.bayesnet._network import BayesianNetwork
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables import atomic_file
 from bncredit.tables.internal import find_encoding
 
+T = TypeVar("T")
 MOST_BYTES = 500_000_000
 _GZIP = b"\x1f\x8b"
 
 
-def load_network(path: str | PathLike[str] | BayesianNetwork) -> BayesianNetwork:
-    """Read a model file, or a .bif, .xmlbif (.xml, .bifxml), .net, .xdsl, .dsc or .uai file.
-
-    Any may be gzipped, with .gz added. A file with another suffix is read as a model file, and a
-    network passes through. Loading only parses: it runs no code.
-    """
-    if isinstance(path, BayesianNetwork):
-        return path
+def read_network(path: str | PathLike[str], build: Callable[[Contents], T]) -> T:
+    """What `build` makes of a file's contents. Its errors name the file, as the parser's do."""
     file = _as_path(path)
     suffix = _inner_suffix(file)
     try:
-        if suffix in GRAPH_FORMATS:
+        if suffix in _GRAPH_FORMATS:
             raise InputError("it holds the graph alone, no tables")
         text, guessed = _decode(_read_bytes(file, must_be_json=suffix not in NETWORK_FORMATS))
         reader = NETWORK_FORMATS.get(suffix, NETWORK_FORMATS[".json"])
         # Weka and JavaBayes save XMLBIF as .bif.
-        network = (XMLBIF if suffix == ".bif" and re.match(r"\s*<", text) else reader).read(text)
+        contents = (XMLBIF if suffix == ".bif" and re.match(r"\s*<", text) else reader).read(text)
+        try:
+            network = build(contents)
+        except InputError as error:
+            if isinstance(reader, ModelFile):
+                raise InputError(f"it is damaged: {error}") from error
+            raise
     except InputError as error:
         raise InputError(f"cannot load a network from {file}: {error}") from error
-    names = (name for node, states in network.states.items() for name in (node, *states))
+    names = (name for family in contents.families for name in (family.name, *family.states))
     if guessed and (doubtful := next((name for name in names if not name.isascii()), "")):
         warn(
             DataWarning(
@@ -65,33 +58,32 @@ def load_network(path: str | PathLike[str] | BayesianNetwork) -> BayesianNetwork
     return network
 
 
+def contents_writer(path: str | PathLike[str]) -> Callable[[Contents], str]:
+    """The function that gives the text of this file. No suffix means a model file."""
+    suffix = _as_path(path).suffix.lower() or ".json"
+    if suffix in _GRAPH_FORMATS:
+        return lambda held: _graph_text([one.name for one in held.families], held.edges, suffix)
+    if suffix not in NETWORK_FORMATS:
+        raise _wrong_suffix(path, [*NETWORK_FORMATS, *_GRAPH_FORMATS])
+    return NETWORK_FORMATS[suffix].write
+
+
+def save_network(contents: Contents, path: str | PathLike[str]) -> None:
+    """Write a network or, for a graph format, its edges."""
+    _write_text(contents_writer(path)(contents), path)
+
+
 def names_a_network(path: str | PathLike[str]) -> bool:
     """Whether the file's suffix is that of a network."""
     return _inner_suffix(Path(path)) in NETWORK_FORMATS
 
 
-def network_writer(path: str | PathLike[str]) -> Callable[[BayesianNetwork], str]:
-    """The function that gives the text of this file. No suffix means a model file."""
-    suffix = _as_path(path).suffix.lower() or ".json"
-    if suffix in GRAPH_FORMATS:
-        write = GRAPH_FORMATS[suffix]
-        return lambda network: write(network.nodes, network.edges.dropna(axis="columns"))
-    if suffix not in NETWORK_FORMATS:
-        raise _wrong_suffix(path, [*NETWORK_FORMATS, *GRAPH_FORMATS])
-    return NETWORK_FORMATS[suffix].write
-
-
-def save_network(network: BayesianNetwork, path: str | PathLike[str]) -> None:
-    """Write a network or, for a graph format, its edges."""
-    _write_text(network_writer(path)(network), path)
-
-
 def save_graph(nodes: Sequence[str], edges: pd.DataFrame, path: str | PathLike[str]) -> None:
     """Write a graph, with any columns of `edges` after `from` and `to` as attributes."""
     suffix = _as_path(path).suffix.lower()
-    if suffix not in GRAPH_FORMATS:
-        raise _wrong_suffix(path, list(GRAPH_FORMATS))
-    _write_text(GRAPH_FORMATS[suffix](nodes, edges.dropna(axis="columns")), path)
+    if suffix not in _GRAPH_FORMATS:
+        raise _wrong_suffix(path, list(_GRAPH_FORMATS))
+    _write_text(_graph_text(nodes, edges, suffix), path)
 
 
 def _as_path(path: object) -> Path:
@@ -161,45 +153,33 @@ def _write_text(text: str, path: str | PathLike[str]) -> None:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
-def to_pgmpy(network: BayesianNetwork) -> DiscreteBayesianNetwork:
-    """The same network, with the same names and state labels."""
-    model, states = DiscreteBayesianNetwork(), network.states
-    model.add_nodes_from(network.nodes)
-    model.add_edges_from(network.dag.arcs)
-    for name, labels, parents, table in families_of(network):
-        model.add_cpds(
-            TabularCPD(
-                name,
-                len(labels),
-                table.T.copy(),
-                evidence=list(parents),
-                evidence_card=[len(states[parent]) for parent in parents],
-                state_names={member: list(states[member]) for member in (name, *parents)},
-            )
-        )
-    return model
+def _graph_text(nodes: Sequence[str], edges: pd.DataFrame, suffix: str) -> str:
+    return _GRAPH_FORMATS[suffix](nodes, edges.dropna(axis="columns"))
 
 
-def from_pgmpy(model: Any) -> BayesianNetwork:
-    """The same network, with its names and states as text."""
-    return network_from_families(undo_rounding(pgmpy_families(model)))
+def _to_graphml(nodes: Sequence[str], edges: pd.DataFrame) -> str:
+    """GraphML, with the further columns of `edges` as attributes."""
+    import networkx as nx
+
+    graph = nx.DiGraph()
+    graph.add_nodes_from(nodes)
+    for edge in edges.to_dict("records"):
+        graph.add_edge(edge.pop("from"), edge.pop("to"), **edge)
+    return "\n".join(['<?xml version="1.0" encoding="UTF-8"?>', *nx.generate_graphml(graph), ""])
 
 
-def pgmpy_families(model: Any) -> list[Family]:
-    """The families of a pgmpy network."""
-    if not isinstance(model, DiscreteBayesianNetwork):
-        raise InputError(f"model must be a DiscreteBayesianNetwork; got {type(model).__name__}")
-    try:
-        model.check_model()
-    except ValueError as error:
-        raise InputError(f"the network is incomplete or inconsistent: {error}") from error
-    cpds = {cpd.variable: cpd for cpd in model.get_cpds()}
-    return [
-        Family(
-            str(node),
-            [state_label(state) for state in cpds[node].state_names[node]],
-            [str(parent) for parent in cpds[node].variables[1:]],
-            np.array(cpds[node].get_values(), dtype=float).T,
-        )
-        for node in model.nodes()
-    ]
+def _to_dot(nodes: Sequence[str], edges: pd.DataFrame) -> str:
+    """Graphviz's DOT, with the further columns of `edges` as attributes."""
+    lines = [f"  {_quote(node)};" for node in nodes]
+    for edge in edges.to_dict("records"):
+        arc = f"{_quote(edge.pop('from'))} -> {_quote(edge.pop('to'))}"
+        attributes = ", ".join(f'{key}="{value:g}"' for key, value in edge.items())
+        lines.append(f"  {arc} [{attributes}];" if attributes else f"  {arc};")
+    return "\n".join(["digraph network {", *lines, "}", ""])
+
+
+def _quote(name: str) -> str:
+    return '"' + name.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+_GRAPH_FORMATS = {".graphml": _to_graphml, ".dot": _to_dot}

@@ -1,4 +1,4 @@
-"""A directed acyclic graph over named nodes."""
+"""A directed acyclic graph over named nodes, and how two of them differ."""
 
 import heapq
 from collections.abc import Collection, Iterable, Mapping
@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import list_names, resolve_names
+from bncredit._core.checks import list_names
 from bncredit._core.display import Result
-from bncredit.bayesnet._equivalence import COMPELLED, mark_reversible
+from bncredit.bayesnet._data import position_of
+from bncredit.bayesnet._files import save_graph
 from bncredit.errors import InputError
 
 if TYPE_CHECKING:
@@ -82,8 +83,7 @@ class Dag(Result):
         `directed` is False for an arc that points the other way in another graph with the same
         independences, so that no data can tell its direction.
         """
-        marks, index = self._marks(), self._index
-        directed = [marks[index[child], index[parent]] == COMPELLED for parent, child in self.arcs]
+        directed = [link[2] for link in _links(self, equivalence=True).values()]
         return self.summary().assign(directed=np.array(directed, dtype=bool))
 
     def summary(self) -> pd.DataFrame:
@@ -101,8 +101,6 @@ class Dag(Result):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the graph as .graphml or .dot, by the suffix."""
-        from bncredit.bayesnet._files import save_graph
-
         save_graph(self.nodes, self.summary(), path)
 
     def plot(
@@ -127,12 +125,6 @@ class Dag(Result):
         for child, parents in enumerate(self._parents):
             matrix[child, list(parents)] = 1
         return matrix
-
-    def _marks(self) -> NDArray[np.int8]:
-        """COMPELLED or REVERSIBLE at [child, parent] for each arc."""
-        marks = self._matrix()
-        mark_reversible(marks, *np.empty((2, len(marks)), dtype=np.int64))
-        return marks
 
     @cached_property
     def _index(self) -> dict[str, int]:
@@ -162,10 +154,79 @@ class Dag(Result):
         return order
 
 
-def position_of(node: object, index: Mapping[str, int]) -> int:
-    """Where a name that a user gave stands among the nodes."""
-    name = str(node)
-    return index[name if name in index else resolve_names(name, index, "name")[0]]
+@dataclass(frozen=True, repr=False, eq=False)
+class StructureComparison(Result):
+    """A structure against a reference.
+
+    Attributes
+    ----------
+    nodes
+        The nodes of both.
+    edges
+        Each pair joined in either, as `from`, `to`, `directed` and `status`: same, redirected
+        (joined in both, but directed differently), extra (not in the reference) or missing (only in
+        it). Directions are the structure's, except for missing pairs.
+    shd
+        The structural Hamming distance: the pairs whose status is not same.
+    precision
+        The share of the structure's pairs that the reference joins; 1 if it has none.
+    recall
+        The share of the reference's pairs that the structure joins; 1 if it has none.
+    """
+
+    nodes: tuple[str, ...]
+    edges: pd.DataFrame
+    shd: int
+    precision: float
+    recall: float
+
+    def summary(self) -> pd.DataFrame:
+        """One row: the distance, precision, recall and the number of pairs of each status."""
+        row = {"shd": self.shd, "precision": self.precision, "recall": self.recall}
+        for status in ("same", "redirected", "extra", "missing"):
+            row[status] = int((self.edges["status"] == status).sum())
+        return pd.DataFrame([row])
+
+    def plot(self, *, labels: tuple[str, str] = ("first", "reference")) -> "Figure":
+        """Draw both structures as one graph. `labels` name them in the legend."""
+        from bncredit.bayesnet._plots import plot_difference
+
+        return plot_difference(self.nodes, self.edges, labels, self.shd)
+
+
+def compare_structures(
+    structure: Dag | HasDag,
+    reference: Dag | HasDag,
+    *,
+    equivalence: bool = True,
+) -> StructureComparison:
+    """Compare two structures over the same nodes, in any order.
+
+    With `equivalence`, their equivalence classes are compared, so that directions which no data
+    can tell apart do not count as differences. Without, the arcs are taken as they are.
+    """
+    first, second = _dag_of(structure), _dag_of(reference)
+    if odd := sorted(set(first.nodes) ^ set(second.nodes)):
+        raise InputError(
+            f"both structures must have the same nodes; only one has {list_names(odd)}"
+        )
+    ours = _links(first, equivalence)
+    theirs = _links(Dag(first.nodes, second), equivalence)
+    rows = []
+    for pair, link in (theirs | ours).items():
+        if pair in ours and pair in theirs:
+            same = link == theirs[pair] or not (link[2] or theirs[pair][2])
+            rows.append((*link, "same" if same else "redirected"))
+        else:
+            rows.append((*link, "extra" if pair in ours else "missing"))
+    shared = len(ours.keys() & theirs.keys())
+    return StructureComparison(
+        nodes=first.nodes,
+        edges=pd.DataFrame(rows, columns=["from", "to", "directed", "status"]),
+        shd=sum(row[-1] != "same" for row in rows),
+        precision=shared / len(ours) if ours else 1.0,
+        recall=shared / len(theirs) if theirs else 1.0,
+    )
 
 
 def dag_in(structure: object) -> Dag | None:
@@ -197,3 +258,26 @@ def dag_from_positions(nodes: tuple[str, ...], parents: NDArray, children: NDArr
     """The graph with an arc from each of `parents` to the matching one of `children`."""
     pairs = zip(parents.tolist(), children.tolist(), strict=True)
     return Dag(nodes, [(nodes[parent], nodes[child]) for parent, child in pairs])
+
+
+def _dag_of(structure: object) -> Dag:
+    if not (dag := dag_in(structure)):
+        raise InputError(
+            "a structure must be a Dag, a network or a bootstrap result; "
+            f"got {type(structure).__name__}"
+        )
+    return dag
+
+
+def _links(dag: Dag, equivalence: bool) -> dict[frozenset[str], tuple[str, str, bool]]:
+    """Each joined pair's parent, child, and whether that direction counts."""
+    from bncredit.bayesnet._equivalence import REVERSIBLE, mark_reversible  # loads Numba
+
+    marks = dag._matrix()
+    if equivalence:
+        mark_reversible(marks, *np.empty((2, len(marks)), dtype=np.int64))
+    links = {}
+    for parent, child in zip(*np.nonzero(marks.T), strict=True):
+        arc = dag.nodes[parent], dag.nodes[child]
+        links[frozenset(arc)] = (*arc, bool(marks[child, parent] != REVERSIBLE))
+    return links

@@ -1,4 +1,7 @@
-"""Choosing between exact and sampled answers, and saying so."""
+"""Choosing between exact and sampled answers, and saying so.
+
+`_sampling` is imported only where draws are made, so that an exact answer does not load Numba.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,10 +14,9 @@ from bncredit._core.checks import check_choice, check_count, counted
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.tasks import chunks, map_tasks
 from bncredit._core.warnings import warn
-from bncredit.bayesnet import _exact, _sampling
-from bncredit.bayesnet._exact import Plan, plan_elimination
-from bncredit.bayesnet._model import Masks, Model
-from bncredit.bayesnet._sampling import Estimates, effective_draws
+from bncredit.bayesnet import _exact
+from bncredit.bayesnet._exact import Elimination, plan_elimination
+from bncredit.bayesnet._model import Estimates, Masks, Model, effective_draws
 from bncredit.errors import ReliabilityWarning
 
 METHODS = ("exact", "logic", "likelihood")
@@ -89,6 +91,8 @@ class Inference:
             parts = map_tasks(partial(_exact.marginals, model, plan), tasks, "Queries")
             probabilities, log_evidence = map(np.concatenate, zip(*parts, strict=True))
             return Estimates.exact(probabilities, log_evidence), "exact"
+        from bncredit.bayesnet import _sampling
+
         if inference == "logic" or (inference == "exact" and sets > 1):
             estimates = _sampling.logic_marginals(model, allowed, self.draws, self._key())
             if inference == "exact":
@@ -103,6 +107,8 @@ class Inference:
             shares = _exact.count_distribution(self.model, plan, evidence, event)[None, None]
             log_evidence = _exact.log_probability(self.model, plan, evidence)
             return Estimates.exact(shares, np.array([log_evidence])), "exact"
+        from bncredit.bayesnet import _sampling
+
         logic = self.inference == "logic"
         estimate = _sampling.logic_counts if logic else _sampling.weighted_marginals
         estimates = estimate(self.model, evidence, self.draws, self._key(), event)
@@ -110,6 +116,8 @@ class Inference:
 
     def joint_draws(self, evidence: Masks) -> tuple[NDArray[np.int16], NDArray | None, float]:
         """Codes of shape (nodes, draws), weights that sum to 1 or None, and log P(evidence)."""
+        from bncredit.bayesnet import _sampling
+
         model, log_evidence = self.model, 0.0
         if evidence:
             # Only the evidence's ancestors change: the other nodes keep their own tables.
@@ -120,6 +128,8 @@ class Inference:
         return _sampling.weighted_draws(model, {}, self.draws, self._key())[0], None, log_evidence
 
     def _weighted_draws(self, evidence: Masks) -> tuple[NDArray[np.int16], NDArray | None, float]:
+        from bncredit.bayesnet import _sampling
+
         codes, log_weights = _sampling.weighted_draws(self.model, evidence, self.draws, self._key())
         top = log_weights.max()
         if top == -np.inf:
@@ -131,7 +141,7 @@ class Inference:
         _warn_if_unsure(effective, np.array([unseen]), min(_FEW_DRAWS, self.draws / 2))
         return codes, weights / total, top + np.log(total / self.draws)
 
-    def _plan(self, nodes: tuple[int, ...], *, sets: int = 1, depth: int = 1) -> Plan | None:
+    def _plan(self, nodes: tuple[int, ...], *, sets: int = 1, depth: int = 1) -> Elimination | None:
         if self.inference != "exact":
             return None
         room = self.max_cells * min(1 / depth, BATCH_ALLOWANCE / sets)
@@ -148,6 +158,8 @@ class Inference:
         return plan
 
     def _weigh_each(self, allowed: NDArray[np.bool_], draws: int) -> Estimates:
+        from bncredit.bayesnet import _sampling
+
         weigh = partial(_sampling.weighted_marginals, self.model, draws=draws, seed=self._key(1))
         sets = [self.model.masks_of(row) for row in allowed]
         parts = [weigh(sets[0])] if len(sets) == 1 else map_tasks(weigh, sets, "Queries")

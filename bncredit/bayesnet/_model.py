@@ -1,19 +1,18 @@
-"""A network as plain arrays, and users' names for its nodes and states as positions and masks."""
+"""A network and its answers as plain arrays, and users' names as positions and masks."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_number, list_names
-from bncredit.bayesnet._data import state_label
-from bncredit.bayesnet._graph import position_of
+from bncredit.bayesnet._data import position_of, state_label
 from bncredit.errors import InputError
 
 # For some nodes, by position, which of their states are allowed.
@@ -23,6 +22,7 @@ States: TypeAlias = str | float | Iterable[str | float]
 Evidence: TypeAlias = Mapping[str, States]
 # For some nodes, how likely what was seen is in each of their states.
 SoftEvidence: TypeAlias = Mapping[str, Mapping[Any, float]]
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -159,6 +159,66 @@ class Names:
                 f"a state of {self.nodes[node]} must be one of {list_names(known)}; got {label!r}"
             )
         return matches[0]
+
+
+class Estimates(NamedTuple):
+    """Answers for several sets of evidence. Arrays are (sets, nodes, states) or (sets,).
+
+    `squares` holds each state's sum of squared normalised weights. `unseen` is the share that one
+    more draw could take, at the greatest weight possible. Both are 0 for an exact answer.
+    """
+
+    probabilities: NDArray[np.float64]
+    squares: NDArray[np.float64]
+    log_evidence: NDArray[np.float64]
+    unseen: NDArray[np.float64]
+
+    @classmethod
+    def exact(cls, probabilities: NDArray, log_evidence: NDArray) -> Estimates:
+        return cls(
+            probabilities, np.zeros(probabilities.shape), log_evidence, np.zeros(len(log_evidence))
+        )
+
+
+def standard_error(
+    probability: NDArray, squares: NDArray, all_squares: NDArray, unseen: NDArray
+) -> NDArray:
+    """The error of a weighted share, which with equal weights is sqrt(p (1 - p) / n).
+
+    That is 0 if all draws agree, which shows no certainty. `unseen` then stands in for it.
+    """
+    variance = squares * (1 - probability) ** 2 + (all_squares - squares) * probability**2
+    unanimous = np.minimum(probability, 1 - probability) < _ROUNDING
+    return np.sqrt(np.maximum(variance, unanimous * unseen**2))
+
+
+def effective_draws(squares: NDArray) -> NDArray:
+    """For each set, how many equally weighted draws are worth as much. Infinite if exact."""
+    with np.errstate(divide="ignore"):
+        return 1 / squares[:, 0].sum(axis=-1)
+
+
+def possible_states(model: Model, allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """`allowed`, of shape (..., nodes, states), less the states that a node's table never gives."""
+    possible = allowed.copy()
+    for node, table in enumerate(model.tables):
+        possible[..., node, : table.shape[-1]] &= table.reshape(-1, table.shape[-1]).any(axis=0)
+    return possible
+
+
+def possible_counts(model: Model, evidence: Masks, event: Masks) -> NDArray[np.bool_]:
+    """Which counts of the event's nodes are left once the nodes with no choice are counted."""
+    possible = possible_given(model, evidence)
+    least = sum(not (possible[node] & ~inside).any() for node, inside in event.items())
+    most = sum((possible[node] & inside).any() for node, inside in event.items())
+    counts = np.arange(len(event) + 1)
+    return (least <= counts) & (counts <= most)
+
+
+def possible_given(model: Model, evidence: Masks) -> list[NDArray[np.bool_]]:
+    possible = possible_states(model, model.open_sets(1)[0])
+    own = (possible[node, :states] for node, states in enumerate(model.arity))
+    return [mask & evidence.get(node, True) for node, mask in enumerate(own)]
 
 
 def _is_mapping(value: Any) -> bool:

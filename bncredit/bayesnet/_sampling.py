@@ -1,4 +1,4 @@
-"""Estimates by logic sampling and likelihood weighting, with their standard errors."""
+"""Estimates by logic sampling and likelihood weighting."""
 
 from __future__ import annotations
 
@@ -12,65 +12,16 @@ from scipy.special import expit
 from bncredit._core.kernels import kernel, lean_kernel, random_unit
 from bncredit._core.tasks import chunks, map_tasks
 from bncredit._core.vectors import LANES, count_lanes
-from bncredit.bayesnet._model import Masks, Model
+from bncredit.bayesnet._model import Estimates, Masks, Model, possible_given
 
 _NODE_DRAWS_PER_TASK = 2**21
-_ROUNDING = 1e-12
 # Draws made together, few enough for their working arrays to stay in the fastest cache.
 _BATCH = 1024
 
 
-class Estimates(NamedTuple):
-    """Answers for several sets of evidence. Arrays are (sets, nodes, states) or (sets,).
-
-    `squares` holds each state's sum of squared normalised weights. `unseen` is the share that one
-    more draw could take, at the greatest weight possible. Both are 0 for an exact answer.
-    """
-
-    probabilities: NDArray[np.float64]
-    squares: NDArray[np.float64]
-    log_evidence: NDArray[np.float64]
-    unseen: NDArray[np.float64]
-
-    @classmethod
-    def exact(cls, probabilities: NDArray, log_evidence: NDArray) -> Estimates:
-        return cls(
-            probabilities, np.zeros(probabilities.shape), log_evidence, np.zeros(len(log_evidence))
-        )
-
-
-def standard_error(
-    probability: NDArray, squares: NDArray, all_squares: NDArray, unseen: NDArray
-) -> NDArray:
-    """The error of a weighted share, which with equal weights is sqrt(p (1 - p) / n).
-
-    That is 0 if all draws agree, which shows no certainty. `unseen` then stands in for it.
-    """
-    variance = squares * (1 - probability) ** 2 + (all_squares - squares) * probability**2
-    unanimous = np.minimum(probability, 1 - probability) < _ROUNDING
-    return np.sqrt(np.maximum(variance, unanimous * unseen**2))
-
-
-def possible_states(model: Model, allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """`allowed`, of shape (..., nodes, states), less the states that a node's table never gives."""
-    possible = allowed.copy()
-    for node, table in enumerate(model.tables):
-        possible[..., node, : table.shape[-1]] &= table.reshape(-1, table.shape[-1]).any(axis=0)
-    return possible
-
-
-def possible_counts(model: Model, evidence: Masks, event: Masks) -> NDArray[np.bool_]:
-    """Which counts of the event's nodes are left once the nodes with no choice are counted."""
-    possible = _possible_given(model, evidence)
-    least = sum(not (possible[node] & ~inside).any() for node, inside in event.items())
-    most = sum((possible[node] & inside).any() for node, inside in event.items())
-    counts = np.arange(len(event) + 1)
-    return (least <= counts) & (counts <= most)
-
-
 def unseen_share(model: Model, evidence: Masks, log_total: float) -> float:
     """The most that one more draw could take from weighted draws whose sum has this logarithm."""
-    possible = _possible_given(model, evidence)
+    possible = possible_given(model, evidence)
     # Findings that hang on the same open parents are at their likeliest together or not at all.
     groups: dict[tuple[int, ...], NDArray] = {}
     for node, mask in evidence.items():
@@ -81,12 +32,6 @@ def unseen_share(model: Model, evidence: Masks, log_total: float) -> float:
         with np.errstate(divide="ignore"):
             groups[key] = groups.get(key, 0) + np.log(weights)
     return float(expit(sum(logs.max() for logs in groups.values()) - log_total))
-
-
-def effective_draws(squares: NDArray) -> NDArray:
-    """For each set, how many equally weighted draws are worth as much. Infinite if exact."""
-    with np.errstate(divide="ignore"):
-        return 1 / squares[:, 0].sum(axis=-1)
 
 
 def logic_marginals(model: Model, allowed: NDArray[np.bool_], draws: int, seed: int) -> Estimates:
@@ -125,12 +70,6 @@ def weighted_draws(
     for part, task in zip(parts, tasks, strict=True):
         codes[:, task.start : task.stop], log_weights[task.start : task.stop] = part
     return codes, log_weights
-
-
-def _possible_given(model: Model, evidence: Masks) -> list[NDArray[np.bool_]]:
-    possible = possible_states(model, model.open_sets(1)[0])
-    own = (possible[node, :states] for node, states in enumerate(model.arity))
-    return [mask & evidence.get(node, True) for node, mask in enumerate(own)]
 
 
 def _tasks(model: Model, draws: int) -> list[range]:

@@ -1,14 +1,10 @@
 """Network scores, and the kernels that score a family with each possible extra parent at once.
 
-The network scores, each as a table of values for the counts of a family.
-
 Every score of a node with r states and q parent configurations has the form
 
     sum over cells of f(count) - sum over configurations of g(count) - penalty (r - 1) q
 
 and the kernel looks f and g up in a table.
-
-Kernels that score a family with each possible extra parent at once.
 
 Each (node, state) is a column with one bit for each row. A cell of a family's table is the list
 of the non-zero words of its rows' bits, so empty cells cost nothing however many parents there
@@ -25,7 +21,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import xlogy
 
 from bncredit._core.checks import check_choice, check_number
 from bncredit._core.kernels import inner_kernel
@@ -75,28 +70,12 @@ def make_score(name: str, rows: int, prior_size: float) -> Score:
     return Score(prior, prior_size, penalty(rows), _table(prior, prior_size, length))
 
 
-@inner_kernel
-def table_keys(prior: int, states: int, possible: float, seen: int) -> tuple[float, float]:
-    """The table's rows for f and g, given the numbers of parent configurations."""
-    if prior == NO_PRIOR:
-        return 0.0, 0.0
-    if prior == ONE_EACH:
-        return 1.0, float(states)
-    spread = possible if prior == OVER_ALL else float(seen)
-    return spread * states, spread
-
-
-@inner_kernel
-def prior_count(prior: int, prior_size: float, key: float) -> float:
-    """The imaginary count that a row of the table stands for."""
-    return key if prior == ONE_EACH else prior_size / key
-
-
 @lru_cache(maxsize=4)
 def _table(prior: int, prior_size: float, length: int) -> NDArray[np.float64]:
     counts = np.arange(length, dtype=float)
     if prior == NO_PRIOR:
-        return xlogy(counts, counts)[None]
+        # NumPy's logarithm differs in the last bit between processors, and SciPy is slow to load.
+        return np.array([[0.0, *(count * math.log(count) for count in range(1, length))]])
     keys = np.arange(1.0, max(2, min(_TABLE_ROWS, _TABLE_ENTRIES // length)))
     imaginary = keys if prior == ONE_EACH else prior_size / keys
     table = np.zeros((len(keys) + 1, length))
@@ -180,6 +159,23 @@ def _words(rows: int) -> int:
 
 
 @inner_kernel
+def table_keys(prior: int, states: int, possible: float, seen: int) -> tuple[float, float]:
+    """The table's rows for f and g, given the numbers of parent configurations."""
+    if prior == NO_PRIOR:
+        return 0.0, 0.0
+    if prior == ONE_EACH:
+        return 1.0, float(states)
+    spread = possible if prior == OVER_ALL else float(seen)
+    return spread * states, spread
+
+
+@inner_kernel
+def prior_count(prior: int, prior_size: float, key: float) -> float:
+    """The imaginary count that a row of the table stands for."""
+    return key if prior == ONE_EACH else prior_size / key
+
+
+@inner_kernel
 def pack_rows(rows: Rows, repeats: NDArray, counter: Counter) -> None:
     """Set the bits for a sample that holds each row `repeats[row]` times."""
     bits, slots = counter.bits, rows.slots
@@ -199,6 +195,36 @@ def pack_rows(rows: Rows, repeats: NDArray, counter: Counter) -> None:
             left -= length
     counter.sizes[0] = (used + 63) >> 6
     counter.sizes[1] = rows.total - used
+
+
+@inner_kernel
+def score_family(counter: Counter, score: Score, family: NDArray, size: int, low: int) -> None:
+    """Fill `counter.values[low:]` with the score of a family given each extra parent.
+
+    `family[:size]` holds the parents and then the child. The last value is the family's own
+    score, and those of its members mean nothing.
+    """
+    cells, configurations = _split_cells(counter, family, size)
+    _count_cells(counter, cells, configurations, low)
+    first, owner, counts, values = counter.first, counter.owner, counter.counts, counter.values
+    states = first[family[size - 1] + 1] - first[family[size - 1]]
+    possible = 1.0
+    for member in range(size - 1):
+        possible *= first[family[member] + 1] - first[family[member]]
+    penalty = score.penalty * (states - 1) * possible
+    for node in range(np.uint64(low), np.uint64(len(values))):
+        values[node] = -penalty * (first[1:][node] - first[node])
+    if score.prior != NO_PRIOR:
+        _choose_rows(counter, score, cells, configurations, states, possible, low)
+
+    table, offsets, sums, width = score.table, counter.offsets, counter.sums, counts.shape[1]
+    for column in range(first[low] // LOOK_UPS * LOOK_UPS, len(owner), LOOK_UPS):
+        look_up_lanes(table, offsets[0], counts, width, column, 0, cells, sums[0])
+        look_up_lanes(
+            table, offsets[1], counts, width, column, cells, cells + configurations, sums[1]
+        )
+    for column in range(np.uint64(first[low]), np.uint64(len(owner))):
+        values[owner[column]] += sums[0, column] - sums[1, column]
 
 
 @inner_kernel
@@ -259,36 +285,6 @@ def _count_cells(counter: Counter, cells: int, configurations: int, low: int) ->
     for node in range(low, len(first) - 1):
         counts[0, first[node]] += counter.sizes[1]
         counts[cells, first[node]] += counter.sizes[1]
-
-
-@inner_kernel
-def score_family(counter: Counter, score: Score, family: NDArray, size: int, low: int) -> None:
-    """Fill `counter.values[low:]` with the score of a family given each extra parent.
-
-    `family[:size]` holds the parents and then the child. The last value is the family's own
-    score, and those of its members mean nothing.
-    """
-    cells, configurations = _split_cells(counter, family, size)
-    _count_cells(counter, cells, configurations, low)
-    first, owner, counts, values = counter.first, counter.owner, counter.counts, counter.values
-    states = first[family[size - 1] + 1] - first[family[size - 1]]
-    possible = 1.0
-    for member in range(size - 1):
-        possible *= first[family[member] + 1] - first[family[member]]
-    penalty = score.penalty * (states - 1) * possible
-    for node in range(np.uint64(low), np.uint64(len(values))):
-        values[node] = -penalty * (first[1:][node] - first[node])
-    if score.prior != NO_PRIOR:
-        _choose_rows(counter, score, cells, configurations, states, possible, low)
-
-    table, offsets, sums, width = score.table, counter.offsets, counter.sums, counts.shape[1]
-    for column in range(first[low] // LOOK_UPS * LOOK_UPS, len(owner), LOOK_UPS):
-        look_up_lanes(table, offsets[0], counts, width, column, 0, cells, sums[0])
-        look_up_lanes(
-            table, offsets[1], counts, width, column, cells, cells + configurations, sums[1]
-        )
-    for column in range(np.uint64(first[low]), np.uint64(len(owner))):
-        values[owner[column]] += sums[0, column] - sums[1, column]
 
 
 @inner_kernel

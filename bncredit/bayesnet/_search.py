@@ -1,23 +1,15 @@
-"""Finding and scoring one structure, by our own searches or pgmpy's PC, GES and Chow-Liu.
-
-pgmpy's PC, GES and Chow-Liu, run on the same resamples and scores as our own searches.
-
-Columns go in as integers, whose sets keep one order whatever Python's hash seed.
-"""
+"""Finding and scoring one structure, by our own searches or pgmpy's PC, GES and Chow-Liu."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from pgmpy.causal_discovery import GES, PC
-from pgmpy.ci_tests import ChiSquare
-from pgmpy.structure_score import BaseStructureScore
 
 from bncredit._core.checks import check_choice, check_count, check_number, list_names, unknown_name
 from bncredit._core.seeds import Seed
@@ -168,7 +160,7 @@ class Search:
         if self.method in CLIMBS:
             marks = self.climb(block, seeds).arcs
         else:
-            marks = np.stack([run_learner(self, block, seed) for seed in seeds])
+            marks = np.stack([_run_learner(self, block, seed) for seed in seeds])
         flat = np.flatnonzero(marks.ravel() != 0)
         search, child, parent = (i.astype(np.int32) for i in np.unravel_index(flat, marks.shape))
         return Found(search, child, parent, marks.ravel()[flat])
@@ -304,14 +296,10 @@ def _constraints(
     return first._matrix(), limits
 
 
-with warnings.catch_warnings():
-    # This package warns of its other, deprecated members. Chow-Liu has no newer home.
-    warnings.simplefilter("ignore", FutureWarning)
-    from pgmpy.estimators import TreeSearch
-
-
-def run_learner(search: Search, block: int, seed: int) -> NDArray[np.int8]:
+def _run_learner(search: Search, block: int, seed: int) -> NDArray[np.int8]:
     """One search's arcs, marked as the kernel marks them, at [child, parent]."""
+    from bncredit.bayesnet._pgmpy import learn_links
+
     nodes, rows = search.data.codes.shape
     drawn, rank = np.arange(rows, dtype=np.int64), np.arange(nodes, dtype=np.int64)
     if block:
@@ -324,8 +312,8 @@ def run_learner(search: Search, block: int, seed: int) -> NDArray[np.int8]:
         states=tuple(search.data.states[node] for node in order),
         codes=search.data.codes[np.ix_(order, drawn)],
     )
-    graph = _LEARNERS[search.method](pd.DataFrame(data.codes.T), replace(search, data=data))
-    links = set(graph.edges())
+    score = partial(_family_score, replace(search, data=data, rows=lay_out(data)))
+    links = learn_links(search.method, data.codes, search.significance, score)
     place = extension_order(
         nodes,
         [(one, other) for one, other in links if (other, one) not in links],
@@ -339,44 +327,7 @@ def run_learner(search: Search, block: int, seed: int) -> NDArray[np.int8]:
     return arcs
 
 
-def _pc(frame: pd.DataFrame, search: Search) -> Any:
-    learner = PC(
-        variant="stable",
-        ci_test=_Test(frame),
-        significance_level=search.significance,
-        n_jobs=1,
-        show_progress=False,
-    )
-    return learner.fit(frame).causal_graph_
-
-
-def _ges(frame: pd.DataFrame, search: Search) -> Any:
-    score = _Score(frame, replace(search, rows=lay_out(search.data)))
-    return GES(scoring_method=score).fit(frame).causal_graph_
-
-
-def _chow_liu(frame: pd.DataFrame, search: Search) -> Any:
-    return TreeSearch(frame, n_jobs=1).estimate("chow-liu", show_progress=False)
-
-
-class _Test(ChiSquare):
-    """Where no stratum varies, pgmpy's p-value is NaN, which it takes for dependence."""
-
-    def is_independent(self, X: int, Y: int, Z: Any = (), significance_level: float = 0.05) -> bool:
-        return not self.run_test(X, Y, list(Z))[1] < significance_level
-
-
-class _Score(BaseStructureScore):
-    """Our score of a family, for pgmpy."""
-
-    def __init__(self, data: pd.DataFrame, search: Search) -> None:
-        super().__init__(data)
-        self.search = search
-
-    def _local_score(self, variable: int, parents: tuple[int, ...]) -> float:
-        arcs = np.zeros_like(self.search.rules.start)
-        arcs[variable, list(parents)] = 1
-        return float(node_scores(self.search, arcs)[variable])
-
-
-_LEARNERS = {"pc": _pc, "ges": _ges, "chow-liu": _chow_liu}
+def _family_score(search: Search, child: int, parents: tuple[int, ...]) -> float:
+    arcs = np.zeros_like(search.rules.start)
+    arcs[child, list(parents)] = 1
+    return float(node_scores(search, arcs)[child])

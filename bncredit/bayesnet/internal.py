@@ -6,11 +6,10 @@ from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
     from bncredit.bayesnet._data import encode, state_label
-    from bncredit.bayesnet._files import names_a_network, network_writer
-    from bncredit.bayesnet._formats._json import to_json
+    from bncredit.bayesnet._files import names_a_network
     from bncredit.bayesnet._inference import BATCH_ALLOWANCE, DRAWS, MAX_CELLS
     from bncredit.bayesnet._model import States
-    from bncredit.bayesnet._network import direct_links
+    from bncredit.bayesnet._network import direct_links, network_writer, to_json
     from bncredit.bayesnet._search import make_search
 else:
     __getattr__, __dir__ = on_first_use(__name__)

@@ -1,7 +1,7 @@
 """Figures of estimators and of their uncertainty."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,6 @@ from bncredit._core.checks import resolve_names
 from bncredit._core.display import format_level
 from bncredit._core.graph_drawing import draw_graph
 from bncredit._core.plotting import COLOURS, GREY, new_figure, plain
-
-if TYPE_CHECKING:
-    from bncredit.contagion._uncertainty import GammaIntervals, PlaceboResult
 
 _MOST_ROWS = 80
 
@@ -37,9 +34,11 @@ def plot_spanning_tree(
     )
 
 
-def plot_placebo(result: "PlaceboResult", source: str | None) -> Figure:
-    figure, ax, rows = _issuer_rows(result.table, source, result.estimator)
-    null = result.refits[list(zip(rows["source"], rows["issuer"], strict=True))]
+def plot_placebo(
+    table: pd.DataFrame, refits: pd.DataFrame, estimator: str, source: str | None
+) -> Figure:
+    figure, ax, rows = _issuer_rows(table, source, estimator)
+    null = refits[list(zip(rows["source"], rows["issuer"], strict=True))]
     y, (low, high) = rows.index, np.nanquantile(null, [0.05, 0.95], axis=0)
     ax.hlines(y, low, high, color="0.8", linewidth=6, label="no links, 5% to 95%")
     ax.plot(rows["baseline"], y, "|", color=GREY, markersize=9, label="baseline")
@@ -52,9 +51,11 @@ def plot_placebo(result: "PlaceboResult", source: str | None) -> Figure:
     return figure
 
 
-def plot_intervals(result: "GammaIntervals", source: str | None) -> Figure:
-    figure, ax, rows = _issuer_rows(result.table, source, result.estimator)
-    label = f"{format_level(result.confidence)} interval"
+def plot_intervals(
+    table: pd.DataFrame, confidence: float, estimator: str, source: str | None
+) -> Figure:
+    figure, ax, rows = _issuer_rows(table, source, estimator)
+    label = f"{format_level(confidence)} interval"
     ax.hlines(rows.index, rows["lower"], rows["upper"], color=COLOURS[0], label=label)
     ax.plot(rows["gamma"], rows.index, "o", color=COLOURS[0], label="gamma")
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)

@@ -99,7 +99,7 @@ class PlaceboResult(Result):
         """One source's gammas against the band that chance gives. The default is the first."""
         from bncredit.contagion._plots import plot_placebo
 
-        return plot_placebo(self, source)
+        return plot_placebo(self.table, self.refits, self.estimator, source)
 
 
 def placebo(
@@ -201,7 +201,7 @@ class GammaIntervals(Result):
         """One source's gammas with their intervals. The default is the first."""
         from bncredit.contagion._plots import plot_intervals
 
-        return plot_intervals(self, source)
+        return plot_intervals(self.table, self.confidence, self.estimator, source)
 
 
 def gamma_intervals(

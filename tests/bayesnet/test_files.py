@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bncredit.bayesnet import BayesianNetwork, Dag, learn_network, load_network
-from bncredit.bayesnet._formats._reading import families_of, network_from_families
+from bncredit.bayesnet._formats._reading import Contents
+from bncredit.bayesnet._network import contents_of, network_from
 from bncredit.errors import DataWarning, InputError
 from tests.bayesnet import plain
 
@@ -174,8 +175,8 @@ def test_files_from_elsewhere_open_here(truth, tmp_path, write, suffix):
     write(truth, path := tmp_path / f"network{suffix}")
     # pgmpy writes NET files to four decimals, and the others six or more.
     tolerance = 2e-4 if (write, suffix) == (write_pgmpy, ".net") else 2e-6
-    found = {family.name: family for family in families_of(load_network(path))}
-    assert_same(network_from_families([found[node] for node in truth.nodes]), truth, tolerance)
+    found = {family.name: family for family in contents_of(load_network(path)).families}
+    assert_same(network_from(Contents([found[node] for node in truth.nodes])), truth, tolerance)
 
 
 def test_pgmpy_conversion_goes_both_ways(odd):

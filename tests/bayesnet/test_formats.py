@@ -11,6 +11,7 @@ import pytest
 
 from bncredit.bayesnet import _files, load_network
 from bncredit.bayesnet._formats import NETWORK_FORMATS
+from bncredit.bayesnet._network import contents_of, network_from
 from bncredit.errors import DataWarning, InputError
 from tests.bayesnet import plain
 from tests.bayesnet.test_files import EXCHANGE, assert_same, renamed, write_pyagrum
@@ -142,7 +143,7 @@ def test_a_flat_bif_table_is_in_pgmpys_order(load):
     from pgmpy.readwrite import BIFReader
 
     network = plain.random_network(0, 3, density=1)
-    text = NETWORK_FORMATS[".bif"].write(network).partition("probability")[0]
+    text = NETWORK_FORMATS[".bif"].write(contents_of(network)).partition("probability")[0]
     for node in network.nodes:
         family = " ".join([node, *network.dag.parents(node)])
         values = " ".join(map(str, network.cpt(node).to_numpy().T.ravel()))
@@ -155,7 +156,7 @@ def test_a_flat_bif_table_is_in_pgmpys_order(load):
 @pytest.mark.parametrize("suffix", [".json", *EXCHANGE])
 def test_any_packing_encoding_and_line_ending_is_read(load, suffix):
     network = renamed(plain.random_network(0, 3), ["Crédit", "中国", "B"], hidden="B")
-    text = NETWORK_FORMATS[suffix].write(network)
+    text = NETWORK_FORMATS[suffix].write(contents_of(network))
     assert_same(load(suffix.upper() + ".GZ", gzip.compress(text.encode())), network)
     for content in (
         gzip.compress(text.encode()),
@@ -335,10 +336,10 @@ def fuzz(suffix, runs, seed=0):
     rng, reader, loaded = random.Random(seed), NETWORK_FORMATS[suffix], 0
     texts = [text for kind, text in FORMS if kind == suffix]
     network = plain.random_network(0, 3, density=1, most_states=2)
-    texts.append(reader.write(renamed(network, ["a b", "é", "C"], hidden="C")))
+    texts.append(reader.write(contents_of(renamed(network, ["a b", "é", "C"], hidden="C"))))
     for _ in range(runs):
         try:
-            network = reader.read(mutated(rng, rng.choice(texts)))
+            network = network_from(reader.read(mutated(rng, rng.choice(texts))))
         except InputError:
             continue
         assert all(np.allclose(table.sum(axis=-1), 1) for table in network._model.tables)

@@ -3,17 +3,15 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from bncredit.bayesnet._formats import _bif, _graphs, _net, _uai, _xml
+from bncredit.bayesnet._formats import _bif, _net, _uai, _xml
 from bncredit.bayesnet._formats import _portable as spell
 from bncredit.bayesnet._formats._json import from_json, to_json
 from bncredit.bayesnet._formats._reading import (
+    Contents,
     Draft,
     Family,
-    families_of,
-    network_from_families,
     undo_rounding,
 )
-from bncredit.bayesnet._network import BayesianNetwork
 
 
 class ModelFile:
@@ -33,17 +31,17 @@ class Exchange:
     spell_state: spell.Spelling
     comment: tuple[str, str]
 
-    def read(self, text: str) -> BayesianNetwork:
+    def read(self, text: str) -> Contents:
         draft = self.parse(text)
         families = draft.families()
         restored = spell.restore(families, text, self.comment[0])
         hidden = [r.name for f, r in zip(families, restored, strict=True) if f.name in draft.hidden]
-        return network_from_families(undo_rounding(restored, draft.weights), hidden=hidden)
+        return Contents(undo_rounding(restored, draft.weights), hidden)
 
-    def write(self, network: BayesianNetwork) -> str:
-        families, notes = spell.rename(families_of(network), self.spell_node, self.spell_state)
-        pairs = zip(network.nodes, families, strict=True)
-        hidden = [family.name for node, family in pairs if node in network.hidden]
+    def write(self, network: Contents) -> str:
+        families, notes = spell.rename(list(network.families), self.spell_node, self.spell_state)
+        pairs = zip(network.families, families, strict=True)
+        hidden = [family.name for own, family in pairs if own.name in network.hidden]
         comments = [" ".join([self.comment[0], note, self.comment[1]]).strip() for note in notes]
         return "\n".join([*self.lines(families, hidden), *comments, ""])
 
@@ -62,4 +60,3 @@ NETWORK_FORMATS: dict[str, ModelFile | Exchange] = {
     ".dsc": Exchange(_bif.parse_dsc, _bif.dsc_lines, spell.net_name, spell.net_state, ("//", "")),
     ".uai": Exchange(_uai.parse, _uai.lines, None, None, ("#", "")),
 }
-GRAPH_FORMATS = {".graphml": _graphs.to_graphml, ".dot": _graphs.to_dot}

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bncredit._version import __version__
-from bncredit.bayesnet._formats._reading import Family, families_of, network_from_families
-from bncredit.bayesnet._network import BayesianNetwork
+from bncredit.bayesnet._formats._reading import Contents, Family
 from bncredit.errors import InputError
 
 FORMAT = "bncredit-network"
@@ -16,9 +15,10 @@ VERSION = 2
 SHARES = ("strength", "direction")
 
 
-def to_json(network: BayesianNetwork) -> str:
+def to_json(network: Contents) -> str:
     """The model file's text, with one line for each node and each edge."""
-    nodes = [family._asdict() for family in families_of(network)]
+    nodes = [family._asdict() for family in network.families]
+    assert network.edges is not None
     edges = network.edges.astype(object)
     try:
         metadata = _dump(network.metadata)
@@ -37,7 +37,7 @@ def to_json(network: BayesianNetwork) -> str:
     return "{\n" + ",\n".join(f'"{key}": {text}' for key, text in fields.items()) + "\n}\n"
 
 
-def from_json(text: str) -> BayesianNetwork:
+def from_json(text: str) -> Contents:
     """The network in a model file's text. Every field is checked and nothing is evaluated."""
     try:
         document = json.loads(text)
@@ -54,12 +54,12 @@ def from_json(text: str) -> BayesianNetwork:
     try:
         if type(version) is not int or version < 1:
             raise InputError(f"version must be a whole number of at least 1; got {version!r}")
-        return _network(document)
+        return _contents(document)
     except InputError as error:
         raise InputError(f"it is damaged: {error}") from error
 
 
-def _network(document: dict[str, Any]) -> BayesianNetwork:
+def _contents(document: dict[str, Any]) -> Contents:
     families = [
         Family(
             _field(node, "name", str),
@@ -79,7 +79,7 @@ def _network(document: dict[str, Any]) -> BayesianNetwork:
     ).astype({"from": str, "to": str})
     hidden = _field(document, "hidden", list, str) if document["version"] > 1 else ()
     metadata = _field(document, "metadata", dict)
-    return network_from_families(families, edges=edges, metadata=metadata, hidden=hidden)
+    return Contents(families, hidden, edges, metadata)
 
 
 def _field(record: dict[str, Any], key: str, kind: type, item_kind: type | None = None) -> Any:

@@ -1,21 +1,20 @@
-"""What the parsers share: a scanner of text, and the network that a file has declared so far."""
+"""What the formats share: a network as plain families, a scanner of text, and a file's draft."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import counted, list_names
 from bncredit._core.warnings import warn
-from bncredit.bayesnet._graph import Dag
-from bncredit.bayesnet._network import BayesianNetwork, checked_table
 from bncredit.errors import DataWarning, InputError
 
 HIDDEN = "bncredit_hidden"  # the property that marks a hidden node
@@ -25,6 +24,24 @@ STRING = r'"(?:[^"\\]|\\.)*+"'
 _LARGEST = 1e100  # so that no row's sum overflows
 # Other tools round what they write. Rows off by more than the first are rescaled with a warning.
 _NOTICEABLE, _BEYOND_ROUNDING = 1e-4, 0.011
+
+
+class Family(NamedTuple):
+    """One node. Its table has a row for each configuration, the last parent changing fastest."""
+
+    name: str
+    states: Sequence[str]
+    parents: Sequence[str]
+    table: Any
+
+
+class Contents(NamedTuple):
+    """All that a file holds of a network. Only the model file has `edges` and `metadata`."""
+
+    families: Sequence[Family]
+    hidden: Sequence[str] = ()
+    edges: pd.DataFrame | None = None
+    metadata: Mapping[str, Any] | None = None
 
 
 class Scanner:
@@ -207,53 +224,6 @@ def spelt(values: NDArray, separator: str = " ") -> str:
     return separator.join(map(repr, values.ravel().tolist()))
 
 
-def _number(word: str) -> float:
-    if "_" not in word:
-        with suppress(ValueError):
-            return float(word)
-    return math.nan
-
-
-@cache
-def _stretch(stops: str, comment: str) -> re.Pattern[str]:
-    return re.compile(rf'(?:[\w\s.,]++|{STRING}|{comment}|[^"{re.escape(stops)}])*+', re.DOTALL)
-
-
-class Family(NamedTuple):
-    """One node. Its table has a row for each configuration, the last parent changing fastest."""
-
-    name: str
-    states: Sequence[str]
-    parents: Sequence[str]
-    table: Any
-
-
-def families_of(network: BayesianNetwork) -> list[Family]:
-    """Each node with its states, parents and table."""
-    return [
-        Family(node, states, network.dag.parents(node), table.reshape(-1, len(states)))
-        for (node, states), table in zip(network.states.items(), network._model.tables, strict=True)
-    ]
-
-
-def network_from_families(families: Sequence[Family], **extras: Any) -> BayesianNetwork:
-    """The network of families whose parents are in any order."""
-    states = {family.name: family.states for family in families}
-    for name, _, parents, _ in families:
-        if len(set(parents) & states.keys()) < len(parents):
-            raise InputError(
-                f"the parents of {name} must be distinct nodes; got {list_names(parents)}"
-            )
-    arcs = [(parent, family.name) for family in families for parent in family.parents]
-    dag = Dag([family.name for family in families], arcs)
-    tables = {}
-    for name, _, parents, values in families:
-        table = checked_table(name, values, [len(states[member]) for member in (*parents, name)])
-        axes = [parents.index(parent) for parent in dag.parents(name)]
-        tables[name] = np.transpose(table, [*axes, len(axes)])
-    return BayesianNetwork(dag, states, tables, **extras)
-
-
 def undo_rounding(families: Sequence[Family], weights: bool = False) -> list[Family]:
     """Rescale the rows that rounding left a little off a sum of 1, or any rows of `weights`."""
     result, rescaled = [], []
@@ -268,3 +238,15 @@ def undo_rounding(families: Sequence[Family], weights: bool = False) -> list[Fam
     if rescaled:
         warn(DataWarning(f"rows were rescaled to sum to 1 in the tables of {list_names(rescaled)}"))
     return result
+
+
+def _number(word: str) -> float:
+    if "_" not in word:
+        with suppress(ValueError):
+            return float(word)
+    return math.nan
+
+
+@cache
+def _stretch(stops: str, comment: str) -> re.Pattern[str]:
+    return re.compile(rf'(?:[\w\s.,]++|{STRING}|{comment}|[^"{re.escape(stops)}])*+', re.DOTALL)

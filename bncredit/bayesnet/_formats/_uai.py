@@ -12,6 +12,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from bncredit.bayesnet._data import MOST_STATES
 from bncredit.bayesnet._formats._reading import (
     HIDDEN,
     Draft,
@@ -22,7 +23,6 @@ from bncredit.bayesnet._formats._reading import (
     warn_if_misread,
     warn_of_order,
 )
-from bncredit.bayesnet._network import MOST_STATES
 from bncredit.errors import InputError
 
 

@@ -91,7 +91,6 @@ class TwoThreshold:
             [given > bound * (1 + _CLOSE), given < implied * (1 - _CLOSE)], list(_REASONS), "none"
         )
         columns = {
-            "source": model.names[model.sources],
             "gamma": given,
             "gamma_used": used,
             "gamma_implied": implied,
@@ -101,16 +100,19 @@ class TwoThreshold:
             "threshold_stressed": stressed,
             "threshold_calm": calm,
         }
-        table = pd.DataFrame(columns, index=model.names)[linked]
-        self._report(table)
+        # Arrays up to the last step: a risk range calibrates once for each refit.
+        columns = {name: column[linked] for name, column in columns.items()}
+        names = model.names[linked]
+        self._report(names, columns)
+        table = pd.DataFrame({"source": model.names[model.sources[linked]], **columns}, names)
         return ThresholdRule(model, calm, stressed, linked, table)
 
-    def _report(self, table: pd.DataFrame) -> None:
+    def _report(self, names: pd.Index, columns: dict[str, NDArray]) -> None:
         for kind, reason in _REASONS.items():
-            rows = table[table["adjustment"] == kind]
-            if rows.empty:
+            at = columns["adjustment"] == kind
+            if not at.any():
                 continue
-            changes = zip(rows.index, rows["gamma"], rows["gamma_used"], strict=True)
+            changes = zip(names[at], columns["gamma"][at], columns["gamma_used"][at], strict=True)
             listed = list_names((f"{i} from {a:.4g} to {b:.4g}" for i, a, b in changes), most=100)
             label = f"{self.name}: " if self.name else ""
             if self.strict:
@@ -136,16 +138,18 @@ def read_gammas(
             warn(DataWarning(f"gamma is not used for {names}: the sovereign is blank"))
     if not isinstance(gamma, pd.Series | Mapping):
         return np.full(len(follows), check_number("gamma", gamma, 0, 1))
-    given = pd.Series(gamma)
-    names_known = resolve_names(given.index.tolist(), model.names.tolist(), "issuer")
+    given, issuers = pd.Series(gamma), model.names.tolist()
+    names_known = resolve_names(given.index.tolist(), issuers, "issuer")
     if len(names_known) < len(given):
         raise InputError("gamma must name each issuer once; got one of them twice")
-    values = pd.to_numeric(given, errors="coerce").astype(float)
-    bad = given[given.notna() & ~values.between(0, 1)]
-    if len(bad):
-        found = list_names(f"{value} for {name}" for name, value in bad.items())
+    cells = given.to_numpy()
+    values = pd.to_numeric(cells, errors="coerce").astype(float)
+    bad = pd.notna(cells) & ~((values >= 0) & (values <= 1))
+    if bad.any():
+        found = list_names(f"{value} for {name}" for name, value in given[bad].items())
         raise InputError(f"gamma must be between 0 and 1; got {found}")
-    gammas = values.set_axis(names_known).reindex(model.names).to_numpy()
+    by_name = dict(zip(names_known, values, strict=True))
+    gammas = np.array([by_name.get(name, np.nan) for name in issuers])
     if (absent := follows & np.isnan(gammas)).any():
         names = list_names(model.names[absent])
         warn(DataWarning(f"no gamma for {names}, so simulated without contagion"))

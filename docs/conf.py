@@ -37,10 +37,13 @@ autosummary_generate = False
 maximum_signature_line_length = 88
 napoleon_google_docstring = False
 napoleon_use_ivar = True
+python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"bncredit {release}"
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 html_copy_source = False
 html_show_copyright = False
 
@@ -154,7 +157,8 @@ def command_pages():
                 kind = f"{parameter.param_type_name.capitalize()}s"
                 panel = getattr(parameter, "rich_help_panel", None) or kind
                 flags = record[0].replace("|", r"\|")
-                panels.setdefault(panel, []).append(f"| `{flags}` | {plain(record[1])} |")
+                meaning = plain(re.sub(r"default: \((.*)\)", r"default: \1", record[1]))
+                panels.setdefault(panel, []).append(f"| `{flags}` | {meaning} |")
         lines = [f"# {name}", "", *(plain(part) + "\n" for part in about.split("\n\n"))]
         lines += ["```text", usage, "```"]
         for panel, options in panels.items():

@@ -51,7 +51,7 @@ def test_in_a_browser(odd_folder):
 
     assert [url for url in requests if not url.startswith("data:")] == [address]
     assert problems == []
-    assert len(widths) == 6
+    assert len(widths) == 8  # with the regime network's links and its split
     assert min(widths) > 300
     for es in result.summary()["es"]:
         assert f"{es:,.0f}" in lead

@@ -56,6 +56,14 @@ def workers(
         Show progress bars on standard error, if it is a terminal.
     worker_wait
         Seconds to wait while the scheduler has no workers. The default is 3600.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> with bncredit.workers(1):
+    ...     network = bncredit.learn("data/spreads.csv", replicates=20)
+    >>> network.dag.arcs == bncredit.learn("data/spreads.csv", replicates=20).dag.arcs
+    True
     """
     if worker_wait is not None:
         worker_wait = check_number("worker_wait", worker_wait, 0)

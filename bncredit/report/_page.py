@@ -33,6 +33,15 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
     """Write report.html, model.json, run.json and the tables of a run into `folder`: all or none.
 
     Other files in the folder are left alone. `title` is a line under the report's heading.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> quick = {"replicates": 0, "refits": 0, "scenarios": 20_000}
+    >>> result = bncredit.run("data/spreads.csv", "data/portfolio.csv", **quick)
+    >>> bncredit.save_report(result, "out")
+    >>> bncredit.load_network("out/regime-model.json").hidden
+    ('market_state',)
     """
     if not isinstance(result, RunResult):
         raise InputError(f"result must come from bncredit.run; got {type(result).__name__}")

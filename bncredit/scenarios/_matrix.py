@@ -49,6 +49,15 @@ class StressMatrix(Noted):
         What gave the answers: exact, logic or likelihood.
     notes
         The caveats that belong with these figures.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> from bncredit.scenarios import stress_matrix
+    >>> network = bncredit.learn("data/spreads.csv", replicates=0)
+    >>> result = stress_matrix(network)
+    >>> result.probabilities.shape
+    (18, 18)
     """
 
     probabilities: pd.DataFrame
@@ -99,6 +108,15 @@ def stress_matrix(
     ----------
     query_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> from bncredit.scenarios import stress_matrix
+    >>> network = bncredit.learn("data/spreads.csv", replicates=0)
+    >>> result = stress_matrix(network)
+    >>> result.ranking["issuer"].iloc[0]
+    'Ruritania'
     """
     credit = CreditModel(model, query_settings, seed)
     losses, notes = default_losses(credit, portfolio)

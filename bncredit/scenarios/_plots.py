@@ -19,7 +19,6 @@ from bncredit._core.plotting import (
     plain,
     series_style,
 )
-from bncredit.scenarios._stress import BASELINE
 
 _JUMP = "Probability of a spread jump"
 MOST_ROWS = 60
@@ -66,7 +65,7 @@ def plot_joint(joint: pd.DataFrame, name: str) -> Figure:
 
 def plot_losses(tails: pd.DataFrame) -> Figure:
     curves = dict(list(tails.groupby("scenario", sort=False)))
-    usual = curves.pop(BASELINE)
+    usual = curves.pop(next(iter(curves)))  # the baseline comes first
     figure, ax = new_figure(8, 4.6 + 0.1 * min(len(curves), _MOST_LINES))
     ax.fill_between(usual["loss"], usual["probability"], color=GREY, alpha=0.25, label="Baseline")
     for position, (name, curve) in enumerate(curves.items()):

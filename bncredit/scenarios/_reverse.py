@@ -56,6 +56,15 @@ class ReverseStress(Noted):
         The expected loss when nothing is known.
     notes
         The caveats that belong with these figures.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> from bncredit.scenarios import reverse_stress
+    >>> network = bncredit.learn("data/spreads.csv", replicates=0)
+    >>> result = reverse_stress(network, "data/portfolio.csv", sizes=2)
+    >>> result.search["searched"].tolist()
+    [153]
     """
 
     table: pd.DataFrame
@@ -109,6 +118,15 @@ def reverse_stress(
         are tried, with a warning.
     query_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> from bncredit.scenarios import reverse_stress
+    >>> network = bncredit.learn("data/spreads.csv", replicates=0)
+    >>> result = reverse_stress(network, "data/portfolio.csv", sizes=2)
+    >>> result.sets[0]
+    ()
     """
     credit = CreditModel(model, query_settings, seed)
     losses, notes = default_losses(credit, portfolio)

@@ -95,6 +95,14 @@ def stress(
         Of the loss's VaR and ES.
     query_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> network = bncredit.learn("data/spreads.csv", replicates=0)
+    >>> result = bncredit.stress(network, "Ruritania")
+    >>> round(float(result.table.set_index("issuer").loc["Brillig Bank", "probability"]), 2)
+    0.72
     """
     credit = CreditModel(model, query_settings, seed)
     names = dict(zip(STATES, (sources, calm, force_default, force_calm), strict=True))
@@ -124,6 +132,15 @@ def stress_scenarios(
         (also if blank or absent), calm, force-default or force-calm.
     query_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> from bncredit.scenarios import stress_scenarios
+    >>> network = bncredit.learn("data/spreads.csv", replicates=0)
+    >>> result = stress_scenarios(network, "data/scenarios.csv")
+    >>> len(result.results)
+    4
     """
     credit = CreditModel(model, query_settings, seed)
     scenarios = read_scenarios(definitions, credit)
@@ -444,6 +461,14 @@ class StressResult(Noted):
         With a portfolio: `scenario`, `loss`, and the `probability` of a larger loss.
     notes
         The caveats that belong with these figures.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> network = bncredit.learn("data/spreads.csv", replicates=0)
+    >>> result = bncredit.stress(network, "Ruritania")
+    >>> round(result.evidence_probability, 2)
+    0.08
     """
 
     name: str
@@ -510,6 +535,15 @@ class ScenarioResults(Noted):
         Each name's `StressResult`, in the order of the table that defined them.
     notes
         The caveats that belong with these figures.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> from bncredit.scenarios import stress_scenarios
+    >>> network = bncredit.learn("data/spreads.csv", replicates=0)
+    >>> result = stress_scenarios(network, "data/scenarios.csv")
+    >>> result.probabilities.columns[0]
+    'baseline'
     """
 
     results: Mapping[str, StressResult]

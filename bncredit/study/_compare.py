@@ -95,6 +95,13 @@ def compare(
         A synthetic market, or a table of `source`, `issuer` and true `gamma`.
     drawup_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> result = bncredit.compare("data/spreads.csv", "countryrank", sizes=1)
+    >>> result.scores.sort_values("brier")["estimator"].tolist()
+    ['countryrank', 'base-rate']
     """
     root, scenarios = root_seed(seed), check_scenarios(scenarios)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
@@ -206,6 +213,13 @@ class Comparison(Saved):
         `root_mean_square_error` of the gammas fitted on all days.
     settings
         The options used.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> result = bncredit.compare("data/spreads.csv", "countryrank", sizes=1)
+    >>> result.folds["test_days"].tolist()
+    [260, 260, 260, 260, 260]
     """
 
     scores: pd.DataFrame
@@ -230,7 +244,7 @@ class Comparison(Saved):
 
         check_choice("measure", measure, ("brier", "log_loss"))
         name = resolve_names(reference, self.scores["estimator"], "estimator")[0]
-        return plot_differences(self, name, measure)
+        return plot_differences(self.differences, self.settings["confidence"], name, measure)
 
     def plot_reliability(self) -> Figure:
         """Observed frequency against forecast, a panel for each estimator."""

@@ -48,6 +48,14 @@ class DefaultRiskCharge(Saved):
         The portfolios as simulated, with PDs floored and names as in the spreads.
     models
         The factor models that each book was simulated under, by book and kind.
+
+    Examples
+    --------
+    >>> from bncredit.study import default_risk_charge
+    >>> files = "data/community-spreads.csv", "data/drc-long.csv"
+    >>> result = default_risk_charge(*files, factor_models="global", scenarios=20_000)
+    >>> list(result.books)
+    ['drc-long']
     """
 
     charge: pd.DataFrame
@@ -66,7 +74,7 @@ class DefaultRiskCharge(Saved):
         """Each book's loss quantiles under each model."""
         from bncredit.study._plots import plot_quantiles
 
-        return plot_quantiles(self)
+        return plot_quantiles(self.risk, list(self.books), list(self.comparison.models))
 
     def _files(self) -> dict[str, Any]:
         comparison = self.comparison
@@ -121,6 +129,14 @@ def default_risk_charge(
         As in `factors.fit_factor_model`.
     scenarios, levels, importance_sampling
         As in `losses.simulate`. 99.9% is always a level.
+
+    Examples
+    --------
+    >>> from bncredit.study import default_risk_charge
+    >>> files = "data/community-spreads.csv", "data/drc-long.csv"
+    >>> result = default_risk_charge(*files, factor_models="global", scenarios=20_000)
+    >>> result.charge["model"].tolist()
+    ['global']
     """
     levels = check_levels(sorted({*check_levels(levels), CHARGE_LEVEL}))
     scenarios, root = check_count("scenarios", scenarios), root_seed(seed)

@@ -98,6 +98,13 @@ def experiment(
         default, of every issuer. The result's `table` always has every pair.
     network_settings, drawup_settings, query_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> result = bncredit.experiment("data/spreads.csv", windows=[10, 20], replicates=0)
+    >>> result.cells["window"].tolist()
+    [10, 20]
     """
     if isinstance(spreads, Events):
         raise InputError("an experiment finds its own drawups, so it needs spreads; got events")
@@ -385,6 +392,13 @@ class Experiment(Saved):
         Each cell's graph, by number.
     sources
         The issuers whose defaults, each alone, the means are taken over.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> result = bncredit.experiment("data/spreads.csv", windows=[10, 20], replicates=0)
+    >>> len(result.dags)
+    2
     """
 
     table: pd.DataFrame

@@ -58,6 +58,13 @@ def learn(
         quote.
     network_settings, drawup_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> network = bncredit.learn("data/spreads.csv", estimator="regime-network", replicates=0)
+    >>> len(network.nodes), network.hidden
+    (19, ('market_state',))
     """
     root = root_seed(seed)
     if check_choice("estimator", estimator, (PUBLISHED, REGIME)) == REGIME:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,6 @@ from bncredit._core.plotting import (
     series_style,
 )
 from bncredit.scenarios.internal import MOST_ROWS, row_figure, short
-from bncredit.study._compare import Comparison
-
-if TYPE_CHECKING:
-    from bncredit.study._drc import DefaultRiskCharge
 
 _MOST_ROWS = 60
 _LONGEST = 28
@@ -108,8 +104,7 @@ def _short(name: str) -> str:
     return name if len(name) <= _LONGEST else name[: _LONGEST - 1] + "…"
 
 
-def plot_differences(result: Comparison, reference: str, measure: str) -> Figure:
-    table = result.differences
+def plot_differences(table: pd.DataFrame, level: float, reference: str, measure: str) -> Figure:
     table = table[(table["reference"] == reference) & (table["measure"] == measure)]
     panels = dict(list(table.groupby("sources")))
     order = table.groupby("estimator")["difference"].mean().sort_values(ascending=False).index
@@ -126,7 +121,7 @@ def plot_differences(result: Comparison, reference: str, measure: str) -> Figure
         ax.locator_params(axis="x", nbins=5)
         ax.grid(color="0.92")
     name = "Brier score" if measure == "brier" else "Log loss"
-    confidence = format_level(result.settings["confidence"])
+    confidence = format_level(level)
     label = f"{name} less that of {reference}, with {confidence} intervals (left is better)"
     figure.supxlabel(plain(label), fontsize=10, wrap=True)
     return figure
@@ -321,12 +316,12 @@ def plot_cell_gammas(gammas: pd.DataFrame, given: str) -> Figure:
     return figure
 
 
-def plot_quantiles(result: DefaultRiskCharge) -> Figure:
-    columns = min(len(result.books), 2)
-    rows = -(-len(result.books) // columns)
+def plot_quantiles(risk: pd.DataFrame, books: list[str], kinds: list[str]) -> Figure:
+    columns = min(len(books), 2)
+    rows = -(-len(books) // columns)
     figure, axes = new_figure(2 + 4.8 * columns, 3.8 * rows, rows, columns, squeeze=False)
-    quantiles = result.risk[result.risk["measure"] == "var"]
-    width = 0.8 / len(result.comparison.models)
+    quantiles = risk[risk["measure"] == "var"]
+    width = 0.8 / len(kinds)
     for ax, (book, table) in zip(axes.flat, quantiles.groupby("book", sort=False), strict=False):
         for position, (model, own) in enumerate(table.groupby("model", sort=False)):
             ax.bar(
@@ -344,7 +339,7 @@ def plot_quantiles(result: DefaultRiskCharge) -> Figure:
         ax.set_xticks(np.arange(len(levels)), [format_level(level) for level in levels])
         ax.set(title=plain(book), xlabel="Level", ylabel="VaR, with its 95% interval")
         money_axis(ax.yaxis)
-    for ax in axes.flat[len(result.books) :]:
+    for ax in axes.flat[len(books) :]:
         ax.remove()
     handles, labels = axes[0, 0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside right upper", frameon=False, title="Factor model")

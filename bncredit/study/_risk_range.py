@@ -43,6 +43,17 @@ class RiskRange(Result):
         Refit x (measure, level), for the refits that were simulated.
     confidence
         Of the range.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> from bncredit.contagion import gamma_intervals
+    >>> from bncredit.study import risk_range
+    >>> events = bncredit.find_drawups("data/spreads.csv")
+    >>> intervals = gamma_intervals("countryrank", events, "Ruritania", refits=9)
+    >>> found = risk_range(intervals, "data/portfolio-gamma.csv", scenarios=20_000, levels=[0.99])
+    >>> found.refits.shape
+    (9, 2)
     """
 
     table: pd.DataFrame
@@ -101,6 +112,17 @@ def risk_range(
         expected loss that they tie to a sovereign's default.
     options
         Those of `simulate`, such as `scenarios` and `levels`.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> from bncredit.contagion import gamma_intervals
+    >>> from bncredit.study import risk_range
+    >>> events = bncredit.find_drawups("data/spreads.csv")
+    >>> intervals = gamma_intervals("countryrank", events, "Ruritania", refits=9)
+    >>> found = risk_range(intervals, "data/portfolio-gamma.csv", scenarios=20_000, levels=[0.99])
+    >>> found.table["measure"].tolist()
+    ['var', 'es']
     """
     if not isinstance(intervals, GammaIntervals):
         raise InputError(

@@ -116,6 +116,14 @@ def run(
         Also simulate each estimator's excess over its baseline, as model `NAME-excess`.
     drawup_settings, network_settings, query_settings, factor_settings, loss_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> quick = {"replicates": 0, "refits": 0, "scenarios": 20_000}
+    >>> result = bncredit.run("data/spreads.csv", "data/portfolio.csv", **quick)
+    >>> result.summary().index.tolist()
+    ['standard', 'regime-network', 'bayesian-network', 'countryrank']
     """
     root = root_seed(seed)
     loss_settings = replace(loss_settings, levels=check_levels(loss_settings.levels))

@@ -66,6 +66,14 @@ class RunResult(Result):
         By step, as JSON values.
     inputs
         `role`, `file` and `sha256`.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> quick = {"replicates": 0, "refits": 0, "scenarios": 20_000}
+    >>> result = bncredit.run("data/spreads.csv", "data/portfolio.csv", **quick)
+    >>> result.hardest_hit()["source"].iloc[0]
+    'Ruritania'
     """
 
     risk: pd.DataFrame

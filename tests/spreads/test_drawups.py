@@ -91,7 +91,7 @@ def test_a_change_of_recovery_is_no_drawup():
 def test_the_market_filter_by_name_series_or_file(tmp_path):
     quotes = walks(2).rename(columns={"D": "iTraxx Main"})
     unfiltered, warnings = said(find_drawups, quotes)
-    assert '--market "iTraxx Main"' in warnings
+    assert '`market="iTraxx Main"`' in warnings
     removed = {day + lag for day in marked(unfiltered, "iTraxx Main") for lag in range(4)}
     index = quotes["iTraxx Main"]
     path = text(tmp_path / "index.csv", [["Date", "Close"], *index.items()])

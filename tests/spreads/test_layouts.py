@@ -242,7 +242,7 @@ def test_sheets_for_names_tenors_fields_or_periods(tmp_path):
     check(workbook(path, Spreads=table(PANEL), Recovery=table(PANEL * 0 + 0.25)))
     np.testing.assert_allclose(said(read_spreads, path)[0].recovery, 0.25)
     workbook(path, Raw=table(PANEL), Adjusted=table(PANEL + 1))
-    with pytest.raises(InputError, match="Raw, Adjusted.*--sheet"):
+    with pytest.raises(InputError, match="Raw, Adjusted.*`sheet`"):
         read_spreads(path)
     check(path, sheet="raw")
     check(path, PANEL + 1, sheet=2)
@@ -254,7 +254,7 @@ def test_two_sheets_of_different_issuers_are_not_narrowed_by_a_word(tmp_path):
     banks = [["Date", "ARDEN"], *wide(stamp, panel=PANEL[["ARDEN"]])]
     others = [["Date", *NAMES[1:]], *wide(stamp, panel=PANEL[NAMES[1:]])]
     path = workbook(tmp_path / "b.xlsx", **{"Bank CDS": banks, "Sovereigns": others})
-    with pytest.raises(InputError, match="--sheet all"):
+    with pytest.raises(InputError, match='`sheet="all"`'):
         read_spreads(path)
     check(path, sheet="all")
 
@@ -285,7 +285,7 @@ def test_files_in_different_units(tmp_path):
 def test_day_and_month_are_not_guessed(tmp_path):
     part = PANEL["2021-03-01":"2021-03-12"]
     path = text(tmp_path / "a.csv", [HEAD, *wide("%d/%m/%Y", panel=part)])
-    with pytest.raises(InputError, match="2021-03-01 or 2021-01-03.*--date-order dmy"):
+    with pytest.raises(InputError, match="2021-03-01 or 2021-01-03.*date_order=.dmy"):
         read_spreads(path)
     check(path, part, date_order="dmy")
 
@@ -293,7 +293,7 @@ def test_day_and_month_are_not_guessed(tmp_path):
 @pytest.mark.parametrize("level", [0.1, 4.0])
 def test_an_unclear_unit_is_not_guessed(level):
     frame = PANEL / PANEL.median() * level
-    with pytest.raises(InputError, match="--units percent"):
+    with pytest.raises(InputError, match="units=.percent"):
         read_spreads(frame)
     check(frame, frame * 100, units="percent")
     check(frame, frame, units="bp")
@@ -301,7 +301,7 @@ def test_an_unclear_unit_is_not_guessed(level):
 
 def test_two_quotes_for_a_day_are_not_guessed(tmp_path):
     path = text(tmp_path / "a.csv", [HEAD, *wide(), *wide(panel=PANEL + 2)])
-    with pytest.raises(InputError, match="ARDEN has two different.*2021-02-22.*--duplicates"):
+    with pytest.raises(InputError, match="ARDEN has two different.*2021-02-22.*`duplicates`"):
         read_spreads(path)
     for rule, more in {"first": 0, "mean": 1, "last": 2}.items():
         check(path, PANEL + more, duplicates=rule)

@@ -37,7 +37,7 @@ def test_dates_without_separators(tmp_path, form, start):
 def test_dates_without_separators_may_need_their_order(tmp_path):
     panel = PANEL.loc["2021-03-01":"2021-03-12"]
     path = text(tmp_path / "a.csv", [HEAD, *wide("%d%m%Y", panel=panel)])
-    with pytest.raises(InputError, match="--date-order dmy"):
+    with pytest.raises(InputError, match="date_order=.dmy"):
         read_spreads(path)
     check(path, panel, date_order="dmy")
 

@@ -143,7 +143,7 @@ def test_markit_from_wrds(tmp_path):
 def test_par_and_conventional_spreads_side_by_side(tmp_path):
     rows = long(lambda d, n, q: [f"{d:%F}", n, q + 2, q])
     path = text(tmp_path / "m.csv", [["Date", "Ticker", "ConvSpread", "ParSpread"], *rows])
-    assert "--field" in check(path)
+    assert "`field`" in check(path)
     check(path, PANEL + 2, field="ConvSpread")
 
 
@@ -250,7 +250,7 @@ def test_a_statistical_office_with_a_row_for_each_country(tmp_path):
 def test_columns_px1_to_px10_are_not_guessed(tmp_path):
     rows = long(lambda d, n, q: [f"{d:%F}", n, n + " Inc", q / 2, q])
     path = text(tmp_path / "k.csv", [["Date", "Ticker", "Company", "PX1", "PX5"], *rows])
-    with pytest.raises(ValueError, match="--field"):
+    with pytest.raises(ValueError, match="`field`"):
         read_spreads(path)
     check(path, field="px5")
 
@@ -286,5 +286,5 @@ def test_a_name_without_the_five_year_point_is_named(copies):
     curves.loc[curves.Ticker == "CORVO No0", "5Y"] = np.nan
     warnings = check(curves, panel.drop(columns="CORVO No0"))
     assert "CORVO No0: left out for having no 5Y" in warnings and "not 1Y, 10Y" in warnings
-    with pytest.raises(ValueError, match="set --tenor to one of 1Y, 10Y"):
+    with pytest.raises(ValueError, match="set `tenor` to one of 1Y, 10Y"):
         read_spreads(curves.drop(columns="5Y"))

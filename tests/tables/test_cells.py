@@ -41,7 +41,7 @@ def test_a_unit_in_the_header(column):
 
 
 def test_an_unclear_decimal_mark_is_not_guessed(column):
-    with pytest.raises(InputError, match="may be 1.234 or 1234.*--decimal point"):
+    with pytest.raises(InputError, match="may be 1.234 or 1234.*decimal=.point"):
         column(["1.234", "7"], "numbers")
     assert column(["1.234", "7,5"], "numbers") == [1234, 7.5]
     assert column(["1.234"], "numbers", decimal="comma") == [1234]
@@ -103,7 +103,7 @@ def test_unicode(column, encoding):
     [("cp1252", "Société Générale"), ("cp1251", "Российская Федерация"), ("cp932", "みずほ銀行")],
 )
 def test_a_guessed_code_page_is_shown(column, encoding, name):
-    with pytest.warns(DataWarning, match=f"{name}.*--encoding"):
+    with pytest.warns(DataWarning, match=f"{name}.*`encoding`"):
         assert column([name], "required", encoding=encoding) == [name]
 
 

@@ -57,7 +57,7 @@ def test_records_from_typed_sources(tmp_path):
         assert read_table(source, **COLUMNS).to_dict("list") == BOOK
     with pd.ExcelWriter(tmp_path / "t.xlsx", mode="a") as book:
         frame[:1].to_excel(book, sheet_name="Old")
-    with pytest.raises(InputError, match="Book, Old.*--sheet"):
+    with pytest.raises(InputError, match="Book, Old.*sheet="):
         read_table(tmp_path / "t.xlsx", **COLUMNS)
     assert len(read_table(tmp_path / "t.xlsx", sheet="old", **COLUMNS)) == 1
 

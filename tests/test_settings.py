@@ -1,0 +1,52 @@
+import dataclasses
+
+import pytest
+import typer
+
+import bncredit
+from bncredit.cli._app import build_app
+from bncredit.errors import InputError
+from bncredit.settings import DrawupSettings, LossSettings, NetworkSettings
+
+
+def test_an_object_equals_its_keywords_and_a_keyword_wins(examples):
+    path, slow = examples / "spreads.csv", DrawupSettings(window=20, lag=5)
+    assert bncredit.find_drawups(path, drawup_settings=slow).drawups.equals(
+        bncredit.find_drawups(path, window=20, lag=5).drawups
+    )
+    found = bncredit.find_drawups(path, drawup_settings=slow, lag=1).settings
+    assert (found["window"], found["lag"]) == (20, 1)
+
+
+def test_mistakes_are_named(examples):
+    with pytest.raises(InputError, match="did you mean 'window'"):
+        bncredit.learn(examples / "spreads.csv", windw=5)
+    with pytest.raises(InputError, match="network_settings must be NetworkSettings; got Loss"):
+        bncredit.learn(examples / "spreads.csv", network_settings=LossSettings())
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        NetworkSettings().score = "bds"
+
+
+@pytest.mark.parametrize("kind", [DrawupSettings, NetworkSettings, LossSettings])
+def test_each_field_is_an_option_of_run(kind):
+    options = {p.name for p in typer.main.get_command(build_app()).commands["run"].params}
+    assert {f.metadata["flag"] or f.name for f in dataclasses.fields(kind)} <= options
+
+
+def test_an_error_names_the_keyword_in_python_and_the_flag_in_a_command(cli, tmp_path):
+    (path := tmp_path / "a.csv").write_text("date,A\n01/03/2021,100\n")
+    with pytest.raises(InputError, match='`date_order="dmy"`'):
+        bncredit.read_spreads(path)
+    assert "Set --date-order dmy for the first" in cli("inspect", path, status=2).err
+
+
+def test_a_result_saves_what_its_command_writes(cli, examples, tmp_path):
+    book = examples / "portfolio-gamma.csv"
+    cli("simulate", book, "--scenarios", 200_000, "--level", 0.99, "--out", tmp_path / "command")
+    bncredit.simulate(book, scenarios=200_000, levels=[0.99]).save(tmp_path / "python")
+    one, other = (
+        {path.name: path.read_bytes() for path in (tmp_path / name).iterdir()}
+        for name in ("command", "python")
+    )
+    assert "risk.csv" in one
+    assert one == other

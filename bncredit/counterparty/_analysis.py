@@ -22,7 +22,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ExposureAnalysis(Saved):
-    """`models` holds the chosen model, then GBM if that is another. Parts not run are None."""
+    """A model of a rate, with its backtest and the exposure of trades under it.
+
+    Attributes
+    ----------
+    models
+        The chosen model, then GBM if that is another.
+    backtest, exposure
+        None if not run.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import analyse_exposure
+    >>> analysis = analyse_exposure("data/fx-rates.csv")
+    >>> [model.name for model in analysis.models], analysis.backtest, analysis.exposure
+    (['gbm'], None, None)
+    """
 
     models: tuple[RateModel, ...]
     backtest: Backtest | None
@@ -80,10 +95,36 @@ def analyse_exposure(
     seed: Seed = 0,
     **valuation: Any,
 ) -> ExposureAnalysis:
-    """Fit the last `window` of the rates, value any `trades`, and with `backtest` test all of them.
+    """Fit a model of the rate, value any trades under it, and optionally backtest it.
 
-    A hidden Markov model is always set beside GBM. The options are those of `fit_rate_model` and
-    `backtest_rate_model`, and `valuation` goes to `simulate_exposure`.
+    A hidden Markov model is always set beside GBM.
+
+    Parameters
+    ----------
+    rates
+        Daily quotes of one rate, as `read_rates` takes.
+    trades
+        As for `simulate_exposure`.
+    states, criterion, window, starts
+        As for `fit_rate_model`.
+    backtest
+        Test the models on all the quotes, not only on the last `window`.
+    horizons, recalibrate, initial_state, replicates
+        As for `backtest_rate_model`.
+    valuation
+        For `simulate_exposure`.
+
+    Returns
+    -------
+    ExposureAnalysis
+        The models, with their backtest and exposure.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import analyse_exposure
+    >>> analysis = analyse_exposure("data/fx-rates.csv", "data/fx-trades.csv", scenarios=2000)
+    >>> analysis.exposure.measures.set_index("issuer")["ead"].round(-4).to_dict()
+    {'Importer': 330000.0, 'Exporter': 380000.0, 'Macro fund': 20000.0}
     """
     # Without trades, a misspelt option would otherwise pass unnoticed.
     inspect.signature(simulate_exposure).bind_partial(**valuation)

@@ -58,6 +58,13 @@ class Backtest(Result):
         parameters as known.
     transforms
         For each `model` and `horizon`, each forecast's `date` and `transform`.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import backtest_rate_model
+    >>> test = backtest_rate_model("data/fx-rates.csv", horizons=["1m"], replicates=200)
+    >>> test.scores.set_index("metric")["band"].to_dict()
+    {'anderson-darling': 'green', 'cramer-von-mises': 'green', 'kolmogorov-smirnov': 'green'}
     """
 
     scores: pd.DataFrame
@@ -106,11 +113,28 @@ def backtest_rate_model(
     models
         One or several, optionally by name. A number of states (1 is GBM) is fitted to the last
         `window` of quotes every `recalibrate`. A `RateModel` is tested as it is.
+    horizons
+        Periods such as "1w" or "3m".
     initial_state
         "filtered" starts each forecast from the state probabilities on its own day; "most-probable"
         from the likeliest state on the last calibration day.
+    starts
+        As for `fit_rate_model`.
     replicates
         Simulated histories behind the bands. Red needs at least 10,000.
+
+    Returns
+    -------
+    Backtest
+        A traffic-light band for each model, horizon and metric.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import RateModel, backtest_rate_model
+    >>> too_calm = RateModel.from_parameters(0.01)
+    >>> test = backtest_rate_model("data/fx-rates.csv", too_calm, horizons=["1w"])
+    >>> test.scores["band"].unique().tolist()
+    ['red']
     """
     chosen = by_name(models, _name)
     check_choice("initial_state", initial_state, INITIAL_STATES)

@@ -44,6 +44,14 @@ class ExposureResult(Result):
         its netting sets), and any portfolio columns that the trades have.
     level
         That of `pfe`.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import RateModel, simulate_exposure
+    >>> model = RateModel.from_parameters(0.1, spot=0.7)
+    >>> result = simulate_exposure("data/fx-trades.csv", model, scenarios=2000)
+    >>> result.portfolio.set_index("issuer")["exposure"].round(-4).to_dict()
+    {'Importer': 400000.0, 'Exporter': 310000.0, 'Macro fund': 10000.0}
     """
 
     measures: pd.DataFrame
@@ -99,6 +107,21 @@ def simulate_exposure(
         EAD is `alpha` times effective EPE.
     level
         Of the potential future exposure.
+    scenarios
+        The number of paths.
+
+    Returns
+    -------
+    ExposureResult
+        Each netting set's exposure profile and EAD.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import fit_rate_model, simulate_exposure
+    >>> model = fit_rate_model("data/fx-rates.csv")
+    >>> result = simulate_exposure("data/fx-trades.csv", model, scenarios=2000)
+    >>> result.measures.set_index("issuer")["effective_epe"].round(-4).to_dict()
+    {'Importer': 230000.0, 'Exporter': 380000.0, 'Macro fund': 60000.0}
     """
     chosen = by_name(models, _name)
     grid = np.unique([in_years("times", time) for time in np.atleast_1d(np.array(times, "O"))])

@@ -74,10 +74,22 @@ def fit_rate_model(
     starts
         Random starting points for each number of states. The best fit is kept.
 
+    Returns
+    -------
+    RateModel
+        The fitted model, which starts from the last quote.
+
     Raises
     ------
     ConvergenceError
         No start converged to distinct states.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import fit_rate_model
+    >>> model = fit_rate_model("data/fx-rates.csv", window="3y")
+    >>> model.name, model.states["volatility"].round(3).tolist()
+    ('gbm', [0.099])
     """
     check_choice("criterion", criterion, CRITERIA)
     sizes = sorted({check_count("states", n) for n in _as_list(states)})
@@ -257,6 +269,18 @@ def read_rates(
         The quotes are foreign units for one domestic unit, as the ECB's are for the euro.
     start, end
         The first and last dates to keep. "2015" or "2015-08" takes in all of it.
+
+    Returns
+    -------
+    pandas.Series
+        The quotes by date.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import read_rates
+    >>> rates = read_rates("data/fx-rates.csv", start="2016", end="2016")
+    >>> len(rates), str(rates.index[-1].date())
+    (261, '2016-12-30')
     """
     if isinstance(source, pd.Series):
         source = source.to_frame("rate" if source.name is None else str(source.name))

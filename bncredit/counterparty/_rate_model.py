@@ -58,6 +58,13 @@ class RateModel(Result):
         Date x state probabilities, given all of those quotes.
     criteria
         For each number of states tried, `parameters`, `log_likelihood`, `aic`, `bic`.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import RateModel
+    >>> model = RateModel.from_parameters([0.08, 0.25], transition=[[0.99, 0.01], [0.04, 0.96]])
+    >>> model.name, model.states["probability"].round(2).tolist()
+    ('hmm-2', [0.8, 0.2])
     """
 
     states: pd.DataFrame

@@ -177,13 +177,36 @@ def garman_kohlhagen(
     domestic_rate: ArrayLike = 0.0,
     foreign_rate: ArrayLike = 0.0,
 ) -> NDArray[np.float64]:
-    """The value of a "call", "put" or "forward" on one foreign unit, in domestic units.
+    """The value of an option or a forward on one foreign unit.
 
-    `spot` and `strike` are in domestic units for one foreign unit, `maturity` is the years left,
-    and the rates are yearly and continuously compounded. Arguments broadcast. With no time or no
-    volatility left, an option is worth its discounted payoff. NaN is an error.
+    Arguments broadcast, and NaN is an error. With no time or no volatility left, an option is worth
+    its discounted payoff.
 
     Reference: Garman and Kohlhagen (1983), as given in Anagnostou's thesis, equation 2.49.
+
+    Parameters
+    ----------
+    spot, strike
+        In domestic units for one foreign unit.
+    maturity
+        The years left.
+    volatility
+        Yearly.
+    kind
+        "call", "put" or "forward".
+    domestic_rate, foreign_rate
+        Yearly interest, continuously compounded.
+
+    Returns
+    -------
+    numpy.ndarray
+        In domestic units.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import garman_kohlhagen
+    >>> garman_kohlhagen(1.0, [0.9, 1.0], maturity=1, volatility=0.2).round(4).tolist()
+    [0.1359, 0.0797]
     """
     check_choice("kind", kind, KINDS)
     years = _checked("maturity", maturity, 0)

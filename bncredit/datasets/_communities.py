@@ -31,6 +31,12 @@ class CommunityMarket(Result):
     groups
         By issuer: `region`, `sector`, `rating`, and the planted `community` and `subcommunity`,
         numbered from 1.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_communities
+    >>> synthetic_communities().groups["community"].value_counts().sort_index().to_dict()
+    {1: 14, 2: 14, 3: 14}
     """
 
     spreads: pd.DataFrame
@@ -59,6 +65,8 @@ def synthetic_communities(
 
     Parameters
     ----------
+    issuers, days
+        The size of the panel.
     subcommunities
         How many each community has. All are about the same size.
     market, community, subcommunity
@@ -66,6 +74,18 @@ def synthetic_communities(
         together by between 0.8 and 1.2.
     tails
         Degrees of freedom of the Student t shocks, or None for normal ones.
+
+    Returns
+    -------
+    CommunityMarket
+        The spreads, and the planted groups.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_communities
+    >>> market = synthetic_communities(issuers=24, days=300, subcommunities=(1, 2))
+    >>> market.spreads.shape, market.groups["community"].nunique()
+    ((300, 24), 2)
     """
     counts = [check_count("subcommunities", count) for count in subcommunities]
     leaves = check_count("the number of subcommunities", sum(counts))

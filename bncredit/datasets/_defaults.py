@@ -30,6 +30,25 @@ def synthetic_default_counts(
 
     Sectors X, Y and Z hold 1, 2 and 5 eighths of the obligors, and a fifth of each is infecting.
     Half are rated A (PD 5%, correlation 0.2) and half B (10%, 0.1). Cells are rounded down.
+
+    Parameters
+    ----------
+    years, obligors
+        The length of the history, and the size of each year's cohort.
+    contagion_factor
+        As for `bncredit.rivals.RoeschWinterfeldt`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each year, sector, rating and role.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_default_counts
+    >>> counts = synthetic_default_counts(years=5)
+    >>> counts.groupby("rating")["obligors"].sum().to_dict()
+    {'A': 20000, 'B': 20000}
     """
     years, obligors = check_count("years", years), check_count("obligors", obligors, 80)
     contagion_factor = check_number("contagion_factor", contagion_factor)
@@ -82,6 +101,13 @@ class SyntheticPDHistory(Result):
         The true `issuer`, `parent` and `weight`.
     portfolio
         Every issuer, with the PD of the first day.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_pd_history
+    >>> study = synthetic_pd_history(children=2, parentless=3, days=50)
+    >>> study.weights.query("issuer == 'Child 1'").set_index("parent")["weight"].round(2).to_dict()
+    {'Parent 1': 0.64, 'Parent 2': 0.1}
     """
 
     history: pd.DataFrame
@@ -105,6 +131,27 @@ def synthetic_pd_history(
 
     Its weight on the first is uniform on (0, 1), and on the second uniform on what is left.
     Exposures are 100, and PDs start at 0.8% for children and 0.5% for the others.
+
+    Parameters
+    ----------
+    children, parentless
+        How many issuers have parents, and how many have none.
+    days
+        The length of the history.
+    correlation
+        The asset correlation without contagion.
+
+    Returns
+    -------
+    SyntheticPDHistory
+        The PDs, and the true weights.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_pd_history
+    >>> study = synthetic_pd_history(children=2, parentless=3, days=50)
+    >>> study.history.iloc[0].round(4).to_dict()
+    {'Parent 1': 0.005, 'Parent 2': 0.005, 'Other 1': 0.005, 'Child 1': 0.008, 'Child 2': 0.008}
     """
     children, parentless = (
         check_count("children", children),

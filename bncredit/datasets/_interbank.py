@@ -14,6 +14,23 @@ def synthetic_banks(banks: int = 12, *, seed: Seed = 0) -> tuple[pd.DataFrame, p
 
     Banks are in falling order of size. Large ones lend to nearly all, and small ones mostly to the
     large. The smaller a bank, the higher its PD tends to be.
+
+    Parameters
+    ----------
+    banks
+        How many.
+
+    Returns
+    -------
+    tuple[pandas.DataFrame, pandas.DataFrame]
+        The balance sheets and the matrix, as `read_banking_system` takes them.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_banks
+    >>> banks, claims = synthetic_banks(5)
+    >>> len(banks), claims.shape
+    (5, (5, 5))
     """
     count, rng = check_count("banks", banks, 2), stream(root_seed(seed))
     names = [f"Bank {number:0{len(str(count))}}" for number in range(1, count + 1)]

@@ -71,6 +71,13 @@ class SyntheticMarket(Result):
         Date x issuer, 1 or 0. `find_drawups` at its defaults finds exactly these.
     beta
         Each issuer's systematic share of variance, before jumps are added.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_market
+    >>> market = synthetic_market(issuers=5, days=300)
+    >>> market.arcs[["from", "to"]].iloc[0].tolist()
+    ['Ruritania', 'Brillig Bank']
     """
 
     spreads: pd.DataFrame
@@ -146,6 +153,18 @@ def synthetic_market(
     market_shock
         The chance that a drawup of the market index gives an issuer one too: a common cause that is
         no link.
+
+    Returns
+    -------
+    SyntheticMarket
+        The inputs of a run, and the truth behind them.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_market
+    >>> market = synthetic_market(issuers=5, days=300)
+    >>> market.spreads.shape, market.portfolio["issuer"].iloc[0]
+    ((300, 5), 'Ruritania')
     """
     issuers = check_count("issuers", issuers, minimum=2)
     days = check_count("days", days, minimum=3 * WINDOW)

@@ -86,6 +86,18 @@ def fit_factor_model(
         For the communities of the last two kinds, as in `find_communities`.
     factor_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Returns
+    -------
+    FactorModel
+        The loadings, with each issuer's fit in `calibration`.
+
+    Examples
+    --------
+    >>> from bncredit.factors import fit_factor_model
+    >>> model = fit_factor_model("data/spreads.csv", "data/portfolio.csv")
+    >>> model.kind, round(float(model.beta["Ruritania"]), 2)
+    ('region-sector', 0.22)
     """
     if kind is not None:
         check_choice("kind", kind, FACTOR_KINDS)

@@ -73,6 +73,13 @@ class Communities(Saved):
         Issuer x issuer. The sum of `market_part`, `group_part` and `noise_part`.
     by_frequency, by_window
         Stability, or None where it was not measured.
+
+    Examples
+    --------
+    >>> from bncredit.factors import find_communities
+    >>> found = find_communities("data/community-spreads.csv", stability=False)
+    >>> found.membership["community"].value_counts().sort_index().to_dict()
+    {'A': 14, 'B': 14, 'C': 14}
     """
 
     membership: pd.DataFrame
@@ -201,6 +208,18 @@ def find_communities(
         Search again at each frequency and in each window of `months` months.
     control
         Shuffle each issuer's returns first. No communities should remain.
+
+    Returns
+    -------
+    Communities
+        Each issuer's community, and the evidence for it.
+
+    Examples
+    --------
+    >>> from bncredit.factors import find_communities
+    >>> found = find_communities("data/community-spreads.csv", stability=False)
+    >>> found.count, found.membership["subcommunity"].nunique()
+    (3, 6)
     """
     search = Search(noise, coefficient, shuffles, restarts)
     depth, months = check_count("depth", depth), check_count("months", months)
@@ -329,6 +348,13 @@ class CommunityStability(Result):
     co_occurrence
         Issuer x issuer, the share of samples that put a pair together, among those that have
         communities and both issuers. NaN if there are none.
+
+    Examples
+    --------
+    >>> from bncredit.factors import find_communities
+    >>> found = find_communities("data/community-spreads.csv", depth=1, restarts=2, months=24)
+    >>> found.by_frequency.samples["communities"].to_dict()
+    {'daily': 3, 'two-daily': 3, 'weekly': 3, 'fortnightly': 3, 'monthly': 2}
     """
 
     samples: pd.DataFrame

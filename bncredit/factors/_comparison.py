@@ -67,6 +67,13 @@ class FactorComparison(Result):
         Each group's average on the global factor, with a t-test of slope 1.
     frequency
         Of the returns.
+
+    Examples
+    --------
+    >>> from bncredit.factors import compare_factor_models
+    >>> comparison = compare_factor_models("data/spreads.csv", kinds=["global"])
+    >>> comparison.r_squared["global"].head(2).round(2).to_dict()
+    {'Ruritania': 0.21, 'Brillig Bank': 0.45}
     """
 
     models: dict[str, FactorModel]
@@ -97,9 +104,27 @@ def compare_factor_models(
     noise: str = FORMULA,
     seed: Seed = 0,
 ) -> FactorComparison:
-    """Fit several kinds of model to the spreads, each as `fit_factor_model` does.
+    """Fit several kinds of model to the same spreads.
 
-    `kinds` defaults to all six, less those that need a region or sector that `groups` lacks.
+    Parameters
+    ----------
+    spreads, groups, frequency, min_group, noise, seed
+        As for `fit_factor_model`.
+    kinds
+        By default all six, less those that need a region or sector that `groups` lacks.
+
+    Returns
+    -------
+    FactorComparison
+        The models, and how well each fits.
+
+    Examples
+    --------
+    >>> from bncredit.factors import compare_factor_models
+    >>> files = "data/community-spreads.csv", "data/community-groups.csv"
+    >>> comparison = compare_factor_models(*files, kinds=["global", "region"])
+    >>> comparison.fit["r_squared_mean"].round(2).to_dict()
+    {'global': 0.4, 'region': 0.54}
     """
     min_group = check_count("min_group", min_group, 2)
     search = Search(noise)

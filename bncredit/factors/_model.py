@@ -39,6 +39,13 @@ class FactorModel(Result):
         `r_squared`, `adjusted_r_squared` and `basis` (where its loadings come from).
     factor_returns
         For a fitted model, the date x factor returns behind `covariance`.
+
+    Examples
+    --------
+    >>> from bncredit.factors import FactorModel
+    >>> model = FactorModel.from_beta({"A": 0.25, "B": 0.36})
+    >>> round(float(model.correlation().loc["A", "B"]), 2)
+    0.3
     """
 
     loadings: pd.DataFrame

@@ -170,10 +170,26 @@ def _largest_first(labels: np.ndarray) -> np.ndarray:
 
 
 def variation_of_information(first: ArrayLike, second: ArrayLike) -> float:
-    """1 - mutual information / joint entropy of two partitions: 0 if equal, 1 if unrelated.
+    """1 - mutual information / joint entropy of two partitions.
 
-    Two Series are compared on the issuers that they share, anything else by position.
-    Missing labels count as one more group.
+    Parameters
+    ----------
+    first, second
+        A label for each issuer. Two Series are compared on the issuers that they share, anything
+        else by position. Missing labels count as one more group.
+
+    Returns
+    -------
+    float
+        0 if the partitions are equal, and 1 if they are unrelated.
+
+    Examples
+    --------
+    >>> from bncredit.factors import variation_of_information
+    >>> round(variation_of_information([1, 1, 2, 2], ["b", "b", "a", "a"]), 6)
+    0.0
+    >>> round(variation_of_information([1, 1, 2, 2], ["a", "b", "a", "b"]), 6)
+    1.0
     """
     if isinstance(first, pd.Series) and isinstance(second, pd.Series):
         first, second = first.align(second, join="inner")

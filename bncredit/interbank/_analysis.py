@@ -41,6 +41,13 @@ class InterbankResult(Saved):
         `furfine_defaults`, `furfine_loss` and `debt_rank`.
     pd_beta
         The extra mean loss for each 1% rise in all PDs.
+
+    Examples
+    --------
+    >>> from bncredit.interbank import analyse_interbank
+    >>> result = analyse_interbank("data/interbank-banks.csv", scenarios=2000, rank=False)
+    >>> result.risk.query("measure == 'mean'").set_index("model")["value"].round(-3).to_dict()
+    {'standard': 12000.0, 'contagion': 17000.0, 'maximum-entropy': 15000.0}
     """
 
     system: BankingSystem
@@ -122,10 +129,31 @@ def analyse_interbank(
     rank: bool = True,
     seed: Seed = 0,
 ) -> InterbankResult:
-    """Run the PD model and both cascades. The options are those of `PDModel`.
+    """Run the PD model and both cascades.
 
-    `system` is a `BankingSystem`, or a bank table for `read_banking_system` to reconstruct with its
-    defaults. `rank=False` leaves out PDRank, whose time grows with the square of the banks or more.
+    Parameters
+    ----------
+    system
+        A `BankingSystem`, or a bank table for `read_banking_system` to reconstruct with its
+        defaults.
+    years, correlation, update, discount_rate, scenarios
+        As for `PDModel`.
+    levels
+        Confidence levels of VaR and ES.
+    rank
+        False leaves out PDRank, whose time grows with the square of the banks or more.
+
+    Returns
+    -------
+    InterbankResult
+        The system's losses, and a ranking of its banks.
+
+    Examples
+    --------
+    >>> from bncredit.interbank import analyse_interbank
+    >>> result = analyse_interbank("data/interbank-banks.csv", scenarios=2000, rank=False)
+    >>> result.ranking["probability"].nlargest(2).round(2).to_dict()
+    {'Bank 12': 0.02, 'Bank 06': 0.02}
     """
     root = root_seed(seed)
     if not isinstance(system, BankingSystem):

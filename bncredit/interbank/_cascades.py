@@ -34,6 +34,13 @@ class Cascade(Result):
         one network) and `loss`.
     name
         "Furfine" or "DebtRank".
+
+    Examples
+    --------
+    >>> from bncredit.interbank import furfine_cascade, read_banking_system
+    >>> system = read_banking_system("data/interbank-banks.csv", reconstruction="maximum-entropy")
+    >>> furfine_cascade(system, "Bank 01").banks["distress"].nlargest(3).round(2).to_dict()
+    {'Bank 01': 1.0, 'Bank 02': 0.62, 'Bank 04': 0.6}
     """
 
     banks: pd.DataFrame
@@ -57,9 +64,28 @@ class Cascade(Result):
 def furfine_cascade(system: BankingSystem, shock: Shock) -> Cascade:
     """Pass on losses only from banks that default, until no more do.
 
-    `shock` names the banks that default, or gives the share of capital lost: one number for all
-    banks, or a mapping from bank to share. A share of 1 is a default. Any other bank defaults
-    once its losses exceed its capital. The loss is assets x LGD of the banks in default.
+    A bank defaults once its losses exceed its capital.
+
+    Parameters
+    ----------
+    system
+        From `read_banking_system`.
+    shock
+        The banks that default, or the share of capital lost: one number for all banks, or a mapping
+        from bank to share. A share of 1 is a default.
+
+    Returns
+    -------
+    Cascade
+        Its loss is assets x LGD of the banks in default.
+
+    Examples
+    --------
+    >>> from bncredit.interbank import furfine_cascade, read_banking_system
+    >>> system = read_banking_system("data/interbank-banks.csv", reconstruction="maximum-entropy")
+    >>> cascade = furfine_cascade(system, "Bank 01")
+    >>> int(cascade.banks["defaulted"].sum()), round(cascade.loss)
+    (1, 291025)
     """
     return _cascade(system, shock, _furfine, "Furfine")
 
@@ -67,8 +93,25 @@ def furfine_cascade(system: BankingSystem, shock: Shock) -> Cascade:
 def debt_rank(system: BankingSystem, shock: Shock) -> Cascade:
     """Write each claim down in step with the borrower's loss of capital, until that settles.
 
-    `shock` is as for `furfine_cascade`. The loss is the capital lost. This is the generalised
-    DebtRank of Bardoscia and others, as given by Petrone and Latora (2018), equations 13 and 14.
+    This is the generalised DebtRank of Bardoscia and others, as given by Petrone and Latora (2018),
+    equations 13 and 14.
+
+    Parameters
+    ----------
+    system, shock
+        As for `furfine_cascade`.
+
+    Returns
+    -------
+    Cascade
+        Its loss is the capital lost.
+
+    Examples
+    --------
+    >>> from bncredit.interbank import debt_rank, read_banking_system
+    >>> system = read_banking_system("data/interbank-banks.csv", reconstruction="maximum-entropy")
+    >>> round(debt_rank(system, 0.01).loss)
+    92837
     """
     return _cascade(system, shock, _debt_rank, "DebtRank")
 

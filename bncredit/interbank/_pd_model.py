@@ -56,6 +56,8 @@ class PDModel:
 
     Parameters
     ----------
+    system
+        From `read_banking_system`.
     years
         Steps of one year.
     correlation
@@ -64,6 +66,15 @@ class PDModel:
         How lost capital raises a PD: "merton" or "linear".
     discount_rate
         A loss in year t counts 1 / (1 + rate)^t.
+    scenarios
+        The number of paths.
+
+    Examples
+    --------
+    >>> from bncredit.interbank import PDModel, read_banking_system
+    >>> system = read_banking_system("data/interbank-banks.csv", reconstruction="maximum-entropy")
+    >>> PDModel(system, scenarios=5000).losses().mean().round(-3).to_dict()
+    {'standard': 11000.0, 'contagion': 15000.0}
     """
 
     def __init__(
@@ -337,11 +348,30 @@ def two_bank_chain(
     years: int = 7,
     update: str = "merton",
 ) -> pandas.DataFrame:
-    """The exact probabilities that `neither`, `one` or `both` have defaulted, by each year.
-
-    `impact` is what each bank loses when the other defaults: its exposure times the other's LGD.
+    """The exact default probabilities of two like banks that lend to each other.
 
     Reference: Petrone and Latora (2018), equations 15 to 18.
+
+    Parameters
+    ----------
+    assets, capital, pd
+        Of each bank. The PD is yearly.
+    impact
+        What each bank loses when the other defaults: its exposure times the other's LGD.
+    correlation, years, update
+        As for `PDModel`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The probabilities that `neither`, `one` or `both` have defaulted, by each year.
+
+    Examples
+    --------
+    >>> from bncredit.interbank import two_bank_chain
+    >>> chain = two_bank_chain(assets=200, capital=10, pd=0.01, impact=5)
+    >>> chain.iloc[-1][["neither", "one", "both"]].round(3).to_dict()
+    {'neither': 0.876, 'one': 0.08, 'both': 0.044}
     """
     assets = check_number("assets", assets, 0, strict=True)
     capital = check_number("capital", capital, 0, assets, strict=True)

@@ -49,6 +49,13 @@ class BankingSystem(Result):
         Lender x borrower matrices, in the money of `banks`.
     method
         Where they came from: "given", "sparse" or "maximum-entropy".
+
+    Examples
+    --------
+    >>> from bncredit.interbank import read_banking_system
+    >>> system = read_banking_system("data/interbank-banks.csv", networks=2)
+    >>> system.method, len(system.networks), system.maximum_entropy().method
+    ('sparse', 2, 'maximum-entropy')
     """
 
     banks: pd.DataFrame
@@ -131,6 +138,19 @@ def read_banking_system(
         For claims and liabilities with different sums. "shrink" scales the larger side down, so
         that its excess is with banks outside the table; "grow" scales the smaller side up; "error"
         refuses.
+
+    Returns
+    -------
+    BankingSystem
+        The balance sheets with the given network, or with the reconstructed ones.
+
+    Examples
+    --------
+    >>> from bncredit.interbank import read_banking_system
+    >>> banks, claims = "data/interbank-banks.csv", "data/interbank-exposures.csv"
+    >>> system = read_banking_system(banks, claims, direction="rows-lend")
+    >>> system.method, float(system.networks[0].loc["Bank 01", "Bank 02"])
+    ('given', 4697.0)
     """
     check_choice("reconstruction", reconstruction, RECONSTRUCTIONS)
     check_choice("balance", balance, BALANCES)

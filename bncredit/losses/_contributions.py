@@ -37,6 +37,14 @@ class Contributions(Result):
 
     A sovereign's row covers itself and every issuer below it. `total` has each model's ES, the
     part owed to `contagion`, and that difference's `contagion_std_error`.
+
+    Examples
+    --------
+    >>> from bncredit.losses import simulate
+    >>> parts = simulate("data/portfolio-gamma.csv", scenarios=100_000).contributions(0.999)
+    >>> rows = parts.sectors.query("model == 'contagion'").set_index("sector")
+    >>> rows["share"].nlargest(2).round(2).to_dict()
+    {'Financial': 0.28, 'Energy': 0.22}
     """
 
     level: float

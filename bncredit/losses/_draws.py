@@ -93,6 +93,17 @@ class ScenarioBlock:
 
     Arrays are scenarios x issuers, in the order of the portfolio's issuers, unless stated.
     Every mechanism of a run gets the same values.
+
+    Examples
+    --------
+    >>> from bncredit.losses import simulate
+    >>> class Slump:  # all default once the factor falls below -2
+    ...     preserves_pd = False
+    ...     def calibrate(self, model):
+    ...         return lambda block: block.defaults | (block.factors[:, :1] < -2)
+    >>> result = simulate("data/portfolio.csv", None, {"slump": Slump()}, scenarios=10_000)
+    >>> round(result.value("slump", "var", 0.99))
+    9377500
     """
 
     def __init__(self, sampler: Sampler, draw: Draw, rows: range) -> None:

@@ -22,10 +22,29 @@ Z95 = 1.959963984540054
 
 
 def value_at_risk(losses: ArrayLike, level: float, *, weights: ArrayLike | None = None) -> float:
-    """The smallest loss whose distribution function reaches `level`, such as 0.999.
+    """The smallest loss whose distribution function reaches `level`.
 
-    `losses` has one value for each scenario, a gain being negative. `weights` are probabilities
-    or likelihood ratios, on any scale. A NaN in either is an error.
+    Parameters
+    ----------
+    losses
+        One value for each scenario, a gain being negative. A NaN is an error.
+    level
+        The confidence level, such as 0.999.
+    weights
+        Probabilities or likelihood ratios, on any scale. A NaN is an error.
+
+    Returns
+    -------
+    float
+        One of the losses.
+
+    Examples
+    --------
+    >>> from bncredit.losses import value_at_risk
+    >>> value_at_risk(range(1, 101), 0.95)
+    95.0
+    >>> value_at_risk([0, 10, 50], 0.99, weights=[0.9, 0.095, 0.005])
+    10.0
     """
     sample = _sample(losses, weights)
     return float(sample.values[sample.position(check_level(level))])
@@ -36,7 +55,21 @@ def expected_shortfall(
 ) -> float:
     """The mean of the worst 1 - `level` of losses, taking only the needed part of the mass at VaR.
 
-    Arguments are as for `value_at_risk`.
+    Parameters
+    ----------
+    losses, level, weights
+        As for `value_at_risk`.
+
+    Returns
+    -------
+    float
+        In the units of the losses.
+
+    Examples
+    --------
+    >>> from bncredit.losses import expected_shortfall
+    >>> round(expected_shortfall(range(1, 101), 0.95), 6)
+    98.0
     """
     return _sample(losses, weights).es(check_level(level))[0]
 
@@ -46,8 +79,27 @@ def risk_table(
 ) -> pd.DataFrame:
     """The mean, VaR and ES of independent scenarios, with their Monte Carlo errors.
 
-    Columns are `measure` (mean, var, es), `level` (NaN for the mean), `value`, `std_error`, and
-    the 95% interval `lower` to `upper`. Warns when few scenarios lie beyond a level.
+    Warns when few scenarios lie beyond a level.
+
+    Parameters
+    ----------
+    losses, weights
+        As for `value_at_risk`.
+    levels
+        Confidence levels of VaR and ES.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `measure` (mean, var, es), `level` (NaN for the mean), `value`, `std_error`, and the 95%
+        interval `lower` to `upper`.
+
+    Examples
+    --------
+    >>> from bncredit.losses import risk_table
+    >>> table = risk_table(range(1, 10_001), [0.99])
+    >>> table.set_index("measure")["value"].round(1).to_dict()
+    {'mean': 5000.5, 'var': 9900.0, 'es': 9950.5}
     """
     return pd.DataFrame(risk_rows(_sample(losses, weights), check_levels(levels)), columns=COLUMNS)
 

@@ -19,7 +19,19 @@ DefaultRule: TypeAlias = Callable[[ScenarioBlock], NDArray[np.bool_]]
 
 @runtime_checkable
 class ContagionMechanism(Protocol):
-    """Decides who defaults, given the scenarios that all models of a run share."""
+    """Decides who defaults, given the scenarios that all models of a run share.
+
+    Examples
+    --------
+    >>> from bncredit.losses import simulate
+    >>> class AllFall:
+    ...     preserves_pd = False
+    ...     def calibrate(self, model):
+    ...         return lambda block: block.defaults | block.defaults[:, :1]
+    >>> result = simulate("data/portfolio.csv", mechanisms={"all": AllFall()}, scenarios=10_000)
+    >>> round(result.value("standard", "var", 0.999)), round(result.value("all", "var", 0.999))
+    (2115000, 9377500)
+    """
 
     @property
     def preserves_pd(self) -> bool:
@@ -36,7 +48,15 @@ class ContagionMechanism(Protocol):
 
 @dataclass(frozen=True)
 class NoContagion:
-    """The standard model: issuers depend on each other only through the factors."""
+    """The standard model: issuers depend on each other only through the factors.
+
+    Examples
+    --------
+    >>> from bncredit.losses import NoContagion, simulate
+    >>> result = simulate("data/portfolio.csv", None, {"none": NoContagion()}, scenarios=10_000)
+    >>> result.value("none", "mean") == result.value("standard", "mean")
+    True
+    """
 
     preserves_pd = True
 

@@ -34,6 +34,15 @@ class MertonModel:
         Degrees of freedom of the Student-t copula, or None for the Gaussian.
     factor_model
         Where the loadings come from, or None if from `beta`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bncredit.losses import MertonModel, read_portfolio
+    >>> book = read_portfolio("data/portfolio.csv")
+    >>> model = MertonModel(book, np.full((len(book.issuers), 1), 0.6))
+    >>> model.names[0], float(model.thresholds[0].round(3)), float(model.noise_scale[0].round(3))
+    ('Ruritania', -2.652, 0.8)
     """
 
     portfolio: Portfolio

@@ -78,6 +78,13 @@ class Portfolio(Result):
         `sector`, and any other column of the input. Blank is NaN.
     positions
         The input's rows, with one spelling for each issuer and `pd` filled in.
+
+    Examples
+    --------
+    >>> from bncredit.losses import read_portfolio
+    >>> book = read_portfolio("data/portfolio.csv")
+    >>> book.issuers.loc["Ruritania", ["exposure", "lgd", "default_loss"]].to_dict()
+    {'exposure': 2000000.0, 'lgd': 0.5, 'default_loss': 1000000.0}
     """
 
     issuers: pd.DataFrame
@@ -137,13 +144,31 @@ PortfolioLike: TypeAlias = Portfolio | TableLike
 
 
 def read_portfolio(source: PortfolioLike, **options: Any) -> Portfolio:
-    """Read a portfolio from a file or a DataFrame. A `Portfolio` passes through.
+    """Read and check a portfolio.
 
-    Needs `issuer`, `exposure` (negative for a short), `lgd` or `recovery`, and `pd` or `rating`.
-    Takes `sovereign`, `region`, `sector`, `beta`, `gamma` and `lgd_std`, and keeps other columns.
-    Shares are fractions or carry a per cent sign. Rows whose issuers differ only in case or
-    spacing are positions that default together. `options`, such as `sheet` and `decimal`, go to
-    `bncredit.tables.read_table`.
+    Shares are fractions or carry a per cent sign. Rows whose issuers differ only in case or spacing
+    are positions that default together.
+
+    Parameters
+    ----------
+    source
+        A file or a DataFrame; a `Portfolio` passes through. Needs `issuer`, `exposure` (negative
+        for a short), `lgd` or `recovery`, and `pd` or `rating`. Takes `sovereign`, `region`,
+        `sector`, `beta`, `gamma` and `lgd_std`, and keeps other columns.
+    options
+        For `bncredit.tables.read_table`, such as `sheet` and `decimal`.
+
+    Returns
+    -------
+    Portfolio
+        The positions, and their sums by issuer.
+
+    Examples
+    --------
+    >>> from bncredit.losses import read_portfolio
+    >>> book = read_portfolio("data/portfolio.csv")
+    >>> len(book.issuers), book.issuers.loc["Brillig Bank", "sovereign"]
+    (18, 'Ruritania')
     """
     if isinstance(source, Portfolio):
         return source
@@ -181,7 +206,25 @@ def read_positions(source: TableLike, **options: Any) -> pd.DataFrame:
 def read_loadings(source: TableLike, **options: Any) -> FactorModel:
     """A factor model from a table of `issuer` and a loading on each independent factor.
 
-    An issuer's squared loadings add up to its beta. A blank is an error: write 0.
+    Parameters
+    ----------
+    source
+        A file or a DataFrame. A blank is an error: write 0.
+    options
+        For `bncredit.tables.read_table`, such as `sheet` and `decimal`.
+
+    Returns
+    -------
+    FactorModel
+        An issuer's squared loadings add up to its beta.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.losses import read_loadings
+    >>> table = pd.DataFrame({"issuer": ["A", "B"], "world": [0.6, 0.5], "oil": [0.0, 0.4]})
+    >>> read_loadings(table).beta.round(2).to_dict()
+    {'A': 0.36, 'B': 0.41}
     """
     names = aliases_of("issuer")
     rows = read_table(source, required=("issuer",), aliases=names, what="loadings", **options)
@@ -409,5 +452,24 @@ def letter_grade(rating: str) -> str:
 
 
 def rating_pd(rating: str, *, sovereign: bool = False) -> float:
-    """The historical one-year default rate of a rating's letter grade, floored at 3 bp."""
+    """The historical one-year default rate of a rating's letter grade, floored at 3 bp.
+
+    Parameters
+    ----------
+    rating
+        Such as "BBB-" or "Baa3".
+    sovereign
+        Use the rates of sovereigns, not of companies.
+
+    Returns
+    -------
+    float
+        A probability.
+
+    Examples
+    --------
+    >>> from bncredit.losses import rating_pd
+    >>> round(rating_pd("BBB-"), 4), round(rating_pd("AAA"), 4)
+    (0.0017, 0.0003)
+    """
     return max(_RATES[letter_grade(rating)][bool(sovereign)], PD_FLOOR)

@@ -55,6 +55,14 @@ class SensitivityResult(Saved):
         `relative_impact` (NaN where `standard` is not positive). Each study has a `base` case.
     calibration
         By `study`, `case` and `issuer`, as in `LossResult.calibration`.
+
+    Examples
+    --------
+    >>> from bncredit.losses import sensitivity
+    >>> result = sensitivity("data/portfolio-gamma.csv", scenarios=20_000, levels=[0.999])
+    >>> rows = result.table.query("study == 'gamma' and measure == 'es'")
+    >>> rows.set_index("case")["relative_impact"].round(2).to_dict()
+    {'base': 0.99, '+5%': 1.02, '+10%': 1.05}
     """
 
     table: pd.DataFrame
@@ -117,6 +125,18 @@ def sensitivity(
         Relative changes to every gamma.
     loss_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Returns
+    -------
+    SensitivityResult
+        Each case's risk with and without contagion.
+
+    Examples
+    --------
+    >>> from bncredit.losses import sensitivity
+    >>> result = sensitivity("data/portfolio-gamma.csv", upgrades=[], scenarios=20_000)
+    >>> result.table.query("study == 'corporate-pd'")["case"].unique().tolist()
+    ['base', '+5%', '+10%']
     """
     levels, scenarios = check_levels(loss_settings.levels), check_scenarios(loss_settings.scenarios)
     book = read_portfolio(portfolio)

@@ -74,6 +74,18 @@ def simulate(
         The same seed gives the same result on any number of workers.
     loss_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Returns
+    -------
+    LossResult
+        Each model's risk measures and default rates, with their Monte Carlo errors.
+
+    Examples
+    --------
+    >>> from bncredit.losses import simulate
+    >>> result = simulate("data/portfolio-gamma.csv", scenarios=100_000)
+    >>> {model: round(result.value(model, "var", 0.999)) for model in result.models}
+    {'standard': 3502500, 'contagion': 7907500}
     """
     levels = check_levels(loss_settings.levels)
     scenarios = check_scenarios(loss_settings.scenarios)
@@ -223,6 +235,13 @@ class LossResult(Saved):
         Scenario x model, with `keep_losses`.
     weights
         Each scenario's weight, with `keep_losses`: 1 without importance sampling.
+
+    Examples
+    --------
+    >>> from bncredit.losses import simulate
+    >>> result = simulate("data/portfolio-gamma.csv", scenarios=100_000)
+    >>> {model: round(result.value(model, "es", 0.999)) for model in result.models}
+    {'standard': 4442600, 'contagion': 8728000}
     """
 
     risk: pd.DataFrame

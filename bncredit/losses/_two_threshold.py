@@ -53,6 +53,14 @@ class TwoThreshold:
         raised to what the factors imply.
     name
         Tells the warnings of several mechanisms apart. `simulate` fills it in.
+
+    Examples
+    --------
+    >>> from bncredit.losses import TwoThreshold, simulate
+    >>> result = simulate("data/portfolio.csv", None, {"half": TwoThreshold(0.5)}, scenarios=10_000)
+    >>> row = result.calibration.set_index("issuer").loc["Brillig Bank"]
+    >>> row[["threshold_calm", "threshold", "threshold_stressed"]].astype(float).round(2).tolist()
+    [-2.52, -2.42, -0.62]
     """
 
     gamma: pd.Series | Mapping[str, float] | float | None = None

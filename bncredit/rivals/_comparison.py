@@ -31,6 +31,15 @@ class MechanismComparison(Saved):
         The run itself. Its `risk` has the Monte Carlo errors.
     skipped
         For each built-in mechanism that did not apply, what it needs.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import compare_mechanisms
+    >>> comparison = compare_mechanisms("data/portfolio-gamma.csv", infection=0.1, scenarios=20_000)
+    >>> dict(comparison.preserves_mean)
+    {'standard': True, 'two-threshold': True, 'davis-lo': False}
+    >>> sorted(comparison.skipped)
+    ['roesch-winterfeldt', 'structural']
     """
 
     simulation: LossResult
@@ -105,6 +114,8 @@ def compare_mechanisms(
 
     Parameters
     ----------
+    portfolio, factor_model
+        As for `simulate`.
     mechanisms
         Further mechanisms by name, such as your own. One with a built-in name takes that one's
         place.
@@ -116,6 +127,19 @@ def compare_mechanisms(
         For `davis-lo`, within sectors; see `DavisLo`.
     options
         For `simulate`: `scenarios`, `levels`, `seed`, `importance_sampling` and so on.
+
+    Returns
+    -------
+    MechanismComparison
+        The models' tails side by side, and what the skipped mechanisms need.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import compare_mechanisms
+    >>> comparison = compare_mechanisms("data/portfolio-gamma.csv", infection=0.1, scenarios=20_000)
+    >>> run = comparison.simulation
+    >>> {model: round(run.value(model, "var", 0.999)) for model in run.models}
+    {'standard': 3637500, 'two-threshold': 8102500, 'davis-lo': 4800000}
     """
     if not isinstance(mechanisms, Mapping | None):
         raise InputError(f"mechanisms must be a dict of mechanisms by name; got {mechanisms!r}")

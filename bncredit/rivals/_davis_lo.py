@@ -34,11 +34,29 @@ _LOW, _HIGH = np.array([-30.0, -30.0]), np.array([30.0, 2.5])
 
 
 def davis_lo_distribution(obligors: int, direct_pd: float, infection: float) -> pd.Series:
-    """The exact probability of each number of defaults, from 0 to `obligors`.
+    """The exact probability of each number of defaults in Davis and Lo's model.
 
-    Each obligor defaults directly with probability `direct_pd`, independently, and each direct
-    default infects each other obligor with probability `infection`. The mean default rate is
-    1 - (1 - direct_pd) (1 - direct_pd x infection)^(obligors - 1).
+    The mean default rate is 1 - (1 - direct_pd) (1 - direct_pd x infection)^(obligors - 1).
+
+    Parameters
+    ----------
+    obligors
+        The size of the pool.
+    direct_pd
+        The probability that an obligor defaults directly, independently of the others.
+    infection
+        The probability that a direct default infects any one other obligor.
+
+    Returns
+    -------
+    pandas.Series
+        By number of defaults, from 0 to `obligors`.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import davis_lo_distribution
+    >>> davis_lo_distribution(2, 0.1, 0.5).round(4).tolist()
+    [0.81, 0.09, 0.1]
     """
     n = check_count("obligors", obligors, kind="Davis-Lo obligors")
     p, q = check_number("direct_pd", direct_pd, 0, 1), check_number("infection", infection, 0, 1)
@@ -67,6 +85,13 @@ class DavisLoFit(Saved):
         each year and rating.
     counts
         The counts as read.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import fit_davis_lo
+    >>> fit = fit_davis_lo("data/default-counts.csv")
+    >>> fit.infections.round(4).to_dict()
+    {'A': 0.0199, 'B': 0.0626}
     """
 
     parameters: pd.DataFrame
@@ -133,7 +158,23 @@ class DavisLoFit(Saved):
 def fit_davis_lo(counts: Source, *, confidence: float = 0.95) -> DavisLoFit:
     """Maximum-likelihood direct PD and infection probability, with each rating as a closed pool.
 
-    `counts` is as for `fit_defaults`. Sectors and roles are added up.
+    Parameters
+    ----------
+    counts
+        As for `fit_defaults`. Sectors and roles are added up.
+    confidence
+        The level of the intervals.
+
+    Returns
+    -------
+    DavisLoFit
+        The estimates, with intervals and tests.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import fit_davis_lo
+    >>> fit_davis_lo("data/default-counts.csv").pds.round(3).to_dict()
+    {'A': 0.006, 'B': 0.003}
     """
     check_number("confidence", confidence, 0, 1, strict=True)
     table = read_counts(counts)

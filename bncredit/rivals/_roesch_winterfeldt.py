@@ -71,12 +71,24 @@ def fit_defaults(
     confidence
         The level of the intervals.
 
+    Returns
+    -------
+    DefaultsFit
+        The estimates, with intervals and tests.
+
     Raises
     ------
     InputError
         Defaults exceed obligors, or a rating has no defaults.
     ConvergenceError
         The likelihood has no single maximum at a finite point.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import fit_defaults
+    >>> fit = fit_defaults("data/default-counts.csv")
+    >>> fit.pds.round(2).to_dict(), round(fit.contagion_factor, 1)
+    ({'A': 0.06, 'B': 0.11}, 1.7)
     """
     check_number("confidence", confidence, 0, 1, strict=True)
     table = read_counts(counts)
@@ -253,6 +265,13 @@ class DefaultsFit(Saved):
         The counts as read.
     without_contagion
         The refit with no contagion factor, or None if this is that fit.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import fit_defaults
+    >>> fit = fit_defaults("data/default-counts.csv", contagion=False)
+    >>> fit.correlations.round(2).to_dict()
+    {'A': 0.21, 'B': 0.14}
     """
 
     parameters: pd.DataFrame

@@ -32,6 +32,15 @@ class RoeschWinterfeldt:
     infector_share
         Make this share of each sector's issuers, the largest by absolute exposure, its infectors.
         The default is the portfolio's `infecting` column, and without one 0.2.
+
+    Examples
+    --------
+    >>> from bncredit.losses import simulate
+    >>> from bncredit.rivals import RoeschWinterfeldt
+    >>> shifted = {"shifted": RoeschWinterfeldt(2.0)}
+    >>> result = simulate("data/portfolio-rated.csv", None, shifted, scenarios=10_000)
+    >>> round(result.value("shifted", "mean") / result.value("standard", "mean"), 1)
+    1.1
     """
 
     contagion_factor: float
@@ -102,6 +111,14 @@ class DavisLo:
         One probability, or one for each pool.
     within
         The portfolio column whose values are the pools, or None for a single pool.
+
+    Examples
+    --------
+    >>> from bncredit.losses import simulate
+    >>> from bncredit.rivals import DavisLo
+    >>> result = simulate("data/portfolio.csv", None, {"pools": DavisLo(0.1)}, scenarios=20_000)
+    >>> round(result.value("pools", "mean") / result.value("standard", "mean"), 1)
+    1.3
     """
 
     infection: float | Mapping[str, float] | pd.Series

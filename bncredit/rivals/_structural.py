@@ -47,6 +47,14 @@ class Structural:
     weights
         A table or file of `issuer`, `parent` and `weight`, or one number as every issuer's weight
         on its `sovereign`. What an issuer's weights leave of 1 is its own.
+
+    Examples
+    --------
+    >>> from bncredit.losses import simulate
+    >>> from bncredit.rivals import Structural
+    >>> result = simulate("data/portfolio.csv", None, {"blend": Structural(0.5)}, scenarios=20_000)
+    >>> round(result.value("blend", "es", 0.999) / result.value("standard", "es", 0.999), 1)
+    1.2
     """
 
     weights: Source | float

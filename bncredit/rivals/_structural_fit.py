@@ -91,6 +91,20 @@ def fit_structural(
         The level of the intervals.
     policy
         For a `Panel`, options of `bncredit.spreads.clean_spreads`. Named parents are kept.
+
+    Returns
+    -------
+    StructuralFit
+        The weights, which `Structural` takes.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_pd_history
+    >>> from bncredit.rivals import fit_structural
+    >>> study = synthetic_pd_history(children=1, parentless=4)
+    >>> fit = fit_structural(study.history, study.weights[["issuer", "parent"]], replicates=0)
+    >>> fit.weights["weight"].round(2).tolist(), study.weights["weight"].round(2).tolist()
+    ([0.62, 0.0], [0.64, 0.1])
     """
     check_choice("criterion", criterion, CRITERIA)
     replicates = check_count("replicates", replicates, 0)
@@ -241,6 +255,15 @@ class StructuralFit(Saved):
         (`miss`), and the `p_value` of all its weights being 0.
     correlation
         The asset correlation that the fit took as known: a number or a factor model.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_pd_history
+    >>> from bncredit.rivals import fit_structural
+    >>> study = synthetic_pd_history(children=1, parentless=4)
+    >>> fit = fit_structural(study.history, study.weights[["issuer", "parent"]], replicates=0)
+    >>> fit.children["own_weight"].round(2).to_dict()
+    {'Child 1': 0.38}
     """
 
     weights: pd.DataFrame
@@ -317,10 +340,30 @@ class StructuralFit(Saved):
 
 
 def implied_pds(spreads: Source | Panel, *, horizon: float = 1.0, **policy: Any) -> pd.DataFrame:
-    """Date x issuer risk-neutral PDs over `horizon` years, from a flat hazard of spread / LGD.
+    """Risk-neutral PDs from a flat hazard of spread / LGD.
 
-    LGD is 1 less the recovery rate that the file gives, and else 0.6. The spreads first go
-    through `bncredit.spreads.clean_spreads`, which takes `policy`. A missing quote gives NaN.
+    LGD is 1 less the recovery rate that the file gives, and else 0.6.
+
+    Parameters
+    ----------
+    spreads
+        Files, a DataFrame or a Panel.
+    horizon
+        In years.
+    policy
+        For `bncredit.spreads.clean_spreads`, which the spreads first go through.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Date x issuer. A missing quote gives NaN.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import implied_pds
+    >>> pds = implied_pds("data/spreads.csv")
+    >>> round(float(pds["Ruritania"].iloc[0]), 4)  # from 98 bp
+    0.0162
     """
     horizon = check_number("horizon", horizon, 0, strict=True)
     hazard = clean_spreads(spreads, **policy).quotes / 10_000 / (1 - _RECOVERY)

@@ -68,8 +68,23 @@ def clean_spreads(
 
     Parameters
     ----------
+    spreads
+        Files, a DataFrame or a Panel.
     cleaning_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Returns
+    -------
+    Panel
+        The usable quotes, with the `policy` and what it `left_out`.
+
+    Examples
+    --------
+    >>> from bncredit.spreads import clean_spreads, read_spreads
+    >>> quotes = read_spreads("data/spreads.csv").quotes.copy()
+    >>> quotes.loc["2015-01-07", "Ruritania"] *= 10
+    >>> clean_spreads(quotes).left_out[["issuer", "reason", "days"]].to_numpy().tolist()
+    [['Ruritania', 'spike', 1]]
     """
     policy: dict[str, Any] = {
         "max_gap": check_count("max_gap", cleaning_settings.max_gap, 0),

@@ -58,8 +58,22 @@ def find_drawups(
 
     Parameters
     ----------
+    spreads
+        Files, a DataFrame or a Panel.
     drawup_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+
+    Returns
+    -------
+    Events
+        The drawups, by date and issuer.
+
+    Examples
+    --------
+    >>> from bncredit.spreads import find_drawups
+    >>> events = find_drawups("data/spreads.csv")
+    >>> len(events.drawups), int(events.drawups["Ruritania"].sum())
+    (1300, 103)
     """
     window, lag = (
         check_count("window", drawup_settings.window, 1),
@@ -152,10 +166,26 @@ def _mark(series: np.ndarray, window: int, multiple: float, min_size: float) -> 
 class Events(Saved):
     """The days on which each issuer had a drawup.
 
-    `drawups` is date x issuer: 1 for a drawup, 0 for none, and NaN where the issuer has no usable
-    quote. `follows` is 1 if there is a drawup on that day or in the next `lag`, with the same NaNs.
-    `returns` holds the daily log changes of the spreads on the same rows. `panel` is the cleaned
-    panel, and `settings` the options that found the events.
+    Attributes
+    ----------
+    drawups
+        Date x issuer: 1 for a drawup, 0 for none, and NaN where the issuer has no usable quote.
+    follows
+        1 if there is a drawup on that day or in the next `lag`, with the same NaNs.
+    returns
+        The daily log changes of the spreads, on the same rows.
+    panel
+        The cleaned panel.
+    settings
+        The options that found the events.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.spreads import Events
+    >>> events = Events.from_drawups(pd.DataFrame({"A": [1, 0, 0, 0], "B": [0, 0, 1, 0]}), lag=1)
+    >>> events.follows["B"].tolist()
+    [0.0, 1.0, 1.0, 0.0]
     """
 
     drawups: pd.DataFrame

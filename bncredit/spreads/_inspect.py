@@ -23,8 +23,20 @@ _STALE = 10
 class Inspection(Saved):
     """The state of a panel as it was read.
 
-    `issuers` has a row for each issuer, and `findings` one for each problem (issuer, finding,
-    start, end, days, detail), with a blank issuer for those of the whole panel.
+    Attributes
+    ----------
+    issuers
+        A row for each issuer.
+    findings
+        A row for each problem: `issuer`, `finding`, `start`, `end`, `days` and `detail`. The issuer
+        is blank for those of the whole panel.
+
+    Examples
+    --------
+    >>> from bncredit.spreads import inspect_spreads
+    >>> report = inspect_spreads("data/spreads.csv")
+    >>> report.frequency, report.weekend_rows, len(report.issuers)
+    ('daily', 0, 18)
     """
 
     panel: Panel
@@ -59,8 +71,25 @@ class Inspection(Saved):
 def inspect_spreads(spreads: Spreads) -> Inspection:
     """Report each issuer's coverage and faults, and the panel's weekend rows and frequency.
 
-    `coverage` is the share of the panel's trading days with a quote. `gap_days` lie between an
-    issuer's first and last quote. `stale_days` repeat the quote before, in runs of more than 10.
+    Parameters
+    ----------
+    spreads
+        Files, a DataFrame or a Panel.
+
+    Returns
+    -------
+    Inspection
+        In its `issuers`, `coverage` is the share of the panel's trading days with a quote.
+        `gap_days` lie between an issuer's first and last quote. `stale_days` repeat the quote
+        before, in runs of more than 10.
+
+    Examples
+    --------
+    >>> from bncredit.spreads import inspect_spreads, read_spreads
+    >>> quotes = read_spreads("data/spreads.csv").quotes.copy()
+    >>> quotes.loc["2015-02", "Ruritania"] = None
+    >>> inspect_spreads(quotes).findings[["issuer", "finding", "days"]].to_numpy().tolist()
+    [['Ruritania', 'gap', 20]]
     """
     panel = read_spreads(spreads)
     dates = panel.quotes.index

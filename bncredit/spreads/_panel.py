@@ -24,12 +24,26 @@ Day = str | date | None
 class Panel(Result):
     """CDS spreads by date and issuer.
 
-    `quotes` is date x issuer in basis points, with NaN where there is no quote. `recovery` has
-    the same shape, as fractions, or is None. `labels` gives each issuer's label in the file, and
-    `aliases` its other names there. `files` are the files that were read.
+    Attributes
+    ----------
+    quotes
+        Date x issuer in basis points, with NaN where there is no quote.
+    recovery
+        The same shape, as fractions, or None.
+    labels, aliases
+        Each issuer's label in the file, and its other names there.
+    files
+        The files that were read.
+    policy, left_out, market
+        On a panel from `clean_spreads`: the policy that it was cleaned under, what that left out
+        (issuer, reason, start, end, days), and the market index if one was given.
 
-    A panel from `clean_spreads` also has the `policy` it was cleaned under, what that `left_out`
-    (issuer, reason, start, end, days) and the `market` index, if one was given.
+    Examples
+    --------
+    >>> from bncredit.spreads import read_spreads
+    >>> panel = read_spreads("data/spreads.csv")
+    >>> panel.select("Ruritania", end="2015-01-07").quotes["Ruritania"].tolist()
+    [98.0, 102.76, 103.3]
     """
 
     quotes: pd.DataFrame

@@ -71,14 +71,41 @@ def read_spreads(
     encoding: str | None = None,
     date_order: str | None = None,
 ) -> Panel:
-    """Read a file, a folder, a DataFrame or a list of them as one panel in basis points.
+    """Read spreads in any layout as one panel in basis points. Nothing is filled or cleaned.
 
-    Nothing is filled or cleaned. Where a name has several contracts, `tenor` (5Y), `tier`
-    (senior), `currency` and `clause` (the most quoted) and `field` (mid) choose one. The other
-    options settle what a file leaves open, and an error names the one that is needed: `sheet` (a
-    name, a number from 1, several, or "all"), `units` ("bp", "percent" or "fraction"), `duplicates`
-    ("first", "last" or "mean"), `decimal` ("point" or "comma"), `encoding` and `date_order` ("dmy",
-    "mdy" or "ymd"). A Panel passes through, narrowed by `start`, `end` and `issuers`.
+    The options from `sheet` on settle what a file leaves open, and an error names the one that is
+    needed.
+
+    Parameters
+    ----------
+    spreads
+        A file, a folder, a DataFrame or a list of them. A Panel passes through, narrowed by
+        `start`, `end` and `issuers`.
+    start, end, issuers
+        The first and last dates, and the names, to keep.
+    sheet
+        A name, a number from 1, several, or "all".
+    units
+        "bp", "percent" or "fraction".
+    tenor, tier, currency, clause, field
+        Choose among a name's contracts. By default 5Y, senior, the most quoted currency and clause,
+        and mid.
+    duplicates
+        Which of two different quotes for a day to take: "first", "last" or "mean".
+    decimal, encoding, date_order
+        As for `bncredit.tables.reading`.
+
+    Returns
+    -------
+    Panel
+        Date x issuer quotes, with any recovery rates.
+
+    Examples
+    --------
+    >>> from bncredit.spreads import read_spreads
+    >>> panel = read_spreads("data/spreads.csv", issuers=["Ruritania", "Snark Oil"])
+    >>> panel.quotes.iloc[0].to_dict()
+    {'Ruritania': 98.0, 'Snark Oil': 122.0}
     """
     issuers = [issuers] if isinstance(issuers, str) else list(() if issuers is None else issuers)
     if not isinstance(spreads, Panel):

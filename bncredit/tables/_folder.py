@@ -62,10 +62,23 @@ def write_folder(path: str | os.PathLike[str], files: Files, *, result: str | No
 
     Parameters
     ----------
+    path
+        The folder.
+    files
+        By file name: a table, text, bytes or a figure.
     result
         The kind of result that the files make up, such as "simulate". An earlier result of this
         kind, or one that would lose a file to this one, is removed whole. Without it, the files are
         merely added. Files that no result wrote are left alone either way.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from bncredit.tables import write_folder
+    >>> write_folder("out", {"old.txt": "first"}, result="notes")
+    >>> write_folder("out", {"new.txt": "second"}, result="notes")
+    >>> [path.name for path in Path("out").glob("*.txt")]
+    ['new.txt']
     """
     write_result(path, files, result, {})
 

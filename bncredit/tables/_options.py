@@ -64,13 +64,29 @@ def reading(
     encoding: str | None = None,
     date_order: str | None = None,
 ) -> Iterator[None]:
-    """Settle what the files read in this block leave open, whichever function reads them.
+    r"""Settle what the files read in this block leave open, whichever function reads them.
 
-    `file` limits the options to the file of that name or path. `sheet` is a name or a number
-    from 1, `decimal` is "point" or "comma", and `date_order` is "dmy", "mdy" or "ymd".
+    Parameters
+    ----------
+    file
+        Limits the options to the file of this name or path.
+    sheet
+        A name, or a number from 1.
+    decimal
+        "point" or "comma".
+    encoding
+        Of a text file, such as "cp1252".
+    date_order
+        "dmy", "mdy" or "ymd".
 
-        with reading("book.xlsx", sheet="Positions"):
-            portfolio = read_portfolio("book.xlsx")
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from bncredit.tables import read_series, reading
+    >>> _ = Path("rate.csv").write_text("date,rate\n01/02/2024,1.1\n")
+    >>> with reading("rate.csv", date_order="dmy"):
+    ...     print(read_series("rate.csv").index[0].date())
+    2024-02-01
     """
     options = make_options(sheet, decimal, encoding, date_order)
     if file is None:

@@ -87,15 +87,39 @@ def read_table(
     encoding: str | None = None,
     date_order: str | None = None,
 ) -> pd.DataFrame:
-    """Read records from a CSV, TSV, Excel or Parquet file or a DataFrame.
+    r"""Read records from a CSV, TSV, Excel or Parquet file or a DataFrame.
 
-    Headers match `required` and `optional` names, or their `aliases`, whatever their case,
-    punctuation or unit in brackets, and take those names. An optional column that is absent stays
-    absent. `numbers` become floats (45% is 0.45, as is 45 under "LGD (%)"), `dates` become
-    timestamps, and the other named columns text. Any further column keeps its header, and is
-    floats if every cell is a number. Blanks and words such as n.a. are NaN, and an error such as
-    #REF! in a named column is refused. For messages, the index is the row number in the file,
-    `attrs["source"]` the file's name and `attrs["headers"]` each named column's own header.
+    Blanks and words such as n.a. are NaN, and an error such as #REF! in a named column is refused.
+
+    Parameters
+    ----------
+    required, optional
+        The named columns. Headers match them whatever their case, punctuation or unit in brackets,
+        and take these names. An optional column that is absent stays absent. Any further column
+        keeps its header, and is floats if every cell is a number.
+    aliases
+        Other headers for each name.
+    numbers, dates
+        Columns that become floats (45% is 0.45, as is 45 under "LGD (%)") and timestamps. The other
+        named columns become text.
+    what
+        What messages call it.
+    sheet, decimal, encoding, date_order
+        As for `reading`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For messages, the index is the row number in the file, `attrs["source"]` the file's name and
+        `attrs["headers"]` each named column's own header.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from bncredit.tables import read_table
+    >>> _ = Path("book.csv").write_text("Issuer;LGD (%)\nAcme;45\n")
+    >>> read_table("book.csv", required=["issuer", "lgd"], numbers=["lgd"]).to_dict("index")
+    {2: {'issuer': 'Acme', 'lgd': 0.45}}
     """
     names = list(dict.fromkeys([*required, *optional, *numbers, *dates, *(aliases or {})]))
     spellings = {name: [name, *(aliases or {}).get(name, ())] for name in names}
@@ -353,6 +377,27 @@ def read_matrix(
 
     Columns are put in the order and spelling of the rows. Names are text as written, blanks are
     NaN, and totals are left out. A matrix of bare numbers gets the names "1", "2" and so on.
+
+    Parameters
+    ----------
+    source
+        A file or a DataFrame.
+    what
+        What messages call it.
+    sheet, decimal, encoding
+        As for `reading`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Floats, with the same names on both axes.
+
+    Examples
+    --------
+    >>> from bncredit.tables import read_matrix
+    >>> matrix = read_matrix("data/interbank-exposures.csv")
+    >>> matrix.shape, float(matrix.loc["Bank 01", "Bank 02"])
+    ((12, 12), 4697.0)
     """
     if isinstance(source, pd.DataFrame) and source.index.equals(source.columns):
         source = source.rename(index=str, columns=str)

@@ -42,11 +42,32 @@ def read_series(
     encoding: str | None = None,
     date_order: str | None = None,
 ) -> pd.DataFrame:
-    """Read dated columns of numbers as floats on an ascending index named "date".
+    """Read dated columns of numbers.
 
-    The layout may be wide, transposed, a date column per series, or long (date, name, value).
     1.5% is 0.015 and a blank is NaN. Columns of text, and dates without any number, are left out.
-    `duplicates` says which of two different values for a day to take: "first", "last" or "mean".
+
+    Parameters
+    ----------
+    source
+        A file, DataFrame or Series. The layout may be wide, transposed, a date column per series,
+        or long (date, name, value).
+    what
+        What messages call it.
+    duplicates
+        Which of two different values for a day to take: "first", "last" or "mean".
+    sheet, decimal, encoding, date_order
+        As for `reading`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Floats on an ascending index named "date".
+
+    Examples
+    --------
+    >>> from bncredit.tables import read_series
+    >>> read_series("data/market.csv").loc["2015-01-05"].to_dict()
+    {'Market index': 90.0}
     """
     check_choice("duplicates", duplicates, DUPLICATES)
     options = make_options(sheet, decimal, encoding, date_order)

@@ -71,7 +71,22 @@ def _refuse_input(path: Path) -> None:
 
 @contextmanager
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path, with the same suffix, that replaces `path` if the block succeeds."""
+    """Yield a temporary path, with the same suffix, that replaces `path` if the block succeeds.
+
+    Parameters
+    ----------
+    path
+        The file to write. It stays as it was if the block fails.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from bncredit.tables import atomic_file
+    >>> with atomic_file("note.txt") as temporary:
+    ...     _ = temporary.write_text("whole")
+    >>> Path("note.txt").read_text()
+    'whole'
+    """
     given = Path(path).expanduser()
     if given.is_dir():
         raise InputError(f"the output must be a file; {given} is a folder")
@@ -96,6 +111,22 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which the readers
     of this package take off again.
+
+    Parameters
+    ----------
+    frame
+        The table.
+    path
+        The file to write or replace.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from pathlib import Path
+    >>> from bncredit.tables import write_csv
+    >>> write_csv(pd.DataFrame({"issuer": ["=Acme"], "pd": [0.01]}), "book.csv")
+    >>> Path("book.csv").read_text(encoding="utf-8-sig").splitlines()
+    ['issuer,pd', "'=Acme,0.01"]
     """
     with atomic_file(path) as temporary:
         _write(frame, temporary)

@@ -126,6 +126,82 @@ def fit_rate_model(
     )
 
 
+def read_rates(
+    source: Any,
+    *,
+    currency: str | None = None,
+    invert: bool = False,
+    start: Any = None,
+    end: Any = None,
+) -> pd.Series:
+    """One currency's daily quotes on ascending dates, in domestic units for one foreign unit.
+
+    Dates without a quote are left out, with a warning if they are weekdays between two quotes.
+
+    Parameters
+    ----------
+    source
+        A path or DataFrame with dates and a column for each currency, or a Series.
+    currency
+        The column, if there are several. Of open, high, low and close, the close is taken unasked,
+        and of a bid and an ask their mean.
+    invert
+        The quotes are foreign units for one domestic unit, as the ECB's are for the euro.
+    start, end
+        The first and last dates to keep. "2015" or "2015-08" takes in all of it.
+
+    Returns
+    -------
+    pandas.Series
+        The quotes by date.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import read_rates
+    >>> rates = read_rates("data/fx-rates.csv", start="2016", end="2016")
+    >>> len(rates), str(rates.index[-1].date())
+    (261, '2016-12-30')
+    """
+    if isinstance(source, pd.Series):
+        source = source.to_frame("rate" if source.name is None else str(source.name))
+    if _is_tidy(source):
+        table = source[_choose(list(source), currency)]
+    else:
+        table = read_chosen(source, "rate history", lambda names: _choose(names, currency))
+    name = table.columns[0] if table.shape[1] == 1 else currency or "mid"
+    column = (
+        table.mean(axis=1, skipna=False).rename(name).loc[_date("start", start) : _date("end", end)]
+    )
+    quotes = column.dropna()
+    if len(quotes) < 2:
+        raise InputError(
+            f"{name} must have at least 2 quotes in the chosen dates; got {len(quotes)}"
+        )
+    if len(bad := quotes[~(np.isfinite(quotes) & (quotes > 0))]):
+        raise InputError(
+            f"rates must be above 0; got {bad.iloc[0]:g} for {name} on {bad.index[0]:%Y-%m-%d}. "
+            "Give the rates themselves, not their returns"
+        )
+    steps = quotes.index.to_series().diff().dt.days
+    if not 1 <= steps.median() <= _LONGEST_USUAL_STEP:
+        raise InputError(
+            f"quotes must be daily; got {steps.median():g} days between those of {name}"
+        )
+
+    inside = column[quotes.index[0] : quotes.index[-1]]
+    if blanks := (inside.isna() & (inside.index.day_of_week < 5)).sum():
+        warn(DataWarning(f"left out {counted(blanks, 'weekday')} on which {name} has no quote"))
+    if steps.max() > _LONGEST_HOLIDAY:
+        warn(
+            DataWarning(
+                f"{name} has no quote in the {counted(steps.max(), 'day')} to "
+                f"{steps.idxmax():%Y-%m-%d}, and the move over a gap counts as one day's. Use "
+                "start or end to avoid it"
+            )
+        )
+    return (1 / quotes if invert else quotes).rename_axis("date")
+
+
 def _as_list(states: int | Iterable[int]) -> list[Any]:
     return (
         list(states) if isinstance(states, Iterable) and not isinstance(states, str) else [states]
@@ -244,82 +320,6 @@ def _monitor() -> Any:
             return len(self.history) > 1 and abs(self.history[-1] - self.history[-2]) < TOLERANCE
 
     return Monitor(TOLERANCE, MOST_ITERATIONS, False)
-
-
-def read_rates(
-    source: Any,
-    *,
-    currency: str | None = None,
-    invert: bool = False,
-    start: Any = None,
-    end: Any = None,
-) -> pd.Series:
-    """One currency's daily quotes on ascending dates, in domestic units for one foreign unit.
-
-    Dates without a quote are left out, with a warning if they are weekdays between two quotes.
-
-    Parameters
-    ----------
-    source
-        A path or DataFrame with dates and a column for each currency, or a Series.
-    currency
-        The column, if there are several. Of open, high, low and close, the close is taken unasked,
-        and of a bid and an ask their mean.
-    invert
-        The quotes are foreign units for one domestic unit, as the ECB's are for the euro.
-    start, end
-        The first and last dates to keep. "2015" or "2015-08" takes in all of it.
-
-    Returns
-    -------
-    pandas.Series
-        The quotes by date.
-
-    Examples
-    --------
-    >>> from bncredit.counterparty import read_rates
-    >>> rates = read_rates("data/fx-rates.csv", start="2016", end="2016")
-    >>> len(rates), str(rates.index[-1].date())
-    (261, '2016-12-30')
-    """
-    if isinstance(source, pd.Series):
-        source = source.to_frame("rate" if source.name is None else str(source.name))
-    if _is_tidy(source):
-        table = source[_choose(list(source), currency)]
-    else:
-        table = read_chosen(source, "rate history", lambda names: _choose(names, currency))
-    name = table.columns[0] if table.shape[1] == 1 else currency or "mid"
-    column = (
-        table.mean(axis=1, skipna=False).rename(name).loc[_date("start", start) : _date("end", end)]
-    )
-    quotes = column.dropna()
-    if len(quotes) < 2:
-        raise InputError(
-            f"{name} must have at least 2 quotes in the chosen dates; got {len(quotes)}"
-        )
-    if len(bad := quotes[~(np.isfinite(quotes) & (quotes > 0))]):
-        raise InputError(
-            f"rates must be above 0; got {bad.iloc[0]:g} for {name} on {bad.index[0]:%Y-%m-%d}. "
-            "Give the rates themselves, not their returns"
-        )
-    steps = quotes.index.to_series().diff().dt.days
-    if not 1 <= steps.median() <= _LONGEST_USUAL_STEP:
-        raise InputError(
-            f"quotes must be daily; got {steps.median():g} days between those of {name}"
-        )
-
-    inside = column[quotes.index[0] : quotes.index[-1]]
-    if blanks := (inside.isna() & (inside.index.day_of_week < 5)).sum():
-        warn(DataWarning(f"left out {counted(blanks, 'weekday')} on which {name} has no quote"))
-    if steps.max() > _LONGEST_HOLIDAY:
-        warn(
-            DataWarning(
-                f"{name} has no quote in the {counted(steps.max(), 'day')} to "
-                f"{steps.idxmax():%Y-%m-%d}, and the move over a gap counts as one day's. Use "
-                "start or end to avoid it"
-            )
-        )
-    return (1 / quotes if invert else quotes).rename_axis("date")
 
 
 def _choose(names: list[str], currency: str | None) -> list[str]:

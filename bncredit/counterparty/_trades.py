@@ -90,6 +90,62 @@ def read_trades(source: Any, model: RateModel, volatility: float) -> pd.DataFram
     return trades.assign(type=kinds, notional=notional, volatility=implied, maturity=years)
 
 
+def garman_kohlhagen(
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    volatility: ArrayLike,
+    *,
+    kind: str = "call",
+    domestic_rate: ArrayLike = 0.0,
+    foreign_rate: ArrayLike = 0.0,
+) -> NDArray[np.float64]:
+    """The value of an option or a forward on one foreign unit.
+
+    Arguments broadcast, and NaN is an error. With no time or no volatility left, an option is worth
+    its discounted payoff.
+
+    Reference: Garman and Kohlhagen (1983), as given in Anagnostou's thesis, equation 2.49.
+
+    Parameters
+    ----------
+    spot, strike
+        In domestic units for one foreign unit.
+    maturity
+        The years left.
+    volatility
+        Yearly.
+    kind
+        "call", "put" or "forward".
+    domestic_rate, foreign_rate
+        Yearly interest, continuously compounded.
+
+    Returns
+    -------
+    numpy.ndarray
+        In domestic units.
+
+    Examples
+    --------
+    >>> from bncredit.counterparty import garman_kohlhagen
+    >>> garman_kohlhagen(1.0, [0.9, 1.0], maturity=1, volatility=0.2).round(4).tolist()
+    [0.1359, 0.0797]
+    """
+    check_choice("kind", kind, KINDS)
+    years = _checked("maturity", maturity, 0)
+    foreign = _checked("spot", spot, 0) * np.exp(-_checked("foreign_rate", foreign_rate) * years)
+    discount = np.exp(-_checked("domestic_rate", domestic_rate) * years)
+    domestic = _checked("strike", strike, 0) * discount
+    spread = _checked("volatility", volatility, 0) * np.sqrt(years)
+    if kind == "forward":
+        return foreign - domestic + 0 * spread
+    sign = 1.0 if kind == "call" else -1.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        upper = np.log(foreign / domestic) / spread + spread / 2
+        value = sign * (foreign * ndtr(sign * upper) - domestic * ndtr(sign * (upper - spread)))
+    return np.maximum(np.where(np.isfinite(upper), value, sign * (foreign - domestic)), 0)
+
+
 def _warn_of_unused(trades: pd.DataFrame) -> None:
     """Name the columns that would change the exposure, were they applied."""
     for header in trades.columns.difference(list(trades.attrs["headers"]), sort=False):
@@ -165,62 +221,6 @@ def _require(values: pd.Series, good: pd.Series, rule: str) -> None:
             f"{'a blank' if pd.isna(v) else v} in row {row}" for row, v in values[~good].items()
         )
         raise InputError(f"{rule}; got {list_names(found, 5)}")
-
-
-def garman_kohlhagen(
-    spot: ArrayLike,
-    strike: ArrayLike,
-    maturity: ArrayLike,
-    volatility: ArrayLike,
-    *,
-    kind: str = "call",
-    domestic_rate: ArrayLike = 0.0,
-    foreign_rate: ArrayLike = 0.0,
-) -> NDArray[np.float64]:
-    """The value of an option or a forward on one foreign unit.
-
-    Arguments broadcast, and NaN is an error. With no time or no volatility left, an option is worth
-    its discounted payoff.
-
-    Reference: Garman and Kohlhagen (1983), as given in Anagnostou's thesis, equation 2.49.
-
-    Parameters
-    ----------
-    spot, strike
-        In domestic units for one foreign unit.
-    maturity
-        The years left.
-    volatility
-        Yearly.
-    kind
-        "call", "put" or "forward".
-    domestic_rate, foreign_rate
-        Yearly interest, continuously compounded.
-
-    Returns
-    -------
-    numpy.ndarray
-        In domestic units.
-
-    Examples
-    --------
-    >>> from bncredit.counterparty import garman_kohlhagen
-    >>> garman_kohlhagen(1.0, [0.9, 1.0], maturity=1, volatility=0.2).round(4).tolist()
-    [0.1359, 0.0797]
-    """
-    check_choice("kind", kind, KINDS)
-    years = _checked("maturity", maturity, 0)
-    foreign = _checked("spot", spot, 0) * np.exp(-_checked("foreign_rate", foreign_rate) * years)
-    discount = np.exp(-_checked("domestic_rate", domestic_rate) * years)
-    domestic = _checked("strike", strike, 0) * discount
-    spread = _checked("volatility", volatility, 0) * np.sqrt(years)
-    if kind == "forward":
-        return foreign - domestic + 0 * spread
-    sign = 1.0 if kind == "call" else -1.0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        upper = np.log(foreign / domestic) / spread + spread / 2
-        value = sign * (foreign * ndtr(sign * upper) - domestic * ndtr(sign * (upper - spread)))
-    return np.maximum(np.where(np.isfinite(upper), value, sign * (foreign - domestic)), 0)
 
 
 def _checked(name: str, values: ArrayLike, low: float = -np.inf) -> NDArray[np.float64]:

@@ -70,25 +70,6 @@ def synthetic_default_counts(
     return cells.to_frame(index=False).assign(obligors=sizes.ravel(), defaults=defaults.ravel())
 
 
-def _rated_portfolio(issuers: int = 120) -> pd.DataFrame:
-    rng = stream(0)
-    return pd.DataFrame(
-        {
-            "issuer": [f"Firm {number:03}" for number in range(1, issuers + 1)],
-            "exposure": rng.lognormal(np.log(500_000), 0.8, issuers).round(-2).astype(int),
-            "lgd": rng.choice([0.35, 0.45, 0.6], issuers),
-            "rating": rng.choice(list(_PDS), issuers),
-            "sector": rng.choice(list(_SECTORS), issuers, p=[0.2, 0.3, 0.5]),
-        }
-    )
-
-
-EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {
-    "default-counts.csv": lambda: synthetic_default_counts(obligors=1600),
-    "portfolio-rated.csv": _rated_portfolio,
-}
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class SyntheticPDHistory(Result):
     """Synthetic data with known structural weights.
@@ -186,6 +167,25 @@ def synthetic_pd_history(
     )
     dates = pd.bdate_range("2024-01-01", periods=days, name="date")
     return SyntheticPDHistory(pd.DataFrame(history, dates, names), weights, portfolio)
+
+
+def _rated_portfolio(issuers: int = 120) -> pd.DataFrame:
+    rng = stream(0)
+    return pd.DataFrame(
+        {
+            "issuer": [f"Firm {number:03}" for number in range(1, issuers + 1)],
+            "exposure": rng.lognormal(np.log(500_000), 0.8, issuers).round(-2).astype(int),
+            "lgd": rng.choice([0.35, 0.45, 0.6], issuers),
+            "rating": rng.choice(list(_PDS), issuers),
+            "sector": rng.choice(list(_SECTORS), issuers, p=[0.2, 0.3, 0.5]),
+        }
+    )
+
+
+EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {
+    "default-counts.csv": lambda: synthetic_default_counts(obligors=1600),
+    "portfolio-rated.csv": _rated_portfolio,
+}
 
 
 def _start_values(portfolio: pd.DataFrame, weights: pd.DataFrame) -> pd.Series:

@@ -253,6 +253,51 @@ def find_communities(
     )
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class CommunityStability(Result):
+    """Top-level communities found again on several samples of the same market.
+
+    Attributes
+    ----------
+    samples
+        A row for each sample: its `issuers`, `periods`, `group_modes`, `communities`, and its
+        variation of information from the full sample's partition (`variation`) and from the first
+        row's (`variation_from_first`). A sample without communities counts as one group, which is
+        at distance 1 from any that has some.
+    labels
+        Issuer x sample community numbers from 1, with 0 where the sample has no communities and NaN
+        where the issuer is not in it.
+    variation
+        Variation of information between every two samples and the full one; NaN for two that share
+        no issuer.
+    co_occurrence
+        Issuer x issuer, the share of samples that put a pair together, among those that have
+        communities and both issuers. NaN if there are none.
+
+    Examples
+    --------
+    >>> from bncredit.factors import find_communities
+    >>> found = find_communities("data/community-spreads.csv", depth=1, restarts=2, months=24)
+    >>> found.by_frequency.samples["communities"].to_dict()
+    {'daily': 3, 'two-daily': 3, 'weekly': 3, 'fortnightly': 3, 'monthly': 2}
+    """
+
+    samples: pd.DataFrame
+    labels: pd.DataFrame
+    variation: pd.DataFrame
+    co_occurrence: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """`samples`."""
+        return self.samples
+
+    def plot(self) -> Figure:
+        """The drift from the first sample, all distances, and the co-occurrence heat map."""
+        from bncredit.factors._plots import plot_stability
+
+        return plot_stability(self.samples, self.variation, self.co_occurrence)
+
+
 def _load(spreads: Any, returns: Any, groups: pd.DataFrame | None) -> Market:
     if (spreads is None) == (returns is None):
         raise InputError("give either spreads or returns, and not both")
@@ -326,51 +371,6 @@ def _warn_if_no_market_mode(split: Split) -> None:
                 "follow it. It may be a group, which the communities then miss"
             )
         )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class CommunityStability(Result):
-    """Top-level communities found again on several samples of the same market.
-
-    Attributes
-    ----------
-    samples
-        A row for each sample: its `issuers`, `periods`, `group_modes`, `communities`, and its
-        variation of information from the full sample's partition (`variation`) and from the first
-        row's (`variation_from_first`). A sample without communities counts as one group, which is
-        at distance 1 from any that has some.
-    labels
-        Issuer x sample community numbers from 1, with 0 where the sample has no communities and NaN
-        where the issuer is not in it.
-    variation
-        Variation of information between every two samples and the full one; NaN for two that share
-        no issuer.
-    co_occurrence
-        Issuer x issuer, the share of samples that put a pair together, among those that have
-        communities and both issuers. NaN if there are none.
-
-    Examples
-    --------
-    >>> from bncredit.factors import find_communities
-    >>> found = find_communities("data/community-spreads.csv", depth=1, restarts=2, months=24)
-    >>> found.by_frequency.samples["communities"].to_dict()
-    {'daily': 3, 'two-daily': 3, 'weekly': 3, 'fortnightly': 3, 'monthly': 2}
-    """
-
-    samples: pd.DataFrame
-    labels: pd.DataFrame
-    variation: pd.DataFrame
-    co_occurrence: pd.DataFrame
-
-    def summary(self) -> pd.DataFrame:
-        """`samples`."""
-        return self.samples
-
-    def plot(self) -> Figure:
-        """The drift from the first sample, all distances, and the co-occurrence heat map."""
-        from bncredit.factors._plots import plot_stability
-
-        return plot_stability(self.samples, self.variation, self.co_occurrence)
 
 
 def by_frequency(

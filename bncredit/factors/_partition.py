@@ -139,36 +139,6 @@ def split_hierarchy(
     return table, splits
 
 
-def _warn_of_chance(splits: dict[str, Split]) -> None:
-    doubtful = [
-        f"{name} ({least:.3f} against {split.spectrum.by_chance:.3f})"
-        for name, split in splits.items()
-        if split.count
-        and (least := split.spectrum.values[split.spectrum.group_modes]) <= split.spectrum.by_chance
-    ]
-    if doubtful:
-        warn(
-            ReliabilityWarning(
-                f"within {list_names(doubtful)}, a group eigenvalue passes the Marchenko-Pastur "
-                "bound but not what shuffled returns reach, so the split may be chance. Compare "
-                "with noise set to shuffled"
-            )
-        )
-
-
-def _label(path: tuple[int, ...]) -> str:
-    """A, B, ... for communities; A1, A2 within A; A1.1 within A1."""
-    if not path:
-        return MARKET
-    repeats, letter = divmod(path[0], 26)
-    return string.ascii_uppercase[letter] * (repeats + 1) + ".".join(str(n + 1) for n in path[1:])
-
-
-def _largest_first(labels: np.ndarray) -> np.ndarray:
-    labels = pd.factorize(labels)[0]
-    return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
-
-
 def variation_of_information(first: ArrayLike, second: ArrayLike) -> float:
     """1 - mutual information / joint entropy of two partitions.
 
@@ -199,6 +169,36 @@ def variation_of_information(first: ArrayLike, second: ArrayLike) -> float:
     joint = entropy(np.unique(a * len(b) + b, return_counts=True)[1])
     shared = entropy(np.bincount(a)) + entropy(np.bincount(b)) - joint
     return float(np.clip(np.round(1 - shared / joint, 12), 0, 1)) if joint > 0 else 0.0
+
+
+def _warn_of_chance(splits: dict[str, Split]) -> None:
+    doubtful = [
+        f"{name} ({least:.3f} against {split.spectrum.by_chance:.3f})"
+        for name, split in splits.items()
+        if split.count
+        and (least := split.spectrum.values[split.spectrum.group_modes]) <= split.spectrum.by_chance
+    ]
+    if doubtful:
+        warn(
+            ReliabilityWarning(
+                f"within {list_names(doubtful)}, a group eigenvalue passes the Marchenko-Pastur "
+                "bound but not what shuffled returns reach, so the split may be chance. Compare "
+                "with noise set to shuffled"
+            )
+        )
+
+
+def _label(path: tuple[int, ...]) -> str:
+    """A, B, ... for communities; A1, A2 within A; A1.1 within A1."""
+    if not path:
+        return MARKET
+    repeats, letter = divmod(path[0], 26)
+    return string.ascii_uppercase[letter] * (repeats + 1) + ".".join(str(n + 1) for n in path[1:])
+
+
+def _largest_first(labels: np.ndarray) -> np.ndarray:
+    labels = pd.factorize(labels)[0]
+    return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
 
 
 def marchenko_pastur_bounds(issuers: int, periods: int) -> tuple[float, float]:

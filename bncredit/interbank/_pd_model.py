@@ -175,6 +175,64 @@ class PDBeta(Estimate):
     impacts: pd.DataFrame = field(repr=False)
 
 
+def two_bank_chain(
+    *,
+    assets: float,
+    capital: float,
+    pd: float,
+    impact: float,
+    correlation: float = 0.5,
+    years: int = 7,
+    update: str = "merton",
+) -> pandas.DataFrame:
+    """The exact default probabilities of two like banks that lend to each other.
+
+    Reference: Petrone and Latora (2018), equations 15 to 18.
+
+    Parameters
+    ----------
+    assets, capital, pd
+        Of each bank. The PD is yearly.
+    impact
+        What each bank loses when the other defaults: its exposure times the other's LGD.
+    correlation, years, update
+        As for `PDModel`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The probabilities that `neither`, `one` or `both` have defaulted, by each year.
+
+    Examples
+    --------
+    >>> from bncredit.interbank import two_bank_chain
+    >>> chain = two_bank_chain(assets=200, capital=10, pd=0.01, impact=5)
+    >>> chain.iloc[-1][["neither", "one", "both"]].round(3).to_dict()
+    {'neither': 0.876, 'one': 0.08, 'both': 0.044}
+    """
+    assets = check_number("assets", assets, 0, strict=True)
+    capital = check_number("capital", capital, 0, assets, strict=True)
+    pd = check_number("pd", pd, 0, 1, strict=True)
+    impact = check_number("impact", impact, 0, assets)
+    correlation = check_number("correlation", correlation, -1, 1)
+    check_choice("update", update, UPDATES)
+
+    if impact >= capital:
+        follows = 1.0
+    elif update == "linear":
+        follows = pd + (1 - pd) * impact / capital
+    else:
+        sigma = float(asset_volatility(np.array(assets), np.array(capital), np.array(pd)))
+        follows = ndtr(sigma / 2 - np.log((assets - impact) / (assets - capital)) / sigma)
+    both = float(bivariate_normal_cdf(ndtri(pd), ndtri(pd), correlation))
+    step = np.array(
+        [[1 - 2 * pd + both, 2 * (pd - both), both], [0, 1 - follows, follows], [0, 0, 1]]
+    )
+    index = pandas.RangeIndex(1, check_count("years", years) + 1, name="year")
+    rows = [np.linalg.matrix_power(step, year)[0] for year in index]
+    return pandas.DataFrame(rows, index, ["neither", "one", "both"])
+
+
 class _Block:
     """Some scenarios' draws, on which the model can be run in several ways."""
 
@@ -336,61 +394,3 @@ def run_paths(
                 for lender in range(banks):
                     impact[lender] += row[lender]
     return losses
-
-
-def two_bank_chain(
-    *,
-    assets: float,
-    capital: float,
-    pd: float,
-    impact: float,
-    correlation: float = 0.5,
-    years: int = 7,
-    update: str = "merton",
-) -> pandas.DataFrame:
-    """The exact default probabilities of two like banks that lend to each other.
-
-    Reference: Petrone and Latora (2018), equations 15 to 18.
-
-    Parameters
-    ----------
-    assets, capital, pd
-        Of each bank. The PD is yearly.
-    impact
-        What each bank loses when the other defaults: its exposure times the other's LGD.
-    correlation, years, update
-        As for `PDModel`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The probabilities that `neither`, `one` or `both` have defaulted, by each year.
-
-    Examples
-    --------
-    >>> from bncredit.interbank import two_bank_chain
-    >>> chain = two_bank_chain(assets=200, capital=10, pd=0.01, impact=5)
-    >>> chain.iloc[-1][["neither", "one", "both"]].round(3).to_dict()
-    {'neither': 0.876, 'one': 0.08, 'both': 0.044}
-    """
-    assets = check_number("assets", assets, 0, strict=True)
-    capital = check_number("capital", capital, 0, assets, strict=True)
-    pd = check_number("pd", pd, 0, 1, strict=True)
-    impact = check_number("impact", impact, 0, assets)
-    correlation = check_number("correlation", correlation, -1, 1)
-    check_choice("update", update, UPDATES)
-
-    if impact >= capital:
-        follows = 1.0
-    elif update == "linear":
-        follows = pd + (1 - pd) * impact / capital
-    else:
-        sigma = float(asset_volatility(np.array(assets), np.array(capital), np.array(pd)))
-        follows = ndtr(sigma / 2 - np.log((assets - impact) / (assets - capital)) / sigma)
-    both = float(bivariate_normal_cdf(ndtri(pd), ndtri(pd), correlation))
-    step = np.array(
-        [[1 - 2 * pd + both, 2 * (pd - both), both], [0, 1 - follows, follows], [0, 0, 1]]
-    )
-    index = pandas.RangeIndex(1, check_count("years", years) + 1, name="year")
-    rows = [np.linalg.matrix_power(step, year)[0] for year in index]
-    return pandas.DataFrame(rows, index, ["neither", "one", "both"])

@@ -232,6 +232,30 @@ def read_loadings(source: TableLike, **options: Any) -> FactorModel:
     return FactorModel.from_loadings(rows.set_index("issuer"))
 
 
+def rating_pd(rating: str, *, sovereign: bool = False) -> float:
+    """The historical one-year default rate of a rating's letter grade, floored at 3 bp.
+
+    Parameters
+    ----------
+    rating
+        Such as "BBB-" or "Baa3".
+    sovereign
+        Use the rates of sovereigns, not of companies.
+
+    Returns
+    -------
+    float
+        A probability.
+
+    Examples
+    --------
+    >>> from bncredit.losses import rating_pd
+    >>> round(rating_pd("BBB-"), 4), round(rating_pd("AAA"), 4)
+    (0.0017, 0.0003)
+    """
+    return max(_RATES[letter_grade(rating)][bool(sovereign)], PD_FLOOR)
+
+
 def _check_columns(rows: pd.DataFrame) -> None:
     for one, other in (("lgd", "recovery"), ("pd", "rating")):
         if one not in rows and other not in rows:
@@ -449,27 +473,3 @@ def letter_grade(rating: str) -> str:
     if text in ("D", "SD", "RD"):
         raise InputError(f"rating {rating!r} is a default; give a pd of 1 or remove the row")
     raise InputError(f"rating must be like BBB- or Baa3; got {rating!r}. Give a pd in its place")
-
-
-def rating_pd(rating: str, *, sovereign: bool = False) -> float:
-    """The historical one-year default rate of a rating's letter grade, floored at 3 bp.
-
-    Parameters
-    ----------
-    rating
-        Such as "BBB-" or "Baa3".
-    sovereign
-        Use the rates of sovereigns, not of companies.
-
-    Returns
-    -------
-    float
-        A probability.
-
-    Examples
-    --------
-    >>> from bncredit.losses import rating_pd
-    >>> round(rating_pd("BBB-"), 4), round(rating_pd("AAA"), 4)
-    (0.0017, 0.0003)
-    """
-    return max(_RATES[letter_grade(rating)][bool(sovereign)], PD_FLOOR)

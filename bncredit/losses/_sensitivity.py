@@ -86,15 +86,6 @@ class SensitivityResult(Saved):
         return {"sensitivity.csv": self.table, "calibration.csv": self.calibration, **plots}
 
 
-@dataclass(frozen=True)
-class _Case:
-    study: str
-    name: str
-    change: float
-    pds: NDArray[np.float64]
-    gamma: NDArray[np.float64]
-
-
 @fields_as_keywords(loss_settings=LossSettings)
 def sensitivity(
     portfolio: PortfolioLike,
@@ -175,6 +166,15 @@ def sensitivity(
     risk = risk_frame({name: total.parts[0] for name, total in totals.items()}, levels)
     tables = pd.concat(calibration, names=["study", "case", "issuer"])
     return SensitivityResult(_table(cases, risk), tables.reset_index())
+
+
+@dataclass(frozen=True)
+class _Case:
+    study: str
+    name: str
+    change: float
+    pds: NDArray[np.float64]
+    gamma: NDArray[np.float64]
 
 
 def _cases(

@@ -145,69 +145,6 @@ def risk_frame(samples: Mapping[str, Distribution], levels: tuple[float, ...]) -
     return pd.DataFrame(rows, columns=["model", *COLUMNS])
 
 
-def _mechanisms(
-    book: Portfolio, given: Mapping[str, ContagionMechanism] | None, strict: bool
-) -> dict[str, ContagionMechanism]:
-    if given is None:
-        has_gamma = "gamma" in book.issuers and book.issuers["gamma"].notna().any()
-        given = {"contagion": TwoThreshold()} if has_gamma else {}
-        if book.sources and not has_gamma:
-            warn(
-                DataWarning(
-                    "the portfolio has sovereign links but no gamma, so only the standard model "
-                    "is simulated. Add a gamma column, or estimate gammas with `bncredit run`"
-                )
-            )
-    if not isinstance(given, Mapping):
-        raise InputError(
-            f'mechanisms must be a dict such as {{"contagion": TwoThreshold()}}; got {given!r}'
-        )
-    chosen: dict[str, ContagionMechanism] = {STANDARD: NoContagion()}
-    for name, mechanism in given.items():
-        if not isinstance(name, str) or not name:
-            raise InputError(f"a mechanism's name must be text; got {name!r}")
-        if isinstance(mechanism, type) or not callable(getattr(mechanism, "calibrate", None)):
-            raise InputError(
-                f"mechanism {name!r} must be an object with a calibrate method; got {mechanism!r}"
-            )
-        if name == STANDARD and not isinstance(mechanism, NoContagion):
-            raise InputError(f"{STANDARD!r} names the model without contagion; use another name")
-        if type(mechanism) is TwoThreshold:
-            label = mechanism.name or (name if len(given) > 1 else "")
-            mechanism = replace(mechanism, name=label, strict=strict or mechanism.strict)
-        chosen[name] = mechanism
-    return chosen
-
-
-def _calibrated(name: str, mechanism: ContagionMechanism, model: MertonModel) -> DefaultRule:
-    rule = mechanism.calibrate(model)
-    if not callable(rule):
-        raise InputError(f"calibrate of {name!r} must return a function of a block; got {rule!r}")
-    return rule
-
-
-def _calibration(rules: Mapping[str, DefaultRule]) -> pd.DataFrame:
-    found = {name: getattr(rule, "calibration", None) for name, rule in rules.items()}
-    tables = {name: table for name, table in found.items() if isinstance(table, pd.DataFrame)}
-    if not tables:
-        return pd.DataFrame(columns=["model", "issuer"])
-    return pd.concat(tables, names=["model", "issuer"]).reset_index()
-
-
-def _check_claims(rates: pd.DataFrame, models: list[str], scenarios: int) -> None:
-    for name in models:
-        own = rates[rates["model"] == name]
-        error = np.maximum(own["std_error"], np.sqrt(own["pd"] * (1 - own["pd"]) / scenarios))
-        off = own["issuer"][(own["probability"] - own["pd"]).abs() > _ALARM * error + 1e-12]
-        if len(off):
-            warn(
-                ReliabilityWarning(
-                    f"mechanism {name!r} claims to preserve PDs, but the simulated PD is over "
-                    f"{_ALARM} standard errors away for {list_names(off)}"
-                )
-            )
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class LossResult(Saved):
     """The losses of several models on common random numbers, in the units of the exposures.
@@ -344,6 +281,69 @@ class LossResult(Saved):
             "tails.png": self.plot(),
             "contributions.png": parts.plot(),
         }
+
+
+def _mechanisms(
+    book: Portfolio, given: Mapping[str, ContagionMechanism] | None, strict: bool
+) -> dict[str, ContagionMechanism]:
+    if given is None:
+        has_gamma = "gamma" in book.issuers and book.issuers["gamma"].notna().any()
+        given = {"contagion": TwoThreshold()} if has_gamma else {}
+        if book.sources and not has_gamma:
+            warn(
+                DataWarning(
+                    "the portfolio has sovereign links but no gamma, so only the standard model "
+                    "is simulated. Add a gamma column, or estimate gammas with `bncredit run`"
+                )
+            )
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f'mechanisms must be a dict such as {{"contagion": TwoThreshold()}}; got {given!r}'
+        )
+    chosen: dict[str, ContagionMechanism] = {STANDARD: NoContagion()}
+    for name, mechanism in given.items():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"a mechanism's name must be text; got {name!r}")
+        if isinstance(mechanism, type) or not callable(getattr(mechanism, "calibrate", None)):
+            raise InputError(
+                f"mechanism {name!r} must be an object with a calibrate method; got {mechanism!r}"
+            )
+        if name == STANDARD and not isinstance(mechanism, NoContagion):
+            raise InputError(f"{STANDARD!r} names the model without contagion; use another name")
+        if type(mechanism) is TwoThreshold:
+            label = mechanism.name or (name if len(given) > 1 else "")
+            mechanism = replace(mechanism, name=label, strict=strict or mechanism.strict)
+        chosen[name] = mechanism
+    return chosen
+
+
+def _calibrated(name: str, mechanism: ContagionMechanism, model: MertonModel) -> DefaultRule:
+    rule = mechanism.calibrate(model)
+    if not callable(rule):
+        raise InputError(f"calibrate of {name!r} must return a function of a block; got {rule!r}")
+    return rule
+
+
+def _calibration(rules: Mapping[str, DefaultRule]) -> pd.DataFrame:
+    found = {name: getattr(rule, "calibration", None) for name, rule in rules.items()}
+    tables = {name: table for name, table in found.items() if isinstance(table, pd.DataFrame)}
+    if not tables:
+        return pd.DataFrame(columns=["model", "issuer"])
+    return pd.concat(tables, names=["model", "issuer"]).reset_index()
+
+
+def _check_claims(rates: pd.DataFrame, models: list[str], scenarios: int) -> None:
+    for name in models:
+        own = rates[rates["model"] == name]
+        error = np.maximum(own["std_error"], np.sqrt(own["pd"] * (1 - own["pd"]) / scenarios))
+        off = own["issuer"][(own["probability"] - own["pd"]).abs() > _ALARM * error + 1e-12]
+        if len(off):
+            warn(
+                ReliabilityWarning(
+                    f"mechanism {name!r} claims to preserve PDs, but the simulated PD is over "
+                    f"{_ALARM} standard errors away for {list_names(off)}"
+                )
+            )
 
 
 def default_rates(

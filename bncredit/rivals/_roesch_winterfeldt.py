@@ -109,6 +109,124 @@ def fit_defaults(
     return fit
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class DefaultsFit(Saved):
+    """What `fit_defaults` returns.
+
+    Attributes
+    ----------
+    parameters
+        `parameter` (pd, correlation, contagion factor), `rating`, `estimate`, `std_error`, the
+        interval `lower` to `upper`, and the `p_value` of a true value of 0. The standard error is
+        NaN for a correlation estimated at 0. PDs have Wald intervals and tests; the others have
+        profile-likelihood intervals and likelihood-ratio tests.
+    tests
+        Likelihood-ratio tests: `hypothesis`, `statistic`, `degrees`, `p_value`.
+    log_likelihood
+        At the maximum, with the binomial coefficients.
+    factor
+        Each year's expected systematic factor, given its counts. Low is bad.
+    counts
+        The counts as read.
+    without_contagion
+        The refit with no contagion factor, or None if this is that fit.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import fit_defaults
+    >>> fit = fit_defaults("data/default-counts.csv", contagion=False)
+    >>> fit.correlations.round(2).to_dict()
+    {'A': 0.21, 'B': 0.14}
+    """
+
+    parameters: pd.DataFrame
+    tests: pd.DataFrame
+    log_likelihood: float
+    factor: pd.Series
+    counts: pd.DataFrame
+    without_contagion: DefaultsFit | None
+
+    _kind = "fit-defaults"
+
+    @property
+    def pds(self) -> pd.Series:
+        """Each rating's autonomous PD, which contagion adds to."""
+        return self._estimates("pd")
+
+    @property
+    def correlations(self) -> pd.Series:
+        """Each rating's asset correlation."""
+        found = self._estimates("correlation").to_numpy()
+        return pd.Series(np.resize(found, len(self.pds)), self.pds.index, name="correlation")
+
+    @property
+    def contagion_factor(self) -> float:
+        """The contagion factor, or 0 if none was fitted."""
+        return float(self._estimates("contagion factor").sum())
+
+    def simulate(
+        self,
+        portfolio: PortfolioLike | None = None,
+        *,
+        infector_share: float | None = None,
+        scenarios: int = SCENARIOS,
+        **options: Any,
+    ) -> MechanismComparison:
+        """Losses with each issuer's PD and correlation taken from its `rating`.
+
+        With a contagion factor there are three models: `standard` (the autonomous PDs),
+        `roesch-winterfeldt`, and `fit-without-contagion` (what ignoring it would have given).
+
+        Parameters
+        ----------
+        portfolio
+            The default is the last year's obligors, each with a loss of 1.
+        infector_share
+            See `RoeschWinterfeldt`.
+        options
+            For `bncredit.losses.simulate`, such as `levels` and `seed`.
+        """
+        mechanisms: dict[str, ContagionMechanism] = {}
+        if self.without_contagion is not None:
+            mechanisms = {
+                "roesch-winterfeldt": RoeschWinterfeldt(
+                    self.contagion_factor, infector_share=infector_share
+                ),
+                "fit-without-contagion": _Refit(self.without_contagion),
+            }
+        elif infector_share is not None:
+            raise InputError("infector_share has no effect: this fit has no contagion factor")
+        book = rated_portfolio(portfolio, self.counts, self.pds, self.correlations)
+        return MechanismComparison(simulate(book, None, mechanisms, scenarios=scenarios, **options))
+
+    def summary(self) -> pd.DataFrame:
+        """The parameters."""
+        return self.parameters
+
+    def plot(self) -> Figure:
+        """Each rating's yearly default rate, observed and as fitted given the year's factor."""
+        from bncredit.rivals._plots import plot_rates
+
+        counts = self.counts
+        with collect_warnings(forward=False):
+            shift = self.contagion_factor * infector_rates(counts)
+        rho, pds = counts["rating"].map(self.correlations), counts["rating"].map(self.pds)
+        systematic = np.sqrt(rho) * counts["year"].map(self.factor)
+        rates = ndtr((ndtri(pds) + shift - systematic) / np.sqrt(1 - rho))
+        table = counts.assign(fitted=rates * counts["obligors"])
+        return plot_rates(table, "fitted, given the year's factor")
+
+    def _estimates(self, parameter: str) -> pd.Series:
+        rows = self.parameters[self.parameters["parameter"] == parameter]
+        return rows.set_index("rating")["estimate"].rename(parameter)
+
+    def _files(self) -> dict[str, Any]:
+        files = {"parameters.csv": self.parameters, "tests.csv": self.tests, "fit.png": self.plot()}
+        if self.without_contagion is not None:
+            files["parameters-without-contagion.csv"] = self.without_contagion.parameters
+        return files
+
+
 @dataclass(frozen=True)
 class _Model:
     """The counts as a likelihood. Infectors' default rates are in units of the largest."""
@@ -242,124 +360,6 @@ def _warn_if_thin(fit: DefaultsFit, model: _Model) -> None:
                 f"standard errors and p-values are rough.{remedy}"
             )
         )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class DefaultsFit(Saved):
-    """What `fit_defaults` returns.
-
-    Attributes
-    ----------
-    parameters
-        `parameter` (pd, correlation, contagion factor), `rating`, `estimate`, `std_error`, the
-        interval `lower` to `upper`, and the `p_value` of a true value of 0. The standard error is
-        NaN for a correlation estimated at 0. PDs have Wald intervals and tests; the others have
-        profile-likelihood intervals and likelihood-ratio tests.
-    tests
-        Likelihood-ratio tests: `hypothesis`, `statistic`, `degrees`, `p_value`.
-    log_likelihood
-        At the maximum, with the binomial coefficients.
-    factor
-        Each year's expected systematic factor, given its counts. Low is bad.
-    counts
-        The counts as read.
-    without_contagion
-        The refit with no contagion factor, or None if this is that fit.
-
-    Examples
-    --------
-    >>> from bncredit.rivals import fit_defaults
-    >>> fit = fit_defaults("data/default-counts.csv", contagion=False)
-    >>> fit.correlations.round(2).to_dict()
-    {'A': 0.21, 'B': 0.14}
-    """
-
-    parameters: pd.DataFrame
-    tests: pd.DataFrame
-    log_likelihood: float
-    factor: pd.Series
-    counts: pd.DataFrame
-    without_contagion: DefaultsFit | None
-
-    _kind = "fit-defaults"
-
-    @property
-    def pds(self) -> pd.Series:
-        """Each rating's autonomous PD, which contagion adds to."""
-        return self._estimates("pd")
-
-    @property
-    def correlations(self) -> pd.Series:
-        """Each rating's asset correlation."""
-        found = self._estimates("correlation").to_numpy()
-        return pd.Series(np.resize(found, len(self.pds)), self.pds.index, name="correlation")
-
-    @property
-    def contagion_factor(self) -> float:
-        """The contagion factor, or 0 if none was fitted."""
-        return float(self._estimates("contagion factor").sum())
-
-    def simulate(
-        self,
-        portfolio: PortfolioLike | None = None,
-        *,
-        infector_share: float | None = None,
-        scenarios: int = SCENARIOS,
-        **options: Any,
-    ) -> MechanismComparison:
-        """Losses with each issuer's PD and correlation taken from its `rating`.
-
-        With a contagion factor there are three models: `standard` (the autonomous PDs),
-        `roesch-winterfeldt`, and `fit-without-contagion` (what ignoring it would have given).
-
-        Parameters
-        ----------
-        portfolio
-            The default is the last year's obligors, each with a loss of 1.
-        infector_share
-            See `RoeschWinterfeldt`.
-        options
-            For `bncredit.losses.simulate`, such as `levels` and `seed`.
-        """
-        mechanisms: dict[str, ContagionMechanism] = {}
-        if self.without_contagion is not None:
-            mechanisms = {
-                "roesch-winterfeldt": RoeschWinterfeldt(
-                    self.contagion_factor, infector_share=infector_share
-                ),
-                "fit-without-contagion": _Refit(self.without_contagion),
-            }
-        elif infector_share is not None:
-            raise InputError("infector_share has no effect: this fit has no contagion factor")
-        book = rated_portfolio(portfolio, self.counts, self.pds, self.correlations)
-        return MechanismComparison(simulate(book, None, mechanisms, scenarios=scenarios, **options))
-
-    def summary(self) -> pd.DataFrame:
-        """The parameters."""
-        return self.parameters
-
-    def plot(self) -> Figure:
-        """Each rating's yearly default rate, observed and as fitted given the year's factor."""
-        from bncredit.rivals._plots import plot_rates
-
-        counts = self.counts
-        with collect_warnings(forward=False):
-            shift = self.contagion_factor * infector_rates(counts)
-        rho, pds = counts["rating"].map(self.correlations), counts["rating"].map(self.pds)
-        systematic = np.sqrt(rho) * counts["year"].map(self.factor)
-        rates = ndtr((ndtri(pds) + shift - systematic) / np.sqrt(1 - rho))
-        table = counts.assign(fitted=rates * counts["obligors"])
-        return plot_rates(table, "fitted, given the year's factor")
-
-    def _estimates(self, parameter: str) -> pd.Series:
-        rows = self.parameters[self.parameters["parameter"] == parameter]
-        return rows.set_index("rating")["estimate"].rename(parameter)
-
-    def _files(self) -> dict[str, Any]:
-        files = {"parameters.csv": self.parameters, "tests.csv": self.tests, "fit.png": self.plot()}
-        if self.without_contagion is not None:
-            files["parameters-without-contagion.csv"] = self.without_contagion.parameters
-        return files
 
 
 @dataclass(frozen=True)

@@ -138,108 +138,6 @@ def fit_structural(
     return StructuralFit(weights, children, assets, panel)
 
 
-@dataclass(frozen=True)
-class _Study:
-    """All issuers' PDs and asset correlations, and the values of those without parents."""
-
-    pds: pd.DataFrame
-    values: pd.DataFrame
-    correlations: pd.DataFrame
-    criterion: str
-
-    @cached_property
-    def precision(self) -> NDArray:
-        return self._precision(self.values.columns)
-
-    def child(self, name: str, parents: list[str]) -> Child | None:
-        """None if the history is too short."""
-        shared = self.pds[[name, *parents]].notna().all(axis=1)
-        pds, values = self.pds.loc[shared, name].to_numpy(), self.values[shared]
-        if len(pds) <= MIN_CHANGES or np.ptp(pds) == 0:
-            return None
-        scale = root_time(values.index)
-        changes = np.diff(values.to_numpy(), axis=0) / scale[:, None]
-        varied = np.fmax.reduce(changes) > np.fmin.reduce(changes)
-        usable = varied & (np.isfinite(changes).sum(axis=0) >= MIN_CHANGES)
-        others, own = values.columns[usable], self.correlations[name]
-        if (places := others.get_indexer(parents)).min() < 0:
-            return None
-        data = changes[:, usable], own[others].to_numpy()
-        criterion: Criterion = Published(*data)
-        if self.criterion == "efficient":
-            precision = self.precision if usable.all() else self._precision(others)
-            criterion = Efficient.of(*data, precision, places)
-        return Child(
-            name=name,
-            pds=pds,
-            parents=values[parents].to_numpy(),
-            scale=scale,
-            with_parents=own[parents].to_numpy(),
-            among_parents=self.correlations.loc[parents, parents].to_numpy(),
-            criterion=criterion,
-        )
-
-    def _precision(self, names: pd.Index) -> NDArray:
-        return np.linalg.inv(self.correlations.loc[names, names].to_numpy())
-
-
-def _fit_child(
-    study: _Study,
-    replicates: int,
-    confidence: float,
-    root: int,
-    task: tuple[int, tuple[str, list[str]]],
-) -> ChildFit | None:
-    position, family = task
-    child = study.child(*family)
-    if child is None:
-        return None
-    return estimate_weights(child, replicates, confidence, stream(root, position))
-
-
-def _tables(
-    families: dict[str, list[str]], found: dict[str, ChildFit]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    links, children = [], []
-    for child, fit in found.items():
-        rows = zip(families[child], fit.weights, *fit.spread, strict=True)
-        links += [(child, *row) for row in rows]
-        own = 1 - fit.weights.sum()
-        children.append((child, own, fit.dates, fit.miss_without, fit.miss, fit.p_value))
-    columns = ["issuer", "own_weight", "changes", "miss_without", "miss", "p_value"]
-    return (
-        pd.DataFrame(links, columns=["issuer", "parent", "weight", "std_error", "lower", "upper"]),
-        pd.DataFrame(children, columns=columns).set_index("issuer"),
-    )
-
-
-def _warn_if_weak(weights: pd.DataFrame, children: pd.DataFrame) -> None:
-    vague = weights["issuer"][weights["upper"] - weights["lower"] > 0.5].unique()
-    if len(vague):
-        warn(
-            ReliabilityWarning(
-                f"the history says little about the weights of {list_names(vague)}: an interval "
-                "spans more than half of the possible range"
-            )
-        )
-    poor = children.index[children["miss"] * np.sqrt(children["changes"]) > _MOST_MISS]
-    if len(poor):
-        warn(
-            ReliabilityWarning(
-                f"no weights explain the correlations of {list_names(poor)} within sampling error, "
-                "so theirs are only the nearest. Try other parents or asset correlations"
-            )
-        )
-    extreme = children.index[children["own_weight"] < LEAST_OWN + 1e-4]
-    if len(extreme):
-        warn(
-            ReliabilityWarning(
-                f"{list_names(extreme)}: the weight on parents is at its limit of "
-                f"{1 - LEAST_OWN:g}. Check that the asset correlation is not too low"
-            )
-        )
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class StructuralFit(Saved):
     """What `fit_structural` returns. Without replicates, errors, limits and p-values are NaN.
@@ -368,6 +266,108 @@ def implied_pds(spreads: Source | Panel, *, horizon: float = 1.0, **policy: Any)
     horizon = check_number("horizon", horizon, 0, strict=True)
     hazard = clean_spreads(spreads, **policy).quotes / 10_000 / (1 - _RECOVERY)
     return -np.expm1(-horizon * hazard)
+
+
+@dataclass(frozen=True)
+class _Study:
+    """All issuers' PDs and asset correlations, and the values of those without parents."""
+
+    pds: pd.DataFrame
+    values: pd.DataFrame
+    correlations: pd.DataFrame
+    criterion: str
+
+    @cached_property
+    def precision(self) -> NDArray:
+        return self._precision(self.values.columns)
+
+    def child(self, name: str, parents: list[str]) -> Child | None:
+        """None if the history is too short."""
+        shared = self.pds[[name, *parents]].notna().all(axis=1)
+        pds, values = self.pds.loc[shared, name].to_numpy(), self.values[shared]
+        if len(pds) <= MIN_CHANGES or np.ptp(pds) == 0:
+            return None
+        scale = root_time(values.index)
+        changes = np.diff(values.to_numpy(), axis=0) / scale[:, None]
+        varied = np.fmax.reduce(changes) > np.fmin.reduce(changes)
+        usable = varied & (np.isfinite(changes).sum(axis=0) >= MIN_CHANGES)
+        others, own = values.columns[usable], self.correlations[name]
+        if (places := others.get_indexer(parents)).min() < 0:
+            return None
+        data = changes[:, usable], own[others].to_numpy()
+        criterion: Criterion = Published(*data)
+        if self.criterion == "efficient":
+            precision = self.precision if usable.all() else self._precision(others)
+            criterion = Efficient.of(*data, precision, places)
+        return Child(
+            name=name,
+            pds=pds,
+            parents=values[parents].to_numpy(),
+            scale=scale,
+            with_parents=own[parents].to_numpy(),
+            among_parents=self.correlations.loc[parents, parents].to_numpy(),
+            criterion=criterion,
+        )
+
+    def _precision(self, names: pd.Index) -> NDArray:
+        return np.linalg.inv(self.correlations.loc[names, names].to_numpy())
+
+
+def _fit_child(
+    study: _Study,
+    replicates: int,
+    confidence: float,
+    root: int,
+    task: tuple[int, tuple[str, list[str]]],
+) -> ChildFit | None:
+    position, family = task
+    child = study.child(*family)
+    if child is None:
+        return None
+    return estimate_weights(child, replicates, confidence, stream(root, position))
+
+
+def _tables(
+    families: dict[str, list[str]], found: dict[str, ChildFit]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    links, children = [], []
+    for child, fit in found.items():
+        rows = zip(families[child], fit.weights, *fit.spread, strict=True)
+        links += [(child, *row) for row in rows]
+        own = 1 - fit.weights.sum()
+        children.append((child, own, fit.dates, fit.miss_without, fit.miss, fit.p_value))
+    columns = ["issuer", "own_weight", "changes", "miss_without", "miss", "p_value"]
+    return (
+        pd.DataFrame(links, columns=["issuer", "parent", "weight", "std_error", "lower", "upper"]),
+        pd.DataFrame(children, columns=columns).set_index("issuer"),
+    )
+
+
+def _warn_if_weak(weights: pd.DataFrame, children: pd.DataFrame) -> None:
+    vague = weights["issuer"][weights["upper"] - weights["lower"] > 0.5].unique()
+    if len(vague):
+        warn(
+            ReliabilityWarning(
+                f"the history says little about the weights of {list_names(vague)}: an interval "
+                "spans more than half of the possible range"
+            )
+        )
+    poor = children.index[children["miss"] * np.sqrt(children["changes"]) > _MOST_MISS]
+    if len(poor):
+        warn(
+            ReliabilityWarning(
+                f"no weights explain the correlations of {list_names(poor)} within sampling error, "
+                "so theirs are only the nearest. Try other parents or asset correlations"
+            )
+        )
+    extreme = children.index[children["own_weight"] < LEAST_OWN + 1e-4]
+    if len(extreme):
+        warn(
+            ReliabilityWarning(
+                f"{list_names(extreme)}: the weight on parents is at its limit of "
+                f"{1 - LEAST_OWN:g}. Check that the asset correlation is not too low"
+            )
+        )
 
 
 def read_history(history: Source | Panel, needed: list[str], policy: dict[str, Any]) -> Panel:

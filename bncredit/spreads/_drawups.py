@@ -111,57 +111,6 @@ def with_every_issuer(events: Events) -> Events:
     return _events(every, rule[0], rule[1], rule[2], rule[3], added)
 
 
-def _events(
-    panel: Panel, window: int, lag: int, multiple: float, min_size: float, new: list[str]
-) -> Events:
-    """`new` are the issuers that no warning has dealt with yet."""
-    quotes = panel.quotes
-
-    def mark(series: np.ndarray) -> np.ndarray:
-        return _mark(series, window, multiple, min_size)
-
-    drawups = np.array([mark(series) for series in quotes.to_numpy().T]).T
-    settings = {"window": window, "lag": lag, "multiple": multiple, "min_size": min_size}
-    if panel.market is not None:
-        index = mark(panel.market.reindex(quotes.index).to_numpy())
-        wide = np.convolve(index == 1, np.ones(min(lag, len(index)) + 1))[: len(index)] > 0
-        removed = wide[:, None] & (drawups == 1)
-        drawups[removed] = 0
-        filtered = {"market": str(panel.market.name), "market_removed": int(removed.sum())}
-    else:
-        filtered = {"market": None}
-    frame = pd.DataFrame(drawups, index=quotes.index, columns=quotes.columns)
-    if calm := [name for name in new if not frame[name].sum()]:
-        warn(
-            DataWarning(
-                f"no drawups for {list_names(calm)}, so nothing can be learnt about "
-                "contagion to or from them"
-            )
-        )
-    return replace(
-        Events.from_drawups(frame, lag),
-        returns=np.log(quotes).diff(),
-        panel=panel,
-        settings={**settings, **filtered, **(panel.policy or {})},
-    )
-
-
-def _mark(series: np.ndarray, window: int, multiple: float, min_size: float) -> np.ndarray:
-    """1, 0 or NaN for each day. Neither a window nor a rise reaches across a gap."""
-    marks = np.where(np.isnan(series), np.nan, 0.0)
-    for start, stop in zip(*runs(~np.isnan(series)), strict=True):
-        quotes = series[start:stop]
-        # A run of equal quotes is one point, dated on its last day.
-        days = np.flatnonzero(np.append(np.diff(quotes) != 0, True))
-        lows, highs = runs(np.diff(quotes[days]) > 0)
-        full = (lows > 0) & (days[lows] >= window)
-        lows, highs = days[lows[full]], days[highs[full]]
-        deviation = quotes[lows[:, None] - np.arange(window, -1, -1)].std(axis=1, ddof=1)
-        rise = quotes[highs] - quotes[lows]
-        marks[start + lows[(rise > multiple * deviation) & (rise >= min_size - 1e-9)]] = 1
-    return marks
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Events(Saved):
     """The days on which each issuer had a drawup.
@@ -325,6 +274,57 @@ class Events(Saved):
         if self.panel is not None and self.panel.left_out is not None:
             files |= {"spreads.csv": self.panel.quotes, "left-out.csv": self.panel.left_out}
         return {**files, "drawups.png": self.plot()}
+
+
+def _events(
+    panel: Panel, window: int, lag: int, multiple: float, min_size: float, new: list[str]
+) -> Events:
+    """`new` are the issuers that no warning has dealt with yet."""
+    quotes = panel.quotes
+
+    def mark(series: np.ndarray) -> np.ndarray:
+        return _mark(series, window, multiple, min_size)
+
+    drawups = np.array([mark(series) for series in quotes.to_numpy().T]).T
+    settings = {"window": window, "lag": lag, "multiple": multiple, "min_size": min_size}
+    if panel.market is not None:
+        index = mark(panel.market.reindex(quotes.index).to_numpy())
+        wide = np.convolve(index == 1, np.ones(min(lag, len(index)) + 1))[: len(index)] > 0
+        removed = wide[:, None] & (drawups == 1)
+        drawups[removed] = 0
+        filtered = {"market": str(panel.market.name), "market_removed": int(removed.sum())}
+    else:
+        filtered = {"market": None}
+    frame = pd.DataFrame(drawups, index=quotes.index, columns=quotes.columns)
+    if calm := [name for name in new if not frame[name].sum()]:
+        warn(
+            DataWarning(
+                f"no drawups for {list_names(calm)}, so nothing can be learnt about "
+                "contagion to or from them"
+            )
+        )
+    return replace(
+        Events.from_drawups(frame, lag),
+        returns=np.log(quotes).diff(),
+        panel=panel,
+        settings={**settings, **filtered, **(panel.policy or {})},
+    )
+
+
+def _mark(series: np.ndarray, window: int, multiple: float, min_size: float) -> np.ndarray:
+    """1, 0 or NaN for each day. Neither a window nor a rise reaches across a gap."""
+    marks = np.where(np.isnan(series), np.nan, 0.0)
+    for start, stop in zip(*runs(~np.isnan(series)), strict=True):
+        quotes = series[start:stop]
+        # A run of equal quotes is one point, dated on its last day.
+        days = np.flatnonzero(np.append(np.diff(quotes) != 0, True))
+        lows, highs = runs(np.diff(quotes[days]) > 0)
+        full = (lows > 0) & (days[lows] >= window)
+        lows, highs = days[lows[full]], days[highs[full]]
+        deviation = quotes[lows[:, None] - np.arange(window, -1, -1)].std(axis=1, ddof=1)
+        rise = quotes[highs] - quotes[lows]
+        marks[start + lows[(rise > multiple * deviation) & (rise >= min_size - 1e-9)]] = 1
+    return marks
 
 
 def _like(frame: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:

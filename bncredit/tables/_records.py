@@ -170,6 +170,46 @@ def warn_of_country(header: str, absent: list[str]) -> None:
         warn(DataWarning(f"column {header!r} is not used; rename it {uses}"))
 
 
+def read_matrix(
+    source: Source,
+    *,
+    what: str = "matrix",
+    sheet: Sheets = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a square matrix with names in its first row and first column.
+
+    Columns are put in the order and spelling of the rows. Names are text as written, blanks are
+    NaN, and totals are left out. A matrix of bare numbers gets the names "1", "2" and so on.
+
+    Parameters
+    ----------
+    source
+        A file or a DataFrame.
+    what
+        What messages call it.
+    sheet, decimal, encoding
+        As for `reading`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Floats, with the same names on both axes.
+
+    Examples
+    --------
+    >>> from bncredit.tables import read_matrix
+    >>> matrix = read_matrix("data/interbank-exposures.csv")
+    >>> matrix.shape, float(matrix.loc["Bank 01", "Bank 02"])
+    ((12, 12), 4697.0)
+    """
+    if isinstance(source, pd.DataFrame) and source.index.equals(source.columns):
+        source = source.rename(index=str, columns=str)
+    grids = load(source, what, make_options(sheet, decimal, encoding))
+    return one_sheet(grids, what, lambda grid: _read(grid, what))
+
+
 def _match(headers: list[str], spellings: dict[str, list[str]]) -> dict[str, list[int]]:
     """The columns that bear each name, under the first of its spellings that occurs."""
     exact, bare, trimmed = _keys(headers)
@@ -363,46 +403,6 @@ def _extra(grid: Grid, rows: np.ndarray, column: int, header: str) -> np.ndarray
         except InputError:
             pass  # Nobody asked for this column, so it may stay as it was written.
     return _text(grid, rows, column, False)
-
-
-def read_matrix(
-    source: Source,
-    *,
-    what: str = "matrix",
-    sheet: Sheets = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> pd.DataFrame:
-    """Read a square matrix with names in its first row and first column.
-
-    Columns are put in the order and spelling of the rows. Names are text as written, blanks are
-    NaN, and totals are left out. A matrix of bare numbers gets the names "1", "2" and so on.
-
-    Parameters
-    ----------
-    source
-        A file or a DataFrame.
-    what
-        What messages call it.
-    sheet, decimal, encoding
-        As for `reading`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        Floats, with the same names on both axes.
-
-    Examples
-    --------
-    >>> from bncredit.tables import read_matrix
-    >>> matrix = read_matrix("data/interbank-exposures.csv")
-    >>> matrix.shape, float(matrix.loc["Bank 01", "Bank 02"])
-    ((12, 12), 4697.0)
-    """
-    if isinstance(source, pd.DataFrame) and source.index.equals(source.columns):
-        source = source.rename(index=str, columns=str)
-    grids = load(source, what, make_options(sheet, decimal, encoding))
-    return one_sheet(grids, what, lambda grid: _read(grid, what))
 
 
 def _read(grid: Grid, what: str) -> pd.DataFrame:

@@ -60,15 +60,6 @@ def protecting(inputs: Iterable[Path]) -> Iterator[None]:
         _inputs.reset(token)
 
 
-def _is_input(path: Path) -> bool:
-    return file_key(path) in _inputs.get()
-
-
-def _refuse_input(path: Path) -> None:
-    if _is_input(path):
-        raise InputError(f"the output would replace the input {path}; write it somewhere else")
-
-
 @contextmanager
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, with the same suffix, that replaces `path` if the block succeeds.
@@ -130,6 +121,15 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     with atomic_file(path) as temporary:
         _write(frame, temporary)
+
+
+def _is_input(path: Path) -> bool:
+    return file_key(path) in _inputs.get()
+
+
+def _refuse_input(path: Path) -> None:
+    if _is_input(path):
+        raise InputError(f"the output would replace the input {path}; write it somewhere else")
 
 
 def _beside(path: Path) -> Path:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._core.kernels import inner_kernel, lean_kernel, random_bits, random_unit
+from bncredit._core.kernels import inner_kernel, kernel, lean_kernel, random_bits, random_unit
 from bncredit.bayesnet._equivalence import mark_reversible
 from bncredit.bayesnet._resample import draw_order, draw_rows
 from bncredit.bayesnet._scores import Counter, Rows, Score, pack_rows, score_family
@@ -24,6 +24,8 @@ FREE, FORBIDDEN, REQUIRED = range(3)
 MOST_TABLE_CELLS = 2**21
 # Added to a gain in place of a branch, which the processor could not predict.
 _UNLESS_BARRED = np.array([0.0, -np.inf])
+# Numba compiles a kernel's callees again for each level of calls, so this spares a level.
+_part_of_caller = kernel(inline="always")
 
 
 class Rules(NamedTuple):
@@ -105,7 +107,7 @@ def run_searches(
         mark_reversible(arcs, graph.family, graph.degree)
 
 
-@inner_kernel
+@_part_of_caller
 def _load(
     graph: Graph, counter: Counter, score: Score, rules: Rules, arcs: NDArray, new_data: bool
 ) -> None:
@@ -119,7 +121,7 @@ def _load(
     find_ancestors(graph)
 
 
-@inner_kernel
+@_part_of_caller
 def _climb(
     graph: Graph,
     counter: Counter,
@@ -162,7 +164,7 @@ def _climb(
         make_move(graph, counter, score, rules, kind, parent, child)
 
 
-@inner_kernel
+@_part_of_caller
 def _perturb(
     graph: Graph, counter: Counter, score: Score, rules: Rules, seed: int, attempt: int
 ) -> None:

@@ -33,8 +33,10 @@ class Coded:
         return np.array([len(states) for states in self.states], dtype=np.int64)
 
 
-def encode(data: pd.DataFrame, nodes: Sequence[str] | None = None) -> Coded:
+def encode(data: pd.DataFrame | Coded, nodes: Sequence[str] | None = None) -> Coded:
     """Code the columns `nodes` (all by default), leaving out incomplete rows with a warning."""
+    if isinstance(data, Coded) and nodes in (None, data.nodes):
+        return data
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"data must be a DataFrame of categorical columns; got {type(data).__name__}"
@@ -53,7 +55,15 @@ def encode(data: pd.DataFrame, nodes: Sequence[str] | None = None) -> Coded:
             raise unknown_name(node, columns, "column")
         codes[position], labels = _encode_column(node, columns[node])
         states.append(labels)
-    return Coded(nodes, tuple(states), _complete_rows(nodes, codes))
+    return from_codes(nodes, states, codes)
+
+
+def from_codes(nodes: Sequence[str], states: Sequence[tuple[str, ...]], codes: NDArray) -> Coded:
+    """`encode` for `codes[node, row]`, which is -1 where a value is missing."""
+    if not codes.size:
+        raise InputError(f"data must have rows and columns; got shape {codes.T.shape}")
+    names = tuple(map(str, nodes))
+    return Coded(names, tuple(states), _complete_rows(names, np.asarray(codes, np.int32)))
 
 
 def decode(

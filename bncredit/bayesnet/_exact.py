@@ -117,7 +117,8 @@ class _Arithmetic(NamedTuple):
 
     def divisor(self, total: NDArray) -> NDArray:
         """A total by which its parts can be divided. Where it is 0, so are they."""
-        return np.where(total == self.zero, self.one, total)
+        empty = total == self.zero
+        return np.where(empty, self.one, total) if np.count_nonzero(empty) else total
 
     def convolve(self, one: NDArray, other: NDArray) -> NDArray:
         """The product of polynomials whose coefficients run along the last axis."""

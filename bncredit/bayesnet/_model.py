@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -33,7 +34,7 @@ class Model:
     tables: tuple[NDArray[np.float64], ...]
     order: Sequence[int]  # parents before children
 
-    @property
+    @cached_property
     def arity(self) -> tuple[int, ...]:
         return tuple(table.shape[-1] for table in self.tables)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from bncredit.bayesnet._data import encode, state_label
+    from bncredit.bayesnet._data import Coded, encode, from_codes, state_label
     from bncredit.bayesnet._files import names_a_network
     from bncredit.bayesnet._inference import BATCH_ALLOWANCE, DRAWS, MAX_CELLS
     from bncredit.bayesnet._model import States
@@ -17,10 +17,12 @@ else:
 __all__ = [
     "direct_links",
     "BATCH_ALLOWANCE",
+    "Coded",
     "DRAWS",
     "MAX_CELLS",
     "States",
     "encode",
+    "from_codes",
     "make_search",
     "names_a_network",
     "network_writer",

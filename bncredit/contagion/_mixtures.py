@@ -10,13 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._core.kernels import kernel
+from bncredit._core.kernels import kernel, lean_kernel
 
 MISSING = 3
 MOST_STEPS = 500
 _EDGE = 1e-4
 # The precision of a prior around no effect of a parent, which keeps a rare state's finite.
 _LINK_PRIOR = 0.25
+# A lean kernel whose sums may be vectorised.
+_summing_kernel = kernel(fastmath={"reassoc"}, _nrt=False, no_cfunc_wrapper=True)
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,8 @@ def start_from(codes: NDArray, sizes: tuple[int, ...], membership: NDArray) -> M
 def carried_over(fitted: Mixtures, codes: NDArray) -> Mixtures:
     """A warm start: `fitted` with its membership worked out for other days."""
     membership = np.empty((len(codes), len(fitted.shares)))
-    _expect(
-        _cells(codes, fitted.parents),
-        _rows(fitted.tables),
-        fitted.shares,
-        fitted.bounds,
-        membership,
-    )
+    cells = _cells(codes, fitted.parents)
+    _expect(cells, _rows(fitted.tables), fitted.shares, fitted.bounds, membership)
     return replace(fitted, membership=membership)
 
 
@@ -91,8 +88,10 @@ def fit_mixtures(
     scale = max(int((codes != MISSING).sum()), 1) * (len(bounds) - 1)
     last, still = -np.inf, 0
     for _ in range(MOST_STEPS):
-        shares = (_count(cells, membership, _rows(counts)) + 0.01) / (len(codes) + 0.01 * sizes)
-        _maximise(counts, parents, bounds, priors.days, priors.issuer, effects, tables)
+        counts[:], days = 0, np.zeros(len(sizes))
+        _count(cells, membership, _rows(counts), days)
+        shares = (days + 0.01) / (len(codes) + 0.01 * sizes)
+        _maximise(counts, parents, bounds, priors, effects, tables)
         likelihood = _expect(cells, _rows(tables), shares, bounds, membership) / scale
         still, last = still + 1 if abs(likelihood - last) < tolerance else 0, likelihood
         if still == patience:
@@ -107,23 +106,34 @@ def forecasts(fitted: Mixtures, codes: NDArray) -> NDArray:
     """
     tables = fitted.tables[:, 0, 0]
     # Dividing by an issuer's own term takes it out of the day's membership.
-    return _forecasts(
-        codes, np.ascontiguousarray(tables[:, None] / tables[:, :, None]), fitted.membership
-    )
+    ratios = np.ascontiguousarray(tables[:, None] / tables[:, :, None])
+    found = np.full((len(codes), 2, codes.shape[1]), 0.5)
+    _forecasts(codes, ratios, fitted.membership, found)
+    return found
 
 
 def _cells(codes: NDArray, parents: NDArray) -> NDArray[np.int32]:
     """Day x issuer: the row of `_rows(tables)` that the day falls in, or -1."""
-    above = np.where(parents >= 0, codes[:, parents], 0)
-    rows = (np.arange(codes.shape[1]) * 16 + above[..., 0] * 4 + above[..., 1]) * 3 + codes
-    return np.where(codes == MISSING, -1, rows).astype(np.int32, order="C")
+    cells = np.empty(codes.shape, np.int32)
+    _find_cells(codes, parents, cells)
+    return cells
 
 
 def _rows(table: NDArray) -> NDArray:
     return table.reshape(-1, table.shape[-1])
 
 
-@kernel(fastmath={"reassoc"})
+@lean_kernel
+def _find_cells(codes: NDArray, parents: NDArray, cells: NDArray) -> None:
+    for day in range(len(codes)):
+        for j in range(len(parents)):
+            a = codes[day, parents[j, 0]] if parents[j, 0] >= 0 else 0
+            b = codes[day, parents[j, 1]] if parents[j, 1] >= 0 else 0
+            code = codes[day, j]
+            cells[day, j] = -1 if code == MISSING else (j * 16 + a * 4 + b) * 3 + code
+
+
+@_summing_kernel
 def _expect(
     cells: NDArray, tables: NDArray, shares: NDArray, bounds: NDArray, membership: NDArray
 ) -> float:
@@ -135,9 +145,9 @@ def _expect(
             joint[k] = shares[k]
         # Products need no logarithm or exponential, if they are rescaled before they underflow.
         for first in range(0, issuers, 20):
-            for cell in cells[day, first : first + 20]:
-                if cell >= 0:
-                    row = tables[cell]
+            for j in range(first, min(first + 20, issuers)):
+                if cells[day, j] >= 0:
+                    row = tables[cells[day, j]]
                     for k in range(len(joint)):
                         joint[k] *= row[k]
             for m in range(len(bounds) - 1):
@@ -151,30 +161,25 @@ def _expect(
     return likelihood
 
 
-@kernel()
-def _count(cells: NDArray, membership: NDArray, counts: NDArray) -> NDArray:
-    """Fill `counts`, and return the days in each hidden state."""
-    counts[:] = 0
-    days = np.zeros(membership.shape[1])
+@lean_kernel
+def _count(cells: NDArray, membership: NDArray, counts: NDArray, days: NDArray) -> None:
+    """Add each day's membership to its cells of `counts`, and to the `days` in each state."""
     for day in range(len(cells)):
         share = membership[day]
         for k in range(len(share)):
             days[k] += share[k]
-        for cell in cells[day]:
-            if cell >= 0:
-                row = counts[cell]
+        for j in range(cells.shape[1]):
+            if cells[day, j] >= 0:
+                row = counts[cells[day, j]]
                 for k in range(len(share)):
                     row[k] += share[k]
-    return days
 
 
-@kernel()
 def _maximise(
     counts: NDArray,
     parents: NDArray,
     bounds: NDArray,
-    days: tuple[float, float],
-    issuer_prior: float,
+    priors: Priors,
     effects: NDArray,
     tables: NDArray,
 ) -> None:
@@ -184,36 +189,36 @@ def _maximise(
     on which of the state's days the moves fall.
     """
     issuers, states = len(counts), counts.shape[-1]
-    hits, trials = np.zeros((2, issuers, states)), np.zeros((2, issuers, states))
-    for j in range(issuers):
+    hits, trials, rates = np.zeros((3, 2, issuers, states))
+    _add_up(counts, parents, hits, trials)
+    for step in range(2):
+        _shrink(hits[step], trials[step], bounds, priors.days[step], priors.issuer, rates[step])
+    # The last row stands for the parent that an issuer does not have.
+    alone = np.zeros((issuers + 1, 4, states))
+    alone[-1, 0] = 1
+    today = rates[0] * rates[1]
+    alone[:-1, 0], alone[:-1, 1], alone[:-1, 2] = 1 - rates[0], rates[0] - today, today
+    tables[:, 0, 0] = alone[:-1, :3]
+    for j, (a, b) in enumerate(parents.tolist()):
+        if a >= 0:
+            own, width, days = rates[:, j], 4 if b >= 0 else 1, priors.days
+            _fit_links(
+                counts[j], own, alone[a], alone[b], width, bounds, days, effects[j], tables[j]
+            )
+
+
+@lean_kernel
+def _add_up(counts: NDArray, parents: NDArray, hits: NDArray, trials: NDArray) -> None:
+    """Step x issuer x state: the days on which each step was taken, and could be."""
+    for j in range(len(counts)):
         for a in range(4 if parents[j, 0] >= 0 else 1):
             for b in range(4 if parents[j, 1] >= 0 else 1):
-                for k in range(states):
+                for k in range(counts.shape[-1]):
                     moves = counts[j, a, b, 1, k] + counts[j, a, b, 2, k]
                     trials[0, j, k] += moves + counts[j, a, b, 0, k]
                     hits[0, j, k] += moves
                     trials[1, j, k] += moves
                     hits[1, j, k] += counts[j, a, b, 2, k]
-    rates = np.empty((2, issuers, states))
-    for step in range(2):
-        _shrink(hits[step], trials[step], bounds, days[step], issuer_prior, rates[step])
-    # The last row stands for the parent that an issuer does not have.
-    alone = np.zeros((issuers + 1, 4, states))
-    alone[issuers, 0] = 1
-    for j in range(issuers):
-        for k in range(states):
-            alone[j, 0, k] = 1 - rates[0, j, k]
-            alone[j, 2, k] = rates[0, j, k] * rates[1, j, k]
-            alone[j, 1, k] = rates[0, j, k] - alone[j, 2, k]
-    for j in range(issuers):
-        if parents[j, 0] >= 0:
-            first, second = alone[parents[j, 0]], alone[parents[j, 1]]
-            width, own = 4 if parents[j, 1] >= 0 else 1, rates[:, j]
-            _fit_links(counts[j], own, first, second, width, bounds, days, effects[j], tables[j])
-        else:
-            for code in range(3):
-                for k in range(states):
-                    tables[j, 0, 0, code, k] = alone[j, code, k]
 
 
 @kernel(fastmath={"reassoc"})
@@ -227,7 +232,7 @@ def _shrink(
 ) -> None:
     """Fill `rates`, issuer x state, with frequencies pulled toward a logistic regression."""
     issuers, states = hits.shape
-    logits, slope, weight = np.empty_like(hits), np.empty_like(hits), np.empty_like(hits)
+    logits, slope, weight = np.empty(hits.shape), np.empty(hits.shape), np.empty(hits.shape)
     by_issuer = np.zeros((issuers, len(bounds)))
     for k in range(states):
         yes, days_seen = 0.5, 1.0
@@ -281,7 +286,7 @@ def _fit_links(
     """
     states = rates.shape[1]
     chance, reach = np.empty((4, width, states)), np.empty((4, width, states))
-    hits, trials = np.empty_like(chance), np.empty_like(chance)
+    hits, trials = np.empty(chance.shape), np.empty(chance.shape)
     odds, slope, weight = np.empty(states), np.empty((4, states)), np.empty((4, states))
     for step in range(2):
         effect = effects[step]
@@ -304,7 +309,9 @@ def _fit_links(
         for turn in (-1, -1, 0, 1, -1, 0, 1, -1, 0, 1, -1, -1, 2):
             if turn == 1 and width == 1:
                 continue
-            slope[:], weight[:] = 0, 0
+            for code in range(4):
+                for k in range(states):
+                    slope[code, k] = weight[code, k] = 0.0
             for parent in range(2 if turn < 0 else 0):
                 own = second if parent else first
                 for k in range(states):
@@ -346,9 +353,8 @@ def _fit_links(
                         table[a, b, 1, k] = (1 - table[a, b, 0, k]) * (1 - p)
 
 
-@kernel(fastmath={"reassoc"})
-def _forecasts(codes: NDArray, ratios: NDArray, membership: NDArray) -> NDArray:
-    found = np.full((len(codes), 2, codes.shape[1]), 0.5)
+@_summing_kernel
+def _forecasts(codes: NDArray, ratios: NDArray, membership: NDArray, found: NDArray) -> None:
     for day in range(len(codes)):
         for j in range(codes.shape[1]):
             code = codes[day, j]
@@ -360,7 +366,6 @@ def _forecasts(codes: NDArray, ratios: NDArray, membership: NDArray) -> NDArray:
                     today += membership[day, k] * ratios[j, code, 2, k]
                 found[day, 0, j] = (later + today) / (calm + later + today)
                 found[day, 1, j] = today / (later + today)
-    return found
 
 
 @kernel(inline="always")

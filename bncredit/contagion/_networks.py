@@ -17,7 +17,7 @@ from bncredit.bayesnet import (
     fit_network,
     learn_network,
 )
-from bncredit.bayesnet.internal import state_label
+from bncredit.bayesnet.internal import Coded, from_codes, state_label
 from bncredit.contagion._protocol import Estimator
 from bncredit.errors import AdjustmentWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Events
@@ -56,8 +56,9 @@ class _Networks(Estimator):
 
     def _allowed(self, cases: list[list[int]]) -> NDArray[np.bool_]:
         allowed = np.ones((len(cases), len(self.issuers_), len(_STATES)), bool)
+        evidence = self._evidence
         for sets, sources in zip(allowed, cases, strict=True):
-            sets[sources] = self._evidence
+            sets[sources] = evidence
         return allowed
 
     def _read(self, batch: QueryBatch, cases: list[list[int]]) -> NDArray:
@@ -160,7 +161,7 @@ class NetworkEstimator(_OneNetwork):
     def _fit(self, events: Events) -> None:
         self._read_states()
         self.network_ = learn_network(
-            events.states(self.lag_encoding),
+            _coded_states(events, self.lag_encoding),
             score=self.score,
             search=self.search,
             replicates=self.replicates,
@@ -217,8 +218,8 @@ class PooledNetworks(_Networks):
 
     def _fit(self, events: Events) -> None:
         self._read_states()
-        states = events.states(self.lag_encoding)
         with collect_warnings(forward=False) as found:
+            states = _coded_states(events, self.lag_encoding)
             dags = Counter(
                 bootstrap_structure(
                     states,
@@ -270,6 +271,11 @@ class PooledNetworks(_Networks):
         return round(float(self.weights_ @ [len(network.dag.arcs) for network in self.networks_]))
 
 
+def _coded_states(events: Events, lag_encoding: str) -> Coded:
+    """`events.states` without the table, which would cost a refit as much as its searches."""
+    return from_codes(events.issuers, [_STATES] * len(events.issuers), events._codes(lag_encoding))
+
+
 def _inner_replicates(issuers: int) -> int:
     """Odd, so that no pair ties at a strength of one half."""
     return 15 if issuers <= 30 else 5
@@ -277,8 +283,7 @@ def _inner_replicates(issuers: int) -> int:
 
 def _mask(name: str, states: States) -> NDArray[np.bool_]:
     listed = states if isinstance(states, Iterable) and not isinstance(states, str) else [states]
-    labels = [state_label(state) for state in listed]
-    mask = np.isin(_STATES, [check_choice(name, label, _STATES) for label in labels])
-    if mask.all() or not mask.any():
+    labels = {check_choice(name, state_label(state), _STATES) for state in listed}
+    if not 0 < len(labels) < len(_STATES):
         raise InputError(f"{name} must be one or two of the states 0, 0.5 and 1; got {states!r}")
-    return mask
+    return np.array([state in labels for state in _STATES])

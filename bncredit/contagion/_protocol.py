@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -67,6 +68,12 @@ class Estimator(BaseEstimator):
         if shapes_fit and name in self.get_params(False) and not _same(getattr(self, name), value):
             self._forget()
         super().__setattr__(name, value)
+
+    @classmethod
+    @cache
+    def _get_param_names(cls) -> list[str]:
+        # scikit-learn reads the signature anew, several times in each refit.
+        return super()._get_param_names()
 
     def _forget(self) -> None:
         for name in [name for name in vars(self) if name.endswith("_")]:

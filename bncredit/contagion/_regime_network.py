@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_count, counted
-from bncredit._core.kernels import kernel
+from bncredit._core.kernels import lean_kernel
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.tasks import chunks, map_tasks
 from bncredit._core.warnings import warn
@@ -160,7 +160,8 @@ class RegimeNetwork(_OneNetwork):
     def _allowed(self, cases: list[list[int]]) -> NDArray[np.bool_]:
         """With a last node for the hidden state, which has more states than an issuer."""
         hidden = len(self._mixtures[1].shares)
-        allowed = np.pad(super()._allowed(cases), ((0, 0), (0, 1), (0, max(hidden - 3, 0))))
+        allowed = np.zeros((len(cases), len(self._issuers) + 1, max(hidden, 3)), bool)
+        allowed[:, :-1, :3] = super()._allowed(cases)
         allowed[:, -1, :hidden] = True
         return allowed
 
@@ -261,10 +262,13 @@ class LinkSearch:
         codes, days = self.codes, np.ones(len(self.codes)) if days is None else days.astype(float)
         gains = _gains(codes, self.forecasts, days)
         # Per shared day, or an issuer with a short history would lose its links to its neighbours.
-        parents = _forest(((gains + gains.T) / 2 - self.penalty) / self._overlap)
+        net = np.ascontiguousarray(((gains + gains.T) / 2 - self.penalty) / self._overlap)
+        parents = np.full((len(net), 2), -1)
+        _forest(net, parents, *np.zeros((3, len(net))))
         if (parents >= 0).any():
             shifted = _given_parent(codes, self.forecasts, days, parents)
-            _add_second(_gains(codes, shifted, days), self.penalty, parents)
+            scratch = np.empty((2, len(net)), np.int64)
+            _add_second(_gains(codes, shifted, days), self.penalty, parents, *scratch)
         return parents
 
     def shares(self, replicates: int, block: int, root: int) -> NDArray:
@@ -282,7 +286,6 @@ class LinkSearch:
         return found[:-1]
 
 
-@kernel()
 def _gains(codes: NDArray, forecasts: NDArray, days: NDArray) -> NDArray:
     """Parent x child: what shifts of the child's log-odds by the parent's code would gain.
 
@@ -291,6 +294,16 @@ def _gains(codes: NDArray, forecasts: NDArray, days: NDArray) -> NDArray:
     """
     issuers = codes.shape[1]
     terms, sums = np.empty(4 * issuers), np.zeros((issuers + 1, 4, 4 * issuers))
+    gains = np.zeros((issuers, issuers))
+    _fill_gains(codes, forecasts, days, terms, sums, gains)
+    return gains
+
+
+@lean_kernel
+def _fill_gains(
+    codes: NDArray, forecasts: NDArray, days: NDArray, terms: NDArray, sums: NDArray, gains: NDArray
+) -> None:
+    issuers = codes.shape[1]
     for day in range(len(codes)):
         if days[day] == 0:
             continue
@@ -306,7 +319,6 @@ def _gains(codes: NDArray, forecasts: NDArray, days: NDArray) -> NDArray:
                 row = sums[i, codes[day, i] if i < issuers else 0]
                 for k in range(len(terms)):
                     row[k] += terms[k]
-    gains = np.zeros((issuers, issuers))
     for i in range(issuers):
         for j in range(issuers):
             gain, sign = 0.0, 0.0
@@ -329,41 +341,53 @@ def _gains(codes: NDArray, forecasts: NDArray, days: NDArray) -> NDArray:
                 gain += g * g / (h + 1)
             if sign > 0 and i != j:
                 gains[i, j] = gain / 2
-    return gains
 
 
-@kernel()
 def _given_parent(codes: NDArray, forecasts: NDArray, days: NDArray, parents: NDArray) -> NDArray:
     """The forecasts, shifted by the fitted effect of each issuer's first parent."""
-    shifted, issuers = forecasts.copy(), codes.shape[1]
-    effect, sums = np.ones((issuers, 2, 4)), np.empty((issuers, 2, 4, 2))
+    shifted, effect = forecasts.copy(), np.ones((len(parents), 2, 4))
     for _ in range(3):
-        sums[:] = 0
-        for day in range(len(codes)):
-            for j in range(issuers if days[day] else 0):
-                code, above = codes[day, j], codes[day, parents[j, 0]]
-                if parents[j, 0] < 0 or max(code, above) == MISSING:
-                    continue
-                for step in range(2 if code else 1):
-                    p, ratio = forecasts[day, step, j], effect[j, step, above]
-                    p = shifted[day, step, j] = p * ratio / (1 + p * (ratio - 1))
-                    sums[j, step, above, 0] += days[day] * ((code > step) - p)
-                    sums[j, step, above, 1] += days[day] * p * (1 - p)
-        for j, step, above in np.ndindex(effect.shape):
-            slope, weight = sums[j, step, above, 0], sums[j, step, above, 1]
-            effect[j, step, above] *= np.exp(min(max(slope / (weight + 1), -2), 2))
+        _improve_effect(
+            codes, forecasts, days, parents, effect, np.zeros((*effect.shape, 2)), shifted
+        )
     return shifted
 
 
-@kernel()
-def _forest(gains: NDArray) -> NDArray:
+@lean_kernel
+def _improve_effect(
+    codes: NDArray,
+    forecasts: NDArray,
+    days: NDArray,
+    parents: NDArray,
+    effect: NDArray,
+    sums: NDArray,
+    shifted: NDArray,
+) -> None:
+    """Fill `shifted` by `effect`, and then take one Newton step on `effect`."""
+    for day in range(len(codes)):
+        for j in range(len(parents) if days[day] else 0):
+            code, above = codes[day, j], codes[day, parents[j, 0]]
+            if parents[j, 0] < 0 or code == MISSING or above == MISSING:
+                continue
+            for step in range(2 if code else 1):
+                p, ratio = forecasts[day, step, j], effect[j, step, above]
+                p = shifted[day, step, j] = p * ratio / (1 + p * (ratio - 1))
+                sums[j, step, above, 0] += days[day] * ((code > step) - p)
+                sums[j, step, above, 1] += days[day] * p * (1 - p)
+    for j in range(len(parents)):
+        for step in range(2):
+            for k in range(4):
+                move = sums[j, step, k, 0] / (sums[j, step, k, 1] + 1)
+                effect[j, step, k] *= np.exp(min(max(move, -2.0), 2.0))
+
+
+@lean_kernel
+def _forest(gains: NDArray, parents: NDArray, done: NDArray, best: NDArray, links: NDArray) -> None:
     """Prim's algorithm. Each tree grows, and points, away from its best-linked issuer."""
     issuers = len(gains)
-    parents, done = np.full((issuers, 2), -1), np.zeros(issuers, np.bool_)
-    best, links = np.zeros(issuers), np.zeros(issuers)
     for i in range(issuers):
         for j in range(issuers):
-            links[i] += max(gains[i, j], 0)
+            links[i] += max(gains[i, j], 0.0)
     for _ in range(issuers):
         i = -1
         for j in range(issuers):
@@ -373,14 +397,14 @@ def _forest(gains: NDArray) -> NDArray:
         for j in range(issuers):
             if not done[j] and gains[i, j] > best[j]:
                 best[j], parents[j, 0] = gains[i, j], i
-    return parents
 
 
-@kernel()
-def _add_second(gains: NDArray, penalty: float, parents: NDArray) -> None:
+@lean_kernel
+def _add_second(
+    gains: NDArray, penalty: float, parents: NDArray, seen: NDArray, stack: NDArray
+) -> None:
     """Add the best remaining arc that leaves the graph acyclic, until none pays."""
     issuers = len(gains)
-    seen, stack = np.empty(issuers, np.bool_), np.empty(issuers, np.int64)
     while True:
         best, parent, child = penalty, -1, -1
         for i in range(issuers):
@@ -389,7 +413,9 @@ def _add_second(gains: NDArray, penalty: float, parents: NDArray) -> None:
                     best, parent, child = gains[i, j], i, j
         if parent < 0:
             return
-        gains[parent, child], seen[:], stack[0], size = 0, False, parent, 1
+        for i in range(issuers):
+            seen[i] = False
+        gains[parent, child], stack[0], size = 0, parent, 1
         while size:
             size -= 1
             for above in parents[stack[size]]:

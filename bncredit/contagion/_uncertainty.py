@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.tasks import chunks, map_tasks, workers
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import resample_rows
+from bncredit.contagion._gaussian import GaussianFactor
 from bncredit.contagion._latent_regime import LatentRegime
 from bncredit.contagion._protocol import (
     ContagionEstimator,
@@ -316,6 +317,10 @@ def run_refits(
     if warm and isinstance(fitted, Estimator):
         fitted._warm(template)  # type: ignore[arg-type]
 
+    if type(template).__module__.startswith("bncredit.") and not isinstance(
+        template, GaussianFactor
+    ):
+        events = replace(events, returns=None)  # no other built-in one reads them
     work = partial(_refit_some, template, events, cases, alter, root)
     start = time.perf_counter()
     with workers(1):

@@ -179,17 +179,21 @@ class Events(Saved):
         "1" is a drawup that day. "0.5" is none that day but one in the next `lag` days; the
         "published" encoding also needs another issuer to have a drawup that day; "own" does not.
         """
-        check_choice("lag_encoding", lag_encoding, ENCODINGS)
-        drawups = self.drawups.to_numpy()
-        now, soon = drawups == 1, self.follows.to_numpy() == 1
-        if lag_encoding == "published":
-            soon &= now.any(axis=1, keepdims=True)
-        codes = np.where(np.isnan(drawups), -1, np.where(now, 2, soon)).T.astype(np.int8, order="C")
+        codes = self._codes(lag_encoding)
         columns = {
             name: pd.Categorical.from_codes(column, dtype=_STATE_TYPE, validate=False)
             for name, column in zip(self.issuers, codes, strict=True)
         }
         return pd.DataFrame(columns, index=self.drawups.index, copy=False)
+
+    def _codes(self, lag_encoding: str) -> np.ndarray:
+        """Issuer x date: each state's position, or -1."""
+        check_choice("lag_encoding", lag_encoding, ENCODINGS)
+        drawups = self.drawups.to_numpy()
+        now, soon = drawups == 1, self.follows.to_numpy() == 1
+        if lag_encoding == "published":
+            soon &= now.any(axis=1, keepdims=True)
+        return np.where(np.isnan(drawups), -1, np.where(now, 2, soon)).T.astype(np.int8, order="C")
 
     def take(self, rows: Sequence[int] | np.ndarray | slice) -> Events:
         """Rows by position or mask, repeats allowed. Each keeps the state it had in the whole

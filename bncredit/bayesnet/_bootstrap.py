@@ -40,6 +40,15 @@ class BootstrapResult(Result):
         The least strength of an arc in `dag`.
     replicates
         The number of resamples.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.bayesnet import bootstrap_structure
+    >>> data = pd.DataFrame({"A": [0, 1] * 50, "B": [0, 1] * 45 + [1, 0] * 5})
+    >>> result = bootstrap_structure(data, replicates=20)
+    >>> len(result.dags), result.at_threshold(0.9).dag.arcs
+    (20, (('A', 'B'),))
     """
 
     dag: Dag
@@ -116,6 +125,19 @@ def bootstrap_structure(
         rule.
     options
         Those of `learn_structure`, such as `score` and `search`.
+
+    Returns
+    -------
+    BootstrapResult
+        The averaged graph, and every pair's strength.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.bayesnet import bootstrap_structure
+    >>> data = pd.DataFrame({"A": [0, 1] * 50, "B": [0, 1] * 45 + [1, 0] * 5})
+    >>> bootstrap_structure(data, replicates=20).edges.to_dict("records")
+    [{'from': 'A', 'to': 'B', 'strength': 1.0, 'direction': 0.5}]
     """
     return bootstrap(make_search(encode(data), **options), replicates, block, threshold, seed)
 

@@ -52,8 +52,9 @@ def marginals(
     def solve(how: _Arithmetic) -> tuple[NDArray, NDArray]:
         up = _collect(how, model, plan, masks)
         result, beliefs = np.zeros((*allowed.shape[1:], len(allowed))), up.tables
+        root = np.full(1, how.one)
         for node, scope in reversed(scopes.items()):
-            outside = np.full(1, how.one)
+            outside = root
             if len(scope) > 1:
                 others = [axis for axis, other in enumerate(scopes[scope[1]]) if other not in scope]
                 outside = _sum_axes(how, beliefs[scope[1]], others)

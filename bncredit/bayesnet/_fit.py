@@ -13,7 +13,7 @@ from bncredit.bayesnet._bootstrap import BootstrapResult, Pairs, bootstrap, chec
 from bncredit.bayesnet._climb import MOST_TABLE_CELLS
 from bncredit.bayesnet._data import Coded, encode
 from bncredit.bayesnet._graph import Arcs, Dag, dag_in
-from bncredit.bayesnet._network import BayesianNetwork
+from bncredit.bayesnet._network import BayesianNetwork, check_labels, with_axes
 from bncredit.bayesnet._resample import check_block
 from bncredit.bayesnet._search import make_search, search_once
 from bncredit.errors import DataWarning, InputError
@@ -40,6 +40,19 @@ def fit_network(
         dirichlet spreads `prior_size` imaginary rows evenly over each table, so that nothing is
         impossible. maximum-likelihood takes the plain shares; a configuration of parents that never
         occurs gets equal probabilities, with a warning.
+
+    Returns
+    -------
+    BayesianNetwork
+        The graph with its tables.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.bayesnet import fit_network
+    >>> data = pd.DataFrame({"A": [0, 1] * 50, "B": [0, 1] * 45 + [1, 0] * 5})
+    >>> fit_network(data, [("A", "B")]).cpt("B").round(2).to_numpy().tolist()
+    [[0.9, 0.1], [0.1, 0.9]]
     """
     graph, pairs = dag_in(dag), dag._pairs if isinstance(dag, BootstrapResult) else None
     coded = encode(data, graph.nodes if graph else None)
@@ -60,6 +73,27 @@ def learn_network(
 
     `options` are those of `learn_structure`; its `prior_size` serves the tables too. The settings,
     and any arcs that averaging turned or dropped, are kept in `metadata["learning"]`.
+
+    Parameters
+    ----------
+    data, replicates, block, threshold, seed
+        As for `bootstrap_structure`.
+    cpt
+        As for `fit_network`.
+
+    Returns
+    -------
+    BayesianNetwork
+        The averaged graph, with its tables and its arcs' strengths.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.bayesnet import learn_network
+    >>> data = pd.DataFrame({"A": [0, 1] * 50, "B": [0, 1] * 45 + [1, 0] * 5})
+    >>> network = learn_network(data, replicates=20)
+    >>> network.query({"A": 1}).of(1)["probability"].round(2).to_dict()
+    {'A': 1.0, 'B': 0.9}
     """
     check_choice("cpt", cpt, METHODS)
     coded = encode(data)
@@ -93,8 +127,9 @@ def _fit(
 ) -> BayesianNetwork:
     dirichlet = check_choice("cpt", cpt, METHODS) == "dirichlet"
     prior_size = check_number("prior_size", prior_size, 1e-6, 1e6)
-    tables, unseen = {}, []
+    tables, unseen = [], []
     for own, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True)):
+        check_labels(node, data.states[own])
         shape = [len(data.states[member]) for member in (*parents, own)]
         cells = math.prod(shape)
         if cells > MOST_TABLE_CELLS:
@@ -102,16 +137,16 @@ def _fit(
                 f"a table must hold at most {MOST_TABLE_CELLS:,} probabilities; got {cells:,} for "
                 f"{node} with its {counted(len(parents), 'parent')}"
             )
-        cell = np.zeros(data.rows, dtype=np.int64)
-        for member, states in zip((*parents, own), shape, strict=True):
-            cell = cell * states + data.codes[member]
+        cell, stride = data.codes[own], shape[-1]
+        for parent in reversed(parents):
+            cell, stride = cell + stride * data.codes[parent], stride * len(data.states[parent])
         counts = np.bincount(cell, minlength=cells).reshape(-1, shape[-1]).astype(float)
         if dirichlet:
             counts += prior_size / cells
         elif (empty := ~counts.any(axis=1)).any():
             counts[empty] = 1
             unseen.append(f"{node} ({empty.sum():,} of {empty.size:,})")
-        tables[node] = counts / counts.sum(axis=1, keepdims=True)
+        tables.append(with_axes(node, counts / counts.sum(axis=1, keepdims=True), shape))
     if unseen:
         warn(
             DataWarning(
@@ -119,7 +154,7 @@ def _fit(
                 f"tables of {list_names(unseen)}"
             )
         )
-    network = BayesianNetwork(dag, dict(zip(data.nodes, data.states, strict=True)), tables)
+    network = BayesianNetwork._unchecked(dag, data.states, tables)
     if pairs is not None:
         network._edges = pairs.edges
     return network

@@ -42,6 +42,13 @@ class Dag(Result):
         The names.
     arcs
         (from, to) pairs, or a table with those two columns. They are kept in node order.
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import Dag
+    >>> dag = Dag(["State", "Bank", "Firm"], [("State", "Bank"), ("Bank", "Firm")])
+    >>> dag.parents("Bank"), dag.markov_blanket("Bank")
+    (('State',), ('State', 'Firm'))
     """
 
     nodes: tuple[str, ...]
@@ -172,6 +179,13 @@ class StructureComparison(Result):
         The share of the structure's pairs that the reference joins; 1 if it has none.
     recall
         The share of the reference's pairs that the structure joins; 1 if it has none.
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import Dag, compare_structures
+    >>> found = compare_structures(Dag("ABC", [("A", "B")]), Dag("ABC", [("A", "B"), ("B", "C")]))
+    >>> found.shd, found.precision, found.recall
+    (1, 1.0, 0.5)
     """
 
     nodes: tuple[str, ...]
@@ -204,6 +218,18 @@ def compare_structures(
 
     With `equivalence`, their equivalence classes are compared, so that directions which no data
     can tell apart do not count as differences. Without, the arcs are taken as they are.
+
+    Returns
+    -------
+    StructureComparison
+        Each pair's status, and the distance, precision and recall.
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import Dag, compare_structures
+    >>> one, other = Dag("AB", [("A", "B")]), Dag("AB", [("B", "A")])
+    >>> compare_structures(one, other).shd, compare_structures(one, other, equivalence=False).shd
+    (0, 1)
     """
     first, second = _dag_of(structure), _dag_of(reference)
     if odd := sorted(set(first.nodes) ^ set(second.nodes)):

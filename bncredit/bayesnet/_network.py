@@ -49,7 +49,19 @@ class BayesianNetwork(Queries, Result):
     hidden
         Nodes that stand for something never observed, such as the state of a market. They are
         queried like any other, but a question about every node passes them over.
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import BayesianNetwork, Dag
+    >>> tables = {"A": [0.9, 0.1], "B": [[0.8, 0.2], [0.3, 0.7]]}
+    >>> network = BayesianNetwork(Dag("AB", [("A", "B")]), {"A": [0, 1], "B": [0, 1]}, tables)
+    >>> network.query({"B": 1}).probabilities.loc["A"].round(2).tolist()
+    [0.72, 0.28]
     """
+
+    metadata: dict[str, Any]
+    # A function, so that a learned network builds its table only if it is asked for.
+    _edges: Callable[[], pd.DataFrame] | None
 
     def __init__(
         self,
@@ -68,19 +80,39 @@ class BayesianNetwork(Queries, Result):
                 raise InputError(
                     f"{name} must cover every node; got none for {list_names(missing)}"
                 )
-        labels = [_checked_states(node, states[node]) for node in dag.nodes]
+        labels = [check_labels(node, tuple(map(state_label, states[node]))) for node in dag.nodes]
         arrays = tuple(
             _checked_table(node, tables[node], [len(labels[member]) for member in (*parents, own)])
             for own, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True))
         )
-        self._dag = dag
-        self._names = Names(dag.nodes, labels, resolve_names(hidden, dag.nodes, "hidden node"))
-        self._model = Model(dag._parents, arrays, dag._order)
-        # A function, so that a learned network builds its table only if it is asked for.
-        self._edges: Callable[[], pd.DataFrame] | None = None
+        self._hold(dag, labels, arrays, resolve_names(hidden, dag.nodes, "hidden node"))
         if edges is not None:
             self._edges = _checked_edges(edges, dag).copy
-        self.metadata: dict[str, Any] = dict(metadata or {})
+        self.metadata = dict(metadata or {})
+
+    @classmethod
+    def _unchecked(
+        cls,
+        dag: Dag,
+        labels: Sequence[tuple[str, ...]],
+        tables: Iterable[NDArray],
+        hidden: Sequence[str] = (),
+    ) -> BayesianNetwork:
+        """For our own fits, hundreds in a run. Each table has an axis for each of its family."""
+        network = cls.__new__(cls)
+        network._hold(dag, labels, tuple(map(np.ascontiguousarray, tables)), hidden)
+        return network
+
+    def _hold(
+        self,
+        dag: Dag,
+        labels: Sequence[tuple[str, ...]],
+        tables: tuple[NDArray, ...],
+        hidden: Sequence[str],
+    ) -> None:
+        self._dag, self._names = dag, Names(dag.nodes, labels, hidden)
+        self._model = Model(dag._parents, tables, dag._order)
+        self._edges, self.metadata = None, {}
 
     @property
     def dag(self) -> Dag:
@@ -180,6 +212,25 @@ def load_network(path: str | PathLike[str] | BayesianNetwork) -> BayesianNetwork
 
     Any may be gzipped, with .gz added. A file with another suffix is read as a model file, and a
     network passes through. Loading only parses: it runs no code.
+
+    Parameters
+    ----------
+    path
+        The file, or a network.
+
+    Returns
+    -------
+    BayesianNetwork
+        The file's network. Only a model file keeps `edges` and `metadata`.
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import BayesianNetwork, Dag, load_network
+    >>> tables = {"A": [0.9, 0.1], "B": [[0.8, 0.2], [0.3, 0.7]]}
+    >>> network = BayesianNetwork(Dag("AB", [("A", "B")]), {"A": [0, 1], "B": [0, 1]}, tables)
+    >>> network.save("model.bif")
+    >>> load_network("model.bif").dag.arcs
+    (('A', 'B'),)
     """
     return path if isinstance(path, BayesianNetwork) else read_network(path, network_from)
 
@@ -223,13 +274,21 @@ def network_from(contents: Contents) -> BayesianNetwork:
     return BayesianNetwork(dag, states, tables, edges=edges, metadata=metadata, hidden=hidden)
 
 
-def _checked_states(node: str, states: Iterable[object]) -> tuple[str, ...]:
-    labels = tuple(map(state_label, states))
+def check_labels(node: str, labels: tuple[str, ...]) -> tuple[str, ...]:
+    """Return a node's labels, if they are distinct and not too many."""
     if not 0 < len(set(labels)) == len(labels) <= MOST_STATES:
         raise InputError(
             f"{node} must have from 1 to {MOST_STATES:,} distinct states; got {list_names(labels)}"
         )
     return labels
+
+
+def with_axes(node: str, table: NDArray, shape: Sequence[int]) -> NDArray:
+    """A node's table with an axis for each member of its family."""
+    try:
+        return table.reshape(shape)
+    except ValueError as error:  # NumPy limits the number of axes
+        raise InputError(f"{node} has too many parents for one table: {error}") from error
 
 
 def _checked_table(node: str, values: ArrayLike, shape: Sequence[int]) -> NDArray[np.float64]:
@@ -247,10 +306,7 @@ def _checked_table(node: str, values: ArrayLike, shape: Sequence[int]) -> NDArra
     worst = sums[np.abs(sums - 1).argmax()]
     if abs(worst - 1) > _SUM_TOLERANCE:
         raise InputError(f"each row of the table of {node} must sum to 1; got {worst:.9g}")
-    try:
-        return table.reshape(shape)
-    except ValueError as error:  # NumPy limits the number of axes
-        raise InputError(f"{node} has too many parents for one table: {error}") from error
+    return with_axes(node, table, shape)
 
 
 def _checked_edges(edges: pd.DataFrame, dag: Dag) -> pd.DataFrame:

@@ -289,6 +289,15 @@ class QueryResult(Result):
     effective_draws
         The draws that logic sampling accepted, or the number of equally weighted draws that
         likelihood weighting is worth. Infinite if exact.
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import BayesianNetwork, Dag
+    >>> tables = {"A": [0.9, 0.1], "B": [[0.8, 0.2], [0.3, 0.7]]}
+    >>> network = BayesianNetwork(Dag("AB", [("A", "B")]), {"A": [0, 1], "B": [0, 1]}, tables)
+    >>> answer = network.query({"B": 1})
+    >>> round(answer.evidence_probability, 2), answer.of(1)["probability"].round(2).to_dict()
+    (0.25, {'A': 0.28, 'B': 1.0})
     """
 
     evidence_probability: float
@@ -359,6 +368,15 @@ class QueryBatch(Result):
         Shape (sets,); 0 for those sets, and for any below 1e-323.
     inference
         What gave the answers: exact, logic or likelihood.
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import BayesianNetwork, Dag
+    >>> tables = {"A": [0.9, 0.1], "B": [[0.8, 0.2], [0.3, 0.7]]}
+    >>> network = BayesianNetwork(Dag("AB", [("A", "B")]), {"A": [0, 1], "B": [0, 1]}, tables)
+    >>> probability, _ = network.query_many([{"A": 0}, {"A": 1}]).of(1)
+    >>> probability.round(2).tolist()
+    [[0.0, 0.2], [1.0, 0.7]]
     """
 
     probabilities: NDArray[np.float64]
@@ -413,6 +431,14 @@ class PairwiseResult(Result):
         Monte Carlo errors; 0 if exact.
     inference
         What gave the answers: exact, logic or likelihood.
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import BayesianNetwork, Dag
+    >>> tables = {"A": [0.9, 0.1], "B": [[0.8, 0.2], [0.3, 0.7]]}
+    >>> network = BayesianNetwork(Dag("AB", [("A", "B")]), {"A": [0, 1], "B": [0, 1]}, tables)
+    >>> network.pairwise(given=1, states=1).probabilities.round(2).to_dict("index")
+    {'A': {'A': 1.0, 'B': 0.7}, 'B': {'A': 0.28, 'B': 1.0}}
     """
 
     probabilities: pd.DataFrame
@@ -443,6 +469,14 @@ class JointResult(Result):
         How likely the evidence is, after any intervention.
     inference
         What gave the answer: exact, logic or likelihood.
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import BayesianNetwork, Dag
+    >>> tables = {"A": [0.9, 0.1], "B": [[0.8, 0.2], [0.3, 0.7]]}
+    >>> network = BayesianNetwork(Dag("AB", [("A", "B")]), {"A": [0, 1], "B": [0, 1]}, tables)
+    >>> network.joint({"A": 1, "B": 1}).counts["probability"].round(2).tolist()
+    [0.72, 0.21, 0.07]
     """
 
     counts: pd.DataFrame

@@ -17,6 +17,12 @@ def resample_rows(rows: int, seed: Seed = 0, block: int | None = None) -> NDArra
 
     With `block`, runs of that many consecutive rows are drawn, wrapping round at the end so that
     every row is equally likely (the circular block bootstrap).
+
+    Examples
+    --------
+    >>> from bncredit.bayesnet import resample_rows
+    >>> resample_rows(6, seed=1, block=3).tolist()
+    [3, 4, 5, 1, 2, 3]
     """
     drawn = np.empty(check_count("rows", rows), dtype=np.int64)
     draw_rows(replicate_seeds(seed, 1)[0], check_block(block, len(drawn)), drawn)

@@ -92,6 +92,19 @@ def learn_structure(
         The level of pc's chi-square tests.
     seed
         For the random moves of restarts.
+
+    Returns
+    -------
+    Dag
+        The graph found, over all columns.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.bayesnet import learn_structure
+    >>> data = pd.DataFrame({"A": [0, 1] * 50, "B": [0, 1] * 45 + [1, 0] * 5})
+    >>> learn_structure(data).arcs
+    (('A', 'B'),)
     """
     prepared = make_search(
         encode(data),
@@ -113,7 +126,23 @@ def learn_structure(
 def score_structure(
     data: pd.DataFrame, dag: Arcs, *, score: str = "bic", prior_size: float = 1.0
 ) -> float:
-    """A graph's score on the data, in natural logarithms. Higher is better."""
+    """A graph's score on the data, in natural logarithms. Higher is better.
+
+    Parameters
+    ----------
+    data, score, prior_size
+        As for `learn_structure`.
+    dag
+        A graph, its arcs, a network or a bootstrap result.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.bayesnet import score_structure
+    >>> data = pd.DataFrame({"A": [0, 1] * 50, "B": [0, 1] * 45 + [1, 0] * 5})
+    >>> round(score_structure(data, [("A", "B")]), 1), round(score_structure(data, []), 1)
+    (-108.7, -143.2)
+    """
     graph = dag_in(dag)
     coded = encode(data, graph.nodes if graph else None)
     search = make_search(coded, score=score, prior_size=prior_size, start_arcs=dag)

@@ -36,6 +36,15 @@ class BaseRate(Estimator):
     ----------
     rates_
         That share, by issuer.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import BaseRate
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> model = BaseRate().fit(events)
+    >>> round(float(model.predict("Ruritania")["Brillig Bank"]), 2)
+    0.27
     """
 
     def _fit(self, events: Events) -> None:
@@ -55,6 +64,15 @@ class PairwiseFrequency(Estimator):
     ----------
     frequencies_
         Source x issuer, for one source; NaN where the pair shares no day.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import PairwiseFrequency
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> model = PairwiseFrequency().fit(events)
+    >>> round(float(model.predict("Ruritania")["Brillig Bank"]), 2)
+    0.76
     """
 
     def _fit(self, events: Events) -> None:

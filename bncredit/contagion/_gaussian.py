@@ -41,6 +41,15 @@ class GaussianFactor(Estimator):
     ----------
     loadings_
         Issuer x independent standard normal factor.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import GaussianFactor
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> model = GaussianFactor(factors=1).fit(events)
+    >>> round(float(model.predict("Ruritania")["Brillig Bank"]), 2)
+    0.51
     """
 
     def __init__(

@@ -63,6 +63,15 @@ class LatentRegime(Estimator):
         The settings used.
     converged_
         Whether EM met its tolerance, at a local optimum, in every averaged model.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import LatentRegime
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> model = LatentRegime(states=4, timing_prior=10, blend=(1, 0, 0)).fit(events)
+    >>> round(float(model.predict("Ruritania")["Brillig Bank"]), 2)
+    0.74
     """
 
     def __init__(

@@ -125,6 +125,15 @@ class NetworkEstimator(_OneNetwork):
     ----------
     network_
         The `BayesianNetwork`.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import NetworkEstimator
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> model = NetworkEstimator(replicates=50).fit(events)
+    >>> round(float(model.predict("Ruritania")["Brillig Bank"]), 2)
+    0.61
     """
 
     def __init__(
@@ -191,6 +200,15 @@ class PooledNetworks(_Networks):
         The distinct networks.
     weights_
         The share of the replicates that gave each.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import PooledNetworks
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> model = PooledNetworks(networks=10).fit(events)
+    >>> round(float(model.predict("Ruritania")["Brillig Bank"]), 2)
+    0.76
     """
 
     def __init__(

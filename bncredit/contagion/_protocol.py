@@ -22,6 +22,15 @@ class ContagionEstimator(Protocol):
 
     Any class with these two methods will do. It is copied before each refit, by scikit-learn's
     `clone` if it has `get_params` and by `copy.deepcopy` if not.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import ContagionEstimator
+    >>> class Half:
+    ...     def fit(self, events): return self
+    ...     def predict(self, sources): return {"A": 0.5, "B": 0.5}
+    >>> isinstance(Half(), ContagionEstimator)
+    True
     """
 
     def fit(self, events: Events) -> Any:

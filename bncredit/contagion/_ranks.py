@@ -39,6 +39,15 @@ class CountryRank(Estimator):
     weights_
         Source x issuer: the share of the source's drawups that the issuer follows, among those on
         which the issuer has quotes.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import CountryRank
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> model = CountryRank().fit(events)
+    >>> round(float(model.predict("Ruritania")["Brillig Bank"]), 2)
+    0.76
     """
 
     def _fit(self, events: Events) -> None:
@@ -106,6 +115,15 @@ class DebtRank(Estimator):
     ----------
     weights_
         As for `CountryRank`, less the weak links.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import DebtRank
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> gamma = DebtRank(min_weight=0.5).fit(events).predict("Ruritania")
+    >>> round(float(gamma["Brillig Bank"]), 2)  # the sums saturate
+    1.0
     """
 
     def __init__(self, *, min_weight: float = 0.0) -> None:

@@ -73,6 +73,15 @@ class RegimeNetwork(_OneNetwork):
         Its arcs between issuers: `from`, `to`, `strength` and `direction`.
     converged_
         Whether EM met its tolerance.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import RegimeNetwork
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> model = RegimeNetwork(replicates=0).fit(events)
+    >>> model.split("Ruritania").loc["Brillig Bank"].round(2).to_dict()
+    {'gamma': 0.72, 'baseline': 0.26, 'market': 0.25, 'direct': 0.2}
     """
 
     # The market and the full model of an earlier fit, for a refit on like days to start from
@@ -229,16 +238,17 @@ def _joined(fitted: Mixtures, issuers: list[str], shares: NDArray | None) -> Bay
         links += [(parent, child) for parent in parents if parent >= 0]
     arcs = [(issuers[parent], issuers[child]) for parent, child in links]
     from_market = [(hidden, name) for name in issuers]
-    edges = None
-    if shares is not None:
-        forward = np.array([shares[link] for link in links])
-        strength = np.minimum(forward + [shares[link[::-1]] for link in links], 1)
-        direction = forward / np.where(strength > 0, strength, np.nan)
-        edges = pd.DataFrame(arcs, columns=["from", "to"])
-        edges = edges.assign(strength=strength, direction=direction)
-        edges = edges.sort_values("strength", ascending=False, kind="stable")
-        edges = pd.concat([edges, pd.DataFrame(from_market, columns=["from", "to"])])
     dag = Dag([*issuers, hidden], arcs + from_market)
+    if shares is None:
+        labels = [tuple(own) for own in states.values()]
+        return BayesianNetwork._unchecked(dag, labels, [tables[node] for node in states], [hidden])
+    forward = np.array([shares[link] for link in links])
+    strength = np.minimum(forward + [shares[link[::-1]] for link in links], 1)
+    direction = forward / np.where(strength > 0, strength, np.nan)
+    edges = pd.DataFrame(arcs, columns=["from", "to"])
+    edges = edges.assign(strength=strength, direction=direction)
+    edges = edges.sort_values("strength", ascending=False, kind="stable")
+    edges = pd.concat([edges, pd.DataFrame(from_market, columns=["from", "to"])])
     return BayesianNetwork(dag, states, tables, edges=edges, hidden=hidden)
 
 

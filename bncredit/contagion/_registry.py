@@ -51,6 +51,17 @@ def make_estimator(estimator: EstimatorLike, **settings: Any) -> ContagionEstima
     An estimator object is returned as it is. The module is looked for in the current folder
     first, and importing it runs its code. `settings` go to the constructor if it takes them,
     so one set of options can serve several estimators. One that no estimator takes is an error.
+
+    Returns
+    -------
+    ContagionEstimator
+        Not yet fitted, unless it was given so.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import make_estimator
+    >>> make_estimator("own-drawup", replicates=50)
+    NetworkEstimator(lag_encoding='own', replicates=50)
     """
     if not isinstance(estimator, str | type):
         return _checked(estimator, estimator_name(estimator))
@@ -68,7 +79,14 @@ def make_estimator(estimator: EstimatorLike, **settings: Any) -> ContagionEstima
 
 
 def estimator_name(estimator: EstimatorLike) -> str:
-    """The name under which results list an estimator: a built-in's own, or else its class's."""
+    """The name under which results list an estimator: a built-in's own, or else its class's.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import NetworkEstimator, estimator_name
+    >>> estimator_name(NetworkEstimator(lag_encoding="own")), estimator_name("mine:Copula")
+    ('own-drawup', 'Copula')
+    """
     if isinstance(estimator, str):
         if ":" in estimator:
             return estimator.rpartition(":")[2]

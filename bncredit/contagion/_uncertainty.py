@@ -70,6 +70,15 @@ class PlaceboResult(Result):
         That number in each refit, or None.
     settings
         The options used, with those changed for the refits.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import placebo
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> result = placebo("pairwise", events, "Ruritania", refits=19)
+    >>> round(float(result.excess("Ruritania")["Brillig Bank"]), 2)
+    0.67
     """
 
     estimator: str
@@ -131,6 +140,20 @@ def placebo(
         Parameters of the estimator to change in the refits. By default the costly built-in ones
         average over fewer inner replicates, and `latent-regime` keeps the settings that it chose;
         `{}` changes nothing.
+
+    Returns
+    -------
+    PlaceboResult
+        Each gamma with its baseline, p-value and excess.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import placebo
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> result = placebo("pairwise", events, "Ruritania", refits=19)
+    >>> result.table[["issuer", "gamma", "baseline", "p_value"]].round(2).iloc[0].to_dict()
+    {'issuer': 'Brillig Bank', 'gamma': 0.76, 'baseline': 0.27, 'p_value': 0.05}
     """
     root = root_seed(seed)
     found = run_refits(
@@ -186,6 +209,15 @@ class GammaIntervals(Result):
         Of each interval on its own.
     settings
         The options used, with those changed for the refits.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import gamma_intervals
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> result = gamma_intervals("pairwise", events, "Ruritania", refits=39)
+    >>> result.confidence, result.refits.shape
+    (0.95, (39, 17))
     """
 
     estimator: str
@@ -227,6 +259,20 @@ def gamma_intervals(
         As for `placebo`.
     block
         Consecutive days drawn together. The default is 5 x (lag + 1), so 20.
+
+    Returns
+    -------
+    GammaIntervals
+        Each gamma with its standard error and interval.
+
+    Examples
+    --------
+    >>> from bncredit.contagion import gamma_intervals
+    >>> from bncredit.spreads import find_drawups, read_spreads
+    >>> events = find_drawups(read_spreads("data/spreads.csv"))
+    >>> result = gamma_intervals("pairwise", events, "Ruritania", refits=39)
+    >>> result.table[["issuer", "lower", "gamma", "upper"]].round(2).iloc[0].to_dict()
+    {'issuer': 'Brillig Bank', 'lower': 0.6, 'gamma': 0.76, 'upper': 0.86}
     """
     check_events(events)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)

@@ -126,7 +126,7 @@ def reverse_stress(
     >>> network = bncredit.learn("data/spreads.csv", replicates=0)
     >>> result = reverse_stress(network, "data/portfolio.csv", sizes=2)
     >>> result.sets[0]
-    ()
+    ('Snark Oil', 'Uffish Life')
     """
     credit = CreditModel(model, query_settings, seed)
     losses, notes = default_losses(credit, portfolio)

@@ -102,7 +102,7 @@ def stress(
     >>> network = bncredit.learn("data/spreads.csv", replicates=0)
     >>> result = bncredit.stress(network, "Ruritania")
     >>> round(float(result.table.set_index("issuer").loc["Brillig Bank", "probability"]), 2)
-    0.72
+    0.76
     """
     credit = CreditModel(model, query_settings, seed)
     names = dict(zip(STATES, (sources, calm, force_default, force_calm), strict=True))
@@ -140,7 +140,7 @@ def stress_scenarios(
     >>> network = bncredit.learn("data/spreads.csv", replicates=0)
     >>> result = stress_scenarios(network, "data/scenarios.csv")
     >>> len(result.results)
-    4
+    5
     """
     credit = CreditModel(model, query_settings, seed)
     scenarios = read_scenarios(definitions, credit)

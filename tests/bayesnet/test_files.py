@@ -84,6 +84,7 @@ def read_bnlearn(path):
     return {name: (model[name].variables, model[name].probabilities) for name in model.nodes}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("read", "suffix"),
     [
@@ -117,6 +118,7 @@ WORDS = "table default variable probability property network node data net class
 NAMES = st.text(max_size=6) | st.lists(st.sampled_from(WORDS.split()), max_size=3).map("".join)
 
 
+@pytest.mark.slow
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(
     st.lists(NAMES, min_size=1, max_size=5, unique=True),

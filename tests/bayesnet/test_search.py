@@ -109,6 +109,7 @@ def test_pgmpys_learners_can_be_bootstrapped_even_with_a_constant_column(search)
     assert compare_structures(result, Dag("ABCD", network.dag)).shd == 0
 
 
+@pytest.mark.slow
 def test_pgmpys_learners_do_not_depend_on_the_hash_seed():
     code = (
         "from bncredit.bayesnet import learn_structure; from tests.bayesnet import plain\n"

@@ -55,6 +55,7 @@ def test_writes_what_the_library_returns(cli, files, market, quick_run, tmp_path
     assert hashes["portfolio"] == hashlib.sha256((tmp_path / "book.csv").read_bytes()).hexdigest()
 
 
+@pytest.mark.slow
 def test_the_record_has_the_readers_warnings_too(cli, files, market, tmp_path):
     outcome = cli(*files(market.spreads.assign(Unquoted=np.nan)))
     record = json.loads((tmp_path / "out/run.json").read_text(encoding="utf-8"))
@@ -65,6 +66,7 @@ def test_the_record_has_the_readers_warnings_too(cli, files, market, tmp_path):
     assert any("Unquoted" in line for line in lines)
 
 
+@pytest.mark.slow
 def test_the_hash_seed_changes_no_byte(files, tmp_path):
     found = []
     for seed in ("1", "2"):
@@ -111,6 +113,7 @@ def test_bad_input_is_named_and_leaves_the_earlier_result(cli, files, market, tm
     assert contents(out) == {"risk.csv": b"earlier"}
 
 
+@pytest.mark.slow
 def test_demo_finds_planted_links_and_says_that_it_is_synthetic(cli, tmp_path):
     from bncredit.datasets import synthetic_market
 
@@ -125,6 +128,7 @@ def test_demo_finds_planted_links_and_says_that_it_is_synthetic(cli, tmp_path):
     assert (es["value"].iloc[1:] > es["value"].iloc[0]).all()
 
 
+@pytest.mark.slow
 def test_euro18(cli, market_data, tmp_path):
     folder = market_data / "data/euro18"
     given = folder / "spreads.csv", "--portfolio", folder / "portfolio.csv"

@@ -26,6 +26,7 @@ def intervals(events):
     return gamma_intervals("pairwise", events, events.issuers[0], refits=79, confidence=0.9)
 
 
+@pytest.mark.slow
 def test_without_links_the_placebo_rejects_at_its_nominal_rate():
     events = Events.from_drawups(synthetic_market(40, links=False, seed=5).drawups)
     table = placebo("pairwise", events, refits=99).table
@@ -71,6 +72,7 @@ def test_state_one_half_invents_edges_on_euro18(euro18):
     assert own.chance_edges.mean() == pytest.approx(1, abs=0.7)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_true_gamma_at_their_stated_rate():
     market = synthetic_market(40, sovereigns=4, seed=6)
     events = Events.from_drawups(market.drawups)

@@ -65,6 +65,7 @@ def outcome(toy):
     return value, "cached" if hits else "compiled"
 
 
+@pytest.mark.slow
 def test_only_an_edit_that_reaches_a_kernel_compiles_it_again(toy):
     assert outcome(toy) == (21, "compiled")
     (toy / "sizes.py").write_text("STEP = 1  # a remark\n")
@@ -76,6 +77,7 @@ def test_only_an_edit_that_reaches_a_kernel_compiles_it_again(toy):
     assert outcome(toy) == (42, "compiled")
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_compiled_again_and_mended(toy):
     def flipped(content):
         middle = len(content) // 2
@@ -89,6 +91,7 @@ def test_a_damaged_cache_is_compiled_again_and_mended(toy):
     assert outcome(toy) == (21, "cached")
 
 
+@pytest.mark.slow
 def test_kernels_give_the_same_results_as_plain_python():
     root = Path(kernels.__file__).parents[2]
     compiled, plain = (python(WORK, root, NUMBA_DISABLE_JIT=flag) for flag in "01")

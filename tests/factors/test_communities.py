@@ -57,6 +57,7 @@ def test_planted_nested_communities_are_recovered(planted, found):
     )
 
 
+@pytest.mark.slow
 def test_they_are_recovered_at_786_names_by_2608_days():
     market = synthetic_communities(786, 2608, subcommunities=(4, 5, 4), subcommunity=0.05)
     found = find_communities(market.spreads, stability=False, shuffles=2).membership

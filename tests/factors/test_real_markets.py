@@ -6,6 +6,7 @@ from bncredit import read_spreads
 from bncredit.factors import compare_factor_models, find_communities, fit_factor_model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

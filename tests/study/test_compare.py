@@ -160,6 +160,7 @@ def test_the_prototypes_brier_scores_on_euro18(euro18):
     assert found == {"base-rate": 0.297, "one climb": 0.25, "countryrank": 0.237, "3 states": 0.239}
 
 
+@pytest.mark.slow
 def test_latent_regime_beats_the_network_and_matches_countryrank_on_euro18(euro18):
     estimators = ["latent-regime", "countryrank", NetworkEstimator(replicates=0)]
     found = brier(bncredit.compare(euro18, estimators))
@@ -167,6 +168,7 @@ def test_latent_regime_beats_the_network_and_matches_countryrank_on_euro18(euro1
     assert (found.loc["latent-regime"] <= 1.01 * found.loc["countryrank"]).all()
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_users_class(cli, examples, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.py").write_text(OWN)

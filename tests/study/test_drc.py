@@ -61,6 +61,7 @@ def test_a_global_factor_misses_the_risk_of_one_community_against_another(plante
     assert result.charge["es"][1] > 1.3 * result.charge["es"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("own", "other"),
     [

@@ -73,6 +73,7 @@ def test_hardest_hit_is_the_loss_given_the_sovereigns_default(market, result):
     np.testing.assert_allclose(table["conditional_loss"], expected.sort_values(ascending=False))
 
 
+@pytest.mark.slow
 def test_does_not_depend_on_the_threads(quick_run):
     found = []
     for jobs in (1, 2):
@@ -147,6 +148,7 @@ def test_takes_any_factor_model(quick_run, kind):
     assert result.losses.models == ["standard", "countryrank"]
 
 
+@pytest.mark.slow
 def test_takes_events_and_a_factor_model_of_ones_own(market, quick_run, tmp_path):
     events, model = Events.from_drawups(market.drawups), FactorModel.from_beta(market.beta)
     result = quick_run(events, factor_model=model)
@@ -176,6 +178,7 @@ def test_bad_options_are_named(quick_run, options, message):
         quick_run(**options)
 
 
+@pytest.mark.slow
 def test_a_name_that_ends_early_stays_in_the_regime_network_alone(market, quick_run, tmp_path):
     name, spreads = market.spreads.columns[-1], market.spreads.copy()
     spreads.iloc[300:, -1] = np.nan
@@ -208,6 +211,7 @@ def test_the_split_adds_up_to_each_gamma(result):
     )
 
 
+@pytest.mark.slow
 def test_the_verdict_says_who_forecast_best(result, market, quick_run):
     means = result.held_out.groupby("estimator")["skill"].mean()
     assert f"{means.idxmax()} forecast best" in result.verdict

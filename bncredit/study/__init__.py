@@ -24,11 +24,12 @@ if TYPE_CHECKING:
     from bncredit.study._learn import learn
     from bncredit.study._risk_range import RiskRange, risk_range
     from bncredit.study._run import run
-    from bncredit.study._run_result import RunResult
+    from bncredit.study._run_result import AddOn, RunResult
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
+    "AddOn",
     "Comparison",
     "DefaultRiskCharge",
     "Experiment",

@@ -28,7 +28,50 @@ from bncredit.spreads import Events, Panel
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+PROXIED = "-proxied"
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "scikit-learn")
+
+
+@dataclass(frozen=True)
+class AddOn:
+    """What contagion adds to capital, which is ES less the mean loss. Contagion keeps the mean.
+
+    Attributes
+    ----------
+    model, level
+        The lead estimator's loss model, and the level of its ES.
+    value, std_error
+        That ES less the standard model's, and the Monte Carlo error of the difference.
+    share
+        `value` over the standard model's capital. NaN if that is not positive.
+    lower, upper
+        The least and the most of `by_model`: a range of opinions, not a confidence interval.
+    by_model
+        Each estimator's add-on.
+    coverage
+        As `RunResult.coverage`, for `model`.
+    proxied
+        The same for the models `NAME-proxied`, if there are any.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> quick = {"estimators": "pairwise", "replicates": 0, "refits": 0, "scenarios": 20_000}
+    >>> add_on = bncredit.run("data/spreads.csv", "data/portfolio.csv", **quick).add_on
+    >>> add_on.model, add_on.value > 0, add_on.coverage
+    ('pairwise', True, 1.0)
+    """
+
+    model: str
+    level: float
+    value: float
+    std_error: float
+    share: float
+    lower: float
+    upper: float
+    by_model: dict[str, float]
+    coverage: float
+    proxied: AddOn | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,8 +139,50 @@ class RunResult(Result):
     verdict: str = ""
     _regime: RegimeNetwork | None = None
 
+    @property
+    def coverage(self) -> pd.Series:
+        """By model, the share of gross exposure that takes part in contagion: 0 for `standard`.
+
+        An issuer counts if the model has a gamma for it, whether estimated, borrowed or given, or
+        if it is the sovereign of one that has. Gross exposure adds up positions without their sign.
+        """
+        positions, links = self.losses.portfolio.positions, self.losses.calibration
+        gross = positions["exposure"].abs()
+        shares = {}
+        for model in self.losses.models:
+            names = links[links["model"] == model].filter(["issuer", "source"]).to_numpy().ravel()
+            shares[model] = gross[positions["issuer"].isin(names)].sum() / (gross.sum() or 1)
+        return pd.Series(shares, name="coverage").rename_axis("model")
+
+    @property
+    def add_on(self) -> AddOn | None:
+        """The contagion add-on to capital, or None if no model has contagion."""
+        if not (models := list(self.estimators) or self.losses.models[1:]):
+            return None
+        proxied = [name + PROXIED for name in models if name + PROXIED in self.losses.models]
+        return self._add_on(models, self._add_on(proxied) if proxied else None)
+
+    def _add_on(self, models: list[str], proxied: AddOn | None = None) -> AddOn:
+        parts, issuers = self.contributions, self.losses.portfolio.issuers
+        total = parts.total.set_index("model")
+        by_model = {name: float(total.at[name, "contagion"]) for name in models}
+        capital = float(total["value"].iloc[0] - issuers["pd"] @ issuers["default_loss"])
+        lead = models[0]
+        return AddOn(
+            model=lead,
+            level=parts.level,
+            value=by_model[lead],
+            std_error=float(total.at[lead, "contagion_std_error"]),
+            share=by_model[lead] / capital if capital > 0 else np.nan,
+            lower=min(by_model.values()),
+            upper=max(by_model.values()),
+            by_model=by_model,
+            coverage=float(self.coverage[lead]),
+            proxied=proxied,
+        )
+
     def summary(self) -> pd.DataFrame:
-        """For each model: the mean loss, and VaR and ES at the level nearest 99.9%."""
+        """For each model: the mean loss, VaR and ES at the level nearest 99.9%, and `coverage`."""
         level = self.contributions.level
         rows = self.risk[self.risk["level"].isna() | (self.risk["level"] == level)]
         table = rows.pivot(index="model", columns="measure", values="value")
@@ -109,6 +194,7 @@ class RunResult(Result):
                 "es_std_error": es["std_error"],
                 "es_range_lower": es["range_lower"],
                 "es_range_upper": es["range_upper"],
+                "coverage": self.coverage,
             },
             index=pd.Index(self.losses.models, name="model"),
         )

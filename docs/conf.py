@@ -32,7 +32,6 @@ nb_execution_mode = "off"
 
 add_module_names = False
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autosummary_generate = False
 maximum_signature_line_length = 88
 napoleon_google_docstring = False

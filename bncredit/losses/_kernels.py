@@ -23,6 +23,8 @@ from bncredit._core.vectors import lane_sum, load, multiply_add, repeat
 
 _RUN = 128
 FAST = {"contract", "nnan", "nsz"}  # nothing that would reorder a sum
+# For kernels that only kernels call: an entry from Python would be compiled for nothing.
+INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 EDGE = 9.0
 STEPS = 128
 LAST = 2 * EDGE * STEPS - 1e-9
@@ -42,7 +44,7 @@ def noise_ranks(
     return ranks
 
 
-@kernel(fastmath=FAST)
+@kernel(fastmath=FAST, **INNER)
 def _fall_below(
     key: Any,
     common: NDArray,
@@ -101,7 +103,7 @@ def move_thresholds(
     infects = np.empty(names, np.bool_)
     for i in range(names):
         before[i], after[i], infects[i] = -1, -1, starts[i] < starts[i + 1]
-    used, stop = 0, np.uint64(0)
+    used, stop = np.int64(0), np.uint64(0)
     while stop < total:
         if used + names >= len(new):
             new_rows, new = grown(new_rows, used, used + names), grown(new, used, used + names)
@@ -182,7 +184,7 @@ def fixed_losses(issuers: NDArray, fixed: NDArray) -> NDArray:
     return amounts
 
 
-@kernel()
+@kernel(**INNER)
 def _log_gamma_draw(key: Any, counter: Any, shape: float) -> float:
     """The logarithm of a gamma variate by Marsaglia and Tsang's method, from hashed uniforms."""
     one = np.uint64(1)
@@ -238,7 +240,7 @@ def _cubics(values: NDArray, slopes: NDArray) -> NDArray:
 CDF, HAZARD = _tables()
 
 
-@kernel(forceinline=True, fastmath=FAST)
+@kernel(forceinline=True, fastmath=FAST, **INNER)
 def look_up(table: NDArray, t: float) -> float:
     place = min(max((np.float64(t) + EDGE) * STEPS, 0.0), LAST)
     whole = np.int64(place)
@@ -248,13 +250,13 @@ def look_up(table: NDArray, t: float) -> float:
     )
 
 
-@kernel(forceinline=True, fastmath=FAST)
+@kernel(forceinline=True, fastmath=FAST, **INNER)
 def look_up_all(table: NDArray, values: NDArray, size: Any) -> None:
     for at in range(size):
         values[at] = look_up(table, values[at])
 
 
-@kernel(forceinline=True, fastmath=FAST)
+@kernel(forceinline=True, fastmath=FAST, **INNER)
 def systematic(slopes: NDArray, issuer: Any, common: NDArray, row: Any) -> float:
     """The factors' part of an issuer's probit. Both arrays must be in C order."""
     width = common.shape[1]
@@ -269,18 +271,18 @@ def systematic(slopes: NDArray, issuer: Any, common: NDArray, row: Any) -> float
     return total
 
 
-@kernel(forceinline=True)
+@kernel(forceinline=True, **INNER)
 def uniform(key: Any, counter: Any) -> float:
     """Output number `counter` of the SplitMix64 sequence that starts at `key`, within (0, 1)."""
     return (np.int64(split_mix(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@kernel(forceinline=True, fastmath=FAST)
+@kernel(forceinline=True, fastmath=FAST, **INNER)
 def cell(row: Any, issuer: Any) -> Any:
     return (np.uint64(row) << np.uint64(32)) | np.uint64(issuer)
 
 
-@kernel()
+@kernel(**INNER)
 def grown(array: NDArray, used: int, size: int) -> NDArray:
     larger = np.empty(2 * size, np.uint32)
     for at in range(used):

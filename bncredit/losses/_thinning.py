@@ -28,7 +28,7 @@ from bncredit._core.vectors import (
     repeat,
     store,
 )
-from bncredit.losses._kernels import EDGE, FAST, grown, look_up, systematic, uniform
+from bncredit.losses._kernels import EDGE, FAST, INNER, grown, look_up, systematic, uniform
 from bncredit.losses._merton import MertonModel
 
 TILE = 256  # scenarios at a time, so that their factors and probits stay in the fastest cache
@@ -41,12 +41,12 @@ _TRIAL_SCENARIOS = 128
 _CERTAIN = 1e20
 
 
-@kernel(forceinline=True)
+@kernel(forceinline=True, **INNER)
 def _term(terms: NDArray, at: int) -> Any:
     return repeat(terms[np.uint64(at)], _LANES)
 
 
-@kernel(forceinline=True)
+@kernel(forceinline=True, **INNER)
 def _probits(
     tile: NDArray, columns: NDArray, terms: NDArray, place: tuple, probits: NDArray, peaks: NDArray
 ) -> None:
@@ -73,7 +73,7 @@ def _probits(
         store(peaks, s, peak)
 
 
-@kernel(fastmath=FAST, forceinline=True)
+@kernel(fastmath=FAST, forceinline=True, **INNER)
 def hazard_bound(probit: Any) -> Any:
     """At least -log(1 - Phi(probit)), and within 9% of it from -7 to 1, in SIMD-friendly steps."""
     t, single = min(probit, np.float32(EDGE)), np.float32
@@ -83,7 +83,7 @@ def hazard_bound(probit: Any) -> Any:
     return np.int32((power + single(127)) * single(2**23)).view(np.float32)
 
 
-@kernel(fastmath=FAST, forceinline=True)
+@kernel(fastmath=FAST, forceinline=True, **INNER)
 def minus_log(u: float) -> float:
     """-log(u) within 1e-13 of itself. Unlike a call to the C library, a loop of it vectorises."""
     bits = np.float64(u).view(np.int64)
@@ -96,7 +96,7 @@ def minus_log(u: float) -> float:
     return -2 * x * series - np.int32(power) * 0.6931471805599453
 
 
-@kernel(fastmath=FAST)
+@kernel(fastmath=FAST, **INNER)
 def _exponentials(key: Any, drawn: Any, count: Any, out: NDArray) -> Any:
     """Put the next `count` exponentials of a stream in `out`, and return the new `drawn`."""
     for at in range(np.uint64(count)):
@@ -104,7 +104,7 @@ def _exponentials(key: Any, drawn: Any, count: Any, out: NDArray) -> Any:
     return drawn + count
 
 
-@kernel(fastmath=FAST, forceinline=True)
+@kernel(fastmath=FAST, forceinline=True, **INNER)
 def _advance(names: int, peaks: NDArray, clocks: NDArray, queue: NDArray) -> Any:
     """Turn `peaks` into bounds, run the clocks through a bucket, and queue those that ring."""
     for s in range(np.uint64(TILE)):
@@ -120,7 +120,7 @@ def _advance(names: int, peaks: NDArray, clocks: NDArray, queue: NDArray) -> Any
     return rings
 
 
-@kernel(fastmath=FAST, forceinline=True)
+@kernel(fastmath=FAST, forceinline=True, **INNER)
 def _ring(
     rings: Any,
     bounds: NDArray,
@@ -153,14 +153,14 @@ def _ring(
     return rings
 
 
-@kernel(forceinline=True)
+@kernel(forceinline=True, **INNER)
 def _aligned(size: int) -> NDArray:
     """Single-precision space that starts on a cache line, so that no vector straddles two."""
     space = np.empty(size + 16, np.float32)
     return space[-(space.ctypes.data // np.uint64(4)) & np.uint64(15) :]
 
 
-@kernel()
+@kernel(**INNER)
 def _sort_out(
     where: NDArray, who: NDArray, first: int, places: NDArray, rows: NDArray, issuers: NDArray
 ) -> None:
@@ -193,9 +193,10 @@ def draw_defaults(
     room: int,
 ) -> tuple[NDArray, NDArray]:
     """Each scenario's defaults, and `forced[s]` among them unless it is -1."""
-    rows, issuers, used = np.empty(room, np.uint32), np.empty(room, np.uint32), 0
+    rows, issuers, used = np.empty(room, np.uint32), np.empty(room, np.uint32), np.int64(0)
     most, whole = MOST_MEMBERS * TILE + 1, (len(members) + 1) * TILE + 1
-    tile, probits, peaks = _aligned(len(basis) * TILE), _aligned(most), _aligned(TILE)
+    # A bare constant would have Numba compile the callee once more, for that very value.
+    tile, probits, peaks = _aligned(len(basis) * TILE), _aligned(most), _aligned(np.int64(TILE))
     queue, slots = np.empty(most, np.uint32), np.empty(most, np.uint32)
     times, fresh, clocks = np.empty(most), np.empty(most + _SPENT), np.empty(TILE)
     where, who = np.empty(whole, np.uint32), np.empty(whole, np.uint32)

@@ -22,6 +22,7 @@ from bncredit._core.checks import check_number, list_names, resolve_names
 from bncredit._core.kernels import kernel
 from bncredit._core.warnings import warn
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError
+from bncredit.losses._kernels import INNER
 from bncredit.losses._mechanisms import ThresholdRule
 from bncredit.losses._merton import MertonModel
 
@@ -243,7 +244,7 @@ def _scales(dof: float | None, floor: float) -> tuple[NDArray, NDArray]:
     return np.exp(y[logs > floor])[:, None], logs[logs > floor]
 
 
-@kernel()
+@kernel(**INNER)
 def _mass(nodes: NDArray, weights: NDArray, slope: NDArray, d: float) -> tuple[float, float]:
     """The weighted probability of falling below d, and its derivative."""
     mass = density = 0.0

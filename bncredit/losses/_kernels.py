@@ -283,7 +283,7 @@ def cell(row: Any, issuer: Any) -> Any:
 
 
 @kernel(**INNER)
-def grown(array: NDArray, used: int, size: int) -> NDArray:
+def grown(array: NDArray, used: Any, size: Any) -> NDArray:
     larger = np.empty(2 * size, np.uint32)
     for at in range(used):
         larger[at] = array[at]

@@ -154,7 +154,7 @@ def _ring(
 
 
 @kernel(forceinline=True, **INNER)
-def _aligned(size: int) -> NDArray:
+def _aligned(size: Any) -> NDArray:
     """Single-precision space that starts on a cache line, so that no vector straddles two."""
     space = np.empty(size + 16, np.float32)
     return space[-(space.ctypes.data // np.uint64(4)) & np.uint64(15) :]

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -70,3 +71,20 @@ def test_the_interface_is_the_promised_one():
 
 def test_top_level_names_load_and_have_docstrings():
     assert all(getattr(bncredit, name).__doc__ for name in bncredit.__all__)
+
+
+def needs_example(value):
+    if inspect.isclass(value):
+        return not issubclass(value, Exception)
+    return inspect.isroutine(value)
+
+
+def test_public_functions_and_classes_have_an_example():
+    modules = [bncredit, *(importlib.import_module(f"bncredit.{name}") for name in PACKAGES)]
+    values = [getattr(module, name) for module in modules for name in module.__all__]
+    lacking = {
+        f"{value.__module__}.{value.__name__}"
+        for value in filter(needs_example, values)
+        if not re.search(r"^ *Examples\n *-+\n.*>>> ", value.__doc__ or "", re.M | re.S)
+    }
+    assert not lacking, "these need an Examples section:\n" + "\n".join(sorted(lacking))

@@ -8,6 +8,7 @@ from tests.losses import plain
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
 
 
+@pytest.mark.slow
 def test_cuts_the_variance_of_es_thirtyfold_without_bias():
     book, scenarios, seeds = plain.one_factor_book(), 10_000, 40
     options = {"scenarios": scenarios, "importance_sampling": True}

@@ -71,6 +71,7 @@ def test_the_forecast_is_the_regression_on_the_changes_that_a_day_has():
         )
 
 
+@pytest.mark.slow
 def test_a_small_study_has_equal_means_and_the_true_tail_only_with_weights():
     data = synthetic_pd_history(20, 40, seed=1)
     mechanisms = {

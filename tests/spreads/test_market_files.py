@@ -60,6 +60,7 @@ def test_euro18_states_cell_for_cell(market_data, cli, tmp_path):
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
 
 
+@pytest.mark.slow
 def test_run_on_a_folder_with_its_index_as_the_market(market_data, cli, tmp_path):
     book = tmp_path / "book.csv"
     book.write_text(

@@ -72,6 +72,7 @@ def folder(tmp_path):
     return tmp_path / "out"
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.filterwarnings("ignore:a write to")
 def test_a_kill_at_any_step_of_writing_or_of_mending(folder, tmp_path):
@@ -198,6 +199,7 @@ def test_a_record_reaches_no_file_outside_its_folder(folder, tmp_path):
     assert (tmp_path / "stale.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_rerun_with_fewer_outputs_leaves_what_a_first_run_would(cli, examples, tmp_path):
     command = "fit-defaults", examples / "default-counts.csv"
     book = "--portfolio", examples / "portfolio-rated.csv", "--level", 0.99, *QUICK

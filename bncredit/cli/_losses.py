@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bncredit._core.checks import counted
+from bncredit._core.checks import counted, list_names
 from bncredit.cli._options import (
     LoadingsOption,
     OutOption,
@@ -28,6 +28,10 @@ def simulate(
     reading: TableOptions,
     workers: WorkerOptions,
     loadings: LoadingsOption = None,
+    default: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Give every figure given this issuer's default; repeatable."),
+    ] = None,
     contributions: Annotated[
         bool,
         Option(
@@ -45,17 +49,30 @@ def simulate(
 
     with reading.applied():
         model = factor_model_from(loadings)
-        result = losses.simulate(portfolio, model, loss_settings=engine, seed=seed)
+        result = losses.simulate(
+            portfolio, model, defaults=default, loss_settings=engine, seed=seed
+        )
     parts = result.contributions() if contributions or out else None
     written = write_together({to: result.risk}, out, result)
 
+    named = result.settings.get("defaults", [])
+    given = f" given the default of {list_names(named)}" if named else ""
+    if named:
+        show(result.scenario, "Probability of the scenario")
+        say(f"Every figure below is{given}, whose own losses it includes.\n")
     show(
         result.risk,
-        f"Loss over {counted(engine.scenarios, 'scenario')}, with 95% intervals",
+        f"Loss{given} over {counted(engine.scenarios, 'scenario')}, with 95% intervals",
         most=None,
     )
     capital = result.capital.pivot(index="level", columns="model", values="capital")
     show(capital[result.models], "Economic capital: VaR less the mean loss")
+    if named:
+        rates = result.default_rates
+        rates = rates[(rates["model"] == result.models[-1]) & ~rates["issuer"].isin(named)]
+        rates = rates.sort_values("probability", ascending=False, kind="stable")
+        title = f"Default probability{given}, {result.models[-1]} model"
+        show(rates[["issuer", "pd", "probability", "std_error"]], title, most=20)
     if parts is not None:
         name = result.models[-1]
         level = format_level(parts.level)

@@ -53,6 +53,7 @@ class Contributions(Result):
     sectors: pd.DataFrame
     regions: pd.DataFrame
     sovereigns: pd.DataFrame
+    _defaults: tuple[str, ...] = ()
 
     def summary(self) -> pd.DataFrame:
         """The issuers' contributions."""
@@ -63,23 +64,30 @@ class Contributions(Result):
         from bncredit.losses._plots import plot_contributions
 
         check_choice("by", by, ("issuer", "sector", "region", "sovereign"))
-        return plot_contributions(getattr(self, f"{by}s"), self.level, by, most)
+        return plot_contributions(getattr(self, f"{by}s"), self.level, by, most, self._defaults)
 
 
 class _Edge(NamedTuple):
-    """A model's VaR, the share of the scenarios at it that ES takes in, and the losses near it."""
+    """A model's VaR, the share of the scenarios at it that ES takes in, and the losses near it.
+
+    `excess` is the mean loss beyond VaR, and `total` the sum of the model's weights.
+    """
 
     var: float
     share: float
     lower: float
     upper: float
+    excess: float
+    total: float
 
     @classmethod
     def of(cls, sample: Distribution, level: float) -> "_Edge":
         at = sample.position(level)
         share = (1 - level - sample.exceedance[at]) * sample.total / sample.weights[at]
         var, _, lower, upper = sample.var(level)
-        return cls(var, share, lower, upper)
+        return cls(
+            var, share, lower, upper, (sample.es(level)[0] - var) * (1 - level), sample.total
+        )
 
 
 # Sums over scenarios, named after their factors: w is the weight, t the scenario's share in the
@@ -100,7 +108,11 @@ def es_contributions(
     found = map_tasks(partial(_second_pass, plan, edges, parts), plan.tasks(), "Attributing ES")
     sums: dict[str, NDArray] = dict(zip(_SUMS, sum(found, np.zeros(1)), strict=True))
 
-    whole, squares = samples[STANDARD].total, samples[STANDARD].squares.sum()
+    # Models share their weights, unless each is conditioned on an event of its own.
+    weighed = [samples[name if plan.given else STANDARD] for name in samples]
+    whole, squares = np.array([[[own.total], [own.squares.sum()]] for own in weighed]).swapaxes(
+        0, 1
+    )
 
     def error(first: NDArray, cross: NDArray, second: NDArray) -> NDArray:
         """Of a tail mean of y, from the sums of w y, w^2 y and w^2 y^2."""
@@ -123,6 +135,9 @@ def es_contributions(
         "contagion": value - value[0],
         "capital": value - sums["wx"] / whole,
     }
+    if plan.given is not None:  # a named issuer loses the same throughout, but for rounding
+        for name in ("contagion", "capital"):
+            columns[name][np.abs(columns[name]) < 1e-10 * np.abs(value)] = 0
     tables = []
     for (kind, (_, labels)), start in zip(groups.items(), offsets, strict=False):
         index = pd.MultiIndex.from_product([list(samples), labels], names=["model", kind])
@@ -130,7 +145,9 @@ def es_contributions(
         tables.append(pd.DataFrame(own, index).reset_index())
     total = {"model": list(samples), "value": es, "std_error": es_error, "contagion": es - es[0]}
     total["contagion_std_error"] = error(sums["wd"], sums["wwd"], sums["wwdd"])[:, 0]
-    return Contributions(level, pd.DataFrame(total), *tables)
+    issuers, sectors, regions, sovereigns = tables
+    named = tuple(plan.given.names) if plan.given else ()
+    return Contributions(level, pd.DataFrame(total), issuers, sectors, regions, sovereigns, named)
 
 
 def _groups(model: MertonModel) -> dict[str, NDArray]:
@@ -151,16 +168,18 @@ def _second_pass(plan: Simulation, edges: dict[str, _Edge], parts: NDArray, task
     """Sums x models x parts. `parts`, groupings x issuers, gives each issuer's part in each."""
     totals = np.zeros((len(edges), int(parts.max()) + 1, len(_SUMS)))
     for draw in plan.draws(task):
-        w = draw.weights
-        for sums, (name, defaults) in zip(totals, plan.defaults(draw), strict=True):
-            edge, amounts = edges[name], plan.severity.amounts(draw, defaults)
+        for sums, (name, own, defaults) in zip(totals, plan.outcomes(draw), strict=True):
+            w, edge, amounts = own.weights, edges[name], plan.severity.amounts(own, defaults)
             losses = np.bincount(defaults.rows, amounts, len(w))
             wt = w * np.where(losses == edge.var, edge.share, losses > edge.var)
             wn = w * ((losses >= edge.lower) & (losses <= edge.upper))
             excess = w * np.maximum(losses - edge.var, 0)
+            if plan.given is not None:
+                # Under different weights, each model's excess is centred on its own mean.
+                excess = (excess - w * edge.excess) / edge.total
             if name == STANDARD:
                 standard = excess
-            wd = excess - standard
+            wd = (excess - standard) * (1 if plan.given is None else edge.total)
             _add_parts(*defaults, amounts, w, wt, wn, parts, sums)
             sums[:, 6:] += [terms.sum() for terms in (wn, w * wt, wt**2, wd, w * wd, wd**2)]
     return totals.transpose(2, 0, 1)

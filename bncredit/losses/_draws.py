@@ -57,7 +57,7 @@ class Sampler:
 
     def draw(self, rng: np.random.Generator, count: int) -> Draw:
         keys = rng.integers(2**64, size=4, dtype=np.uint64)
-        common, forced = self._common(rng, count), np.full(count, -1)
+        common, forced = self.common(rng, count), np.full(count, -1)
         if self.proposal is not None:
             forced = self.proposal.tilt(rng, common)
         room = int(1.25 * count * (self.model.pds.sum() + 1))
@@ -66,7 +66,8 @@ class Sampler:
             return Draw(common, np.ones(count), defaults, keys)
         return Draw(common, 1 / self.proposal.ratios(common, *defaults).sum(axis=1), defaults, keys)
 
-    def _common(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
+    def common(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
+        """Scenarios x (R, then the factors), from the model's own law."""
         factors, dof = self.model.loadings.shape[1], self.model.dof
         common = np.empty((count, factors + 1))
         if self.factor_draws is None:

@@ -16,6 +16,7 @@ from bncredit._core.seeds import stream
 from bncredit._core.tasks import chunks, map_tasks, stop_if_cancelled
 from bncredit.errors import InputError
 from bncredit.losses import _kernels
+from bncredit.losses._conditional import Given
 from bncredit.losses._draws import Defaults, Draw, Sampler, ScenarioBlock
 from bncredit.losses._measures import Distribution
 from bncredit.losses._mechanisms import DefaultRule, ThresholdRule, standard_rule
@@ -38,17 +39,20 @@ class Simulation:
     rules: dict[str, DefaultRule]
     scenarios: int
     root: int
+    given: Given | None = None
 
     @property
     def block_size(self) -> int:
         """Depends on the portfolio alone, so that a model's result does not depend on others."""
         pds = self.sampler.model.pds
-        return TILE * int(np.clip(2**25 // TILE // max(len(pds), 100 * pds.sum()), 1, 128))
+        defaults = pds.sum() + (0 if self.given is None else len(pds) / 8)
+        return TILE * int(np.clip(2**25 // TILE // max(len(pds), 100 * defaults), 1, 128))
 
     def tasks(self) -> list[range]:
         """Runs of whole blocks that take about a tenth of a second."""
         pds = self.sampler.model.pds
         defaults = pds.sum() * (1 if self.sampler.proposal is None else 10) + 1
+        defaults += 0 if self.given is None else len(pds) / 8
         sparse = sum(_is_sparse(rule) for rule in self.rules.values())
         cost = 30 * (defaults * (1 + sparse) + len(pds) * (0.005 + len(self.rules) - sparse))
         blocks = np.clip(_TASK_NANOSECONDS / cost, 0, 2**18) // self.block_size
@@ -59,15 +63,20 @@ class Simulation:
             rng = stream(self.root, 0, first // self.block_size)
             yield self.sampler.draw(rng, min(self.block_size, task.stop - first))
 
-    def defaults(self, draw: Draw) -> Iterator[tuple[str, Defaults]]:
-        """Each model's defaults in a block."""
+    def outcomes(self, draw: Draw) -> Iterator[tuple[str, Draw, Defaults]]:
+        """Each model's defaults in a block, and the block with that model's weights."""
+        draws = dict.fromkeys(self.rules, draw)
+        if self.given is not None:
+            draws = self.given.draws(self.sampler.model, draw)
+            draw = draws[STANDARD]  # whose event is that of every dense rule
         dense = self._dense_defaults(draw)
         for name, rule in self.rules.items():
             stop_if_cancelled()
+            own = draws[name]
             if isinstance(rule, ThresholdRule):
-                yield name, rule.sparse(self.sampler, draw)
+                yield name, own, rule.sparse(self.sampler, own)
             else:
-                yield name, draw.defaults if rule is standard_rule else dense[name]
+                yield name, own, own.defaults if rule is standard_rule else dense[name]
 
     def losses(
         self, draw: Draw, defaults: Defaults, rates: NDArray | None = None
@@ -104,11 +113,13 @@ class Totals:
     rates: NDArray[np.float64]
     parts: list[Distribution] = field(default_factory=list)
     losses: list[NDArray] = field(default_factory=list)
+    weights: list[NDArray] = field(default_factory=list)
 
     def add(self, other: Totals, tail: float) -> None:
         self.rates += other.rates
         self.parts += other.parts
         self.losses += other.losses
+        self.weights += other.weights
         # Merging only once the new values outnumber the old keeps the total time linear.
         sizes = [len(part.values) for part in self.parts]
         if sum(sizes[1:]) > max(sizes[0], _MOST_VALUES) or len(sizes) > 1000:
@@ -119,37 +130,32 @@ class Totals:
         self.parts = [merged.lumped(tail) if len(merged.values) > _MOST_VALUES else merged]
 
 
-def run(
-    plan: Simulation, level: float, keep_losses: bool
-) -> tuple[dict[str, Totals], NDArray | None]:
-    """Each model's totals in one part, good for risk measures from `level` up, and kept weights."""
+def run(plan: Simulation, level: float, keep_losses: bool) -> dict[str, Totals]:
+    """Each model's totals in one part, good for risk measures from `level` up."""
     totals = {name: Totals(np.zeros((len(plan.sampler.slopes), 4))) for name in plan.rules}
-    tail, weights = max(3 * (1 - level), 0.05), []
+    tail = max(3 * (1 - level), 0.05)
     work = partial(_run_task, plan, keep_losses)
-    for found, task_weights in map_tasks(work, plan.tasks(), "Simulating losses"):
-        weights.append(task_weights)
+    for found in map_tasks(work, plan.tasks(), "Simulating losses"):
         for name, total in totals.items():
             total.add(found[name], tail)
     for total in totals.values():
         total.merge(tail)
-    return totals, np.concatenate(weights) if keep_losses else None
+    return totals
 
 
-def _run_task(
-    plan: Simulation, keep_losses: bool, task: range
-) -> tuple[dict[str, Totals], NDArray]:
+def _run_task(plan: Simulation, keep_losses: bool, task: range) -> dict[str, Totals]:
     totals = {name: Totals(np.zeros((len(plan.sampler.slopes), 4))) for name in plan.rules}
     found: dict[str, list] = {name: [] for name in plan.rules}
-    blocks: list[NDArray] = []
-    for draw in plan.draws(task):
-        for name, defaults in plan.defaults(draw):
-            rows, losses = plan.losses(draw, defaults, totals[name].rates)
-            found[name].append((rows + len(blocks) * plan.block_size, losses))
-        blocks.append(draw.weights)
-    weights = np.concatenate(blocks)
-    weighted = plan.sampler.proposal is not None
+    for block, draw in enumerate(plan.draws(task)):
+        for name, own, defaults in plan.outcomes(draw):
+            rows, losses = plan.losses(own, defaults, totals[name].rates)
+            found[name].append((rows + block * plan.block_size, losses, own.weights))
+    weighted = plan.sampler.proposal is not None or plan.given is not None
     for name, total in totals.items():
-        rows, losses = map(np.concatenate, zip(*found.pop(name), strict=True))
+        *columns, blocks = zip(*found.pop(name), strict=True)
+        rows, losses = map(np.concatenate, columns)
+        if plan.given is not None or name == next(iter(totals)):
+            weights = np.concatenate(blocks)
         parts = [Distribution.of(losses, weights[rows] if weighted else None)]
         if len(rows) < len(weights):
             sums = squares = np.array([len(weights) - len(rows)], dtype=float)
@@ -160,7 +166,8 @@ def _run_task(
         total.parts = parts
         if keep_losses:
             total.losses = [np.bincount(rows, losses, len(weights))]
-    return totals, weights if keep_losses else np.zeros(0)
+            total.weights = [weights]
+    return totals
 
 
 def _is_sparse(rule: DefaultRule) -> bool:

@@ -13,7 +13,7 @@ from bncredit.losses._draws import Proposal
 from bncredit.losses._engine import Simulation
 from bncredit.losses._measures import Distribution
 
-_UNTILTED = 0.1
+_UNTILTED, _BODY = 0.1, 0.3
 _MILD, _MILD_SHARE = 0.6, 0.4
 _MOST_FORCED = 24
 _LEAST_SHARE = 0.01
@@ -23,19 +23,48 @@ _PILOT = 8192
 
 def with_importance_sampling(plan: Simulation, levels: tuple[float, ...]) -> Simulation:
     """The plan with a proposal fitted to the tails of all its models, by cross-entropy."""
-    proposal = _first_guess(plan, levels)
+    proposal, body = _first_guess(plan, levels), plan.sampler.proposal
+    if body is not None:
+        proposal = _centred(proposal, body)
     for attempt in range(_ROUNDS):
         tasks = chunks(_PILOT, min(plan.block_size, _PILOT // 4))
         work = partial(_pilot, _using(plan, proposal), attempt)
         blocks = map_tasks(work, tasks, "Tuning importance sampling")
-        common, ratios, losses = map(np.concatenate, zip(*blocks, strict=True))
+        common, ratios, losses, own = map(np.concatenate, zip(*blocks, strict=True))
         weights = 1 / ratios.sum(axis=1)
-        worth = weights * _relevance(losses, weights, levels)
+        if plan.given is None:
+            worth = weights * _relevance(losses, weights, levels)
+        else:
+            pairs = zip(losses.T, own.T, strict=True)
+            worth = np.linalg.norm(
+                [w * _relevance(x[:, None], w, levels) for x, w in pairs], axis=0
+            )
         if worth.any():
             proposal = _refitted(
                 proposal, common, ratios * (weights * worth / worth.sum())[:, None]
             )
-    return _using(plan, _widened(proposal))
+    proposal = _widened(proposal)
+    return _using(plan, proposal if body is None else _joined(body, proposal))
+
+
+def _centred(guess: Proposal, body: Proposal) -> Proposal:
+    """A guess at the tail, moved to where the named defaults put the factors, which they narrow."""
+    tilted = np.arange(len(guess.shares)) > 0
+    shifts = guess.shifts / 2 + tilted[:, None] * (body.shares @ body.shifts)
+    squeezes = guess.squeezes * np.where(tilted, body.shares @ body.squeezes, 1)
+    return replace(guess, shifts=shifts, squeezes=squeezes)
+
+
+def _joined(body: Proposal, tail: Proposal) -> Proposal:
+    """Given defaults, `body` takes the place of the model itself, which hardly ever has them."""
+    shares = (1 - _BODY) * tail.shares[1:] / tail.shares[1:].sum()
+    return replace(
+        body,
+        shares=np.concatenate([_BODY * body.shares, shares]),
+        shifts=np.concatenate([body.shifts, tail.shifts[1:]]),
+        squeezes=np.concatenate([body.squeezes, tail.squeezes[1:]]),
+        forced=np.concatenate([body.forced, tail.forced[1:]]),
+    )
 
 
 def _widened(fitted: Proposal) -> Proposal:
@@ -83,6 +112,8 @@ def _first_guess(plan: Simulation, levels: tuple[float, ...]) -> Proposal:
         np.add.at(at_stake, model.sources[own], at_stake[own])
     # Issuers whose default is rare enough to need help and puts a real share of the book at stake
     wanted = (at_stake > 0.005 * np.abs(size).sum()) & (model.pds > 0) & (model.pds < 0.2)
+    if plan.given is not None:
+        wanted &= ~model.names.isin(plan.given.names)
     ranked = np.argsort(-at_stake * np.sqrt(model.pds), kind="stable")
     sources = ranked[wanted[ranked]][:_MOST_FORCED]
     forced = np.concatenate([np.full(len(shifts), -1), sources])
@@ -98,12 +129,15 @@ def _first_guess(plan: Simulation, levels: tuple[float, ...]) -> Proposal:
     )
 
 
-def _pilot(plan: Simulation, attempt: int, task: range) -> tuple[NDArray, NDArray, NDArray]:
+def _pilot(plan: Simulation, attempt: int, task: range) -> tuple[NDArray, ...]:
     draw = plan.sampler.draw(stream(plan.root, 1, attempt, task.start), len(task))
-    losses = [np.bincount(*plan.losses(draw, d), len(task)) for _, d in plan.defaults(draw)]
+    losses, weights = [], []
+    for _, own, defaults in plan.outcomes(draw):
+        losses.append(np.bincount(*plan.losses(own, defaults), len(task)))
+        weights.append(own.weights)
     assert plan.sampler.proposal is not None
     ratios = plan.sampler.proposal.ratios(draw.common, *draw.defaults)
-    return draw.common, ratios, np.column_stack(losses)
+    return draw.common, ratios, np.column_stack(losses), np.column_stack(weights)
 
 
 def _relevance(losses: NDArray, weights: NDArray, levels: tuple[float, ...]) -> NDArray:

@@ -42,7 +42,9 @@ class ContagionMechanism(Protocol):
 
         It is called from several threads and, for contributions, again on the same block, so it
         keeps no state and draws only from `block.generator()`. If it has a `calibration`
-        attribute, a DataFrame indexed by issuer, that table is put on the result.
+        attribute, a DataFrame indexed by issuer, that table is put on the result. To be
+        conditioned on named defaults it needs `infectable`, a boolean for each issuer that is
+        False where it always returns `block.defaults`. Only those issuers can be named.
         """
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from bncredit._core.checks import check_choice, check_count, counted
+from bncredit._core.checks import check_choice, check_count, counted, list_names
 from bncredit._core.display import format_level
 from bncredit._core.plotting import (
     COLOURS,
@@ -29,7 +29,9 @@ _STUDY_TITLES = {
 }
 
 
-def plot_tails(tails: dict[str, pd.Series], levels: Sequence[float]) -> Figure:
+def plot_tails(
+    tails: dict[str, pd.Series], levels: Sequence[float], defaults: Sequence[str] = ()
+) -> Figure:
     figure, ax = new_figure()
     top, bottom = min(max(10 * (1 - levels[0]), 0.1), 1), (1 - levels[-1]) / 4
     # Above its first point a tail is a vertical line, or was not kept.
@@ -59,12 +61,14 @@ def plot_tails(tails: dict[str, pd.Series], levels: Sequence[float]) -> Figure:
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: format_level(value)))
     ax.yaxis.set_minor_formatter(NullFormatter())
     money_axis(ax.xaxis)
-    ax.set_title("Tail of the loss distribution")
+    ax.set_title(f"Tail of the loss distribution{_given(defaults)}")
     ax.legend(frameon=False, loc="upper right")
     return figure
 
 
-def plot_contributions(table: pd.DataFrame, level: float, by: str, most: int) -> Figure:
+def plot_contributions(
+    table: pd.DataFrame, level: float, by: str, most: int, defaults: Sequence[str] = ()
+) -> Figure:
     models = table["model"].unique()[: len(_HATCHES)]
     values = table.pivot(index=by, columns="model", values="value")[models]
     errors = table.pivot(index=by, columns="model", values="std_error")[models]
@@ -91,7 +95,7 @@ def plot_contributions(table: pd.DataFrame, level: float, by: str, most: int) ->
     ax.axvline(0, color=GREY, linewidth=0.8)
     money_axis(ax.xaxis)
     part = f": the largest {len(shown)} of {len(order):,}" if len(shown) < len(order) else ""
-    ax.set_title(f"Contributions to {format_level(level)} ES by {by}{part}")
+    ax.set_title(f"Contributions to {format_level(level)} ES by {by}{part}{_given(defaults)}")
     ax.set_xlabel("Mean loss in the tail, with its 95% Monte Carlo interval")
     count = table["model"].nunique()
     title = f"The first {len(models)} of {counted(count, 'model')}" if len(models) < count else None
@@ -121,3 +125,7 @@ def plot_sensitivity(table: pd.DataFrame, measure: str) -> Figure:
     entries = axes[0, 0].get_legend_handles_labels()
     figure.legend(*entries, title="Level", frameon=False, loc="outside right center")
     return figure
+
+
+def _given(defaults: Sequence[str]) -> str:
+    return plain(f"\ngiven the default of {list_names(defaults, 4)}") if defaults else ""

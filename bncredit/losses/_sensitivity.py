@@ -162,7 +162,7 @@ def sensitivity(
         plan = Simulation(Sampler.of(_with_pds(own, highest)), severity, rules, scenarios, root)
         if loss_settings.importance_sampling:
             plan = with_importance_sampling(plan, levels)
-        totals.update(run(plan, levels[0], keep_losses=False)[0])
+        totals.update(run(plan, levels[0], keep_losses=False))
     risk = risk_frame({name: total.parts[0] for name, total in totals.items()}, levels)
     tables = pd.concat(calibration, names=["study", "case", "issuer"])
     return SensitivityResult(_table(cases, risk), tables.reset_index())

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
+from bncredit.losses._conditional import conditioned, named_issuers, scenario_table
 from bncredit.losses._contributions import Contributions, es_contributions
 from bncredit.losses._draws import FactorDraws, Sampler
 from bncredit.losses._engine import STANDARD, Severity, Simulation, run
@@ -48,6 +49,7 @@ def simulate(
     factor_model: FactorModel | None = None,
     mechanisms: Mapping[str, ContagionMechanism] | None = None,
     *,
+    defaults: str | Iterable[str] | None = None,
     factor_draws: FactorDraws | None = None,
     keep_losses: bool = False,
     loss_settings: LossSettings = LossSettings(),
@@ -65,6 +67,9 @@ def simulate(
     mechanisms
         By model name. The default is `{"contagion": TwoThreshold()}` if the portfolio has gammas,
         and else none.
+    defaults
+        Issuers' names. Every figure is then given that all of them default, their own losses
+        included. Each model conditions its factors and the sources above them on that event.
     factor_draws
         A function of a generator and a count that returns count x factors values of the independent
         factors. PDs hold only if those are standard normal.
@@ -95,6 +100,7 @@ def simulate(
         raise InputError("importance_sampling draws its own factors; drop it or factor_draws")
     book = read_portfolio(portfolio)
     model = merton_model(book, factor_model, loss_settings.dof)
+    named = named_issuers(model, defaults)
     chosen = _mechanisms(book, mechanisms, loss_settings.strict)
     rules = {name: _calibrated(name, mechanism, model) for name, mechanism in chosen.items()}
     sampler, severity = (
@@ -102,19 +108,31 @@ def simulate(
         Severity.of(book, loss_settings.lgd_concentration),
     )
     plan = Simulation(sampler, severity, rules, scenarios, root_seed(seed))
+    if named:
+        sampler, obeying, given = conditioned(sampler, rules, named, plan.root)
+        plan = replace(plan, sampler=sampler, rules=obeying, given=given)
     if loss_settings.importance_sampling:
         plan = with_importance_sampling(plan, levels)
 
     if keep_losses:
         check_product(scenarios=scenarios, models=len(plan.rules))
-    totals, weights = run(plan, levels[0], keep_losses)
+    totals = run(plan, levels[0], keep_losses)
     samples = {name: total.parts[0] for name, total in totals.items()}
-    rates = default_rates(model, {name: t.rates for name, t in totals.items()}, samples[STANDARD])
+    weighed = [samples[name if named else STANDARD] for name in samples]
+    rates = default_rates(model, {name: t.rates for name, t in totals.items()}, weighed)
+    if named:  # certain, but for the rounding of sums
+        rates["probability"] = rates["probability"].clip(upper=1)
+        rates.loc[rates["issuer"].isin(named), ["probability", "std_error"]] = 1.0, 0.0
     preserves = {name: bool(getattr(m, "preserves_pd", False)) for name, m in chosen.items()}
-    if factor_draws is None:
+    if factor_draws is None and not named:
         claimed = [n for n in rules if preserves[n] and not isinstance(chosen[n], TwoThreshold)]
         _check_claims(rates, [n for n in claimed if rules[n] is not standard_rule], scenarios)
     kept = {name: np.concatenate(t.losses) for name, t in totals.items() if keep_losses}
+    weights: pd.Series | pd.DataFrame | None = None
+    if keep_losses and named:
+        weights = pd.DataFrame({name: np.concatenate(t.weights) for name, t in totals.items()})
+    elif keep_losses:
+        weights = pd.Series(np.concatenate(totals[STANDARD].weights), name="weight")
     return LossResult(
         risk=risk_frame(samples, levels),
         default_rates=rates,
@@ -128,11 +146,13 @@ def simulate(
             "dof": model.dof,
             "lgd_concentration": loss_settings.lgd_concentration,
             "seed": plan.root,
+            **({"defaults": named} if named else {}),
         },
         losses=pd.DataFrame(kept).rename_axis(index="scenario") if keep_losses else None,
-        weights=None if weights is None else pd.Series(weights, name="weight"),
+        weights=weights,
         _plan=plan,
         _samples=samples,
+        scenario=plan.given.probabilities(samples, scenarios) if plan.given else scenario_table(),
     )
 
 
@@ -171,7 +191,12 @@ class LossResult(Saved):
     losses
         Scenario x model, with `keep_losses`.
     weights
-        Each scenario's weight, with `keep_losses`: 1 without importance sampling.
+        Each scenario's weight, with `keep_losses`: 1 without importance sampling. Given
+        `defaults` it is scenario x model, since each model has its own event.
+    scenario
+        With `defaults`, by `model`: the `defaults`, their joint `probability` and its `std_error`.
+        `risk`, `capital`, the simulated rates and the contributions are then given that event.
+        Otherwise it has no rows.
 
     Examples
     --------
@@ -188,9 +213,10 @@ class LossResult(Saved):
     portfolio: Portfolio
     settings: dict[str, Any]
     losses: pd.DataFrame | None
-    weights: pd.Series | None
+    weights: pd.Series | pd.DataFrame | None
     _plan: Simulation
     _samples: dict[str, Distribution]
+    scenario: pd.DataFrame = field(default_factory=scenario_table)
 
     _kind = "simulate"
 
@@ -254,7 +280,8 @@ class LossResult(Saved):
         """Each model's probability of exceeding a loss, on a logarithmic scale."""
         from bncredit.losses._plots import plot_tails
 
-        return plot_tails({name: self.tail(name) for name in self.models}, self.settings["levels"])
+        tails = {name: self.tail(name) for name in self.models}
+        return plot_tails(tails, self.settings["levels"], self.settings.get("defaults", ()))
 
     def _model(self, model: str) -> str:
         return resolve_names(model, self._samples, "model")[0]
@@ -270,6 +297,7 @@ class LossResult(Saved):
         parts = self.contributions()
         return {
             "risk.csv": self.risk,
+            **({"scenario.csv": self.scenario} if len(self.scenario) else {}),
             "capital.csv": self.capital,
             "default-rates.csv": self.default_rates,
             "calibration.csv": self.calibration,
@@ -347,11 +375,14 @@ def _check_claims(rates: pd.DataFrame, models: list[str], scenarios: int) -> Non
 
 
 def default_rates(
-    model: MertonModel, sums: Mapping[str, NDArray], sample: Distribution
+    model: MertonModel, sums: Mapping[str, NDArray], samples: list[Distribution]
 ) -> pd.DataFrame:
     """A row for each model and issuer, from the sums of the `tally` kernel."""
     rates = np.stack(list(sums.values()))
-    probability, error = _share(rates[..., 0], rates[..., 1], sample.total, sample.squares.sum())
+    whole, squares = np.array([[[own.total], [own.squares.sum()]] for own in samples]).swapaxes(
+        0, 1
+    )
+    probability, error = _share(rates[..., 0], rates[..., 1], whole, squares)
     source = rates[:, model.sources]
     given = np.where((model.sources >= 0) & (source[..., 0] > 0), source[..., 0], np.nan)
     conditional, conditional_error = _share(rates[..., 2], rates[..., 3], given, source[..., 1])

@@ -233,6 +233,7 @@ def default_losses(
     note = (
         "Losses count every such jump as a default, so they are far above real default losses: at "
         f"their own PDs these issuers' expected loss is {format_value(usual)}. Use them to compare "
-        "scenarios, not as capital."
+        "scenarios, not as capital. They leave out issuers without quotes. For the whole book's "
+        "loss given real defaults, use `bncredit simulate --default NAME`."
     )
     return losses, (JUMPS, note)

@@ -1,0 +1,304 @@
+"""Scenarios given that named issuers default, by weights that are exact for each model.
+
+Given the factors, the named issuers and the sources above them form a forest of two-state chains.
+A pass up the forest gives the chance that all the named default, which multiplies the scenario's
+weight. A pass down draws the unnamed sources from their law given that event. Everybody else keeps
+the noise that the block drew. So every scenario counts, however rare the event, and the factors
+need only be drawn near where the event puts them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import log_ndtr, logsumexp
+
+from bncredit._core.checks import list_names, resolve_names
+from bncredit._core.kernels import kernel
+from bncredit._core.seeds import stream
+from bncredit.errors import InputError
+from bncredit.losses._draws import Defaults, Draw, Proposal, Sampler, ScenarioBlock
+from bncredit.losses._measures import Distribution
+from bncredit.losses._mechanisms import DefaultRule, ThresholdRule, standard_rule
+from bncredit.losses._merton import MertonModel
+
+_PILOT, _MOST_ROUNDS = 4096, 40
+_UNTILTED, _MILD_SHARE, _MILD = 0.02, 0.13, 0.7
+_LEAST_PROBABILITY = 1e-100
+_LEAST_LOG = -200.0  # of a weight, whose square must not vanish
+_CHECKED_CELLS = 1 << 19
+
+
+def named_issuers(model: MertonModel, defaults: str | Iterable[str] | None) -> list[str]:
+    """The portfolio's spelling of `defaults`, each of which must be able to default."""
+    if defaults is None:
+        return []
+    if not isinstance(defaults, Iterable) or isinstance(defaults, Mapping):
+        raise InputError(f"defaults must be a list of issuers' names; got {defaults!r}")
+    names = resolve_names(defaults, model.names.tolist(), "issuer to default")
+    if safe := [name for name in names if model.pds[model.names.get_loc(name)] == 0]:
+        raise InputError(
+            f"the scenario has probability 0, since the pd of {list_names(safe)} is 0. "
+            "Give a pd above 0, however small"
+        )
+    return names
+
+
+def conditioned(
+    sampler: Sampler, rules: Mapping[str, DefaultRule], names: list[str], root: int
+) -> tuple[Sampler, dict[str, DefaultRule], Given]:
+    """A sampler whose factors suit every model's event, and the rules that obey the events."""
+    model = sampler.model
+    named = model.names.get_indexer(names)
+    events = {name: _event(name, rule, model, named) for name, rule in rules.items()}
+    fits = {event: _fit(sampler, event, root) for event in dict.fromkeys(events.values())}
+    if min(fit.log_probability for fit in fits.values()) < math.log(_LEAST_PROBABILITY):
+        raise InputError(
+            f"the scenario has a probability below {_LEAST_PROBABILITY:g}, which is as good as 0: "
+            f"the model all but rules out that {list_names(names)} default. Name fewer issuers"
+        )
+    if sampler.factor_draws is None:
+        sampler = replace(sampler, proposal=_mixture(sampler, list(fits.values())))
+    given = Given(names, events, {event: fit.log_probability for event, fit in fits.items()})
+    obeying = dict(rules)
+    for name, rule in rules.items():
+        if isinstance(rule, ThresholdRule):
+            obeying[name] = _pinned(rule, events[name])
+        elif rule is not standard_rule:
+            _check_untouched(name, rule, sampler, given, named, root)
+    return sampler, obeying, given
+
+
+class Link(NamedTuple):
+    """An issuer of an event. `source` is its source's place in the event, or -1."""
+
+    issuer: int
+    named: bool
+    source: int
+    calm: float
+    stressed: float
+
+
+Event = tuple[Link, ...]  # sources first
+
+
+@dataclass(frozen=True)
+class Given:
+    """Each model's event. Weights are divided by a pilot's estimate of its probability."""
+
+    names: list[str]
+    events: dict[str, Event]
+    log_scales: dict[Event, float]
+
+    def draws(self, model: MertonModel, draw: Draw) -> dict[str, Draw]:
+        """The block as each model sees it. Models with the same event share theirs."""
+        found = {event: self._draw(model, draw, event) for event in self.log_scales}
+        return {name: found[event] for name, event in self.events.items()}
+
+    def probabilities(self, samples: Mapping[str, Distribution], scenarios: int) -> pd.DataFrame:
+        """The mean weight is the probability of the event."""
+        rows = []
+        for name, sample in samples.items():
+            scale, mean = math.exp(self.log_scales[self.events[name]]), sample.total / scenarios
+            error = math.sqrt(max(sample.squares.sum() / scenarios - mean**2, 0) / scenarios)
+            rows.append((name, "; ".join(self.names), min(scale * mean, 1.0), scale * error))
+        return scenario_table(rows)
+
+    def _draw(self, model: MertonModel, draw: Draw, event: Event) -> Draw:
+        logs, chances = _upward(model, event, draw.common)
+        states = np.ones((len(logs), len(event)), dtype=bool)
+        places = np.full(len(model.names), -1)
+        for at, link in enumerate(event):
+            places[link.issuer] = at
+            if not link.named:
+                calm, stressed = chances[at]
+                chance = np.where(states[:, link.source], stressed, calm)
+                # Keyed by issuer, so that models share their random numbers here too.
+                uniform = stream(int(draw.keys[3]), link.issuer).random(len(logs))
+                states[:, at] = uniform < chance
+        issuers = np.array([link.issuer for link in event])
+        defaults = Defaults(*_overwrite(*draw.defaults, places, issuers, states))
+        logs += np.log(draw.weights) - self.log_scales[event]
+        return replace(draw, weights=np.exp(np.maximum(logs, _LEAST_LOG)), defaults=defaults)
+
+
+def scenario_table(rows: Iterable[tuple] = ()) -> pd.DataFrame:
+    return pd.DataFrame(list(rows), columns=["model", "defaults", "probability", "std_error"])
+
+
+def _event(name: str, rule: DefaultRule, model: MertonModel, named: NDArray) -> Event:
+    sources, calm, stressed = np.full(len(model.names), -1), model.thresholds, model.thresholds
+    if isinstance(rule, ThresholdRule):
+        sources, calm, stressed = np.where(rule.linked, model.sources, -1), rule.calm, rule.stressed
+    elif rule is not standard_rule:
+        _check_uninfectable(name, rule, model, named)
+    involved: set[int] = set()
+    for issuer in named.tolist():
+        while issuer >= 0:
+            involved.add(issuer)
+            issuer = int(sources[issuer])
+    order = sorted(involved, key=lambda issuer: (model.depths[issuer], issuer))
+    places = {issuer: at for at, issuer in enumerate(order)}
+    return tuple(
+        Link(i, i in named, places.get(sources[i], -1), float(calm[i]), float(stressed[i]))
+        for i in order
+    )
+
+
+def _upward(
+    model: MertonModel, event: Event, common: NDArray
+) -> tuple[NDArray, dict[int, list[NDArray]]]:
+    """The log chance of the event in each scenario, and each unnamed issuer's chance of default
+    given the event, if its source survives and if it defaults.
+    """
+    # The log chance of the named below each issuer, if it survives and if it defaults
+    below = np.zeros((len(event), 2, len(common)))
+    total, chances = np.zeros(len(common)), {}
+    for at, link in reversed(list(enumerate(event))):
+        shift = np.einsum("sk,k->s", common[:, 1:], model.loadings[link.issuer])
+        states = [0] if link.source < 0 else [1] if event[link.source].named else [0, 1]
+        own = []
+        for state in states:
+            threshold = link.stressed if state else link.calm
+            probit = (threshold * common[:, 0] - shift) / model.noise_scale[link.issuer]
+            either = falls = log_ndtr(probit) + below[at, 1]
+            if not link.named:
+                either = np.logaddexp(falls, log_ndtr(-probit) + below[at, 0])
+                own.append(np.exp(falls - np.where(np.isfinite(either), either, 0)))
+            if link.source < 0:
+                total += either
+            else:
+                below[link.source, state] += either
+        chances[at] = own[:1] + own[-1:]
+    return total, chances
+
+
+@kernel()
+def _overwrite(
+    rows: NDArray, issuers: NDArray, places: NDArray, pinned: NDArray, states: NDArray
+) -> tuple[NDArray, NDArray]:
+    """The defaults with those of the `pinned` issuers, whose `places` are not -1, from `states`."""
+    size = len(rows) + states.size + 1
+    new_rows, new, used, at = np.empty(size, np.uint32), np.empty(size, np.uint32), 0, 0
+    for row in range(len(states)):
+        for place in range(len(pinned)):
+            new_rows[used], new[used] = row, pinned[place]
+            used += states[row, place]
+        while at < len(rows) and rows[at] == row:
+            new_rows[used], new[used] = row, issuers[at]
+            used += places[issuers[at]] < 0
+            at += 1
+    return new_rows[:used], new[:used]
+
+
+def _pinned(rule: ThresholdRule, event: Event) -> ThresholdRule:
+    """The rule under which an issuer of the event defaults just when the block says so."""
+    issuers = [link.issuer for link in event]
+    calm, linked = rule.calm.copy(), rule.linked.copy()
+    calm[issuers], linked[issuers] = np.inf, False
+    return replace(rule, calm=calm, linked=linked)
+
+
+class _Fit(NamedTuple):
+    """The mean of the factors and the root mean square of R given an event."""
+
+    shift: NDArray
+    squeeze: float
+    log_probability: float
+
+
+def _fit(sampler: Sampler, event: Event, root: int) -> _Fit:
+    """Cross-entropy steps from the model's own law, each as long as the pilot can support."""
+    model = sampler.model
+    loadings = model.loadings[[link.issuer for link in event]]
+    span = np.linalg.pinv(loadings) @ loadings  # the event says nothing of other directions
+    shift, squeeze, settled = np.zeros(len(span)), 1.0, 0
+    for attempt in range(_MOST_ROUNDS):
+        common = sampler.common(stream(root, 2, attempt), _PILOT)
+        logs = np.zeros(_PILOT)
+        if model.dof is not None:
+            logs += model.dof * (math.log(squeeze) + common[:, 0] ** 2 * (1 - squeeze**2) / 2)
+        logs -= common[:, 1:] @ shift + shift @ shift / 2
+        common[:, 0] *= squeeze
+        common[:, 1:] += shift
+        logs += _upward(model, event, common)[0]
+        log_probability = float(logsumexp(logs)) - math.log(_PILOT)
+        if sampler.factor_draws is not None or not np.isfinite(log_probability):
+            break
+        for halvings in range(60):
+            weights = np.exp((logs - logs.max()) / 2**halvings)
+            weights /= weights.sum()
+            if (weights**2).sum() < 50 / _PILOT:
+                break
+        shift = span @ (weights @ common[:, 1:])
+        squeeze = 1.0 if model.dof is None else math.sqrt(weights @ common[:, 0] ** 2)
+        settled += halvings == 0
+        if settled == 3:
+            break
+    return _Fit(shift, squeeze, log_probability)
+
+
+def _mixture(sampler: Sampler, fits: list[_Fit]) -> Proposal:
+    """The model itself, each fit, and a milder copy of each that guards against large weights."""
+    counts = [1, len(fits), len(fits)]
+    strength = np.repeat([0, 1, _MILD], counts)
+    shares = np.array([_UNTILTED, 1 - _UNTILTED - _MILD_SHARE, _MILD_SHARE]) / counts
+    parts = [fits[0], *fits, *fits]
+    return Proposal(
+        shares=np.repeat(shares, counts),
+        shifts=np.array([fit.shift for fit in parts]) * strength[:, None],
+        squeezes=np.array([fit.squeeze for fit in parts]) ** strength,
+        forced=np.full(len(parts), -1),
+        slopes=sampler.slopes,
+        dof=sampler.model.dof,
+    )
+
+
+def _check_uninfectable(name: str, rule: DefaultRule, model: MertonModel, named: NDArray) -> None:
+    """Any mechanism has the standard model's event if it leaves the named issuers alone."""
+    infectable = getattr(rule, "infectable", None)
+    if infectable is None:
+        raise InputError(
+            f"model {name!r} cannot be conditioned on defaults: its rule has no `infectable` "
+            "attribute to say whose defaults it changes, so the scenarios have no exact weight"
+        )
+    infectable = np.asarray(infectable)
+    if infectable.shape != model.pds.shape or infectable.dtype != bool:
+        raise InputError(
+            f"`infectable` of model {name!r} must be a boolean for each of {len(model.pds)} "
+            f"issuers; got {infectable.dtype} of shape {infectable.shape}"
+        )
+    if infectable[named].any():
+        raise InputError(
+            f"model {name!r} cannot be conditioned on the default of "
+            f"{list_names(model.names[named[infectable[named]]])}, which its contagion can cause: "
+            "the scenarios have no exact weight. Name issuers that it cannot infect, or leave "
+            "this model out"
+        )
+
+
+def _check_untouched(
+    name: str, rule: DefaultRule, sampler: Sampler, given: Given, named: NDArray, root: int
+) -> None:
+    """Try a rule's claim on a pilot, with the named issuers left to chance and then defaulted."""
+    rows = range(min(_PILOT, max(_CHECKED_CELLS // len(sampler.slopes), 1)))
+    free = sampler.draw(stream(root, 3), len(rows))
+    # A forced default's latent value is inexact in scenarios too unlikely to count.
+    for draw, least in ((free, 0), (given.draws(sampler.model, free)[name], 1e-6)):
+        block = ScenarioBlock(sampler, draw, rows)
+        found = np.asarray(rule(block))
+        if found.shape != block.defaults.shape:
+            return  # the engine says what is wrong with it
+        changed = (found != block.defaults)[draw.weights > least][:, named]
+        if changed.any():
+            raise InputError(
+                f"model {name!r} changes the default of "
+                f"{list_names(sampler.model.names[named[changed.any(axis=0)]])}, although its "
+                "`infectable` attribute says that it does not"
+            )

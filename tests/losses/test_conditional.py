@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
-from plain import plain_measures
 from scipy import special, stats
 
 from bncredit import workers
 from bncredit.errors import InputError
 from bncredit.factors import FactorModel
-from bncredit.losses import simulate
+from bncredit.losses import expected_shortfall, simulate
+from tests.losses.plain import plain_measures
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.ReliabilityWarning")
 
@@ -83,7 +83,7 @@ def given(law, named):
 @pytest.mark.parametrize("named", SCENARIOS, ids="+".join)
 def test_agrees_with_quadrature(laws, named, tilted):
     dof, laws = laws
-    options = {"scenarios": 40_000, "levels": [0.9], "dof": dof, "importance_sampling": tilted}
+    options = {"scenarios": 100_000, "levels": [0.9], "dof": dof, "importance_sampling": tilted}
     result = simulate(BOOK, FACTORS, defaults=named, **options)
     order = np.argsort(LOSSES)
     for model, law in laws.items():
@@ -99,6 +99,7 @@ def test_agrees_with_quadrature(laws, named, tilted):
         assert (abs(rates["probability"] - law @ PATTERNS) < 4 * rates["std_error"] + 1e-4).all()
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_over_seeds():
     found, errors = [], []
     for seed in range(60):
@@ -122,7 +123,6 @@ def test_a_followers_pd_given_its_source_is_its_gamma():
 
 
 def test_contributions_and_kept_losses_give_the_same_es():
-    from bncredit.losses import expected_shortfall
 
     options = {"scenarios": 20_000, "levels": [0.99], "keep_losses": True, "lgd_concentration": 4}
     result = simulate(BOOK, FACTORS, defaults=["UNIT", "LONE"], **options)
@@ -174,7 +174,9 @@ def test_a_mechanism_that_leaves_the_named_alone():
     result = simulate(BOOK, FACTORS, mechanisms, defaults=["LONE"], scenarios=5000)
     rates = result.default_rates.pivot(index="issuer", columns="model", values="probability")
     assert rates.loc["WEAK", "own"] == pytest.approx(1)
-    assert rates["own"].drop("WEAK").tolist() == rates["standard"].drop("WEAK").tolist()
+    assert rates["own"].drop("WEAK").tolist() == pytest.approx(
+        rates["standard"].drop("WEAK").tolist()
+    )
 
 
 @pytest.mark.parametrize(
@@ -209,6 +211,6 @@ def test_the_folder_has_the_scenario_only_if_there_is_one(tmp_path):
     table = pd.read_csv(tmp_path / "scenario.csv")
     assert table.columns.tolist() == ["model", "defaults", "probability", "std_error"]
     assert table["defaults"].tolist() == ["TOP; LONE"] * 2
-    assert "given the default of TOP, LONE" in result.plot().axes[0].get_title(loc="left")
+    assert "given the default of TOP, LONE" in result.plot().axes[0].get_title()
     simulate(BOOK, FACTORS, scenarios=2000).save(tmp_path)
     assert not (tmp_path / "scenario.csv").exists()

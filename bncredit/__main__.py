@@ -1,3 +1,3 @@
-from bncredit.cli._app import main
+from bncredit.cli import main
 
 main()

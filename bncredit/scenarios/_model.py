@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import html
 from collections.abc import Collection, Iterable, Mapping
+from graphlib import TopologicalSorter
 from os import PathLike
 from typing import Any, TypeAlias
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -187,7 +187,7 @@ def _lineages(dag: Dag, cut: Collection[str] = ()) -> NDArray[np.bool_]:
     """Node x node: itself and its ancestors."""
     position = {node: number for number, node in enumerate(dag.nodes)}
     lines = np.eye(len(position), dtype=bool)
-    for node in nx.topological_sort(dag.to_networkx()):
+    for node in TopologicalSorter({node: dag.parents(node) for node in dag.nodes}).static_order():
         for parent in () if node in cut else dag.parents(node):
             lines[position[node]] |= lines[position[parent]]
     return lines

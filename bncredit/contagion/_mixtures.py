@@ -127,10 +127,10 @@ def _rows(table: NDArray) -> NDArray:
 def _find_cells(codes: NDArray, parents: NDArray, cells: NDArray) -> None:
     for day in range(len(codes)):
         for j in range(len(parents)):
-            a = codes[day, parents[j, 0]] if parents[j, 0] >= 0 else 0
-            b = codes[day, parents[j, 1]] if parents[j, 1] >= 0 else 0
+            a = int(codes[day, parents[j, 0]]) if parents[j, 0] >= 0 else 0
+            b = int(codes[day, parents[j, 1]]) if parents[j, 1] >= 0 else 0
             code = codes[day, j]
-            cells[day, j] = -1 if code == MISSING else (j * 16 + a * 4 + b) * 3 + code
+            cells[day, j] = -1 if code == MISSING else (j * 16 + a * 4 + b) * 3 + int(code)
 
 
 @_summing_kernel

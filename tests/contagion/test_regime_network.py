@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import bncredit
+import bncredit.study
 from bncredit.contagion import (
     CountryRank,
     PairwiseFrequency,

@@ -55,7 +55,7 @@ def test_records_from_typed_sources(tmp_path):
         frame.to_excel(book, sheet_name="Book", startrow=3, startcol=2)
     for source in (frame.set_index("issuer"), tmp_path / "t.parquet", tmp_path / "t.xlsx"):
         assert read_table(source, **COLUMNS).to_dict("list") == BOOK
-    with pd.ExcelWriter(tmp_path / "t.xlsx", mode="a") as book:
+    with pd.ExcelWriter(tmp_path / "t.xlsx", mode="a", engine="openpyxl") as book:
         frame[:1].to_excel(book, sheet_name="Old")
     with pytest.raises(InputError, match="Book, Old.*sheet="):
         read_table(tmp_path / "t.xlsx", **COLUMNS)

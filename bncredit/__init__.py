@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from bncredit.report import save_report
     from bncredit.scenarios import stress
     from bncredit.spreads import find_drawups, inspect_spreads, read_spreads
-    from bncredit.study import compare, experiment, learn, run
+    from bncredit.study import compare, experiment, extremes, learn, run
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
@@ -20,6 +20,7 @@ __all__ = [
     "__version__",
     "compare",
     "experiment",
+    "extremes",
     "find_drawups",
     "inspect_spreads",
     "learn",

@@ -20,6 +20,7 @@ from bncredit._core.warnings import before_compiling, collect_warnings
 from bncredit._version import __version__
 from bncredit.cli._compare import compare
 from bncredit.cli._exposure import exposure
+from bncredit.cli._extremes import extremes
 from bncredit.cli._factors import communities, drc
 from bncredit.cli._interbank import interbank
 from bncredit.cli._losses import sensitivity, simulate
@@ -41,7 +42,7 @@ from bncredit.errors import BncreditError, InputError
 
 COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "From spreads to losses": (demo, run, inspect_command, drawups, learn, simulate),
-    "Stress and research": (stress, convert, experiment, compare, sensitivity),
+    "Stress and research": (stress, convert, experiment, compare, extremes, sensitivity),
     "Other models": (fit_defaults, fit_structural, interbank, communities, drc, exposure),
 }
 BAD_INPUT = 2

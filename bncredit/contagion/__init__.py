@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bncredit.contagion._ranks import CountryRank, DebtRank
     from bncredit.contagion._regime_network import RegimeNetwork
     from bncredit.contagion._registry import ESTIMATORS, estimator_name, make_estimator
+    from bncredit.contagion._t_copula import TCopula
     from bncredit.contagion._uncertainty import (
         GammaIntervals,
         PlaceboResult,
@@ -36,6 +37,7 @@ __all__ = [
     "PlaceboResult",
     "PooledNetworks",
     "RegimeNetwork",
+    "TCopula",
     "estimator_name",
     "gamma_intervals",
     "make_estimator",

@@ -24,6 +24,7 @@ from bncredit.contagion._networks import NetworkEstimator, PooledNetworks
 from bncredit.contagion._protocol import ContagionEstimator, Estimator
 from bncredit.contagion._ranks import CountryRank, DebtRank
 from bncredit.contagion._regime_network import RegimeNetwork
+from bncredit.contagion._t_copula import TCopula
 from bncredit.errors import BncreditError, InputError
 from bncredit.spreads import Events
 
@@ -37,6 +38,7 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     "debtrank": DebtRank,
     "pairwise": PairwiseFrequency,
     "gaussian": GaussianFactor,
+    "t-copula": TCopula,
     "latent-regime": LatentRegime,
     "regime-network": RegimeNetwork,
 }

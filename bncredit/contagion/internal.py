@@ -12,12 +12,14 @@ if TYPE_CHECKING:
         drawup_counts,
     )
     from bncredit.contagion._registry import Estimators, fitted_copy, gamma_rows, named_estimators
+    from bncredit.contagion._t_copula import LEAST_SHARED, given_one, rises
     from bncredit.contagion._uncertainty import excess_over, refit_template
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
     "Estimators",
+    "LEAST_SHARED",
     "block_length",
     "check_events",
     "check_sources",
@@ -25,6 +27,8 @@ __all__ = [
     "excess_over",
     "fitted_copy",
     "gamma_rows",
+    "given_one",
     "named_estimators",
     "refit_template",
+    "rises",
 ]

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from bncredit.study._compare import Comparison, compare
     from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
     from bncredit.study._experiment import Experiment, experiment
+    from bncredit.study._extremes import Extremes, extremes
     from bncredit.study._learn import learn
     from bncredit.study._risk_range import RiskRange, risk_range
     from bncredit.study._run import run
@@ -33,6 +34,7 @@ __all__ = [
     "Comparison",
     "DefaultRiskCharge",
     "Experiment",
+    "Extremes",
     "ReverseStress",
     "RiskRange",
     "RunResult",
@@ -42,6 +44,7 @@ __all__ = [
     "compare",
     "default_risk_charge",
     "experiment",
+    "extremes",
     "learn",
     "reverse_stress",
     "risk_range",

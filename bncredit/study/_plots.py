@@ -344,3 +344,39 @@ def plot_quantiles(risk: pd.DataFrame, books: list[str], kinds: list[str]) -> Fi
     handles, labels = axes[0, 0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside right upper", frameon=False, title="Factor model")
     return figure
+
+
+def plot_extremes(
+    table: pd.DataFrame, curves: pd.DataFrame, source: str, dof: float, settings: dict[str, Any]
+) -> Figure:
+    """A chart for each of the first issuers of `curves`, which is the fit by rarity x issuer."""
+    names = curves.columns[:24]
+    columns = min(len(names), 6 if len(names) > 12 else 4)
+    rows = -(-len(names) // columns)
+    size = max(1.9 * columns + 0.6, 7.5), 1.7 * rows + 1.6
+    figure, axes = new_figure(*size, rows, columns, sharey=True, squeeze=False)
+    observed = f"observed, with its {format_level(settings['confidence'])} interval"
+    fit, rarities = f"t copula, {dof:.1f} degrees of freedom", settings["rarities"]
+    ticks = [10.0**-k for k in range(1, 13) if curves.index[-1] <= 10.0**-k <= curves.index[0]]
+    ticks = ticks[:: -(-len(ticks) // 3)] if len(ticks) > 1 else [rarities[0], rarities[-1]]
+    for ax, name in zip(axes.flat, names, strict=False):
+        own = table[table["issuer"] == name].dropna(subset="observed")
+        ax.plot(curves.index, curves[name], color=COLOURS[1], label=fit)
+        ax.plot(curves.index, curves.index, ":", color=GREY, label="if unrelated")
+        bars = [own["observed"] - own["lower"], own["upper"] - own["observed"]]
+        ax.errorbar(own["rarity"], own["observed"], bars, fmt="o", ms=4, label=observed)
+        ax.set(xscale="log", xlim=(curves.index[0], curves.index[-1]), ylim=(0, 1))
+        ax.set_xticks(ticks, [format_level(tick) for tick in ticks])
+        ax.minorticks_off()
+        ax.set_title(plain(short(name)), fontsize=9)
+        ax.grid(axis="y", color="0.9")
+    for ax in axes.flat[len(names) :]:
+        ax.set_visible(False)
+    part = f" (closest {len(names)} of {curves.shape[1]})" if len(names) < curves.shape[1] else ""
+    title = f"Who follows {source}'s {settings['horizon']}-day rises, as they get rarer{part}"
+    figure.suptitle(plain(title), wrap=True)
+    figure.supylabel("Probability of an equally rare rise", fontsize=10)
+    keys = axes.flat[0].get_legend_handles_labels()
+    across = "Across: the share of days with so large a rise"
+    figure.legend(*keys, loc="outside lower center", ncols=3, frameon=False, title=across)
+    return figure

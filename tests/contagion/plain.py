@@ -1,7 +1,10 @@
 """Slow, obvious versions to check against, and estimators as a user would write them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bncredit.spreads import Events
 
@@ -43,3 +46,26 @@ class Counting:
     def predict(self, sources):
         together = (self.events.drawups[sources] == 1).all(axis=1).to_numpy()
         return self.events.follows[together].mean().fillna(0.5)
+
+
+def copula_events(loadings, dof, days, seed=0):
+    """Synthetic daily changes from a one-factor t copula, or a Gaussian one if `dof` is None."""
+    rng = np.random.default_rng(seed)
+    own = rng.standard_normal((days, len(loadings))) * np.sqrt(1 - loadings**2)
+    moves = rng.standard_normal((days, 1)) * loadings + own
+    if dof is not None:
+        moves /= np.sqrt(rng.chisquare(dof, (days, 1)) / dof)
+    dates = pd.bdate_range("1950-01-02", periods=days)
+    returns = pd.DataFrame(0.01 * moves, dates, [f"N{k}" for k in range(len(loadings))])
+    return replace(Events.from_drawups((returns.shift(-1) > 0.012) * 1.0), returns=returns)
+
+
+def one_factor_t(loadings, tails, dof):
+    """The chance that all are in their tails, on a grid over the factor and the log of the scale."""
+    factor, width = np.linspace(-10, 10, 201)[:, None], np.sqrt(2 / dof)
+    logs = np.linspace(-20, 6, 300) * width
+    weights = special.softmax(dof / 2 * (logs - np.exp(logs))) * special.softmax(-(factor**2) / 2)
+    for loading, tail in zip(loadings, tails, strict=True):
+        edge = special.stdtrit(dof, tail) * np.exp(logs / 2)
+        weights = weights * special.ndtr((edge - loading * factor) / np.sqrt(1 - loading**2))
+    return weights.sum()

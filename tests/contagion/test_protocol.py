@@ -47,7 +47,9 @@ def test_every_estimator_follows_scikit_learns_conventions(name, events):
     assert pickle.loads(pickle.dumps(estimator)).predict(sources).equals(gamma)
 
 
-@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "gaussian"])
+@pytest.mark.parametrize(
+    "name", [name for name in ESTIMATORS if name not in ("gaussian", "t-copula")]
+)
 def test_gaps_and_an_issuer_without_drawups_give_no_nan(name, holed):
     events = holed.from_drawups(holed.drawups.assign(Calm=0.0))
     fitted = make_estimator(name, **QUICK).fit(events)

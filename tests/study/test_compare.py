@@ -114,7 +114,7 @@ def test_all_estimators_by_default_on_any_number_of_workers(holed):
         with bncredit.workers(jobs), pytest.warns(DataWarning) as caught:
             found.append(bncredit.compare(holed, folds=2, sets=5, settings=QUICK))
     assert found[0].differences.equals(found[1].differences)
-    assert set(ESTIMATORS) - set(found[0].scores["estimator"]) == {"gaussian"}
+    assert set(ESTIMATORS) - set(found[0].scores["estimator"]) == {"gaussian", "t-copula"}
     assert any("gaussian is left out" in str(warning.message) for warning in caught)
 
 

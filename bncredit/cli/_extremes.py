@@ -68,7 +68,7 @@ def extremes(
         estimators=estimator or None,
         seed=seed,
         drawup_settings=drawups,
-        **({"rarities": rarity} if rarity else {}),  # type: ignore[arg-type]
+        **({"rarities": rarity} if rarity else {}),
     )
     written = write_together({to: result.table}, out, result)
 

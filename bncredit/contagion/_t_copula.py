@@ -57,7 +57,7 @@ class TCopula(Estimator):
     >>> import bncredit
     >>> copula = TCopula(default_probability=0.01).fit(bncredit.find_drawups("data/spreads.csv"))
     >>> round(float(copula.predict("Ruritania").median()), 2)
-    0.0
+    0.09
     """
 
     _query_parameters = ("default_probability",)
@@ -187,7 +187,7 @@ def _given_several(
 ) -> NDArray:
     """Place each source within its tail given those before it, which leaves a t distribution with
     one more degree of freedom (Genz's separation of variables), on a fixed set of points."""
-    order = np.lexsort((sources, source_tails))
+    order = np.lexsort((np.array(sources), source_tails))
     chosen, edges = np.array(sources)[order], stdtrit(dof, _bounded(source_tails[order]))
     lower = np.linalg.cholesky(rho[np.ix_(chosen, chosen)])
     points, weights = _rule(len(chosen))

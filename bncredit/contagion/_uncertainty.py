@@ -38,6 +38,7 @@ from bncredit.contagion._registry import (
     gamma_rows,
     make_estimator,
 )
+from bncredit.contagion._t_copula import TCopula
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
 
@@ -364,7 +365,7 @@ def run_refits(
         fitted._warm(template)  # type: ignore[arg-type]
 
     if type(template).__module__.startswith("bncredit.") and not isinstance(
-        template, GaussianFactor
+        template, GaussianFactor | TCopula
     ):
         events = replace(events, returns=None)  # no other built-in one reads them
     work = partial(_refit_some, template, events, cases, alter, root)

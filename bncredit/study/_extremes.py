@@ -92,7 +92,7 @@ def extremes(
     >>> import bncredit
     >>> result = bncredit.extremes("data/spreads.csv", "Ruritania", rarities=[0.1, 0.001])
     >>> result.summary()[["observed", "fitted"]].round(2).to_numpy().tolist()
-    []
+    [[0.24, 0.24], [nan, 0.04]]
     """
     root, horizon = root_seed(seed), check_count("horizon", horizon, kind="lag")
     confidence = check_number("confidence", confidence, 0, 1, strict=True)

@@ -27,6 +27,7 @@ from bncredit.contagion import (
     NetworkEstimator,
     PlaceboResult,
     RegimeNetwork,
+    TCopula,
     gamma_intervals,
     placebo,
 )
@@ -160,12 +161,16 @@ def run(
         network.fit(events)
         for name in regimes:
             chosen[name] = fitted_copy(chosen[name], every)
+        at_pds = _copulas_at_pds(chosen, book, events)
         estimates = {}
         for name, (sample, own) in samples.items():
             if sources := [source for source in book.sources if source in set(own)]:
-                estimates[name] = estimate(chosen[name], sample, sources, refits, confidence, root)
+                one = at_pds.get(name, chosen[name])
+                estimates[name] = estimate(one, sample, sources, refits, confidence, root)
                 warn_of_unjoined(name, estimates[name].fitted, own)
-        scores, verdict = held_out({n: one.fitted for n, one in estimates.items()}, events, root)
+        # Held-out days hold drawups and no defaults, so a copula is scored at their size.
+        scored = {n: chosen[n] if n in at_pds else one.fitted for n, one in estimates.items()}
+        scores, verdict = held_out(scored, events, root)
         models = LossModels(book, links, model, estimates, bool(excess), root, loss_settings)
         losses = models.simulate()
         risk, contributions = models.with_ranges(losses.risk), losses.contributions()
@@ -263,6 +268,28 @@ def _chosen(estimators: Estimators, network: NetworkEstimator) -> dict[str, Cont
         if type(one) is NetworkEstimator and one.get_params() == network.get_params():
             chosen[name] = network
     return chosen
+
+
+def _copulas_at_pds(
+    chosen: dict[str, ContagionEstimator], book: Portfolio, events: Events
+) -> dict[str, ContagionEstimator]:
+    """Each t copula without tails of its own, with every issuer's tail as rare as its default."""
+    pds = book.issuers["pd"][book.issuers.index.isin(events.issuers)]
+    copulas: dict[str, ContagionEstimator] = {
+        name: TCopula(**one.get_params() | {"default_probability": pds})
+        for name, one in chosen.items()
+        if type(one) is TCopula and one.default_probability is None
+    }
+    if copulas:
+        warn(
+            ReliabilityWarning(
+                f"{list_names(copulas)}: gamma is the chance of a rise as rare as the issuer's PD, "
+                "given one as rare as its sovereign's PD. That extrapolates from the spreads to "
+                "defaults, and is usually far below a gamma of drawups. Its held-out score is for "
+                "drawups; bncredit extremes shows how it fits rarer shocks"
+            )
+        )
+    return copulas
 
 
 def _factor_model(

@@ -61,7 +61,7 @@ def copula_events(loadings, dof, days, seed=0):
 
 
 def one_factor_t(loadings, tails, dof):
-    """The chance that all are in their tails, on a grid over the factor and the log of the scale."""
+    """The chance that all are in their tails, on a grid over the factor and the log scale."""
     factor, width = np.linspace(-10, 10, 201)[:, None], np.sqrt(2 / dof)
     logs = np.linspace(-20, 6, 300) * width
     weights = special.softmax(dof / 2 * (logs - np.exp(logs))) * special.softmax(-(factor**2) / 2)

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bncredit
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
@@ -53,7 +54,9 @@ def test_frequencies_and_intervals_match_a_plain_count_on_each_pairs_own_days():
         assert (row.days, row.observed) == (len(count(pair)), pytest.approx(count(pair).mean()))
         again = [count(pair.repeat(drawn, axis=0)).mean() for drawn in weights]
         bounds = np.quantile(again, [0.025, 0.975], method="weibull")
-        assert [row.lower, row.upper] == pytest.approx(bounds)
+        least = stats.binomtest(count(pair).sum(), row.days).proportion_ci(method="wilson")
+        assert row.lower == pytest.approx(min(bounds[0], least.low))
+        assert row.upper == pytest.approx(max(bounds[1], least.high))
 
 
 def test_no_hit_still_has_an_interval_and_no_overlap_has_no_fit():
@@ -125,6 +128,7 @@ def test_bad_input_is_named(options, message):
         bncredit.extremes(copula_events(LOADINGS, 4, 300), **options)
 
 
+@pytest.mark.slow
 def test_the_command_writes_what_the_call_returns(cli, examples, tmp_path):
     spreads, to = examples / "spreads.csv", tmp_path / "tails.csv"
     options = ["--source", "Ruritania", "--horizon", 5, "--rarity", 0.05, "--rarity", 0.0003]
@@ -135,3 +139,19 @@ def test_the_command_writes_what_the_call_returns(cli, examples, tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(to), table)
     written = {path.name for path in (tmp_path / "all").glob("[a-z]*")}
     assert written == {"extremes.csv", "extremes.png", "copula.csv", "backtest.csv", "shocks.csv"}
+
+
+@pytest.mark.slow
+def test_run_asks_the_copula_at_the_portfolios_pds(examples):
+    book = bncredit.read_portfolio(examples / "portfolio.csv")
+    quick = {"replicates": 0, "refits": 4, "scenarios": 20_000}
+    with pytest.warns(ReliabilityWarning, match="as rare as the issuer's PD"):
+        result = bncredit.run(examples / "spreads.csv", book, estimators="t-copula", **quick)
+    copula, linked = result.estimators["t-copula"], result.contagion.query("linked")
+    assert len(linked) and not (linked["adjustment"] == "capped").any()
+    for row in linked.itertuples():
+        pds = book.issuers["pd"][[row.source, row.issuer]].to_numpy()
+        rho = copula.correlation_.at[row.source, row.issuer]
+        both = one_factor_t(np.sqrt(abs(rho)) * np.array([1, np.sign(rho)]), pds, copula.dof_)
+        assert row.gamma == pytest.approx(both / pds[0], rel=1e-4)
+    assert result.held_out.set_index("estimator").loc["t-copula", "skill"].min() > 0

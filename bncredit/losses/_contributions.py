@@ -222,7 +222,11 @@ def _add_parts(
 def _check_repeatable(models: list[str], values: NDArray, es: NDArray) -> None:
     off = np.abs(values.sum(axis=1) - es) > 1e-6 * np.abs(values).sum(axis=1)
     if off.any():
-        raise InputError(
-            f"model {models[off.argmax()]!r} gave other losses on a second pass. A mechanism must "
-            "draw only from block.generator(), and factor_draws only from the generator it is given"
-        )
+        raise unrepeatable(models[off.argmax()])
+
+
+def unrepeatable(model: str) -> InputError:
+    return InputError(
+        f"model {model!r} gave other losses on a second pass. A mechanism must "
+        "draw only from block.generator(), and factor_draws only from the generator it is given"
+    )

@@ -22,6 +22,7 @@ from bncredit.losses._conditional import conditioned, named_issuers, scenario_ta
 from bncredit.losses._contributions import Contributions, es_contributions
 from bncredit.losses._draws import FactorDraws, Sampler
 from bncredit.losses._engine import STANDARD, Severity, Simulation, run
+from bncredit.losses._hedges import rank_hedges
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import (
     COLUMNS,
@@ -268,9 +269,59 @@ class LossResult(Saved):
 
         `level` is one of the run's. The default is the nearest to 99.9%.
         """
-        if level is None:
-            level = min(self.settings["levels"], key=lambda own: abs(np.log((1 - own) / 0.001)))
-        return es_contributions(self._plan, self._samples, self._level(level))
+        return es_contributions(self._plan, self._samples, self._level_or_usual(level))
+
+    def hedges(
+        self,
+        model: str | None = None,
+        *,
+        spreads: pd.Series | Mapping[str, float] | None = None,
+        level: float | None = None,
+        size: float | None = None,
+        largest: int = 20,
+    ) -> pd.DataFrame:
+        """The fall in ES from buying protection on one issuer, for each sovereign and large name.
+
+        A hedge is a short position of `size` with the issuer's LGD. Its fall is what a rerun of
+        the hedged book gives on the same scenarios, before the premium. Falls do not add up, and
+        are not proportional to `size`.
+
+        Parameters
+        ----------
+        model
+            The default is the last of `models`.
+        spreads
+            Running spreads in basis points, by issuer. A candidate without one has no cost.
+        level
+            One of the run's. The default is the nearest to 99.9%.
+        size
+            The notional of each hedge. The default is 1% of the gross exposure, to one digit.
+        largest
+            How many issuers to try beside the sovereigns, by exposure x LGD.
+
+        Returns
+        -------
+        DataFrame
+            `model`, `level`, `issuer`, `kind` (sovereign or name), the `exposure` held, the
+            hedge's `lgd` and `size`, `es`, `es_hedged`, their difference `fall` with its
+            `std_error`, `fall_per_unit` of size, `spread`, the `cost` a year, and `fall_per_cost`.
+            Best first: by `fall_per_cost`, and then those without a cost by `fall`.
+
+        Examples
+        --------
+        >>> from bncredit.losses import simulate
+        >>> result = simulate("data/portfolio-gamma.csv", scenarios=50_000)
+        >>> best = result.hedges(spreads={"Ruritania": 120}).iloc[0]
+        >>> best["issuer"], float(best["size"]), float(best["cost"]), round(best["fall"])
+        ('Ruritania', 100000.0, 1200.0, 50000)
+        """
+        name = self.models[-1] if model is None else self._model(model)
+        rates = self.default_rates
+        chances = rates.loc[rates["model"] == name, "probability"].to_numpy()
+        level = self._level_or_usual(level)
+        return rank_hedges(
+            self._plan, name, self._samples[name], chances, level, size, largest, spreads
+        )
 
     def summary(self) -> pd.DataFrame:
         """The risk table."""
@@ -293,6 +344,11 @@ class LossResult(Saved):
             raise InputError(f"level must be one of the simulated levels, {known}; got {level}")
         return level
 
+    def _level_or_usual(self, level: float | None) -> float:
+        if level is None:
+            level = min(self.settings["levels"], key=lambda own: abs(np.log((1 - own) / 0.001)))
+        return self._level(level)
+
     def _files(self) -> dict[str, Any]:
         parts = self.contributions()
         return {
@@ -306,6 +362,7 @@ class LossResult(Saved):
             "contributions-sector.csv": parts.sectors,
             "contributions-region.csv": parts.regions,
             "contributions-sovereign.csv": parts.sovereigns,
+            "hedges.csv": self.hedges(),
             "tails.png": self.plot(),
             "contributions.png": parts.plot(),
         }

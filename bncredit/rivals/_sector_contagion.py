@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -139,14 +138,26 @@ class DavisLo:
         else:
             chances = [self.infection] * len(labels)
         escape = np.array([1 - check_number("infection", chance, 0, 1) for chance in chances])
-        return partial(_infect, codes, escape)
+        return _InfectionRule(codes, escape)
 
 
-def _infect(pools: NDArray, escape: NDArray, block: ScenarioBlock) -> NDArray[np.bool_]:
-    rows, issuers = np.nonzero(block.defaults)
-    cells = np.bincount(rows * len(escape) + pools[issuers], minlength=len(block) * len(escape))
-    spared = escape ** cells.reshape(len(block), -1)
-    return block.defaults | (block.generator().random(block.defaults.shape) >= spared[:, pools])
+@dataclass(frozen=True, eq=False)
+class _InfectionRule:
+    """`escape` is each pool's chance of not being infected by one direct default."""
+
+    pools: NDArray
+    escape: NDArray
+
+    @property
+    def infectable(self) -> NDArray[np.bool_]:
+        return ((self.escape < 1) & (np.bincount(self.pools) > 1))[self.pools]
+
+    def __call__(self, block: ScenarioBlock) -> NDArray[np.bool_]:
+        pools, escape = self.pools, self.escape
+        rows, issuers = np.nonzero(block.defaults)
+        cells = np.bincount(rows * len(escape) + pools[issuers], minlength=len(block) * len(escape))
+        spared = escape ** cells.reshape(len(block), -1)
+        return block.defaults | (block.generator().random(block.defaults.shape) >= spared[:, pools])
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +205,10 @@ class _ShiftRule:
     infectors: NDArray
     impact: NDArray
     calibration: pd.DataFrame
+
+    @property
+    def infectable(self) -> NDArray[np.bool_]:
+        return self.impact.any(axis=0)[self.classes.group[self.classes.members]]
 
     def __call__(self, block: ScenarioBlock) -> NDArray[np.bool_]:
         shifts = block.defaults[:, self.infectors] @ self.impact

@@ -89,7 +89,8 @@ class Structural:
         )
         start = _start_values(blend, model.pds[children], table.index)
         calibration = pd.DataFrame({"own_weight": own, "start_value": start}, table.index)
-        return _Rule(children, parents, weights, blend, start, calibration)
+        infectable = model.names.isin(table.index)
+        return _Rule(children, parents, weights, blend, start, calibration, infectable)
 
     def _matrix(self, model: MertonModel) -> pd.DataFrame:
         """Child x parent weights, under the portfolio's names."""
@@ -143,6 +144,7 @@ class _Rule:
     blend: Blend
     start: NDArray
     calibration: pd.DataFrame
+    infectable: NDArray[np.bool_]
 
     def __call__(self, block: ScenarioBlock) -> NDArray[np.bool_]:
         value = block.latent[:, self.children] + self.start

@@ -29,6 +29,18 @@ def test_simulate_writes_what_the_library_returns(cli, book, tmp_path):
     assert parts["value"].sum() == pytest.approx(expected.query("measure == 'es'")["value"].sum())
 
 
+def test_simulate_given_defaults(cli, book, tmp_path):
+    options = "--default", "sov", "--default", "C02", "--scenarios", 5000, "--out", tmp_path / "out"
+    shown = cli("simulate", book, *options)
+    expected = simulate(book, defaults=["SOV", "C02"], scenarios=5000)
+    tables = {"risk": expected.risk, "scenario": expected.scenario, "hedges": expected.hedges()}
+    for name, table in tables.items():
+        written = pd.read_csv(tmp_path / "out" / f"{name}.csv")
+        pd.testing.assert_frame_equal(written, table, check_dtype=False)
+    assert "Loss given the default of SOV, C02" in shown.out
+    assert "did you mean 'SOV'" in cli("simulate", book, "--default", "SOVV", status=2).err
+
+
 def test_an_error_leaves_the_earlier_output(cli, book, tmp_path):
     (tmp_path / "r.csv").write_text("earlier")
     shown = cli("simulate", book, "--strict", "--to", tmp_path / "r.csv", status=2)

@@ -12,6 +12,7 @@ from bncredit import workers
 from bncredit.errors import InputError
 from bncredit.factors import FactorModel
 from bncredit.losses import expected_shortfall, simulate
+from bncredit.rivals import DavisLo, RoeschWinterfeldt, Structural
 from tests.losses.plain import plain_measures
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.ReliabilityWarning")
@@ -191,6 +192,25 @@ def test_a_mechanism_that_leaves_the_named_alone():
 def test_a_mechanism_without_an_exact_weight_is_refused(infectable, message):
     with pytest.raises(InputError, match=message):
         simulate(BOOK, FACTORS, {"own": Follow(infectable)}, defaults=["WEAK", "LONE"])
+
+
+@pytest.mark.parametrize(
+    "rival",
+    [RoeschWinterfeldt(1.0), Structural(0.4), DavisLo({"States": 0, "Firms": 0.2})],
+    ids=lambda rival: type(rival).__name__,
+)
+def test_rivals_agree_with_waiting_for_a_common_default(rival):
+    book = pd.DataFrame({"issuer": list("SABC"), "exposure": [8, 4, 2, 1], "lgd": 1, "beta": 0.3})
+    book = book.assign(pd=0.1, sovereign=[None, *"SSS"], sector="Firms")
+    if isinstance(rival, DavisLo):
+        book.loc[0, "sector"] = "States"
+    options = {"mechanisms": {"rival": rival}, "scenarios": 100_000}
+    losses = simulate(book, keep_losses=True, seed=1, **options).losses["rival"]
+    waited = losses[losses >= 8]
+    mean = simulate(book, defaults=["S"], **options).value("rival", "mean")
+    assert abs(mean - waited.mean()) < 4 * waited.sem()
+    with pytest.raises(InputError, match="default of B, which its contagion can cause"):
+        simulate(book, defaults=["S", "B"], **options)
 
 
 def test_bad_scenarios():

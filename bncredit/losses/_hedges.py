@@ -49,7 +49,7 @@ def rank_hedges(
     if (worthless := lgd[chosen] == 0).any():
         warn(DataWarning(f"protection on {list_names(names[worthless])} pays nothing: lgd is 0"))
     most = np.where(protection.leads < 0, protection.fixed, size)
-    floors = np.array([_floor(sample, level, chances[at], most[at]) for at in chosen])
+    floors = np.array([_floor(sample, level, chances[at], most[at]) for at in chosen.tolist()])
     only = replace(plan, rules={model: plan.rules[model]})
     fall, error = _falls(only, protection, chosen, floors, sample, level).T
     es, cost = sample.es(level)[0], size * quotes / 10_000
@@ -176,7 +176,7 @@ def _tail_pass(
     """For each block, the losses and weights of the scenarios above the least floor, and the
     place among those, the issuer and the payout of each default above that issuer's own floor.
     """
-    blocks = []
+    blocks: list[tuple[NDArray, ...]] = []
     for draw in plan.draws(task):
         _, own, defaults = next(plan.outcomes(draw))
         rows, issuers = defaults

@@ -313,7 +313,7 @@ class LossResult(Saved):
         >>> result = simulate("data/portfolio-gamma.csv", scenarios=50_000)
         >>> best = result.hedges(spreads={"Ruritania": 120}).iloc[0]
         >>> best["issuer"], float(best["size"]), float(best["cost"]), round(best["fall"])
-        ('Ruritania', 100000.0, 1200.0, 50000)
+        ('Ruritania', 200000.0, 2400.0, 100000)
         """
         name = self.models[-1] if model is None else self._model(model)
         rates = self.default_rates

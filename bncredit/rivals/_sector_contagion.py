@@ -208,7 +208,7 @@ class _ShiftRule:
 
     @property
     def infectable(self) -> NDArray[np.bool_]:
-        return self.impact.any(axis=0)[self.classes.group[self.classes.members]]
+        return (np.count_nonzero(self.impact, axis=0) > 0)[self.classes.group[self.classes.members]]
 
     def __call__(self, block: ScenarioBlock) -> NDArray[np.bool_]:
         shifts = block.defaults[:, self.infectors] @ self.impact

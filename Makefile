@@ -20,6 +20,8 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	cd bncredit/report/scripts && for job in 'fmt --check' lint 'check panel.js'; do \
+		DENO_NO_UPDATE_CHECK=1 $(abspath $(BIN))/deno $$job || exit; done
 
 docs: $(VENV)/.docs
 	rm -rf build/pages build/site

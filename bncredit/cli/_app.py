@@ -32,7 +32,7 @@ from bncredit.cli._options import (
     settings_from,
     with_count_parser,
 )
-from bncredit.cli._output import as_flags, flags, note, running
+from bncredit.cli._output import PAGES, as_flags, flags, note, running
 from bncredit.cli._rivals import fit_defaults, fit_structural
 from bncredit.cli._run import demo, run
 from bncredit.cli._spreads import drawups
@@ -193,7 +193,7 @@ def check_outputs(values: Mapping[str, Any]) -> None:
                 raise InputError(f"the output must be a folder; {path} is a file")
             # Only the commands that write models take several paths, and they check the suffixes.
             table = name != "out" and not isinstance(values[name], list)
-            if table:
+            if table and not (running.get() == "stress" and path.suffix.lower() in PAGES):
                 check_table_name(path, f"--{name}")
             if path.exists() and not (path.is_file() or path.is_dir()):
                 continue  # a pipe or a device

@@ -22,7 +22,8 @@ ModelArgument = Annotated[
 ]
 SeedOption = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
 ToOption = Annotated[
-    Path | None, Option("--to", help="Write the table to this file: .csv, .tsv, .tex or .md.")
+    Path | None,
+    Option("--to", help="Write the table to this file: .csv, .tsv, .xlsx, .tex or .md."),
 ]
 OutOption = Annotated[
     Path | None, Option("--out", help="Write every table and plot to this folder.")

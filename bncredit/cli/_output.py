@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _NUMBER = re.compile(r"[-+]?[\d.,]*(e[-+]\d+)?%?")
 _WIDE = 1000
+PAGES = (".html", ".htm")  # what `stress` also writes
 # The command's name, which is the kind of result that its folder records.
 running: ContextVar[str] = ContextVar("command")
 flags: ContextVar[tuple[str, ...]] = ContextVar("flags", default=())
@@ -103,8 +104,8 @@ def write_together(
             if path in inside:
                 continue
             temporary = stack.enter_context(atomic_file(path))
-            if isinstance(content, str):
-                temporary.write_bytes(content.encode())
+            if isinstance(content, str | bytes):
+                temporary.write_bytes(content.encode() if isinstance(content, str) else content)
             else:
                 write_csv(content, temporary)
         if out and folder:

@@ -11,11 +11,10 @@ from bncredit.cli._options import (
     OutOption,
     SeedOption,
     TableOptions,
-    ToOption,
     WorkerOptions,
     panel_option,
 )
-from bncredit.cli._output import say, write_together
+from bncredit.cli._output import PAGES, say, write_together
 from bncredit.errors import InputError
 from bncredit.settings import QuerySettings
 
@@ -97,13 +96,20 @@ def stress(
         Path | None, Option(metavar="FILE", help="Also give this portfolio's losses.")
     ] = None,
     seed: SeedOption = 0,
-    to: ToOption = None,
+    to: Annotated[
+        Path | None,
+        Option(help="Write the table to this file, or as .html a page to try scenarios in."),
+    ] = None,
     out: OutOption = None,
 ) -> None:
     """Ask a learned network who follows when given issuers default."""
     named, asked = _given(one, default="sources"), _given(under, level="levels")
     reverse = _given(search, reverse="sizes", candidate="candidates")
-    if (modes := sum(map(bool, (named, scenario_file, matrix, search.reverse)))) != 1:
+    modes = sum(map(bool, (named, scenario_file, matrix, search.reverse)))
+    page = to is not None and to.suffix.lower() in PAGES
+    if page and (scenario_file or matrix or search.reverse or one.force_default or one.force_calm):
+        raise InputError("a page takes only --default and --calm; write this answer to a table")
+    if modes > 1 or not modes and (out or not page):
         raise InputError(f"give {'only ' * bool(modes)}one of {_MODES}")
     if asked and not (named or scenario_file):
         raise InputError("--group, --at-least and --level need a scenario, such as --default NAME")
@@ -116,7 +122,7 @@ def stress(
     from bncredit.cli._stress_output import VIEWS
 
     shared: dict[str, Any] = {"portfolio": portfolio, "query_settings": inference, "seed": seed}
-    result: Any
+    result: Any = None
     with reading.applied():
         if named:
             result = scenarios.stress(model, **named, **asked, **shared)
@@ -124,12 +130,19 @@ def stress(
             result = scenarios.stress_scenarios(model, scenario_file, **asked, **shared)
         elif matrix:
             result = scenarios.stress_matrix(model, **shared)
-        else:
+        elif search.reverse:
             result = scenarios.reverse_stress(model, **reverse, **shared)
-    table = result.probabilities if matrix else result.table
-    written = write_together({to: table}, out, result)
-    VIEWS[type(result)](result)
-    for line in (*result.notes, *written):
+    if page:
+        from bncredit.report.internal import scenario_page
+
+        content = scenario_page(model, inference, result, portfolio)
+    else:
+        content = result.probabilities if matrix else result.table
+    lines = write_together({to: content}, out, result)
+    if result is not None:
+        VIEWS[type(result)](result)
+        lines = [*result.notes, *lines]
+    for line in lines:
         say(line)
 
 

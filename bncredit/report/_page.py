@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-import base64
-import io
 import json
 import math
 import os
-from functools import partial
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from bncredit._core.checks import counted
 from bncredit._core.display import format_level, format_value
+from bncredit._core.warnings import collect_warnings
+from bncredit.bayesnet import load_network
 from bncredit.bayesnet.internal import direct_links, to_json
 from bncredit.errors import InputError
-from bncredit.report import _tables
+from bncredit.report import _charts, _tables
+from bncredit.report._panel import PanelNetwork, panel
 from bncredit.report._tables import left_out
+from bncredit.scenarios import StressResult
+from bncredit.settings import QuerySettings
 from bncredit.study import RunResult
 from bncredit.tables import write_folder
 
 RECORD_VERSION = 1
 MOST_NETWORKS = 6
 MOST_CHARTS = 60
-_DPI = 130
-_CSS_DPI = 96
+_PAIR = ["issuer", "source", "estimator"]
 
 
 def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str = "") -> None:
@@ -81,7 +83,51 @@ def _record(result: RunResult) -> dict[str, Any]:
 
 
 def render(result: RunResult, title: str) -> str:
-    """One page that needs no other file and runs no script."""
+    """One page that needs no other file."""
+    sources, states = _sources(result), result.settings["network"]
+    query = QuerySettings(evidence=states["evidence"], event=states["event"])
+    networks = [PanelNetwork("published", "model.json", result.network, query)]
+    if result.regime_network is not None:
+        networks.insert(
+            0, PanelNetwork("regime", "regime-model.json", result.regime_network, query)
+        )
+    return _template("report.html").render(
+        result=result,
+        title=title,
+        sources=sources,
+        most_networks=MOST_NETWORKS,
+        most_charts=MOST_CHARTS,
+        most_rows=_charts.MOST_ROWS,
+        days=result.events.drawups.index[result.events.complete],
+        answers=_tables.answers(result),
+        trust=_tables.trust(result),
+        cautions=_tables.cautions(result),
+        tables=_tables.tables(result),
+        pictures=_pictures(result, sources[:MOST_NETWORKS], networks),
+        panel=panel(networks, query, _run_command(result.inputs.to_numpy()[:, :2]), {}),
+    )
+
+
+def scenario_page(
+    model: Path, query: QuerySettings, result: StressResult | None, portfolio: Path | None
+) -> str:
+    """The scenario panel alone. It opens on the scenario of `result`, which forces no state."""
+    network = PanelNetwork("model", str(model), load_network(model), query)
+    if result is None:
+        values, marks = network.model.baseline(), {}
+    else:
+        table = result.table.set_index("issuer")
+        values, marks = table["probability"], table["state"][table["state"] != ""].to_dict()
+    run = _run_command([("portfolio", str(portfolio))] if portfolio else [])
+    return _template("scenario.html").render(
+        title=model.name,
+        issuers=len(values),
+        picture=network.picture.draw(values, marks),
+        panel=panel([network], query, run, marks),
+    )
+
+
+def _template(name: str) -> Template:
     environment = Environment(
         loader=PackageLoader("bncredit.report"),
         autoescape=True,
@@ -90,21 +136,20 @@ def render(result: RunResult, title: str) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"value": format_value, "level": format_level, "percent": _percent}
-    environment.filters["counted"] = counted
-    sources = _sources(result)
-    return environment.get_template("report.html").render(
-        result=result,
-        title=title,
-        sources=sources,
-        most_networks=MOST_NETWORKS,
-        most_charts=MOST_CHARTS,
-        days=result.events.drawups.index[result.events.complete],
-        answers=_tables.answers(result),
-        trust=_tables.trust(result),
-        cautions=_tables.cautions(result),
-        tables=_tables.tables(result),
-        pictures=_pictures(result, sources[:MOST_NETWORKS]),
-    )
+    environment.filters |= {"counted": counted, "amount": _charts.amount}
+    return environment.get_template(name)
+
+
+def _run_command(inputs: Iterable[tuple[str, str]]) -> list[str]:
+    """`run` on these roles and files. Capitals stand for an input that was not a file."""
+    files: dict[str, list[str]] = {"spreads": [], "portfolio": []}
+    for role, file in inputs:
+        files.setdefault(role, []).append(role.upper() if file == "(in memory)" else file)
+    words = ["bncredit", "run", *(files.pop("spreads") or ["SPREADS"])]
+    for role, paths in files.items():
+        for path in paths or [role.upper()]:
+            words += [f"--{role.replace('_', '-')}", path]
+    return [*words, "--out", "scenario"]
 
 
 def _sources(result: RunResult) -> list[str]:
@@ -115,38 +160,32 @@ def _sources(result: RunResult) -> list[str]:
     return list(stakes.sort_values(ascending=False, kind="stable").index)
 
 
-def _pictures(result: RunResult, sources: list[str]) -> dict[Any, dict[str, Any]]:
-    events, parts = result.events, result.contributions
-    held = set(result.losses.portfolio.issuers.index)
-    charted = sorted(events.issuers, key=lambda name: (name not in sources, name not in held))
-    draw: dict[Any, Any] = {
-        "tails": result.plot,
-        "contributions": lambda: parts.plot(most=15),
-        "spreads": lambda: events.plot(charted[:MOST_CHARTS]),
+def _pictures(
+    result: RunResult, sources: list[str], networks: list[PanelNetwork]
+) -> dict[str, Any]:
+    events, losses = result.events, result.losses
+    tails = {model: losses.tail(model) for model in losses.models}
+    pictures: dict[str, Any] = {
+        "tails": _charts.tails(tails, losses.settings["levels"]),
+        "contributions": _charts.contributions(result.contributions.issuers, 15),
     }
-    shown: list[str | None] = [name for name in sources if name in result.network.nodes]
-    draw |= {("network", name): partial(result.plot_network, name) for name in shown or [None]}
-    if result.regime_network is not None:
-        draw["links"] = partial(result.plot_links, next(iter(sources), None))
-    if len(result.split):
-        draw["split"] = result.plot_split
-    if sources:
-        draw["gammas"] = result.plot_gammas
-    return {key: _picture(figure()) for key, figure in draw.items()}
-
-
-def _picture(figure: Figure) -> dict[str, Any]:
-    # Laid out here, since `savefig` would draw the whole figure once more to do it.
-    figure.set_dpi(_DPI)
-    if engine := figure.get_layout_engine():
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-    buffer = io.BytesIO()
-    # Without its default metadata, a picture names no web address.
-    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
-    width, height = figure.get_size_inches() * _CSS_DPI
-    data = base64.b64encode(buffer.getvalue()).decode()
-    return {"data": data, "width": round(width), "height": round(height)}
+    if events.panel is not None:
+        held = set(losses.portfolio.issuers.index)
+        charted = sorted(events.issuers, key=lambda name: (name not in sources, name not in held))
+        quotes = events.panel.quotes[charted[:MOST_CHARTS]]
+        pictures["spreads"] = _charts.spreads(quotes, events.drawups)
+    else:
+        pictures["spreads"] = _charts.drawups(events.drawups.iloc[:, :MOST_CHARTS])
+    with collect_warnings(forward=False):  # the run has warned if a network must be sampled
+        for one in networks:
+            pictures[one.key] = one.given(sources[:1] if one.key == "regime" else sources)
+    linked = result.contagion[result.contagion["linked"].astype(bool)]
+    if len(linked):
+        confidence = result.settings["run"]["confidence"]
+        pictures["gammas"] = _charts.gammas(linked, confidence, losses.models)
+    if len(result.split) and len(rows := result.split.merge(linked[_PAIR])):
+        pictures["split"] = _charts.split(rows[rows["estimator"] == rows["estimator"].iloc[0]])
+    return pictures
 
 
 def _percent(share: float, signed: bool = False) -> str:

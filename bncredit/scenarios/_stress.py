@@ -378,7 +378,12 @@ def issuer_probabilities(model: CreditModel, scenario: Scenario, baseline: pd.Se
 
 
 def is_rare(model: CreditModel, probability: float) -> bool:
-    return probability < (FEW_DAYS / model.days if model.days else _RARE)
+    return probability < rare_share(model)
+
+
+def rare_share(model: CreditModel) -> float:
+    """The share of days below which a scenario gets a warning."""
+    return FEW_DAYS / model.days if model.days else _RARE
 
 
 def group_counts(

@@ -7,6 +7,7 @@ from bncredit._core.lazy import on_first_use
 if TYPE_CHECKING:
     from bncredit.scenarios._model import CreditModel, Names, unlinked_pairs
     from bncredit.scenarios._plots import MOST_ROWS, row_figure, short
+    from bncredit.scenarios._stress import rare_share
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
@@ -14,6 +15,7 @@ __all__ = [
     "CreditModel",
     "MOST_ROWS",
     "Names",
+    "rare_share",
     "row_figure",
     "short",
     "unlinked_pairs",

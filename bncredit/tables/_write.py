@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import io
+import math
+import numbers
 import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import date, datetime
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import file_key
-from bncredit._core.display import format_table
+from bncredit._core.display import format_table, format_value
 from bncredit.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,7 +32,7 @@ _NUMBER = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?%?")
 _inputs: ContextVar[frozenset[object]] = ContextVar("inputs", default=frozenset())
 # Other programs take these for another format. Any other name, such as .txt or none, holds CSV.
 _OTHER_FORMATS = """
-    xls xlsx xlsm xlsb xlt xltx ods numbers doc docx odt rtf ppt pptx pdf ps eps
+    xls xlsm xlsb xlt xltx ods numbers doc docx odt rtf ppt pptx pdf ps eps
     parquet pq feather arrow ipc orc avro h5 hdf hdf5 nc pkl pickle npy npz mat rds rda rdata
     dta sav sas7bdat xpt dbf db sqlite sqlite3 duckdb sql psv
     json jsonl ndjson xml yaml yml toml html htm xhtml rst adoc org typ ipynb
@@ -47,6 +53,10 @@ _LATEX = str.maketrans(
 )
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$^]|(?<![^\W_])_|_(?![^\W_])")
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
+# What Excel holds, and the widest column in characters. Longer text wraps.
+_MOST_ROWS, _MOST_COLUMNS, _MOST_LETTERS, _WIDEST = 1_048_575, 16_384, 32_767, 90
+_PER_CENT = ("level", "share", "coverage", "skill")
+_HEADER = {"bold": True, "font_color": "white", "bg_color": "#12344D"}
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
 
 
@@ -189,19 +199,21 @@ def check_table_name(path: Path, option: str) -> None:
     """Refuse a suffix that names a format which is not written."""
     if path.suffix.lower()[1:] in _OTHER_FORMATS.split():
         raise InputError(
-            f"{option} writes CSV, tab-separated text, LaTeX or Markdown, so name the file .csv, "
-            f".tsv, .tex or .md; got {path}"
+            f"{option} writes CSV, tab-separated text, Excel, LaTeX or Markdown, so name the file "
+            f".csv, .tsv, .xlsx, .tex or .md; got {path}"
         )
 
 
-def as_named(table: pd.DataFrame | str, path: Path) -> pd.DataFrame | str:
-    """The text that `path` promises. Text, and a table that is to be CSV, pass through.
+def as_named(table: pd.DataFrame | str, path: Path) -> pd.DataFrame | str | bytes:
+    """The content that `path` promises. Text, and a table that is to be CSV, pass through.
 
     LaTeX and Markdown are for reading, so their numbers are rounded as when printed.
     """
     if isinstance(table, str):
         return table
     suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        return workbook({"Table": table})
     if suffix in (".tex", ".latex", ".ltx"):
         return _latex(*_cells(table))
     if suffix in (".md", ".markdown", ".qmd", ".rmd"):
@@ -209,6 +221,88 @@ def as_named(table: pd.DataFrame | str, path: Path) -> pd.DataFrame | str:
     if suffix in (".tsv", ".tab"):
         return spreadsheet_safe(table).to_csv(sep="\t", index=False, lineterminator="\n")
     return table
+
+
+class Share(float):
+    """A number that a workbook shows in per cent, whatever its column."""
+
+
+def workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
+    """An .xlsx file with each table on a sheet, under a frozen header. No cell is a formula.
+
+    Numbers keep 16 digits, and the same tables give the same bytes.
+    """
+    from xlsxwriter import Workbook
+
+    buffer = io.BytesIO()
+    with Workbook(buffer, {"in_memory": True, "remove_timezone": True}) as book:
+        book.set_properties({"created": datetime(2000, 1, 1)})
+        style = cache(lambda **properties: book.add_format({"valign": "top", **properties}))
+        for name, table in sheets.items():
+            frame = table.reset_index(allow_duplicates=True) if any(table.index.names) else table
+            if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
+                raise InputError(
+                    f"a sheet holds {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns; got "
+                    f"{len(frame):,} and {frame.shape[1]:,}. Write CSV instead"
+                )
+            sheet = book.add_worksheet(name)
+            for place, (header, column) in enumerate(frame.items()):
+                _write_column(sheet, place, str(header), column.tolist(), style)
+            sheet.freeze_panes(1, 0)
+            sheet.repeat_rows(0)
+            sheet.set_landscape()
+            sheet.fit_to_pages(1, 0)
+            if frame.size:
+                sheet.autofilter(0, 0, len(frame), frame.shape[1] - 1)
+    return buffer.getvalue()
+
+
+def _write_column(sheet: Any, place: int, header: str, cells: list[Any], style: Any) -> None:
+    def text(row: int, words: str, **look: Any) -> None:
+        if len(words) > _MOST_LETTERS:
+            raise InputError(
+                f"a cell holds {_MOST_LETTERS:,} characters; got {len(words):,} under {header:.40}"
+            )
+        # With the prefix, a name stays text even after its cell is edited.
+        look = style(
+            quote_prefix=bool(_FORMULA.match(words)), text_wrap=len(words) > _WIDEST, **look
+        )
+        if words.startswith("<r>"):  # which XlsxWriter would take for its own markup
+            sheet.write_rich_string(row, place, words[:1], style(), words[1:], look)
+        else:
+            sheet.write_string(row, place, words, look)
+
+    sizes = [abs(cell) for cell in cells if isinstance(cell, float) and math.isfinite(cell)]
+    money, width = max(sizes, default=0) >= 1000, len(header) + 2  # with the filter's button
+    text(0, header, **_HEADER)
+    for row, cell in enumerate(cells, 1):
+        if pd.isna(cell) is True:
+            continue
+        if isinstance(cell, bool | np.bool_):
+            sheet.write_boolean(row, place, bool(cell), style())
+        elif isinstance(cell, date) and cell.year >= 1900:
+            sheet.write_datetime(row, place, cell, style(num_format="yyyy-mm-dd"))
+        elif isinstance(cell, numbers.Real) and abs(float(cell)) < math.inf and _is_exact(cell):
+            sheet.write_number(row, place, cell, style(num_format=_layout(cell, header, money)))
+        else:
+            text(row, str(cell))
+        width = max(width, len(format_value(cell)), 8)
+    sheet.set_column(place, place, min(width + 2, _WIDEST))
+
+
+def _is_exact(number: Any) -> bool:
+    """Excel would round a long whole number, such as a seed, to 15 digits."""
+    return not isinstance(number, numbers.Integral) or abs(int(number)) < 10**15
+
+
+def _layout(number: Any, header: str, money: bool) -> str:
+    if isinstance(number, Share) or header in _PER_CENT:
+        return "0.0#%" if header == "level" else "0.0%"
+    if isinstance(number, numbers.Integral):
+        return "0" if header == "year" else "#,##0"
+    if money and not 0 < abs(number) < 100:
+        return "#,##0"
+    return "0.00E+00" if 0 < abs(number) < 0.001 else "0.0000"
 
 
 def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from bncredit.tables._records import PORTFOLIO, aliases_of, warn_of_country
     from bncredit.tables._series import DUPLICATES, join_series, one_a_day, read_chosen
     from bncredit.tables._workbooks import pick_sheets, refuse_errors, warn_of_errors
-    from bncredit.tables._write import as_named, check_table_name, protecting
+    from bncredit.tables._write import Share, as_named, check_table_name, protecting, workbook
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
@@ -45,6 +45,7 @@ __all__ = [
     "NUMBER",
     "Options",
     "PORTFOLIO",
+    "Share",
     "Sheets",
     "Source",
     "TEXT",
@@ -73,5 +74,6 @@ __all__ = [
     "refuse_errors",
     "warn_of_country",
     "warn_of_errors",
+    "workbook",
     "write_result",
 ]

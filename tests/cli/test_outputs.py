@@ -37,7 +37,7 @@ def test_another_command_leaves_a_runs_folder_alone(cli, book, tmp_path):
 
 
 def test_bad_outputs_are_refused_before_any_input_is_read(cli, book, tmp_path):
-    assert "writes CSV" in cli("simulate", "absent.csv", "--to", "risk.xlsx", status=2).err
+    assert "writes CSV" in cli("simulate", "absent.csv", "--to", "risk.ods", status=2).err
     assert "is a file" in cli("simulate", "absent.csv", "--out", book, status=2).err
 
 

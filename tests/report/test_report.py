@@ -1,61 +1,65 @@
-import os
-import shutil
-
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
 
-import bncredit
-
-ODD = ["<script>alert(1)</script>", "=1+1", "$a_b$ [red]", 'A & B "Co"']
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+from bncredit.report._charts import amount
 
 
-@pytest.fixture(scope="module")
-def odd_folder(market, quick_run, tmp_path_factory):
-    names = dict(zip(market.spreads.columns, ODD, strict=False))
-    spreads, book = market.spreads.rename(columns=names), market.portfolio.replace(names)
-    result = quick_run(spreads, book, refits=39)
-    folder = tmp_path_factory.mktemp("odd")
-    bncredit.save_report(result, folder, title="<b>Title</b>")
-    return folder, result
-
-
-def test_names_stay_text(odd_folder):
-    folder, _ = odd_folder
+def test_names_stay_text(odd_run):
+    folder, _ = odd_run
     page = (folder / "report.html").read_text(encoding="utf-8")
-    assert "<script" not in page
-    assert "<b>Title" not in page
-    assert "&lt;script&gt;alert(1)" in page
+    assert page.count("</script>") == 2
+    assert "<b>" not in page
+    assert "&lt;/script&gt;&lt;b&gt;" in page
     assert "'=1+1" in set(pd.read_csv(folder / "contagion.csv")["issuer"])
 
 
-def test_in_a_browser(odd_folder):
-    names = ("chromium", "chromium-browser", "google-chrome")
-    program = next(filter(None, map(shutil.which, names)), None)
-    if program is None and not os.environ.get("CI"):
-        pytest.skip("no Chromium on PATH")
-    folder, result = odd_folder
-    address, requests, problems = (folder / "report.html").as_uri(), [], []
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=program, args=QUIET).new_page()
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("console", lambda message: problems.append(message.text))
-        page.goto(address)
-        page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
-        lead, text = page.inner_text(".lead"), page.inner_text("body")
-        widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        for width in (1280, 400):
-            page.set_viewport_size({"width": width, "height": 800})
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
+@pytest.mark.parametrize("view", ["scripts", "no scripts", "print"])
+def test_in_a_browser(odd_run, odd_names, visit, view):
+    folder, result = odd_run
+    page = visit(folder / "report.html", java_script_enabled=view != "no scripts")
+    page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
+    for width in (1280, 360):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.emulate_media(media="print" if view == "print" else "screen")
+    text = page.inner_text("body")
 
-    assert [url for url in requests if not url.startswith("data:")] == [address]
-    assert problems == []
-    assert len(widths) == 8  # with the regime network's links and its split
-    assert min(widths) > 300
+    assert page.locator(".chart:visible").count() == 5
+    # The panel, or the regime network and the published one under each of two sovereigns
+    assert page.locator(".network:visible").count() == (1 if view == "scripts" else 3)
     for es in result.summary()["es"]:
-        assert f"{es:,.0f}" in lead
+        assert f"{es:,.0f}" in text
     assert "proxy for default, not observed defaults" in text
-    assert all(name in text for name in ODD)
+    assert all(name in text for name in odd_names)
     assert all(" ".join(str(warning).split()) in text for warning in result.warnings)
     assert not {"nan", "None", "object", "method"} & set(text.split())
+
+
+def test_a_still_network_shows_the_runs_gammas(odd_run, visit):
+    folder, result = odd_run
+    page = visit(folder / "report.html", java_script_enabled=False)
+    hints = page.locator("[data-network=regime] .node title").all_text_contents()
+    source = next(hint for hint in hints if hint.endswith("default")).removesuffix(": default")
+    rows = (
+        result.contagion.set_index(["estimator", "source"])
+        .sort_index()
+        .loc["regime-network", source]
+    )
+    assert {f"{row.issuer}: {row.gamma:.1%}" for row in rows.itertuples()} < set(hints)
+    assert len(rows) == len(hints) - 1
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (1_267_413_882, 4e6, "1.27bn"),
+        (1_267_413_882, 1.2e8, "1.3bn"),
+        (348_787, 53_694, "350k"),
+        (-48_787, 530_694, "−50k"),
+        (999_700, 0, "1.00m"),
+        (0.012345, float("nan"), "0.0123"),
+        (0, 5, "0"),
+    ],
+)
+def test_amounts_keep_the_digits_that_their_errors_support(value, error, text):
+    assert amount(value, error) == text

@@ -1,0 +1,83 @@
+"""How soon the report's scenario panel answers a click, beside `bncredit.stress` in Python.
+
+    python benchmarks/report_page.py
+
+A click is timed in Chromium from the event until the page is laid out again. The 53 issuers are
+the CDX names if BNCREDIT_MARKET_DATA is set. All other markets are synthetic.
+"""
+
+import os
+import shutil
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from playwright.sync_api import sync_playwright
+
+import bncredit
+from bncredit.datasets import synthetic_market
+from bncredit.report.internal import scenario_page
+from bncredit.settings import QuerySettings
+
+QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
+REAL = os.environ.get("BNCREDIT_MARKET_DATA")
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+CLICK = """name => {
+    const boxes = [...document.querySelectorAll("#scenario .node")];
+    const box = boxes.find(one => one.dataset.node === name);
+    const start = performance.now();
+    box.dispatchEvent(new MouseEvent("click"));
+    document.body.offsetHeight;
+    return performance.now() - start;
+}"""
+LOADED = "performance.getEntriesByType('navigation')[0].domContentLoadedEventEnd"
+ERROR = "Math.max(...[...document.querySelectorAll('[data-issuer]')].map(e => e.dataset.error))"
+
+
+def measure(browser, network, folder):
+    network.save(folder / "model.json")
+    path = folder / "page.html"
+    path.write_text(scenario_page(folder / "model.json", QuerySettings(), None, None), "utf-8")
+    page = browser.new_page(offline=True)
+    page.goto(path.as_uri())
+    issuers = [name for name in network.nodes if name not in network.hidden]
+    rng, clicks, errors, python = np.random.default_rng(0), [], [], []
+    for _ in range(1 if QUICK else 4):
+        names = rng.choice(issuers, 5, replace=False).tolist()
+        for name in names:
+            clicks.append(page.evaluate(CLICK, name))
+            errors.append(page.evaluate(ERROR))
+        page.click(".clear")
+        start = time.perf_counter()
+        bncredit.stress(network, names[:3])
+        python.append(1000 * (time.perf_counter() - start))
+    print(
+        f"{len(issuers):>7}{path.stat().st_size / 1e6:7.1f}{page.evaluate(LOADED):9.0f}"
+        f"{np.median(clicks):9.0f}{max(clicks):9.0f}{np.median(python):10.0f}{max(errors):9.4f}",
+        flush=True,
+    )
+    page.close()
+
+
+def main():
+    warnings.simplefilter("ignore")
+    sizes = (6,) if QUICK else (53, 200)
+    markets = {size: synthetic_market(size, market_shock=0.05).spreads for size in sizes}
+    if REAL and not QUICK:
+        markets[53] = Path(REAL) / "data/vendor/cdx-ig-constituents.xlsx"
+    names = ("chromium", "chromium-browser", "google-chrome")
+    program = next(filter(None, map(shutil.which, names)), None)
+    print("network           issuers     MB  load ms click ms  slowest stress ms    error")
+    with sync_playwright() as playwright, tempfile.TemporaryDirectory() as folder:
+        browser = playwright.chromium.launch(executable_path=program, args=QUIET)
+        for spreads in markets.values():
+            for estimator in ("regime-network", "bayesian-network"):
+                network = bncredit.learn(spreads, estimator=estimator, replicates=10)
+                print(f"{estimator:<18}", end="")
+                measure(browser, network, Path(folder))
+
+
+if __name__ == "__main__":
+    main()

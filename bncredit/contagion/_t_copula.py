@@ -92,7 +92,7 @@ class TCopula(Estimator):
         apart = ~np.eye(len(measured), dtype=bool)
         self._unknown = unknown & apart
         measured[unknown] = measured[apart & ~unknown].mean()
-        rho = np.where(apart, _copula_correlation(measured, self.dof_), 1)
+        rho = np.where(apart, _copula_correlation(measured, *_score_table(self.dof_), self.dof_), 1)
         self.correlation_ = pd.DataFrame(rho, self.issuers_, self.issuers_)
         self._event_tails = [
             known_share(table.to_numpy(float)) for table in (events.drawups, events.follows)
@@ -256,25 +256,32 @@ def _some_pairs(known: NDArray, order: NDArray) -> tuple[NDArray, NDArray]:
 
 def _fit_dof(scores: NDArray, pairs: tuple[NDArray, NDArray], measured: NDArray) -> float:
     """Maximise the sum of the pairs' log-likelihoods, over 1 / dof."""
-    held = ~np.isnan(scores)
-    shared = held[pairs[0]] & held[pairs[1]]
+    used, sides = np.unique(np.ravel(pairs), return_inverse=True)
+    (first, second), held = sides.reshape(2, -1), ~np.isnan(scores[used])
+    shared = held[first] & held[second]
     days = shared.sum(axis=1)
     # Ranks repeat from issuer to issuer, so few quantiles are needed.
-    levels, where = np.unique(np.nan_to_num(scores), return_inverse=True)
-    where = where.reshape(scores.shape)
-    first, second = (where[side][shared] for side in pairs)
-    uses = np.bincount(first, minlength=len(levels)) + np.bincount(second, minlength=len(levels))
+    levels, where = np.unique(np.nan_to_num(scores[used]), return_inverse=True)
+    where = where.reshape(held.shape)
+    members = np.eye(len(used), dtype=np.float32)
+    partners = (members[first] + members[second]).T @ shared.astype(np.float32)
+    uses = np.bincount(where.ravel(), partners.ravel(), len(levels))
+    batches = [slice(start, start + 16) for start in range(0, len(days), 16)]
 
     def loss(inverse: float) -> float:
         dof = 1 / inverse
         normal, student = _score_table(dof)
-        quantiles, rho = np.interp(levels, normal, student), _copula_correlation(measured, dof)
-        x, y = quantiles[first], quantiles[second]
-        form = (x - np.repeat(rho, days) * y) ** 2 * np.repeat(1 / (1 - rho**2), days) + y * y
+        quantiles = np.interp(levels, normal, student) / np.sqrt(dof)
+        # Single precision and batches keep to the cache. The rounding is far below sampling error.
+        rho = _copula_correlation(measured, normal, student, dof).astype(np.float32)[:, None]
+        rows = quantiles.astype(np.float32)[where]
         constant = gammaln(dof / 2 + 1) + gammaln(dof / 2) - 2 * gammaln((dof + 1) / 2)
-        joint = days @ (constant - np.log1p(-(rho**2)) / 2)
-        joint -= (dof / 2 + 1) * np.log1p(form / dof).sum()
-        return -joint - (dof + 1) / 2 * uses @ np.log1p(quantiles**2 / dof)
+        joint = days @ (constant - np.log1p(-(rho[:, 0].astype(float) ** 2)) / 2)
+        for part in batches:
+            x, y, r = rows[first[part]], rows[second[part]], rho[part]
+            form = ((x - r * y) ** 2 / (1 - r * r) + y * y) * shared[part]
+            joint -= (dof / 2 + 1) * np.log1p(form).sum(dtype=float)
+        return -joint - (dof + 1) / 2 * (uses @ np.log1p(quantiles**2))
 
     bounds = (1 / _MOST_DOF, 1 / _LEAST_DOF)
     return float(1 / minimize_scalar(loss, bounds=bounds, options={"xatol": 5e-4}).x)
@@ -287,12 +294,13 @@ def _score_table(dof: float) -> tuple[NDArray, NDArray]:
     return np.append(normal, -normal[-2::-1]), np.append(student, -student[-2::-1])
 
 
-def _copula_correlation(measured: NDArray, dof: float) -> NDArray:
+def _copula_correlation(
+    measured: NDArray, normal: NDArray, student: NDArray, dof: float
+) -> NDArray:
     """The t copula's correlation under which normal scores have the `measured` one.
 
     A t pair is a radius times the cosines of two angles, which differ by arccos(correlation).
     """
-    normal, student = _score_table(dof)
     nodes, weights = _laguerre()
     angles = np.arange(128) * np.pi / 64
     radii = np.sqrt(dof * np.expm1(2 * nodes / dof))

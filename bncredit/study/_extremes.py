@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -110,8 +112,7 @@ def extremes(
     copula, moves = TCopula(horizon=horizon).fit(events), rises(events, horizon)
     block = block_length(None, len(moves), max(horizon - 1, events.lag))
     weights = _resample_weights(len(moves), block, root)
-    parts = [_source_table(moves, name, shares, weights, confidence, copula) for name in names]
-    table = pd.concat(parts, ignore_index=True)
+    table = _pair_table(moves, names, shares, weights, confidence, copula)
     _warn_of_blanks(table, len(moves))
 
     scores = shocks = None
@@ -120,7 +121,7 @@ def extremes(
         options = {"seed": root, "horizon": horizon, "default_probability": rarity}
         chosen = named_estimators(_BACKTESTED if estimators is None else estimators, options)
         shocks = _shocks(common, names, chosen, horizon, rarity, lenient=estimators is None)
-        scores = _score(shocks, moves.index, weights[1:], confidence)
+        scores = _score(shocks, moves.index, weights[:, 1:].T, confidence)
         scores.insert(1, "rarity", rarity)
         if (episodes := _episodes(shocks, moves.index, horizon)) < _LEAST_DAYS:
             scores[["lower", "upper"]] = np.nan
@@ -241,36 +242,39 @@ def _events(
 
 
 def _resample_weights(days: int, block: int, root: int) -> NDArray:
-    """Resample x day: how often the day is drawn. The first row is the sample itself."""
+    """Day x resample: how often the day is drawn. The first column is the sample itself."""
     draws = (resample_rows(days, stream(root, k), block) for k in range(_RESAMPLES))
     counts = [np.ones(days), *(np.bincount(rows, minlength=days) for rows in draws)]
-    return np.array(counts, np.float32, order="F")
+    return np.array(counts, np.float32, order="F").T
 
 
-def _source_table(
+def _pair_table(
     moves: pd.DataFrame,
-    source: str,
+    sources: list[str],
     shares: list[float],
     weights: NDArray,
     confidence: float,
     copula: TCopula,
 ) -> pd.DataFrame:
-    rows, own = [], moves[source].to_numpy()
-    for issuer in moves.columns.drop(source):
-        other = moves[issuer].to_numpy()
-        shared = ~np.isnan(own + other)
-        x, y = np.where(shared, own, -np.inf), np.where(shared, other, -np.inf)
-        totals = weights @ shared.astype(np.float32)
+    series, rows = {name: column.to_numpy() for name, column in moves.items()}, []
+
+    @lru_cache(maxsize=1024)  # many pairs share the same days
+    def edges(name: str, days: bytes) -> NDArray:
+        shared = np.frombuffer(days, bool)
+        return _edges(np.where(shared, series[name], -np.inf), weights, shares)
+
+    for source, issuer in product(sources, moves.columns):
+        if issuer == source:
+            continue
+        x, y = series[source], series[issuer]
+        shared = ~np.isnan(x + y)
         fits = shared.sum() >= LEAST_SHARED and np.ptp(x[shared]) > 0 and np.ptp(y[shared]) > 0
         rho = copula.correlation_.at[source, issuer] if fits else np.nan
-        orders = np.argsort(-x), np.argsort(-y)
-        for share in shares:
-            sizes = _tail_size(share, totals)
-            x_edge = _edges(x, orders[0], weights, sizes)
-            y_edge = _edges(y, orders[1], weights, sizes)
-            near = np.flatnonzero(x > x_edge.min())
-            shocks = weights[:, near] * (x[near] > x_edge[:, None])
-            days, hits = shocks.sum(axis=1), (shocks * (y[near] > y_edge[:, None])).sum(axis=1)
+        both = edges(source, shared.tobytes()), edges(issuer, shared.tobytes())
+        for share, x_edge, y_edge in zip(shares, *both, strict=True):
+            near = np.flatnonzero(shared & (x > x_edge.min()))
+            shocks = weights[near] * (x[near, None] > x_edge)
+            days, hits = shocks.sum(axis=0), (shocks * (y[near, None] > y_edge)).sum(axis=0)
             found = _frequency(hits.astype(float), days.astype(float), confidence)
             fitted = float(given_one(share, share, rho, copula.dof_))
             rows.append((source, issuer, share, *found, int(days[0]), fitted))
@@ -281,14 +285,21 @@ def _tail_size(share: float, days: NDArray) -> NDArray:
     return np.floor(share * days.astype(float) + 1e-9)
 
 
-def _edges(values: NDArray, order: NDArray, weights: NDArray, sizes: NDArray) -> NDArray:
-    """In each resample, the value that at most `sizes` of its days exceed. A fall is no shock."""
-    reach = int(1.5 * sizes.max()) + 30
-    while True:
-        beyond = weights[:, order[:reach]].cumsum(axis=1) > sizes[:, None]
-        if beyond[:, -1].all() or reach >= len(order):
-            return np.maximum(values[order[beyond.argmax(axis=1)]], 0)
-        reach *= 2
+def _edges(values: NDArray, weights: NDArray, shares: list[float]) -> NDArray:
+    """Share x resample: the value that at most that share of the days with one exceed.
+
+    It is at least 0, since a fall is no shock.
+    """
+    order, totals = np.argsort(-values), np.isfinite(values).astype(np.float32) @ weights
+    sizes = np.array([_tail_size(share, totals) for share in shares], np.float32)
+    counts, places = np.zeros_like(totals), np.zeros(sizes.shape, np.int32)
+    # From the largest value down, and only until every resample's tail is full
+    for day in order[:-1]:
+        counts += weights[day]
+        if not (inside := counts <= sizes).any():
+            break
+        places += inside
+    return np.maximum(values[order[places]], 0)
 
 
 def _frequency(hits: NDArray, days: NDArray, confidence: float) -> tuple[float, float, float]:

@@ -48,7 +48,7 @@ def test_frequencies_and_intervals_match_a_plain_count_on_each_pairs_own_days():
         large = pair > np.sort(pair, axis=0)[-1 - len(pair) // 5]
         return large[large[:, 0], 1]
 
-    weights = _resample_weights(900, 20, 0)[1:].astype(int)
+    weights = _resample_weights(900, 20, 0).T[1:].astype(int)
     for row in result.table.itertuples():
         pair = moves[["N0", row.issuer]].to_numpy()
         assert (row.days, row.observed) == (len(count(pair)), pytest.approx(count(pair).mean()))

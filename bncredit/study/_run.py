@@ -285,8 +285,8 @@ def _copulas_at_pds(
             ReliabilityWarning(
                 f"{list_names(copulas)}: gamma is the chance of a rise as rare as the issuer's PD, "
                 "given one as rare as its sovereign's PD. That extrapolates from the spreads to "
-                "defaults, and is usually far below a gamma of drawups. Its held-out score is for "
-                "drawups; bncredit extremes shows how it fits rarer shocks"
+                "defaults. Its held-out score is for drawups; bncredit extremes shows how it fits "
+                "rarer shocks"
             )
         )
     return copulas

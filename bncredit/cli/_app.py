@@ -41,8 +41,9 @@ from bncredit.cli._stress import stress
 from bncredit.errors import BncreditError, InputError
 
 COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
-    "From spreads to losses": (demo, run, inspect_command, drawups, learn, simulate),
-    "Stress and research": (stress, convert, experiment, compare, extremes, sensitivity),
+    "Start here": (demo, run, stress),
+    "The steps of a run, one at a time": (inspect_command, drawups, learn, simulate, convert),
+    "How far to trust it": (compare, extremes, experiment, sensitivity),
     "Other models": (fit_defaults, fit_structural, interbank, communities, drc, exposure),
 }
 BAD_INPUT = 2
@@ -61,7 +62,11 @@ def _top(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Credit contagion from CDS spreads: who follows a default, and what it does to tail loss."""
+    """Credit contagion from CDS spreads: who follows a default, and what it does to tail loss.
+
+    New here? `bncredit demo` writes a report from synthetic data. `bncredit run` does the same
+    with your spreads and portfolio.
+    """
 
 
 def build_app() -> typer.Typer:
@@ -75,7 +80,15 @@ def build_app() -> typer.Typer:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command line and exit with its status."""
+    """Run the command line and exit with its status.
+
+    Examples
+    --------
+    >>> from contextlib import suppress
+    >>> with suppress(SystemExit):
+    ...     main(["--version"])
+    bncredit ...
+    """
     # Importing the libraries makes so many objects that the default spends a second on them.
     gc.set_threshold(50_000, 20)
     build_app()(arguments, prog_name="bncredit")

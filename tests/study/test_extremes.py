@@ -155,3 +155,8 @@ def test_run_asks_the_copula_at_the_portfolios_pds(examples):
         both = one_factor_t(np.sqrt(abs(rho)) * np.array([1, np.sign(rho)]), pds, copula.dof_)
         assert row.gamma == pytest.approx(both / pds[0], rel=1e-4)
     assert result.held_out.set_index("estimator").loc["t-copula", "skill"].min() > 0
+
+
+def test_following_falls_with_rarity_on_euro18(euro18):
+    table = bncredit.extremes(euro18, rarities=[0.1, 0.025, 0.01]).table
+    assert table.groupby("rarity")["observed"].mean().round(2).tolist() == [0.27, 0.30, 0.48]

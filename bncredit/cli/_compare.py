@@ -7,6 +7,7 @@ from typer import Option
 
 from bncredit._core.checks import counted
 from bncredit.cli._options import (
+    BookOptions,
     OutOption,
     ReplicatesOption,
     ScenariosOption,
@@ -27,6 +28,7 @@ def compare(
     spreads: SpreadsArgument,
     reading: SpreadOptions,
     drawups: DrawupSettings,
+    book: BookOptions,
     workers: WorkerOptions,
     estimator: Annotated[
         list[str] | None,
@@ -76,8 +78,11 @@ def compare(
     from bncredit._core.display import format_level
     from bncredit.study import compare
 
+    panel = reading.read(spreads)
+    with reading.applied():
+        linked = book.linked(portfolio, panel)
     result = compare(
-        reading.read(spreads),
+        panel,
         estimator or None,
         folds=folds,
         gap=gap,
@@ -86,7 +91,7 @@ def compare(
         sets=sets,
         confidence=confidence,
         settings={"score": score, "replicates": replicates},
-        portfolio=portfolio,
+        portfolio=linked,
         scenarios=scenarios,
         truth=truth,
         seed=seed,

@@ -9,6 +9,7 @@ from typer import Option
 
 from bncredit._core.checks import counted
 from bncredit.cli._options import (
+    AliasOptions,
     OutOption,
     ScenariosOption,
     SeedOption,
@@ -151,6 +152,7 @@ def _show_members(result: "Communities") -> None:
 
 def drc(
     spreads: SpreadsArgument,
+    book: AliasOptions,
     reading: MarketOptions,
     workers: WorkerOptions,
     portfolio: Annotated[
@@ -204,6 +206,7 @@ def drc(
         result = default_risk_charge(
             reading.clean(spreads),
             portfolio,
+            alias=book.alias,
             groups=groups,
             factor_models=factor_model or None,
             frequency=frequency,

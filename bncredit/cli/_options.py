@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args, get_origin
 from typer import Argument, BadParameter, Option
 
 from bncredit._core.keywords import Settings
+from bncredit.errors import InputError
 from bncredit.settings import LossSettings
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ SpreadsArgument = Annotated[
 ]
 _FILES = "Reading files (only where a message asks; FILE=VALUE applies to one file)"
 _SPREADS = "Choosing spreads"
+_BOOK = "Your book"
 PortfolioArgument = Annotated[
     Path,
     Argument(
@@ -207,6 +209,36 @@ class SpreadOptions(TableOptions):
                 field=self.field,
                 duplicates=self.duplicates,
             )
+
+
+@dataclass(frozen=True)
+class AliasOptions:
+    """For a command that joins a portfolio to spreads or to a network."""
+
+    alias: Annotated[
+        Path | None,
+        panel_option(_BOOK, "A table of issuer and quoted_as, its name in the spreads.", "FILE"),
+    ] = None
+
+    def linked(self, portfolio: Path | None, spreads: Any) -> Any:
+        """`portfolio` as these options change it. Without them, the job reads it."""
+        if not (given := [name for name, value in vars(self).items() if value is not None]):
+            return portfolio
+        if portfolio is None:
+            raise InputError(f"`{given[0]}` needs --portfolio FILE")
+        from bncredit.study import link_portfolio
+
+        return link_portfolio(portfolio, spreads, **vars(self))
+
+
+@dataclass(frozen=True)
+class BookOptions(AliasOptions):
+    """For one that also uses the portfolio's sovereign links."""
+
+    sovereign_from: Annotated[
+        str | None,
+        panel_option(_BOOK, "Link issuers by this column of country names or ISO codes.", "COLUMN"),
+    ] = None
 
 
 def settings_flags(kind: type[Settings], without: Collection[str] = ()) -> list[Parameter]:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from bncredit.cli._options import (
+    AliasOptions,
     ModelArgument,
     OutOption,
     SeedOption,
@@ -82,6 +83,7 @@ def stress(
     under: UnderScenario,
     search: Reverse,
     inference: QuerySettings,
+    book: AliasOptions,
     reading: TableOptions,
     workers: WorkerOptions,
     scenario_file: Annotated[
@@ -119,11 +121,14 @@ def stress(
         raise InputError(f"{'--reverse' if reverse else '--level'} needs --portfolio FILE")
 
     from bncredit import scenarios
+    from bncredit.bayesnet import load_network
     from bncredit.cli._stress_output import VIEWS
 
     shared: dict[str, Any] = {"portfolio": portfolio, "query_settings": inference, "seed": seed}
     result: Any = None
     with reading.applied():
+        if book.alias:
+            shared["portfolio"] = book.linked(portfolio, load_network(model))
         if named:
             result = scenarios.stress(model, **named, **asked, **shared)
         elif scenario_file:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
+    from bncredit.datasets._book import SyntheticBook, synthetic_book
     from bncredit.datasets._communities import CommunityMarket, synthetic_communities
     from bncredit.datasets._defaults import (
         SyntheticPDHistory,
@@ -19,10 +20,12 @@ else:
 
 __all__ = [
     "CommunityMarket",
+    "SyntheticBook",
     "SyntheticMarket",
     "SyntheticPDHistory",
     "ecb_rates",
     "synthetic_banks",
+    "synthetic_book",
     "synthetic_communities",
     "synthetic_default_counts",
     "synthetic_market",

@@ -121,5 +121,10 @@ def _betas(issuers: pd.DataFrame) -> NDArray[np.float64]:
                 "stands in. Add a beta column or give a factor model"
             )
         )
-    share = np.expm1(-50 * issuers["pd"]) / np.expm1(-50)
-    return beta.fillna(0.12 * share + 0.24 * (1 - share)).to_numpy(float)
+    return beta.fillna(basel_correlation(issuers["pd"])).to_numpy(float)
+
+
+def basel_correlation(pds: pd.Series) -> pd.Series:
+    """The asset correlation that Basel gives a corporate with each PD."""
+    share = np.expm1(-50 * pds) / np.expm1(-50)
+    return 0.12 * share + 0.24 * (1 - share)

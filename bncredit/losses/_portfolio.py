@@ -172,7 +172,11 @@ def read_portfolio(source: PortfolioLike, **options: Any) -> Portfolio:
     """
     if isinstance(source, Portfolio):
         return source
-    rows = read_positions(source, **options)
+    return portfolio_of(read_positions(source, **options))
+
+
+def portfolio_of(rows: pd.DataFrame) -> Portfolio:
+    """Check the rows of `read_positions`, and gather them by issuer."""
     if rows.empty:
         raise InputError("portfolio must have at least one row; got none")
     _check_columns(rows)

@@ -7,8 +7,14 @@ from bncredit._core.lazy import on_first_use
 if TYPE_CHECKING:
     from bncredit.losses._engine import STANDARD
     from bncredit.losses._measures import Distribution, check_levels
-    from bncredit.losses._merton import merton_model
-    from bncredit.losses._portfolio import PD_FLOOR, PortfolioLike, letter_grade, read_positions
+    from bncredit.losses._merton import basel_correlation, merton_model
+    from bncredit.losses._portfolio import (
+        PD_FLOOR,
+        PortfolioLike,
+        letter_grade,
+        portfolio_of,
+        read_positions,
+    )
     from bncredit.losses._simulate import check_scenarios
 else:
     __getattr__, __dir__ = on_first_use(__name__)
@@ -18,9 +24,11 @@ __all__ = [
     "PD_FLOOR",
     "PortfolioLike",
     "STANDARD",
+    "basel_correlation",
     "check_levels",
     "check_scenarios",
     "letter_grade",
     "merton_model",
+    "portfolio_of",
     "read_positions",
 ]

@@ -68,6 +68,18 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
         files["regime-model.json"] = to_json(result.regime_network)
         files["regime-edges.csv"] = direct_links(result.regime_network)
         files["gamma-split.csv"] = result.split
+    answers = {
+        "coverage.csv": result.coverage.reset_index(),
+        "scenario.csv": result.losses.scenario,
+        "sovereign-losses.csv": result.sovereign_losses,
+        "hedges.csv": result.hedges,
+        "unmatched.csv": result.unmatched,
+        "unquoted-betas.csv": result.unquoted_betas,
+    }
+    if result.proxies is not None:
+        answers["proxies.csv"] = result.proxies.table
+        answers["proxies-left-out.csv"] = result.proxies.left_out
+    files |= {name: table for name, table in answers.items() if len(table)}
     write_folder(folder, files, result="run")
 
 

@@ -160,6 +160,12 @@ def _section(network: BayesianNetwork, key: str) -> Mapping[str, Any]:
     return section if isinstance(section, Mapping) else {}
 
 
+def name_panel(network: BayesianNetwork) -> Panel:
+    """A panel without quotes that has the model's issuers, and those left out of it."""
+    issuers = [node for node in network.nodes if node not in network.hidden]
+    return _spellings(network, dict.fromkeys([*issuers, *_section(network, "left_out")]))
+
+
 def _spellings(network: BayesianNetwork, issuers: Iterable[str]) -> Panel:
     """A panel without quotes, so that names match here as they do in the spreads."""
     aliases = {

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from bncredit.scenarios._model import CreditModel, Names, unlinked_pairs
+    from bncredit.scenarios._model import CreditModel, Names, name_panel, unlinked_pairs
     from bncredit.scenarios._plots import MOST_ROWS, row_figure, short
     from bncredit.scenarios._stress import rare_share
 else:
@@ -16,6 +16,7 @@ __all__ = [
     "MOST_ROWS",
     "Names",
     "rare_share",
+    "name_panel",
     "row_figure",
     "short",
     "unlinked_pairs",

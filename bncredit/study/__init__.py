@@ -18,11 +18,13 @@ if TYPE_CHECKING:
         stress_matrix,
         stress_scenarios,
     )
+    from bncredit.study._book import link_portfolio
     from bncredit.study._compare import Comparison, compare
     from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
     from bncredit.study._experiment import Experiment, experiment
     from bncredit.study._extremes import Extremes, extremes
     from bncredit.study._learn import learn
+    from bncredit.study._proxies import Proxies
     from bncredit.study._risk_range import RiskRange, risk_range
     from bncredit.study._run import run
     from bncredit.study._run_result import AddOn, RunResult
@@ -35,6 +37,7 @@ __all__ = [
     "DefaultRiskCharge",
     "Experiment",
     "Extremes",
+    "Proxies",
     "ReverseStress",
     "RiskRange",
     "RunResult",
@@ -46,6 +49,7 @@ __all__ = [
     "experiment",
     "extremes",
     "learn",
+    "link_portfolio",
     "reverse_stress",
     "risk_range",
     "run",

@@ -1,18 +1,122 @@
-"""Joining a portfolio to the spreads, and its links to estimated gammas."""
+"""Joining a portfolio to the spreads: its names, its countries, and its links' gammas."""
+
+from __future__ import annotations
 
 import difflib
+import gettext
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from functools import cache
+from typing import Any, TypeAlias
 
 import pandas as pd
 
-from bncredit._core.checks import list_names, name_key
-from bncredit._core.warnings import warn
+from bncredit._core.checks import counted, list_names, name_key, resolve_names
+from bncredit._core.warnings import collect_warnings, warn
+from bncredit.bayesnet import BayesianNetwork
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import Portfolio, read_portfolio
-from bncredit.losses.internal import PortfolioLike
-from bncredit.spreads import Events, Panel
+from bncredit.losses.internal import PortfolioLike, portfolio_of, read_positions
+from bncredit.scenarios.internal import name_panel
+from bncredit.spreads import Events, Panel, read_spreads
+from bncredit.spreads.internal import Spreads
+from bncredit.tables import read_table
+from bncredit.tables.internal import PORTFOLIO, Source
+
+Alias: TypeAlias = Source | Mapping[str, str] | None
+_ALIAS_HEADERS = {
+    "issuer": ("book", "book name", "obligor", "borrower", "counterparty", "name"),
+    "quoted_as": ("alias", "vendor", "vendor name", "vendor label", "cds name", "ticker"),
+}
+_CANDIDATES = ("candidate", "candidate_2", "candidate_3")
+_LEAST_SIMILARITY = 0.6
+_MOST_LISTED = 20
+_LEGAL_FORMS = "ab ag as asa bv co corp gmbh group inc kg llc ltd nv oyj plc sa se spa the"
+_STATE_WORDS = (
+    "and commonwealth fed federal federation federative gov government govt kingdom of rep "
+    "republic sovereign state the treasury"
+)
+_STATE_SECTOR = re.compile(r"(?i)gov|sov|public|state|staat")
+_LANGUAGES = ("de", "es", "fr", "it", "nl", "pt")
+# In common use, but not in ISO 3166. EL and UK are the European Union's codes.
+_OTHER_NAMES = {
+    "GB": ("UK", "UK and NI", "Britain", "Great Britain"),
+    "GR": ("EL",),
+    "KR": ("Korea",),
+    "NL": ("Holland",),
+    "TR": ("Turkey",),
+    "RU": ("Russia",),
+}
 
 
-def match_portfolio(portfolio: PortfolioLike, events: Events) -> tuple[Portfolio, pd.Series]:
+def link_portfolio(
+    portfolio: PortfolioLike,
+    spreads: Spreads | Events | BayesianNetwork,
+    *,
+    alias: Alias = None,
+    sovereign_from: str | None = None,
+) -> Portfolio:
+    """Give a book the spreads' names and its sovereign links, for any job that takes a portfolio.
+
+    Parameters
+    ----------
+    spreads
+        Or a network, for its names.
+    alias
+        A table of `issuer` and `quoted_as`, or a dict. Rows with a blank `quoted_as` are skipped.
+    sovereign_from
+        A column of country names or ISO codes. An issuer whose `sovereign` is blank is linked to
+        its country's, which needs a row of its own for its PD.
+
+    Examples
+    --------
+    >>> from bncredit.study import link_portfolio
+    >>> book = link_portfolio("data/book.csv", "data/book-spreads.csv", sovereign_from="country")
+    >>> book.sources
+    ['REPUBLIC OF RURITANIA', 'KINGDOM OF FREEDONIA', 'REPUBLIC OF ELBONIA']
+    """
+    return linked_book(portfolio, name_source(spreads), alias, sovereign_from)[0]
+
+
+def name_source(spreads: Spreads | Events | BayesianNetwork) -> Panel:
+    """A panel with the names that a book may be matched to, those left out by cleaning too."""
+    if isinstance(spreads, BayesianNetwork):
+        return name_panel(spreads)
+    if isinstance(spreads, Events):
+        spreads = spreads.panel or Panel(spreads.drawups)
+    panel = spreads if isinstance(spreads, Panel) else read_spreads(spreads)
+    return panel._whole or panel._every or panel
+
+
+def linked_book(
+    portfolio: PortfolioLike, panel: Panel, alias: Alias, column: str | None
+) -> tuple[Portfolio, dict[str, str]]:
+    """The portfolio, and by `name_key` what each replaced name and each country now stands for."""
+    if alias is None and column is None:
+        return read_portfolio(portfolio), {}
+    given = isinstance(portfolio, Portfolio)
+    rows = portfolio.positions.copy() if given else read_positions(portfolio)  # type: ignore[union-attr,arg-type]
+    countries = None if column is None else _country_column(rows, column)
+    if countries is not None and countries.name == "sovereign":
+        rows["sovereign"] = None
+    names = _aliases(alias, rows, countries, panel)
+    _rename(rows, names)
+    if countries is not None:
+        sovereigns, renamed = _sovereigns(rows, countries, names, panel)
+        _rename(rows, renamed)
+        _link(rows, countries, sovereigns)
+        if countries.name not in PORTFOLIO:
+            del rows[countries.name]  # or a later step would report it as unused
+        names |= renamed | {name_key(country): name for country, name in sovereigns.items()}
+    # What is doubtful in a `Portfolio` was said when it was read.
+    with collect_warnings(forward=not given):
+        return portfolio_of(rows), names
+
+
+def match_portfolio(
+    portfolio: PortfolioLike, events: Events, *, proxied: bool = False
+) -> tuple[Portfolio, pd.Series]:
     """The portfolio under the spreads' names, and by issuer each sovereign link that has spreads
     at both ends. A warning names every issuer that is left without an estimated gamma."""
     book, panel = read_portfolio(portfolio), events.panel or Panel(events.drawups)
@@ -32,14 +136,16 @@ def match_portfolio(portfolio: PortfolioLike, events: Events) -> tuple[Portfolio
         unused = [name for name in quoted if name not in names]
         warn(
             DataWarning(
-                f"no usable spreads for {_listed(plain, unused, 200)}: kept in the simulation, "
-                "without contagion"
+                f"no usable spreads for {_listed(plain, unused, _MOST_LISTED)}: kept in the "
+                "simulation, without contagion" + " except in the proxied models" * proxied
             )
         )
     if len(orphans := links[~usable].index.difference([*absent, *own], sort=False)):
         pairs = (f"{name} (under {links[name]})" for name in orphans)
         warn(
-            DataWarning(f"no contagion for {list_names(pairs, 200)}: its sovereign has no spreads")
+            DataWarning(
+                f"no contagion for {list_names(pairs, _MOST_LISTED)}: its sovereign has no spreads"
+            )
         )
     if len(own):
         warn(
@@ -49,6 +155,25 @@ def match_portfolio(portfolio: PortfolioLike, events: Events) -> tuple[Portfolio
             )
         )
     return book, links[usable]
+
+
+def named_defaults(
+    defaults: str | Iterable[str] | None,
+    book: Portfolio,
+    panel: Panel,
+    spellings: Mapping[str, str],
+) -> list[str]:
+    """The issuers of a matched book that are meant, by any name that `linked_book` knows."""
+    given = [defaults] if isinstance(defaults, str) else list(() if defaults is None else defaults)
+    names = [spellings.get(name_key(name), name) for name in given]
+    found = panel.match(names)
+    if unheld := [name for name in found if found[name] not in book.issuers.index]:
+        raise InputError(
+            f"{list_names(unheld)} has spreads but is not in the portfolio, so its default cannot "
+            "be simulated. Add a row for it with exposure 0, an lgd and its pd or rating"
+        )
+    names = [found.get(name, name) for name in names]
+    return resolve_names(names, book.issuers.index, "issuer to default")
 
 
 def linked_gammas(book: Portfolio, links: pd.Series, table: pd.DataFrame) -> pd.Series:
@@ -63,6 +188,49 @@ def _own_gammas(book: Portfolio) -> pd.Series:
     return linked.reindex(columns=["gamma"])["gamma"].dropna()
 
 
+def unmatched_names(book: Portfolio, panel: Panel) -> pd.DataFrame:
+    """The issuers that the spreads lack, with the nearest names that no issuer has taken.
+
+    The likeliest matches come first. Filling in `quoted_as` makes it an alias table.
+    """
+    found = panel.match(book.issuers.index)
+    free = {
+        name: difflib.SequenceMatcher(b=_plain(name, _LEGAL_FORMS))
+        for name in panel.issuers
+        if name not in found.values()
+    }
+    rows = []
+    for name, exposure in book.issuers["exposure"].drop(list(found)).items():
+        words = _plain(name, _LEGAL_FORMS)
+        scores = {other: _similarity(words, matcher) for other, matcher in free.items()}
+        near = [other for other in free if scores[other] >= _LEAST_SIMILARITY]
+        near.sort(key=scores.__getitem__, reverse=True)
+        best = round(scores[near[0]], 2) if near else float("nan")
+        row = {"issuer": name, "exposure": exposure, "similarity": best}
+        rows.append(row | dict(zip(_CANDIDATES, near, strict=False)))
+    columns = ["issuer", "quoted_as", *_CANDIDATES, "similarity", "exposure"]
+    table = pd.DataFrame(rows, columns=columns)
+    return table.sort_values(["similarity", "exposure"], ascending=False, ignore_index=True)
+
+
+def _similarity(words: str, matcher: difflib.SequenceMatcher[str]) -> float:
+    """From 0 to 1. A ticker is often a name's first letters, or its initials."""
+    other: str = matcher.b  # type: ignore[attr-defined]
+    short, long = sorted((words.replace(" ", ""), other.replace(" ", "")), key=len)
+    initials = {"".join(word[0] for word in text.split()) for text in (words, other)}
+    abridged = (len(short) > 2 and long.startswith(short)) or (len(short) > 1 and short in initials)
+    matcher.set_seq1(words)
+    ratio = matcher.ratio() if matcher.quick_ratio() >= _LEAST_SIMILARITY else 0.0
+    return max(ratio, (0.7 + 0.3 * len(short) / len(long)) if abridged else 0.0)
+
+
+def _plain(name: object, without: str) -> str:
+    """A name's words in lower case, without accents, punctuation or the words in `without`."""
+    letters = unicodedata.normalize("NFKD", str(name).casefold().replace(".", ""))
+    words = re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c)))
+    return " ".join([word for word in words if word not in without.split()] or words)
+
+
 def _listed(names: pd.Index, candidates: list[str], most: int) -> str:
     """Names, each with the one in the spreads that it may be a misspelling of."""
     by_key = {name_key(name): name for name in candidates}
@@ -73,3 +241,165 @@ def _listed(names: pd.Index, candidates: list[str], most: int) -> str:
         if near := difflib.get_close_matches(key, by_key, n=1, cutoff=0.75) or within:
             texts[position] = f"{name} (did you mean {by_key[near[0]]!r}?)"
     return list_names(texts, most)
+
+
+def _aliases(
+    alias: Alias, rows: pd.DataFrame, countries: pd.Series | None, panel: Panel
+) -> dict[str, str]:
+    """By `name_key`, the spreads' name for each aliased issuer or country of the book."""
+    if alias is None:
+        return {}
+    if isinstance(alias, Mapping):
+        alias = pd.DataFrame(list(alias.items()), columns=["issuer", "quoted_as"])
+    table = read_table(
+        alias,
+        required=("issuer", "quoted_as"),
+        aliases=_ALIAS_HEADERS,
+        what="alias table",
+    ).dropna(subset=["issuer", "quoted_as"])
+    if table.empty:
+        warn(DataWarning("no row of the alias table has both issuer and quoted_as filled in"))
+    keys, issuers = table["issuer"].map(name_key), set(rows["issuer"].dropna().map(name_key))
+    held = keys.isin(issuers | set(() if countries is None else countries.dropna().map(name_key)))
+    if not held.all():
+        strangers = _listed(pd.Index(table["issuer"][~held]), list(rows["issuer"].dropna()), 5)
+        warn(DataWarning(f"not in the portfolio, so its alias is not used: {strangers}"))
+    table, keys = table[held], keys[held]
+    quoted = table["quoted_as"].map(panel.match(table["quoted_as"]))
+    if len(lost := table[quoted.isna()]):
+        raise InputError(
+            f"the alias of {list_names(lost['issuer'], 5)} names nothing in the spreads: "
+            f"{_listed(pd.Index(lost['quoted_as']), panel.issuers, 5)}. Correct quoted_as, or "
+            "leave it blank; `bncredit inspect` lists the names"
+        )
+    if len(twice := table[quoted.groupby(keys).transform("nunique") > 1]):
+        pairs = list_names(twice["issuer"] + " as " + twice["quoted_as"])
+        raise InputError(f"an issuer must have one alias; got {pairs}")
+    names = dict(zip(keys, quoted, strict=True))
+    # A name that already matches takes the same spelling, in case an alias points to it too.
+    own = panel.match(rows["issuer"].dropna().unique())
+    names = {name_key(name): to for name, to in own.items() if to in names.values()} | names
+    book = rows["issuer"].dropna()
+    book = book[~book.map(name_key).duplicated()]
+    for name, group in book.groupby(book.map(name_key).map(names), sort=False):
+        if len(group) > 1:
+            warn(DataWarning(f"{list_names(group)} are all {name}, so they default together"))
+    return names
+
+
+def _rename(rows: pd.DataFrame, names: Mapping[str, str]) -> None:
+    for column in rows.columns.intersection(["issuer", "sovereign"]):
+        spelt = rows[column].map(lambda name: names.get(name_key(name), name), na_action="ignore")
+        rows[column] = spelt.astype(object)
+
+
+def _country_column(rows: pd.DataFrame, column: str) -> pd.Series:
+    headers = {header: name for name, header in rows.attrs.get("headers", {}).items()}
+    headers = {name: name for name in rows.columns} | headers
+    countries = rows[headers[resolve_names(column, headers, "column for sovereign_from")[0]]]
+    if countries.isna().all():
+        raise InputError(f"sovereign_from must name a column of countries; {column!r} is blank")
+    # A column of numeric ISO codes is read as floats.
+    text = "{:03.0f}".format if pd.api.types.is_numeric_dtype(countries) else str
+    return countries.map(text, na_action="ignore").astype(object)
+
+
+def _sovereigns(
+    rows: pd.DataFrame, countries: pd.Series, aliased: Mapping[str, str], panel: Panel
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The issuer that is each country's sovereign, and the spreads' name for those they quote."""
+    issuers = rows.reindex(columns=["issuer", "sector"]).assign(country=countries)
+    issuers = issuers.groupby("issuer", sort=False).first()
+    sectors = issuers["sector"].fillna("").astype(str)
+    public = sectors.str.contains(_STATE_SECTOR)
+    matched = panel.match(issuers.index)
+    # Deere is quoted as DE, so a name that the book holds as a company is no country.
+    firms = issuers.index[~public & (sectors != "")]
+    held = _by_country(issuers.index.difference(firms, sort=False))
+    taken = {matched.get(name) for name in firms}
+    quoted = _by_country(name for name in panel.issuers if name not in taken)
+    homes = issuers["country"][public].dropna().map(_country)
+
+    sovereigns, renamed, absent = {}, {}, {}
+    for country in countries.dropna().unique():
+        key, label = _country(country), aliased.get(name_key(country))
+        labels = [label] if label else quoted.get(key, [])
+        own = [name for name, to in matched.items() if to in labels] or held.get(key, [])
+        # A city or an agency is public too, so a row under another name must at least be quoted.
+        own = own or [name for name in homes.index[homes == key] if name in matched and not labels]
+        if len(own) > 1 or (len(labels) > 1 and not (own and own[0] in matched)):
+            raise InputError(
+                f"country {country} could be any of {list_names(own if len(own) > 1 else labels)}. "
+                "Say which in the alias table, with the country as the issuer"
+            )
+        if not own:
+            absent |= {country: labels[0]} if labels else {}
+        elif labels and own[0] not in matched:
+            sovereigns[country] = renamed[name_key(own[0])] = labels[0]
+        else:
+            sovereigns[country] = own[0]
+    if absent:
+        pairs = list_names(f"{name} (country {country})" for country, name in absent.items())
+        raise InputError(
+            f"the portfolio has no row for the sovereign {pairs}. Its default has to be simulated "
+            "and its PD is not guessed: add a row with that name, exposure 0, an lgd and its pd "
+            "or rating. If it is there under another name, give that an alias"
+        )
+    return sovereigns, renamed
+
+
+def _link(rows: pd.DataFrame, countries: pd.Series, sovereigns: Mapping[str, str]) -> None:
+    """Fill in `sovereign` for the issuers that have none, and name the countries without one."""
+    given = rows.reindex(columns=["sovereign"])["sovereign"].astype(object)
+    keys = rows["issuer"].map(name_key)
+    is_state = keys.isin([name_key(name) for name in sovereigns.values()])
+    free = ~is_state & given.isna().groupby(keys).transform("all")
+    rows["sovereign"] = given.mask(free, countries.map(sovereigns))
+    lost = free & rows["sovereign"].isna().groupby(keys).transform("all")
+    if not lost.any():
+        return
+    counts = keys[lost].groupby(countries[lost].fillna("(blank)"), sort=False).nunique()
+    share = rows["exposure"][lost].abs().sum() / (rows["exposure"].abs().sum() or 1)
+    listed = list_names(f"{name} ({counted(count, 'issuer')})" for name, count in counts.items())
+    message = (
+        f"no sovereign in the portfolio or the spreads for country {listed}, "
+        f"so {share:.1%} of gross exposure gets no contagion. Correct the country, add a row "
+        "for its sovereign, or give the country an alias"
+    )
+    if not sovereigns:
+        raise InputError(message)
+    warn(DataWarning(message))
+
+
+def _by_country(names: Iterable[str]) -> dict[str, list[str]]:
+    """Names by the country that they would be. A code counts only if nothing spells it out."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        found.setdefault(_country(name), []).append(name)
+    return {key: [name for name in own if len(name) > 3] or own for key, own in found.items()}
+
+
+def _country(name: Any) -> str:
+    """A country's two-letter code, from any name or code. Other text stands for itself."""
+    words = _plain(name, _STATE_WORDS)
+    return _country_codes().get(words, words)
+
+
+@cache
+def _country_codes() -> dict[str, str]:
+    import pycountry
+
+    spoken = [
+        gettext.translation("iso3166-1", pycountry.LOCALES_DIR, [language], fallback=True).gettext
+        for language in _LANGUAGES
+    ]
+    codes: dict[str, set[str]] = {}
+    iso = {}
+    for country in pycountry.countries:
+        code, fields = country.alpha_2, dict(country)
+        names = [fields[key] for key in ("name", "official_name", "common_name") if key in fields]
+        for name in (*names, *(translate(name) for translate in spoken for name in names)):
+            codes.setdefault(_plain(name, _STATE_WORDS), set()).add(code)
+        for name in (code, country.alpha_3, country.numeric, *_OTHER_NAMES.get(code, ())):
+            iso[_plain(name, _STATE_WORDS)] = code
+    return {name: min(own) for name, own in codes.items() if len(own) == 1} | iso

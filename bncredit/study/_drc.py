@@ -19,6 +19,7 @@ from bncredit.factors.internal import KINDS, LABELS, read_groups
 from bncredit.losses import Portfolio, rating_pd, read_portfolio, simulate
 from bncredit.losses.internal import PD_FLOOR, check_levels
 from bncredit.spreads import Panel, clean_spreads
+from bncredit.study._book import Alias, link_portfolio
 from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
@@ -100,6 +101,7 @@ def default_risk_charge(
     spreads: Any,
     portfolio: Any = None,
     *,
+    alias: Alias = None,
     groups: Any = None,
     factor_models: str | Iterable[str] | None = None,
     frequency: str | None = None,
@@ -121,6 +123,8 @@ def default_risk_charge(
     portfolio
         One book, a list of them, or a dict of them by name. PDs are floored at 3 bp. Without one,
         two illustrative books of BBB names stand in, with a warning.
+    alias
+        The spreads' names for the books', as in `link_portfolio`.
     groups
         `issuer` with `region` and `sector`, to add to what the books say.
     factor_models
@@ -140,9 +144,12 @@ def default_risk_charge(
     """
     levels = check_levels(sorted({*check_levels(levels), CHARGE_LEVEL}))
     scenarios, root = check_count("scenarios", scenarios), root_seed(seed)
-    given = {name: read_portfolio(source) for name, source in _named(portfolio).items()}
+    sources = _named(portfolio)
+    if alias is not None and not sources:
+        raise InputError("`alias` renames the issuers of a portfolio; got none")
     tables = [] if (table := read_groups(groups)) is None else [table]
     panel = clean_spreads(spreads, min_coverage=0)
+    given = {name: link_portfolio(source, panel, alias=alias) for name, source in sources.items()}
     books = {
         name: _floored(name, book.rename(panel.match(list(book.issuers.index))))
         for name, book in (given or _illustrative_books(panel)).items()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import networkx as nx
@@ -39,10 +41,10 @@ from bncredit.contagion.internal import (
     gamma_rows,
     named_estimators,
 )
-from bncredit.errors import DataWarning, InputError, ReliabilityWarning
+from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FACTOR_KINDS, FactorModel, fit_factor_model
-from bncredit.losses import LossResult, Portfolio, TwoThreshold, read_portfolio, simulate
-from bncredit.losses.internal import PortfolioLike, check_levels, check_scenarios
+from bncredit.losses import LossResult, Portfolio, TwoThreshold, simulate
+from bncredit.losses.internal import STANDARD, PortfolioLike, check_levels, check_scenarios
 from bncredit.settings import (
     DrawupSettings,
     FactorSettings,
@@ -50,13 +52,31 @@ from bncredit.settings import (
     NetworkSettings,
     QuerySettings,
 )
-from bncredit.spreads import Events
+from bncredit.spreads import Events, Panel, read_spreads
 from bncredit.spreads.internal import Spreads, with_every_issuer
-from bncredit.study._book import linked_gammas, match_portfolio
+from bncredit.study._book import (
+    Alias,
+    linked_book,
+    linked_gammas,
+    match_portfolio,
+    name_source,
+    named_defaults,
+    unmatched_names,
+)
 from bncredit.study._held_out import held_out
 from bncredit.study._learn import KINDS, described, estimator_options, events_of
+from bncredit.study._proxies import (
+    BETAS,
+    UNQUOTED,
+    Peers,
+    Proxies,
+    borrowers_of_beta,
+    check_beta,
+    proxies_of,
+    with_beta,
+)
 from bncredit.study._risk_range import risk_range
-from bncredit.study._run_result import RunResult, input_hashes, plain_values, versions
+from bncredit.study._run_result import PROXIED, RunResult, input_hashes, plain_values, versions
 
 PAIR = ["source", "issuer"]
 COLUMNS = [
@@ -64,6 +84,8 @@ COLUMNS = [
     *("linked", "gamma_used", "adjustment", "path"),
 ]
 EXCESS = "-excess"
+# Every scenario given a default counts, so a mean needs few.
+_MEAN_SCENARIOS = 10_000
 
 
 @fields_as_keywords(
@@ -83,6 +105,11 @@ def run(
     refits: int = 199,
     confidence: float = 0.95,
     excess: bool = False,
+    defaults: str | Iterable[str] | None = None,
+    alias: Alias = None,
+    sovereign_from: str | None = None,
+    unquoted: str = "none",
+    unquoted_beta: str | float = "peers",
     drawup_settings: DrawupSettings = DrawupSettings(),
     network_settings: NetworkSettings = NetworkSettings(),
     query_settings: QuerySettings = QuerySettings(),
@@ -115,6 +142,16 @@ def run(
         Of the intervals, and of the range that they give VaR and ES.
     excess
         Also simulate each estimator's excess over its baseline, as model `NAME-excess`.
+    defaults
+        Issuers, by the book's or the spreads' name. The losses are then given that all of them
+        default. The add-on and the hedges stay unconditional.
+    alias, sovereign_from
+        The spreads' names for the book's, and a column of countries, as in `link_portfolio`.
+    unquoted
+        "peers" also simulates each estimator as model `NAME-proxied`, in which a linked issuer
+        without a gamma borrows the mean of its quoted peers'.
+    unquoted_beta
+        For issuers with neither spreads nor a beta: "peers", "basel" or a number.
     drawup_settings, network_settings, query_settings, factor_settings, loss_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
 
@@ -140,21 +177,28 @@ def run(
         raise InputError("excess needs the no-link baseline, so refits must not be 0")
     if not (factor_model is None or isinstance(factor_model, FactorModel)):
         check_choice("factor_model", factor_model, FACTOR_KINDS)
+    check_choice("unquoted", unquoted, UNQUOTED)
+    unquoted_beta = check_beta(unquoted_beta)
 
     with collect_warnings(forward=True) as found:
-        given = read_portfolio(portfolio)
+        if not isinstance(spreads, Events | Panel):
+            spreads = read_spreads(spreads)
+        names = name_source(spreads)
+        given, spellings = linked_book(portfolio, names, alias, sovereign_from)
         events, keep = _events(spreads, given, drawup_settings)
         options = estimator_options(events, network_settings)
         network = NetworkEstimator(**options, **asking, seed=root)
         chosen = _chosen(estimators, network)
         regimes = [name for name, one in chosen.items() if isinstance(one, RegimeNetwork)]
         every = with_every_issuer(events) if regimes else events
-        book, links = match_portfolio(given, every)
+        book, links = match_portfolio(given, every, proxied=unquoted == "peers")
+        named = named_defaults(defaults, book, names, spellings)
         common = links[links.isin(events.issuers) & links.index.isin(events.issuers)]
         _warn_of_regimes(regimes, links.drop(common.index), network_settings)
         samples = {name: (every, links) if name in regimes else (events, common) for name in chosen}
         _explain_no_links(book, links)
-        model = _factor_model(events, book, factor_model, factors, factor_settings, root)
+        fitted = _factor_model(events, book, factor_model, factors, factor_settings, root)
+        model = with_beta(fitted, book, unquoted_beta)
         for sample, own in samples.values():
             if len(own):
                 check_sources(own.unique(), sample.issuers, drawup_counts(sample))
@@ -171,15 +215,25 @@ def run(
         # Held-out days hold drawups and no defaults, so a copula is scored at their size.
         scored = {n: chosen[n] if n in at_pds else one.fitted for n, one in estimates.items()}
         scores, verdict = held_out(scored, events, root)
-        models = LossModels(book, links, model, estimates, bool(excess), root, loss_settings)
-        losses = models.simulate()
-        risk, contributions = models.with_ranges(losses.risk), losses.contributions()
+        models = LossModels(
+            book, links, model, estimates, bool(excess), unquoted == "peers", root, loss_settings
+        )
+        plain = models.simulate()
+        losses = models.simulate(named) if named else plain
+        risk, contributions = models.with_ranges(losses.risk, named), losses.contributions()
+        unconditional = plain.contributions() if named else None
+        betas = models.by_beta(fitted, unquoted_beta, plain, contributions.level)
+        sovereign_losses = models.sovereign_losses()
+        hedges = models.hedges(plain, every.panel)
 
     arcs = {kind: getattr(network_settings, kind) for kind in KINDS}
     inputs = {"portfolio": portfolio, "market": drawup_settings.market, "factors": factors}
+    inputs["alias"] = alias
+    joining = {"sovereign_from": sovereign_from, "unquoted": unquoted}
     record = {
         "run": {"estimators": list(chosen), "refits": refits, "confidence": confidence}
         | {"excess": bool(excess), "seed": root},
+        "book": joining | {"unquoted_beta": unquoted_beta, "defaults": named or None},
         "drawups": {**events.settings, "keep": keep or None},
         "network": vars(network_settings) | asking,
         "factors": {"factor_model": model.kind, "factors": model.loadings.columns}
@@ -209,6 +263,12 @@ def run(
         held_out=scores,
         verdict=verdict,
         _regime=regime,
+        unmatched=unmatched_names(book, names),
+        proxies=models.proxies(plain),
+        unquoted_betas=betas,
+        sovereign_losses=sovereign_losses,
+        hedges=hedges,
+        _unconditional=unconditional,
     )
 
 
@@ -251,7 +311,7 @@ def _explain_no_links(book: Portfolio, links: pd.Series) -> None:
     why = "no issuer has spreads together with its sovereign"
     if not book.sources:
         why = "the portfolio's sovereign column is blank or missing. Name there whose default "
-        why += "infects each issuer"
+        why += "infects each issuer, or give a column of countries as `sovereign_from`"
     warn(DataWarning(f"no contagion is estimated, because {why}"))
 
 
@@ -405,50 +465,45 @@ def contagion_table(
 
 @dataclass(frozen=True)
 class LossModels:
+    """The loss models of a run, and each question that is put to them."""
+
     book: Portfolio
     links: pd.Series
     factor_model: FactorModel
     estimates: dict[str, Estimate]
     excess: bool
+    proxied: bool
     root: int
     settings: LossSettings
 
-    def simulate(self) -> LossResult:
+    def simulate(self, defaults: list[str] | None = None) -> LossResult:
         """The standard model, each estimator's, and the portfolio's own gammas if it has any."""
-        mechanisms = {name: TwoThreshold(gamma) for name, _, _, gamma in self._estimated()}
-        own = self.book.issuers.get("gamma")
-        if own is not None and own.notna().any():
-            mechanisms["contagion"] = TwoThreshold()
         with collect_warnings(forward=False) as found:
-            result = simulate(
-                self.book,
-                self.factor_model,
-                mechanisms,
-                loss_settings=self.settings,
-                seed=self.root,
-            )
+            result = self._simulate(self._mechanisms, defaults=defaults)
+        lent = tuple(f"{name}{PROXIED}: " for name in self._peers)
         for warning in found:
             # `match_portfolio` has named the issuers that have no estimate, and said why.
             lacking = isinstance(warning, DataWarning) and str(warning).startswith("no gamma for")
-            if not lacking or "contagion" in mechanisms:
+            if not str(warning).startswith(lent) and (not lacking or "contagion" in result.models):
                 warn(warning)
         return result
 
-    def with_ranges(self, risk: pd.DataFrame) -> pd.DataFrame:
+    def with_ranges(self, risk: pd.DataFrame, defaults: list[str]) -> pd.DataFrame:
         """`risk` with `range_lower` and `range_upper`, which are NaN where there are no refits."""
         keys = ["model", "measure", "level"]
         # A resampled gamma may well need a cap that the estimate does not.
         settings, ranges = replace(self.settings, strict=False), []
-        for name, one, is_excess, gamma in self._estimated():
-            if one.intervals is None:
+        for name, (gamma, intervals, baseline) in self._estimated.items():
+            if intervals is None:
                 continue
             with collect_warnings(forward=False):
                 table = risk_range(
-                    one.intervals,
+                    intervals,
                     self.book,
                     self.factor_model,
                     gamma=gamma,
-                    excess=one.placebo if is_excess else None,
+                    excess=baseline,
+                    defaults=defaults or None,
                     seed=self.root,
                     loss_settings=settings,
                 ).table
@@ -462,12 +517,112 @@ class LossModels:
             range_lower=risk["value"] + moves["down"], range_upper=risk["value"] + moves["up"]
         )
 
-    def _estimated(self) -> list[tuple[str, Estimate, bool, pd.Series]]:
-        """For each model: its name, its estimate, whether it takes the excess, and its gammas."""
-        models = []
+    def proxies(self, losses: LossResult) -> Proxies | None:
+        """The borrowed gammas. Hundreds may be adjusted, so a warning only counts those."""
+        if not self._peers:
+            if self.proxied and self.estimates:
+                warn(DataWarning("every linked issuer has a gamma, so none is borrowed from peers"))
+            return None
+        used = losses.calibration
+        lenders = {name + PROXIED: name for name in self._peers}
+        used = used.assign(estimator=used["model"].map(lenders))
+        result = proxies_of(self._peers, used[["estimator", "issuer", "gamma_used", "adjustment"]])
+        for name, rows in result.table.groupby("estimator", sort=False):
+            counts = rows["adjustment"].value_counts().drop("none", errors="ignore")
+            if len(counts):
+                changes = " and ".join(f"{count} {kind}" for kind, count in counts.items())
+                total = counted(len(rows), "borrowed gamma")
+                warn(AdjustmentWarning(f"{name}{PROXIED}: of {total}, {changes}"))
+        return result
+
+    def by_beta(
+        self, fitted: FactorModel, chosen: str | float, losses: LossResult, level: float
+    ) -> pd.DataFrame:
+        """ES under each choice of beta for the issuers that borrow theirs, if there are any."""
+        names, rows = borrowers_of_beta(fitted, self.book), []
+        if names.empty and chosen != "peers":
+            warn(DataWarning("unquoted_beta changes nothing: no issuer's beta comes from peers"))
+        shown = {*list(self._mechanisms)[:1], *self._lead()}
+        mechanisms = {name: one for name, one in self._mechanisms.items() if name in shown}
+        for choice in dict.fromkeys([chosen, *BETAS] if len(names) else []):
+            model, result = with_beta(fitted, self.book, choice), losses
+            if choice != chosen:
+                with collect_warnings(forward=False):
+                    result = replace(self, factor_model=model)._simulate(mechanisms, strict=False)
+            risk = result.risk.query("measure == 'es'").set_index(["level", "model"]).loc[level]
+            head = (str(choice), choice == chosen, len(names), model.beta[names].mean())
+            for name in (STANDARD, *mechanisms):
+                rows.append((*head, name, level, *risk.loc[name, ["value", "std_error"]]))
+        columns = ["unquoted_beta", "used", "issuers", "mean_beta", "model", "level", "es"]
+        return pd.DataFrame(rows, columns=[*columns, "std_error"])
+
+    def sovereign_losses(self) -> pd.DataFrame:
+        """The whole book's mean loss given each sovereign's default, under each model."""
+        issuers, rows = self.book.issuers, []
+        few = {"scenarios": min(self.settings.scenarios, _MEAN_SCENARIOS)}
+        for source in self.book.sources:
+            chance, own = issuers.loc[source, ["pd", "default_loss"]]
+            if chance == 0:
+                continue
+            with collect_warnings(forward=False):
+                risk = self._simulate(
+                    self._mechanisms, defaults=[source], importance_sampling=False, **few
+                ).risk
+            means = risk.loc[risk["measure"] == "mean", ["model", "value", "std_error"]]
+            rows += [(source, *row, own, chance) for row in means.itertuples(index=False)]
+        columns = ["sovereign", "model", "mean", "std_error", "own_loss", "pd"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def hedges(self, losses: LossResult, panel: Panel | None) -> pd.DataFrame:
+        """Under the lead model, each at its issuer's last usable quote, with the day of that."""
+        quotes = pd.DataFrame() if panel is None else panel.quotes.where(panel.quotes > 0)
+        days = {name: column.last_valid_index() for name, column in quotes.items()}
+        last = {name: quotes.at[day, name] for name, day in days.items() if day is not None}
+        table = losses.hedges([STANDARD, *self._lead()][-1], spreads=last or None)
+        return table.assign(quoted_on=table["issuer"].map(days))
+
+    def _lead(self) -> list[str]:
+        """The first model with contagion, in its proxied form if it has one."""
+        first = list(self._mechanisms)[:1]
+        return [name + PROXIED if name in self._peers else name for name in first]
+
+    def _simulate(self, mechanisms: dict[str, TwoThreshold], **options: Any) -> LossResult:
+        options |= {"loss_settings": self.settings, "seed": self.root}
+        return simulate(self.book, self.factor_model, mechanisms, **options)
+
+    @cached_property
+    def _mechanisms(self) -> dict[str, TwoThreshold]:
+        mechanisms = {name: TwoThreshold(gamma) for name, (gamma, *_) in self._estimated.items()}
+        own = self.book.issuers.get("gamma")
+        if own is not None and own.notna().any():
+            mechanisms["contagion"] = TwoThreshold()
+        return mechanisms
+
+    @cached_property
+    def _peers(self) -> dict[str, Peers]:
+        found = {}
+        for name, one in self.estimates.items() if self.proxied else ():
+            known = linked_gammas(self.book, self.links, one.table)
+            own = one.table[one.table["source"] == one.table["issuer"].map(self.links)]
+            found[name] = Peers(self.book, own.set_index("issuer")["gamma"], known.index)
+        return found if any(len(one.weights) for one in found.values()) else {}
+
+    @cached_property
+    def _estimated(
+        self,
+    ) -> dict[str, tuple[pd.Series, GammaIntervals | None, PlaceboResult | None]]:
+        """For each model: its gammas, their refits, and any baseline that it is the excess over."""
+        models = {}
         for is_excess in (False, True) if self.excess else (False,):
             for name, one in self.estimates.items():
                 table = one.table.assign(gamma=one.table["excess"]) if is_excess else one.table
                 gamma = linked_gammas(self.book, self.links, table)
-                models.append((name + EXCESS * is_excess, one, is_excess, gamma))
+                baseline = one.placebo if is_excess else None
+                models[name + EXCESS * is_excess] = (gamma, one.intervals, baseline)
+        for name, peers in self._peers.items():
+            if name + PROXIED in models:
+                raise InputError(f"{name}{PROXIED} names a loss model; use another label")
+            gamma, intervals, _ = models[name]
+            widened = None if intervals is None else peers.widen(intervals)
+            models[name + PROXIED] = (peers.lend(gamma), widened, None)
         return models

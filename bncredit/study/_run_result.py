@@ -24,6 +24,7 @@ from bncredit.errors import BncreditWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses import Contributions, LossResult, Portfolio
 from bncredit.spreads import Events, Panel
+from bncredit.study._proxies import Proxies
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,7 +92,8 @@ class RunResult(Result):
     contributions
         To ES at the level nearest 99.9%.
     losses
-        The simulation, with economic `capital` and each issuer's `default_rates`.
+        The simulation, with economic `capital` and each issuer's `default_rates`. With named
+        `defaults` it is given their `scenario`, and so are `risk` and `contributions`.
     network
         The published method's network, whichever estimators were chosen.
     regime_network
@@ -103,6 +105,20 @@ class RunResult(Result):
         `sources`, and its `skill`: the share by which that is below the base rate's.
     verdict
         What those scores say, in a sentence or two.
+    unmatched
+        Each `issuer` that the spreads lack, with up to three `candidate` names, the first's
+        `similarity`, and a blank `quoted_as` that makes it an alias table once filled in.
+    proxies
+        The gammas that were borrowed from peers and that method's error, or None.
+    unquoted_betas
+        If any `issuers` borrow their beta: for each choice of `unquoted_beta`, whether it was
+        `used`, their `mean_beta`, and the unconditional `es` of the standard and the lead `model`.
+    sovereign_losses
+        By `sovereign` and `model`: the book's `mean` loss if that sovereign defaults, with its
+        `std_error`, the `own_loss` on the sovereign that it includes, and the sovereign's `pd`.
+    hedges
+        As `LossResult.hedges`, without named defaults, at the last spreads and `quoted_on` their
+        day. Its `model` is the lead, in its proxied form if there is one.
     estimators, placebos
         Each fitted estimator and its placebo, by name.
     settings
@@ -138,6 +154,12 @@ class RunResult(Result):
     held_out: pd.DataFrame = field(default_factory=pd.DataFrame)
     verdict: str = ""
     _regime: RegimeNetwork | None = None
+    unmatched: pd.DataFrame = field(default_factory=pd.DataFrame)
+    proxies: Proxies | None = None
+    unquoted_betas: pd.DataFrame = field(default_factory=pd.DataFrame)
+    sovereign_losses: pd.DataFrame = field(default_factory=pd.DataFrame)
+    hedges: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _unconditional: Contributions | None = None
 
     @property
     def coverage(self) -> pd.Series:
@@ -156,14 +178,14 @@ class RunResult(Result):
 
     @property
     def add_on(self) -> AddOn | None:
-        """The contagion add-on to capital, or None if no model has contagion."""
+        """The contagion add-on to capital, whatever defaults were named. None without contagion."""
         if not (models := list(self.estimators) or self.losses.models[1:]):
             return None
         proxied = [name + PROXIED for name in models if name + PROXIED in self.losses.models]
         return self._add_on(models, self._add_on(proxied) if proxied else None)
 
     def _add_on(self, models: list[str], proxied: AddOn | None = None) -> AddOn:
-        parts, issuers = self.contributions, self.losses.portfolio.issuers
+        parts, issuers = self._unconditional or self.contributions, self.losses.portfolio.issuers
         total = parts.total.set_index("model")
         by_model = {name: float(total.at[name, "contagion"]) for name in models}
         capital = float(total["value"].iloc[0] - issuers["pd"] @ issuers["default_loss"])

@@ -76,7 +76,9 @@ def link_portfolio(
     >>> book.sources
     ['REPUBLIC OF RURITANIA', 'KINGDOM OF FREEDONIA', 'REPUBLIC OF ELBONIA']
     """
-    return linked_book(portfolio, name_source(spreads), alias, sovereign_from)[0]
+    panel = name_source(spreads)
+    book = linked_book(portfolio, panel, alias, sovereign_from)[0]
+    return book.rename(panel.match(book.issuers.index))
 
 
 def name_source(spreads: Spreads | Events | BayesianNetwork) -> Panel:
@@ -96,7 +98,7 @@ def linked_book(
     if alias is None and column is None:
         return read_portfolio(portfolio), {}
     given = isinstance(portfolio, Portfolio)
-    rows = portfolio.positions.copy() if given else read_positions(portfolio)  # type: ignore[union-attr,arg-type]
+    rows = portfolio.positions.copy() if given else read_positions(portfolio)  # type: ignore[union-attr]
     countries = None if column is None else _country_column(rows, column)
     if countries is not None and countries.name == "sovereign":
         rows["sovereign"] = None
@@ -320,7 +322,7 @@ def _sovereigns(
     quoted = _by_country(name for name in panel.issuers if name not in taken)
     homes = issuers["country"][public].dropna().map(_country)
 
-    sovereigns, renamed, absent = {}, {}, {}
+    sovereigns, renamed, absent = {}, {}, dict[str, str]()
     for country in countries.dropna().unique():
         key, label = _country(country), aliased.get(name_key(country))
         labels = [label] if label else quoted.get(key, [])

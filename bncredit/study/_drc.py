@@ -150,10 +150,7 @@ def default_risk_charge(
     tables = [] if (table := read_groups(groups)) is None else [table]
     panel = clean_spreads(spreads, min_coverage=0)
     given = {name: link_portfolio(source, panel, alias=alias) for name, source in sources.items()}
-    books = {
-        name: _floored(name, book.rename(panel.match(list(book.issuers.index))))
-        for name, book in (given or _illustrative_books(panel)).items()
-    }
+    books = {n: _floored(n, book) for n, book in (given or _illustrative_books(panel)).items()}
     tables = [table.rename(panel.match(list(table.index))) for table in tables]
     compare = partial(
         compare_factor_models,

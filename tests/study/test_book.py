@@ -61,7 +61,7 @@ def test_a_given_link_is_kept_and_a_rating_is_read_on_the_sovereign_scale():
     table = rows(("Italy", None, "IT"), ("Bank", "Financial", "IT"), ("Arm", "Financial", "IT"))
     table = table.drop(columns="pd").assign(rating="BB", sovereign=[None, None, "Bank"])
     book = link_portfolio(table, quotes("ITALY"), sovereign_from="country").issuers
-    assert book["sovereign"].dropna().to_dict() == {"Bank": "Italy", "Arm": "Bank"}
+    assert book["sovereign"].dropna().to_dict() == {"Bank": "ITALY", "Arm": "Bank"}
     assert book["pd"].tolist() == [0.0049, 0.0065, 0.0065]
 
 
@@ -73,7 +73,7 @@ def test_an_alias_settles_a_ticker_that_names_no_country():
 
 def test_countries_without_a_sovereign_are_named(warned):
     table = rows(("Italy", None, "IT"), ("A", "Energy", "IT"), ("B", "Energy", "Itlay"))
-    assert links(table, quotes("ITALY")) == {"A": "Italy"}
+    assert links(table, quotes("ITALY")) == {"A": "ITALY"}
     assert any("country Itlay (1 issuer), so 33.3%" in str(warning) for warning in warned)
     with pytest.raises(InputError, match=r"no row for the sovereign SPAIN \(country ES\).*PD"):
         links(table.replace("Itlay", "ES"), quotes("ITALY", "SPAIN"))

@@ -2,7 +2,8 @@
 
     python benchmarks/report_page.py
 
-A click is timed in Chromium from the event until the page is laid out again. The 53 issuers are
+Times are milliseconds. A click is timed in Chromium from the event until the next frame is painted,
+by the clock and by the page's own CPU time, which a busy machine disturbs less. The 53 issuers are
 the CDX names if BNCREDIT_MARKET_DATA is set. All other markets are synthetic.
 """
 
@@ -24,16 +25,21 @@ from bncredit.settings import QuerySettings
 QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
 REAL = os.environ.get("BNCREDIT_MARKET_DATA")
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-CLICK = """name => {
+CLICK = """async name => {
     const boxes = [...document.querySelectorAll("#scenario .node")];
     const box = boxes.find(one => one.dataset.node === name);
     const start = performance.now();
     box.dispatchEvent(new MouseEvent("click"));
-    document.body.offsetHeight;
+    await new Promise(done => requestAnimationFrame(() => setTimeout(done)));
     return performance.now() - start;
 }"""
 LOADED = "performance.getEntriesByType('navigation')[0].domContentLoadedEventEnd"
 ERROR = "Math.max(...[...document.querySelectorAll('[data-issuer]')].map(e => e.dataset.error))"
+
+
+def processor_ms(session):
+    metrics = session.send("Performance.getMetrics")["metrics"]
+    return 1000 * next(one["value"] for one in metrics if one["name"] == "ThreadTime")
 
 
 def measure(browser, network, folder):
@@ -42,22 +48,24 @@ def measure(browser, network, folder):
     path.write_text(scenario_page(folder / "model.json", QuerySettings(), None, None), "utf-8")
     page = browser.new_page(offline=True)
     page.goto(path.as_uri())
+    session = page.context.new_cdp_session(page)
+    session.send("Performance.enable")
     issuers = [name for name in network.nodes if name not in network.hidden]
-    rng, clicks, errors, python = np.random.default_rng(0), [], [], []
+    rng, clock, processor, errors, python = np.random.default_rng(0), [], [], [], []
     for _ in range(1 if QUICK else 4):
         names = rng.choice(issuers, 5, replace=False).tolist()
         for name in names:
-            clicks.append(page.evaluate(CLICK, name))
+            start = processor_ms(session)
+            clock.append(page.evaluate(CLICK, name))
+            processor.append(processor_ms(session) - start)
             errors.append(page.evaluate(ERROR))
-        page.click(".clear")
-        start = time.perf_counter()
+        page.dispatch_event(".clear", "click")
+        start = time.process_time()
         bncredit.stress(network, names[:3])
-        python.append(1000 * (time.perf_counter() - start))
-    print(
-        f"{len(issuers):>7}{path.stat().st_size / 1e6:7.1f}{page.evaluate(LOADED):9.0f}"
-        f"{np.median(clicks):9.0f}{max(clicks):9.0f}{np.median(python):10.0f}{max(errors):9.4f}",
-        flush=True,
-    )
+        python.append(1000 * (time.process_time() - start))
+    times = np.median(clock), max(clock), np.median(processor), max(processor), np.median(python)
+    cells = "".join(f"{ms:9.0f}" for ms in (page.evaluate(LOADED), *times))
+    print(f"{len(issuers):>7}{path.stat().st_size / 1e6:6.1f}{cells}{max(errors):9.4f}", flush=True)
     page.close()
 
 
@@ -69,7 +77,8 @@ def main():
         markets[53] = Path(REAL) / "data/vendor/cdx-ig-constituents.xlsx"
     names = ("chromium", "chromium-browser", "google-chrome")
     program = next(filter(None, map(shutil.which, names)), None)
-    print("network           issuers     MB  load ms click ms  slowest stress ms    error")
+    headings = ("load", "click", "slowest", "its CPU", "slowest", "stress", "error")
+    print("network           issuers    MB" + "".join(f"{word:>9}" for word in headings))
     with sync_playwright() as playwright, tempfile.TemporaryDirectory() as folder:
         browser = playwright.chromium.launch(executable_path=program, args=QUIET)
         for spreads in markets.values():

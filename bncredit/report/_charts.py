@@ -49,7 +49,7 @@ def amount(value: float, error: float = 0.0) -> str:
 
 def shades() -> list[tuple[str, str]]:
     """For each per cent from 0 to 100, a fill and the colour of text on it."""
-    fills = colormaps[SEQUENTIAL](np.linspace(0, 1, 101))[:, :3]
+    fills = colormaps[SEQUENTIAL](np.linspace(0, 0.85, 101))[:, :3]
     light = fills**2.2 @ (0.2126, 0.7152, 0.0722) > 0.18
     return [(to_hex(fill), "#000" if on else "#fff") for fill, on in zip(fills, light, strict=True)]
 

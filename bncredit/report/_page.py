@@ -20,6 +20,7 @@ from bncredit.errors import InputError
 from bncredit.report import _charts, _tables
 from bncredit.report._panel import PanelNetwork, panel
 from bncredit.report._tables import left_out
+from bncredit.report._workbook import results_workbook
 from bncredit.scenarios import StressResult
 from bncredit.settings import QuerySettings
 from bncredit.study import RunResult
@@ -32,7 +33,7 @@ _PAIR = ["issuer", "source", "estimator"]
 
 
 def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str = "") -> None:
-    """Write report.html, model.json, run.json and the tables of a run into `folder`: all or none.
+    """Write report.html, results.xlsx, the models and the tables into `folder`: all or none.
 
     Other files in the folder are left alone. `title` is a line under the report's heading.
 
@@ -51,6 +52,7 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
         raise InputError(f"folder must be a folder, which gets report.html; got {folder}")
     files = {
         "report.html": render(result, title),
+        "results.xlsx": results_workbook(result, title),
         "model.json": to_json(result.network),
         "edges.csv": result.network.edges,
         "contagion.csv": result.contagion,
@@ -111,12 +113,14 @@ def render(result: RunResult, title: str) -> str:
         most_charts=MOST_CHARTS,
         most_rows=_charts.MOST_ROWS,
         days=result.events.drawups.index[result.events.complete],
-        answers=_tables.answers(result),
+        first=_tables.first_screen(result),
         trust=_tables.trust(result),
         cautions=_tables.cautions(result),
         tables=_tables.tables(result),
         pictures=_pictures(result, sources[:MOST_NETWORKS], networks),
-        panel=panel(networks, query, _run_command(result.inputs.to_numpy()[:, :2]), {}),
+        panel=panel(
+            networks, query, _run_command(result.inputs.to_numpy()[:, :2]) + _book_flags(result), {}
+        ),
     )
 
 
@@ -147,8 +151,9 @@ def _template(name: str) -> Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"value": format_value, "level": format_level, "percent": _percent}
-    environment.filters |= {"counted": counted, "amount": _charts.amount}
+    environment.filters |= {"value": format_value, "level": format_level, "rise": _rise}
+    environment.filters |= {"counted": counted, "amount": _charts.amount, "chance": _tables.chance}
+    environment.filters |= {"names": _and, "percent": "{:.1%}".format}
     return environment.get_template(name)
 
 
@@ -162,6 +167,14 @@ def _run_command(inputs: Iterable[tuple[str, str]]) -> list[str]:
         for path in paths or [role.upper()]:
             words += [f"--{role.replace('_', '-')}", path]
     return [*words, "--out", "scenario"]
+
+
+def _book_flags(result: RunResult) -> list[str]:
+    """The options without which `run` would take the portfolio for another book."""
+    usual = {"sovereign_from": None, "unquoted": "none", "unquoted_beta": "peers"}
+    given = result.settings.get("book", usual)
+    changed = [name for name in usual if given[name] != usual[name]]
+    return [word for name in changed for word in (f"--{name.replace('_', '-')}", str(given[name]))]
 
 
 def _sources(result: RunResult) -> list[str]:
@@ -200,5 +213,9 @@ def _pictures(
     return pictures
 
 
-def _percent(share: float, signed: bool = False) -> str:
-    return f"{share:{'+' if signed else ''},.1%}" if math.isfinite(share) else ""
+def _and(names: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def _rise(share: float) -> str:
+    return f"{share:+,.{int(abs(share) < 0.1)}%}" if math.isfinite(share) else ""

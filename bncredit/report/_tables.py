@@ -3,13 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import list_names
 from bncredit._core.display import format_level, format_table, format_value
 from bncredit.bayesnet.internal import direct_links
 from bncredit.errors import ReliabilityWarning
-from bncredit.study import RunResult
+from bncredit.study import AddOn, RunResult
 
 _HARDEST = 12
 _MOST_ROWS = 400
@@ -26,19 +27,56 @@ class Table(NamedTuple):
     more: int
 
 
-def answers(result: RunResult) -> list[dict[str, Any]]:
-    """For each model: the headline figures, and the rise in ES over the standard model."""
-    table = result.summary()
+class FirstScreen(NamedTuple):
+    """The figures that a committee reads first.
+
+    `standard`, `lead` and the lead's `proxied` form are rows of `answers`, given any `named`
+    defaults. `sovereigns` has the costliest first, and `hedges` the best.
+    """
+
+    standard: dict[str, Any]
+    lead: dict[str, Any] | None
+    proxied: dict[str, Any] | None
+    add_on: AddOn | None
+    named: list[str]
+    probability: float
+    sovereigns: list[dict[str, Any]]
+    hedges: list[dict[str, Any]]
+
+
+def first_screen(result: RunResult) -> FirstScreen:
+    standard, *others = answers(result).to_dict("records")
+    add_on, lead, sovereigns = result.add_on, next(iter(others), None), []
+    model = (lead or standard)["model"]
+    # The whole book's loss needs the unquoted issuers too, as the hedges do.
+    widest = add_on.proxied.model if add_on and add_on.proxied else model
+    proxied = next((one for one in others if one["model"] == widest != model), None)
+    probability = result.losses.scenario.set_index("model")["probability"].get(model, 1.0)
+    if len(losses := result.sovereign_losses):
+        without = losses[losses["model"] == standard["model"]].set_index("sovereign")
+        rows = losses[losses["model"] == widest].set_index("sovereign")
+        rows = rows.assign(without=without["mean"], without_error=without["std_error"])
+        rows = rows.sort_values("mean", ascending=False, kind="stable")
+        sovereigns = rows.reset_index().to_dict("records")
+    hedges = [one for one in result.hedges.to_dict("records") if one["fall"] > 0][:3]
+    named = result.losses.settings.get("defaults", [])
+    return FirstScreen(standard, lead, proxied, add_on, named, probability, sovereigns, hedges)
+
+
+def answers(result: RunResult) -> pd.DataFrame:
+    """For each model: the headline figures with their errors, and its rise in ES."""
+    table, risk = result.summary(), result.risk
+    rows = risk[risk["level"].isna() | (risk["level"] == result.contributions.level)]
+    errors = rows.pivot(index="model", columns="measure", values="std_error")
     total = result.contributions.total.set_index("model")
-    standard = table["es"].iloc[0]
-    base = standard if standard > 0 else math.nan
     table = table.assign(
+        mean_std_error=errors["mean"],
+        var_std_error=errors["var"],
         rise=total["contagion"],
-        share=total["contagion"] / base,
-        share_error=total["contagion_std_error"] / base,
+        rise_error=total["contagion_std_error"],
         ranged=table["es_range_lower"].notna(),
     )
-    return table.reset_index().to_dict("records")
+    return table.reset_index()
 
 
 def trust(result: RunResult) -> list[dict[str, Any]]:
@@ -81,6 +119,11 @@ def tables(result: RunResult) -> dict[str, Any]:
     regime = result.regime_network
     capital = {"model": "Model", "level": "Level", "capital": "VaR less the mean"}
     return {
+        "models": _models(result),
+        "followers": _followers(result),
+        "sovereigns": _sovereigns(result.sovereign_losses),
+        "hedges": _hedges(result.hedges),
+        **_unquoted(result),
         "hardest": {model: _hardest(result, model) for model in result.losses.models[1:]},
         "edges": _table(result.network.edges, edges),
         "links": None if regime is None else _table(direct_links(regime), edges),
@@ -96,7 +139,7 @@ def tables(result: RunResult) -> dict[str, Any]:
         },
         "left_out": _left_out(left_out(result)),
         "settings": {
-            step: {name: _setting(value) for name, value in values.items()}
+            step: {name: setting(value) for name, value in values.items()}
             for step, values in result.settings.items()
         },
         "inputs": _table(result.inputs, {"role": "Input", "file": "File", "sha256": "SHA-256"}),
@@ -109,6 +152,22 @@ def left_out(result: RunResult) -> pd.DataFrame:
     if panel is None or panel.left_out is None:
         return pd.DataFrame(columns=["issuer", "reason", "start", "end", "days"])
     return panel.left_out
+
+
+def chance(share: float) -> str:
+    """A probability in per cent, to three digits however small."""
+    return f"{np.format_float_positional(100 * share, 3, fractional=False, trim='-')}%"
+
+
+def setting(value: Any) -> str:
+    """A value of `RunResult.settings` in words."""
+    if isinstance(value, dict):
+        value = [f"{name} {setting(item)}" for name, item in value.items()]
+    if isinstance(value, list):
+        return ", ".join(map(setting, value)) or "none"
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return "not set" if value is None else format_value(value)
 
 
 def _table(frame: pd.DataFrame, headings: dict[str, str], most: int = _MOST_ROWS) -> Table:
@@ -128,13 +187,93 @@ def _span(lower: pd.Series, upper: pd.Series, layout: str | None = None) -> list
     return [None if pd.isna(low) else f"{text(low)} to {text(high)}" for low, high in ends]
 
 
+def _models(result: RunResult) -> Table:
+    rows, level = answers(result), format_level(result.contributions.level)
+    base = rows["es"].iloc[0] if rows["es"].iloc[0] > 0 else math.nan
+    rises = [
+        f"{rise / base:+.1%} ± {error / base:.1%}" if base > 0 else format_value(rise)
+        for rise, error in zip(rows["rise"], rows["rise_error"], strict=True)
+    ]
+    chances = result.losses.scenario.set_index("model")["probability"]
+    rows = rows.assign(
+        rise_span=[None, *rises[1:]],
+        range_span=_span(rows["es_range_lower"], rows["es_range_upper"]),
+        coverage_span=rows["coverage"].map("{:.1%}".format),
+        chance_span=rows["model"].map(chances.map(chance)),
+    )
+    headings = {
+        "model": "Model",
+        "mean": "Mean loss",
+        "var": f"{level} VaR",
+        "es": f"{level} ES",
+        "es_std_error": "Its Monte Carlo error",
+        "rise_span": "Rise with contagion",
+        "range_span": "Range over resampled gammas",
+        "coverage_span": "Book covered",
+        "chance_span": "Probability of the scenario",
+    }
+    return _table(rows, headings)
+
+
+def _followers(result: RunResult) -> Table:
+    losses = result.losses
+    rows = losses.default_rates[losses.default_rates["model"] == losses.models[:2][-1]]
+    rows = rows[~rows["issuer"].isin(losses.settings.get("defaults", []))]
+    rows = rows.assign(
+        loss=rows["probability"] * rows["issuer"].map(losses.portfolio.issuers["default_loss"]),
+        pd_span=rows["pd"].map(chance),
+        given_span=rows["probability"].map(chance),
+    )
+    headings = {"issuer": "Issuer", "loss": "Mean loss", "pd_span": "Own PD"}
+    rows = rows.sort_values("loss", ascending=False, kind="stable")
+    return _table(rows, headings | {"given_span": "PD in the scenario"}, _HARDEST)
+
+
+def _sovereigns(losses: pd.DataFrame) -> Table:
+    headings = {"sovereign": "Sovereign", "model": "Model", "mean": "Mean loss"}
+    more = {"std_error": "Monte Carlo error", "own_loss": "Of it on the sovereign"}
+    return _table(losses, headings | more)
+
+
+def _hedges(hedges: pd.DataFrame) -> Table:
+    headings = {
+        "issuer": "Protection on",
+        "exposure": "Exposure held",
+        "size": "Size",
+        "fall": "Fall in ES",
+        "std_error": "Monte Carlo error",
+        "spread": "Spread (bp)",
+        "cost": "Cost a year",
+        "fall_per_cost": "Fall / cost",
+    }
+    return _table(hedges, headings)
+
+
+def _unquoted(result: RunResult) -> dict[str, Table]:
+    proxies, none = result.proxies, pd.DataFrame()
+    betas = {"unquoted_beta": "Beta from", "used": "Used", "mean_beta": "Mean beta"}
+    borrowed = {"issuer": "Issuer", "source": "Sovereign", "estimator": "Estimator"}
+    borrowed |= {"gamma": "Gamma", "gamma_used": "As used", "basis": "Shared with peers"}
+    errors = {"estimator": "Estimator", "names": "Names", "bias": "Bias"}
+    errors |= {"mean_error": "Mean error", "worst_error": "Worst"}
+    errors |= {"plain_error": "Mean error if all are peers"}
+    return {
+        "betas": _table(result.unquoted_betas, betas | {"model": "Model", "es": "ES"}),
+        "proxies": _table(
+            none if proxies is None else proxies.table, borrowed | {"peers": "Peers"}
+        ),
+        "proxy_errors": _table(none if proxies is None else proxies.errors, errors),
+        "unmatched": _table(result.unmatched, {"issuer": "Issuer", "candidate": "Nearest name"}),
+    }
+
+
 def _hardest(result: RunResult, model: str) -> Table:
     table = result.hardest_hit(model).reset_index()
     own = result.contagion[result.contagion["estimator"] == model]
     table = table.merge(own[["issuer", "source", "lower", "upper", "baseline"]], how="left")
     adjusted = table["adjustment"].map(lambda word: "" if word == "none" else f"{word} to ")
     table = table.assign(
-        pd_span=table["pd"].map(lambda share: f"{100 * share:.3g}%"),
+        pd_span=table["pd"].map(chance),
         implied_span=table["gamma_implied"].map("{:.3f}".format),
         used_span=[f"{a}{g:.3f}" for a, g in zip(adjusted, table["gamma_used"], strict=True)],
         interval_span=_span(table["lower"], table["upper"], ".2f"),
@@ -225,13 +364,3 @@ def _left_out(stretches: pd.DataFrame) -> Table:
     totals = groups.agg(start=("start", "min"), end=("end", "max"), days=("days", "sum"))
     totals["reason"] = totals["reason"].replace("issuer", "left out entirely")
     return _table(totals, headings | {"days": "Days"})
-
-
-def _setting(value: Any) -> str:
-    if isinstance(value, dict):
-        value = [f"{name} {_setting(item)}" for name, item in value.items()]
-    if isinstance(value, list):
-        return ", ".join(map(_setting, value)) or "none"
-    if isinstance(value, float):
-        return f"{value:.10g}"
-    return "not set" if value is None else format_value(value)

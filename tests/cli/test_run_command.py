@@ -136,6 +136,7 @@ def test_euro18(cli, market_data, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "gamma capped for SANT" in outcome.err
     assert "gamma capped for SANT" in page
+    assert len(page.encode()) < 5_000_000
 
     gammas = pd.read_csv(tmp_path / "contagion.csv")
     rank = gammas.query("estimator == 'countryrank' and source == 'ITALY'").set_index("issuer")

@@ -85,6 +85,7 @@ def test_whole_markets(name, estimator, page_of, request):
     check_random_scenarios(page_of(network), network, 12)
 
 
+@pytest.mark.slow
 def test_the_runs_states_are_the_panels(quick_run, visit, tmp_path):
     states = {"evidence": ["0.5", "1"], "event": "1"}
     result = quick_run(estimators="bayesian-network", **states)

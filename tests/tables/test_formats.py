@@ -1,13 +1,16 @@
+import io
 import re
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
+from bncredit.errors import InputError
 from bncredit.tables._write import as_named
 
 
@@ -55,3 +58,37 @@ def test_each_name_gets_the_format_that_it_promises(cli, examples, tmp_path):
 def test_another_formats_name_is_refused_before_the_work(cli, name):
     assert ".tex or .md" in cli("drc", "absent.csv", "--to", name, status=2).err
     assert "--edges writes" in cli("learn", "absent.csv", "--edges", name, status=2).err
+
+
+def test_a_sheet_keeps_numbers_dates_and_text_apart():
+    names = ["=1+1", "{=A1}", "<r><t>x</t></r>", "http://a.example", "007"]
+    table = pd.DataFrame(
+        {
+            "loss": [1_267_413_882.25, 0, 0.5, float("nan"), float("inf")],
+            "level": 0.999,
+            "day": pd.Timestamp("2012-04-04"),
+            "seed": [1, 2, 3, 4, 2**60 + 1],
+            "linked": True,
+        },
+        pd.Index(names, name="=issuer"),
+    )
+    sheet = openpyxl.load_workbook(io.BytesIO(as_named(table, Path("t.XLSX")))).active
+    assert [(cell.value, cell.data_type) for cell in sheet["A"]] == [
+        (n, "s") for n in ["=issuer", *names]
+    ]
+    assert [cell.value for cell in sheet["B"]] == ["loss", 1_267_413_882.25, 0, 0.5, None, "inf"]
+    assert [cell.value for cell in sheet[6]][2:] == [
+        0.999,
+        pd.Timestamp("2012-04-04"),
+        str(2**60 + 1),
+        True,
+    ]
+    assert [cell.number_format for cell in sheet[2]][1:4] == ["#,##0", "0.0#%", "yyyy-mm-dd"]
+    assert sheet.column_dimensions["B"].width > len("1,267,413,882")
+
+
+def test_what_a_sheet_cannot_hold_is_refused():
+    with pytest.raises(InputError, match="1,048,576 and 1"):
+        as_named(pd.DataFrame({"n": range(2**20)}), Path("t.xlsx"))
+    with pytest.raises(InputError, match="40,000 under name"):
+        as_named(pd.DataFrame({"name": ["x" * 40_000]}), Path("t.xlsx"))

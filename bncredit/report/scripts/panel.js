@@ -58,9 +58,9 @@ function nameKey(name) {
   return name.replace(/\s/g, "").toLowerCase();
 }
 
-/** A probability to a tenth of a per cent, or with two digits if it is smaller. @param {number} p */
+/** A probability to a tenth of a per cent, or with two digits below 1%. @param {number} p */
 function percent(p) {
-  return `${p > 0 && p < 0.001 ? Number((100 * p).toPrecision(2)) : (100 * p).toFixed(1)}%`;
+  return `${p > 0 && p < 0.01 ? Number((100 * p).toPrecision(2)) : (100 * p).toFixed(1)}%`;
 }
 
 /** @param {string} tag @param {string} text @param {string} [className] */
@@ -332,7 +332,14 @@ function start() {
     if (choice.type === "radio") choice.onchange = () => change(marks, choice.value);
   }
   find(".clear", panel).onclick = () => change([]);
-  search.oninput = arrange;
+  search.oninput = () => {
+    arrange();
+    // A large network scrolls, so bring the first match into its frame.
+    const frame = find(".picture", panel), match = frame.querySelector(".node:not(.faded)");
+    if (!match || !search.value) return;
+    const box = match.getBoundingClientRect(), seen = frame.getBoundingClientRect();
+    frame.scrollBy(box.x - seen.x - seen.width / 2, box.y - seen.y - seen.height / 2);
+  };
   search.onkeydown = (event) => {
     if (event.key !== "Enter" || !search.value.trim()) return;
     const first = panel.querySelector("tbody tr:not([hidden])")?.getAttribute("data-issuer");

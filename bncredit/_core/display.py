@@ -26,10 +26,14 @@ class Result(ABC):
 
 
 def format_table(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of text for people to read. A named or labelled index becomes columns."""
+    """A table of text for people to read. A named or labelled index becomes columns.
+
+    A table whose numbers differ only far behind the point says so in `attrs["decimals"]`.
+    """
+    decimals = table.attrs.get("decimals")
     if any(table.index.names) or not pd.api.types.is_integer_dtype(table.index):
         table = table.reset_index(names=[name or "" for name in table.index.names])
-    columns = [_format_column(column, name) for name, column in table.items()]
+    columns = [_format_column(column, name, decimals) for name, column in table.items()]
     text = pd.DataFrame(dict(enumerate(columns)), dtype=object)
     text.columns = [
         " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
@@ -61,13 +65,15 @@ def format_level(level: float) -> str:
     return "" if math.isnan(level) else f"{100 * level:.10g}%"
 
 
-def _format_column(column: pd.Series, name: object) -> list[str]:
+def _format_column(column: pd.Series, name: object, decimals: int | None) -> list[str]:
     values = column.tolist()
     if name == "year":
         return [str(value) for value in values]
     if pd.api.types.is_float_dtype(column):
         if name == "level":
             return [format_level(value) for value in values]
+        if decimals is not None:
+            return ["" if pd.isna(value) else f"{value:z.{decimals}f}" for value in values]
         size = column.abs()[lambda sizes: (sizes > 0) & (sizes < math.inf)]
         # One number of decimals for the column, where that loses nothing, lines it up.
         for low, high, layout in ((0.005, 10, ".3f"), (100, math.inf, ",.0f")):

@@ -1,11 +1,11 @@
 """`bncredit compare`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bncredit._core.checks import counted
+from bncredit._core.checks import check_choice, counted, list_names
 from bncredit.cli._options import (
     BookOptions,
     OutOption,
@@ -18,10 +18,13 @@ from bncredit.cli._options import (
     WorkerOptions,
 )
 from bncredit.cli._output import say, show, write_together
+from bncredit.errors import InputError
 from bncredit.settings import DrawupSettings
 
 if TYPE_CHECKING:
-    pass
+    from bncredit.study import Comparison, League
+
+_PROXY = "What is scored is who follows a spread jump: a proxy for default, not observed defaults."
 
 
 def compare(
@@ -55,7 +58,32 @@ def compare(
         Option(help="A number of sources that default together. Repeatable.", show_default="1, 3"),
     ] = None,
     sets: Annotated[int, Option(help="Random sets of sources for each size above 1.")] = 60,
-    confidence: Annotated[float, Option(help="Of the intervals on differences.")] = 0.95,
+    confidence: Annotated[
+        float, Option(help="Of the intervals on differences, and the model confidence set.")
+    ] = 0.95,
+    recalibrate: Annotated[
+        bool,
+        Option("--recalibrate", help="Rescale every estimator's forecasts on its training days."),
+    ] = False,
+    rolling: Annotated[
+        int | None, Option(metavar="DAYS", help="Also score windows of this many test days.")
+    ] = None,
+    step: Annotated[
+        int | None,
+        Option(metavar="DAYS", help="Between the windows' starts.", show_default="a tenth of one"),
+    ] = None,
+    each: Annotated[
+        bool,
+        Option("--each", help="Take each of SPREADS as its own market, and give a league table."),
+    ] = False,
+    label: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="With --each, the markets' names, in their order. Repeatable.",
+            show_default="the files' names",
+        ),
+    ] = None,
     score: Annotated[str, Option(help="The networks' score, such as bic or bds.")] = "bic",
     replicates: ReplicatesOption = 1000,
     portfolio: Annotated[
@@ -69,55 +97,114 @@ def compare(
     seed: SeedOption = 0,
     to: ToOption = None,
     out: OutOption = None,
+    formats: Annotated[
+        list[str] | None,
+        Option(
+            "--format",
+            metavar="tex|md|pdf|svg",
+            help="With --out, also write the tables or the plots in this format. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Score contagion estimators on days that they have not seen.
 
     On each test day when a set of sources all have a drawup, each estimator says how likely every
-    other issuer is to follow. --to writes the scores.
+    other issuer is to follow. --to writes the scores, or with --each the league table.
     """
+    from bncredit.study import compare, compare_markets
+    from bncredit.tables.internal import in_formats
+
+    for kind in formats or ():
+        check_choice("--format", kind, ("tex", "md", "pdf", "svg"))
+    if formats and not out:
+        raise InputError("--format needs --out, the folder to write to")
+    if label and not each:
+        raise InputError("--label needs --each; without it the files are joined into one market")
+    if each and (portfolio or truth or book != BookOptions()):
+        raise InputError("a portfolio or a truth belongs to one market, so leave out --each")
+    options: dict[str, Any] = {
+        "folds": folds,
+        "gap": gap,
+        "walk_forward": walk_forward,
+        "sizes": size or (1, 3),
+        "sets": sets,
+        "confidence": confidence,
+        "recalibrate": recalibrate,
+        "rolling": rolling,
+        "step": step,
+        "settings": {"score": score, "replicates": replicates},
+        "scenarios": scenarios,
+        "truth": truth,
+        "seed": seed,
+        "drawup_settings": drawups,
+    }
+    result: Comparison | League
+    if each:
+        markets = {name: reading.read([path]) for name, path in _named(spreads, label).items()}
+        result = compare_markets(markets, estimator or None, **options)
+    else:
+        panel = reading.read(spreads)
+        with reading.applied():
+            linked = book.linked(portfolio, panel)
+        result = compare(panel, estimator or None, portfolio=linked, **options)
+    files = in_formats(result._files(), formats or ()) if out else None
+    written = write_together({to: result.summary()}, out, files)
+    (_show_league if each else _show_comparison)(result, confidence)  # type: ignore[arg-type]
+    for line in written:
+        say(line)
+
+
+def _named(paths: list[Path], labels: list[str] | None) -> dict[str, Path]:
+    names = labels or [path.stem for path in paths]
+    if len(names) != len(paths):
+        raise InputError(
+            f"--label must be given once for each of {counted(len(paths), 'market')}; "
+            f"got {len(names)}"
+        )
+    if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise InputError(
+            f"each market needs its own name; got {list_names(twice)} twice. Name them with --label"
+        )
+    return dict(zip(names, paths, strict=True))
+
+
+def _show_league(result: "League", confidence: float) -> None:
     from bncredit._core.display import format_level
-    from bncredit.study import compare
 
-    panel = reading.read(spreads)
-    with reading.applied():
-        linked = book.linked(portfolio, panel)
-    result = compare(
-        panel,
-        estimator or None,
-        folds=folds,
-        gap=gap,
-        walk_forward=walk_forward,
-        sizes=size or (1, 3),
-        sets=sets,
-        confidence=confidence,
-        settings={"score": score, "replicates": replicates},
-        portfolio=linked,
-        scenarios=scenarios,
-        truth=truth,
-        seed=seed,
-        drawup_settings=drawups,
-    )
-    written = write_together({to: result.scores}, out, result)
+    for count, table in result.summary().groupby("sources"):
+        title = f"Out-of-sample Brier score, {counted(count, 'source')} (lower is better)"
+        show(table.drop(columns="sources"), title)
+    say(f"*: in the market's {format_level(confidence)} model confidence set.")
+    say(_PROXY)
 
+
+def _show_comparison(result: "Comparison", confidence: float) -> None:
+    from bncredit._core.display import format_level
+
+    level = format_level(confidence)
     for count, scores in result.scores.groupby("sources"):
-        table = scores.drop(columns="sources").sort_values("brier", kind="stable")
-        # Good estimators differ in the fourth decimal.
-        for column in ("brier", "log_loss", "difference", "lower", "upper"):
-            table[column] = table[column].map("{:.4f}".format)
-        show(table, f"Out of sample, {counted(count, 'source')} (lower is better)")
+        table = scores.sort_values("brier", kind="stable")
+        title = f"Out of sample, {counted(count, 'source')} (lower is better, but for auc)"
+        show(table.loc[:, :"auc"].drop(columns="sources"), title)
         best, second = table["estimator"].iloc[:2]
         pairs = result.differences.set_index(["sources", "measure", "estimator", "reference"])
         lead, lower, upper = pairs.sort_index().loc[count, "brier", best, second]
         say(f"{best} less {second}: {lead:.4f}, with an interval of {lower:.4f} to {upper:.4f}.")
+        kept = list_names(table.loc[table["in_mcs"], "estimator"], len(table))
+        say(f"The {level} model confidence set, of those that may be the best: {kept}.")
         say("")
-    level = format_level(confidence)
     say(f"difference: the Brier score less the base rate's. Intervals are at {level}.")
-    say("What is scored is who follows a spread jump: a proxy for default, not observed defaults.")
+    say(_PROXY)
     say("")
     agreement = result.agreement.map("{:.2f}".format, na_action="ignore")
     numbers = range(1, len(agreement) + 1)
     agreement.index = agreement.index.map({n: f"{k} {n}" for k, n in enumerate(agreement, 1)})
     show(agreement.set_axis(numbers, axis=1), "Rank correlation of gammas (blank: all equal)")
+    if result.rolling is not None:
+        rivals = result.rolling[result.rolling["estimator"] != "base-rate"]
+        spread = rivals.groupby(["sources", "estimator"], sort=False)["skill"]
+        title = "Share of the base rate's Brier score that is saved, over the windows"
+        show(spread.agg(worst="min", median="median", best="max"), title)
     if result.errors is not None:
         show(result.errors, "Error against the true gammas")
     if result.risk is not None:
@@ -125,5 +212,3 @@ def compare(
             rows = result.risk[result.risk["measure"] == measure]
             wide = rows.pivot(index="model", columns="level", values="value")
             show(wide.loc[rows["model"].unique()].rename(columns=format_level), title)
-    for line in written:
-        say(line)

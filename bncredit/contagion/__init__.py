@@ -5,6 +5,14 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
+    from bncredit.contagion._connectedness import (
+        CoVaR,
+        DieboldYilmaz,
+        DynamicNetwork,
+        Granger,
+        GraphicalLasso,
+        Hawkes,
+    )
     from bncredit.contagion._frequency import BaseRate, PairwiseFrequency
     from bncredit.contagion._gaussian import GaussianFactor
     from bncredit.contagion._latent_regime import LatentRegime
@@ -25,12 +33,18 @@ else:
 
 __all__ = [
     "BaseRate",
+    "CoVaR",
     "ContagionEstimator",
     "CountryRank",
     "DebtRank",
+    "DieboldYilmaz",
+    "DynamicNetwork",
     "ESTIMATORS",
     "GammaIntervals",
     "GaussianFactor",
+    "Granger",
+    "GraphicalLasso",
+    "Hawkes",
     "LatentRegime",
     "NetworkEstimator",
     "PairwiseFrequency",

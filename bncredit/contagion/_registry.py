@@ -17,6 +17,14 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 
 from bncredit._core.checks import list_names, resolve_names
+from bncredit.contagion._connectedness import (
+    CoVaR,
+    DieboldYilmaz,
+    DynamicNetwork,
+    Granger,
+    GraphicalLasso,
+    Hawkes,
+)
 from bncredit.contagion._frequency import BaseRate, PairwiseFrequency
 from bncredit.contagion._gaussian import GaussianFactor
 from bncredit.contagion._latent_regime import LatentRegime
@@ -38,9 +46,15 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     "debtrank": DebtRank,
     "pairwise": PairwiseFrequency,
     "gaussian": GaussianFactor,
-    "t-copula": TCopula,
     "latent-regime": LatentRegime,
     "regime-network": RegimeNetwork,
+    "t-copula": TCopula,
+    "diebold-yilmaz": DieboldYilmaz,
+    "granger": Granger,
+    "covar": CoVaR,
+    "hawkes": Hawkes,
+    "graphical-lasso": GraphicalLasso,
+    "dynamic-network": DynamicNetwork,
 }
 ESTIMATORS = tuple(_BUILT_IN)
 EstimatorLike = str | type | ContagionEstimator

@@ -152,11 +152,11 @@ class TCopula(Estimator):
 
 
 def rises(events: Events, horizon: int) -> pd.DataFrame:
-    """Date x issuer: the log change over the next `horizon` rows, NaN if a quote is missing."""
+    """Date x issuer: the log change over the next `horizon` rows, NaN across a gap or a seam."""
     horizon = check_count("horizon", horizon, kind="lag")
     if events.returns is None:
         raise InputError("a t copula needs spreads, but these events have none")
-    daily = events.returns.to_numpy(float)
+    daily = np.where(events.consecutive[:, None], events.returns.to_numpy(float), np.nan)
     padded = np.vstack([daily, np.full((horizon, daily.shape[1]), np.nan)])
     total = sum(padded[step : step + len(daily)] for step in range(1, horizon + 1))
     # Rounding lets a quote that comes back to where it was tie with one that never moved.

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
+    from bncredit.contagion._calibration import fit_logistic
     from bncredit.contagion._protocol import (
         block_length,
         check_events,
@@ -25,6 +26,7 @@ __all__ = [
     "check_sources",
     "drawup_counts",
     "excess_over",
+    "fit_logistic",
     "fitted_copy",
     "gamma_rows",
     "given_one",

@@ -143,6 +143,7 @@ class Events(Saved):
     returns: pd.DataFrame | None = None
     panel: Panel | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+    _rows: np.ndarray | None = None  # after `take`, each row's position in the whole sample
 
     _kind = "drawups"
 
@@ -172,6 +173,16 @@ class Events(Saved):
     def complete(self) -> np.ndarray:
         """For each row, whether every issuer has a state. A network learns from these rows."""
         return ~np.isnan(self.drawups.to_numpy()).any(axis=1)
+
+    @property
+    def consecutive(self) -> np.ndarray:
+        """For each row, whether the row above is the day before. It is not at a seam of `take`."""
+        return np.diff(self._whole_rows(), prepend=-2) == 1
+
+    def _whole_rows(self) -> np.ndarray:
+        if self._rows is None or len(self._rows) != len(self.drawups):
+            return np.arange(len(self.drawups))
+        return self._rows
 
     def states(self, lag_encoding: str = "published") -> pd.DataFrame:
         """The states "0", "0.5" and "1" as Categoricals, date x issuer, NaN without a quote.
@@ -204,6 +215,7 @@ class Events(Saved):
             drawups=self.drawups.take(positions),
             follows=self.follows.take(positions),
             returns=None if self.returns is None else self.returns.take(positions),
+            _rows=self._whole_rows()[positions],
         )
 
     def select(self, issuers: str | Iterable[str]) -> Events:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
     from bncredit.study._experiment import Experiment, experiment
     from bncredit.study._extremes import Extremes, extremes
+    from bncredit.study._league import League, compare_markets
     from bncredit.study._learn import learn
     from bncredit.study._proxies import Proxies
     from bncredit.study._risk_range import RiskRange, risk_range
@@ -37,6 +38,7 @@ __all__ = [
     "DefaultRiskCharge",
     "Experiment",
     "Extremes",
+    "League",
     "Proxies",
     "ReverseStress",
     "RiskRange",
@@ -45,6 +47,7 @@ __all__ = [
     "StressMatrix",
     "StressResult",
     "compare",
+    "compare_markets",
     "default_risk_charge",
     "experiment",
     "extremes",

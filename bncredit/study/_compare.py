@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -34,12 +35,14 @@ from bncredit.study._held_out import (
     default_gap,
     fit_all,
     make_folds,
+    recalibrated,
     score_folds,
     source_sets,
 )
 from bncredit.study._learn import events_of
-from bncredit.tables import read_table
-from bncredit.tables.internal import Saved
+from bncredit.study._scores import Record, by_size, windows
+from bncredit.tables import read_table, write_folder
+from bncredit.tables.internal import Saved, in_formats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,6 +59,9 @@ def compare(
     sizes: int | Iterable[int] = (1, 3),
     sets: int = 60,
     confidence: float = 0.95,
+    recalibrate: bool = False,
+    rolling: int | None = None,
+    step: int | None = None,
     settings: Mapping[str, Any] | None = None,
     portfolio: PortfolioLike | None = None,
     scenarios: int = 1_000_000,
@@ -87,6 +93,15 @@ def compare(
         The numbers of sources. Every issuer is tried alone.
     sets
         How many random sets of sources to try at each larger size.
+    confidence
+        Of the intervals on differences, and of the model confidence set.
+    recalibrate
+        Pass every estimator's gammas, `base-rate`'s too, through a logistic curve that is learned
+        in three folds of its training days. It takes four times as many fits.
+    rolling
+        Also score the same forecasts in windows of this many test days.
+    step
+        Days between the windows' starts; by default a tenth of a window.
     settings
         For `make_estimator`, such as `{"score": "bds"}`.
     portfolio
@@ -123,12 +138,24 @@ def compare(
     cases = source_sets(issuers, sizes, sets, root)
     known = None if truth is None else true_gammas(truth, events, cases)
     losses = None if portfolio is None else _prepare_losses(portfolio, events, root)
+    days = events.drawups.index[np.concatenate([fold.test for fold in splits])]
+    spans = windows(len(days), rolling, step)
+    gap, lenient = default_gap(events) if gap is None else gap, estimators is None
 
-    held_out, full = fit_all(chosen, events, splits, cases, lenient=estimators is None)
-    tables = score_folds(held_out, events, splits, cases, sizes, confidence, root)
+    held_out, full = fit_all(chosen, events, splits, cases, lenient)
+    if recalibrate:
+        samples = [np.arange(len(events.drawups)), *(fold.train for fold in splits)]
+        fits = {name: [full[name], *held_out[name]] for name in full}
+        fits = recalibrated(fits, chosen, events, samples, cases, gap, lenient)
+        held_out = {name: tables[1:] for name, tables in fits.items()}
+        full = {name: tables[0] for name, tables in fits.items()}
+    records = score_folds(held_out, events, splits, cases, sizes, root)
     gammas = gamma_table(full, cases, issuers)
     return Comparison(
-        *tables,
+        scores=by_size(records, lambda record: record.all_scores(confidence)),
+        differences=by_size(records, lambda record: record.differences(confidence)),
+        reliability=by_size(records, Record.reliability),
+        rolling=by_size(records, lambda record: record.rolling(days, spans)) if spans else None,
         gammas=gammas,
         agreement=rank_agreement(gammas),
         folds=_fold_table(events, splits),
@@ -136,11 +163,13 @@ def compare(
         errors=None if known is None else error_table(full, known, cases),
         settings={
             "folds": len(splits),
-            "gap": default_gap(events) if gap is None else gap,
+            "gap": gap,
             "walk_forward": bool(walk_forward),
             "sizes": sizes,
             "sets": sets,
             "confidence": confidence,
+            "recalibrate": bool(recalibrate),
+            "rolling": rolling,
             "seed": root,
         },
     )
@@ -193,7 +222,9 @@ class Comparison(Saved):
     ----------
     scores
         Out of sample: `estimator`, `sources`, `brier`, `log_loss`, `predictions`, and the Brier
-        score's `difference` from the base rate's, with its interval `lower` to `upper`.
+        score's `difference` from the base rate's, with its interval `lower` to `upper`. Then
+        `auc`; the Brier score as `reliability` - `resolution` + `uncertainty`; and the model
+        confidence set, as `mcs_p_value` and `in_mcs`.
     differences
         Every two estimators: `estimator`, `sources`, `reference`, `measure` (brier, log_loss),
         `difference`, `lower`, `upper`. Below 0, `estimator` is the better.
@@ -213,6 +244,9 @@ class Comparison(Saved):
         `root_mean_square_error` of the gammas fitted on all days.
     settings
         The options used.
+    rolling
+        If asked for: `estimator`, `sources`, `start`, `end`, `brier`, `log_loss`, `predictions`,
+        and `skill`, the share of the base rate's Brier score that is saved.
 
     Examples
     --------
@@ -231,6 +265,7 @@ class Comparison(Saved):
     risk: pd.DataFrame | None
     errors: pd.DataFrame | None
     settings: dict[str, Any]
+    rolling: pd.DataFrame | None = None
 
     _kind = "compare"
 
@@ -258,19 +293,28 @@ class Comparison(Saved):
 
         return plot_agreement(self.agreement)
 
+    def plot_rolling(self) -> Figure:
+        """Each estimator's gain on the base rate, window by window."""
+        from bncredit.study._plots import plot_rolling
+
+        if self.rolling is None:
+            raise InputError("there are no windows to plot; give `rolling` to compare")
+        return plot_rolling(self.rolling[self.rolling["estimator"] != BASE])
+
+    def save(self, folder: str | os.PathLike[str], formats: str | Iterable[str] = ()) -> None:
+        """Write CSV tables and PNG plots, and copies in any `formats`: tex, md, pdf or svg."""
+        write_folder(folder, in_formats(self._files(), formats), result=self._kind)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            name: table for name, table in vars(self).items() if isinstance(table, pd.DataFrame)
+        }
+
     def _files(self) -> dict[str, Any]:
-        names = (
-            "scores",
-            "differences",
-            "reliability",
-            "gammas",
-            "agreement",
-            "folds",
-            "risk",
-            "errors",
-        )
-        tables = {f"{name}.csv": getattr(self, name) for name in names}
-        return {name: table for name, table in tables.items() if table is not None} | {
+        files: dict[str, Any] = {f"{name}.csv": table for name, table in self._tables().items()}
+        if self.rolling is not None:
+            files["rolling.png"] = self.plot_rolling()
+        return files | {
             "scores.png": self.plot(),
             "reliability.png": self.plot_reliability(),
             "agreement.png": self.plot_agreement(),

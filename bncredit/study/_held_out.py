@@ -1,17 +1,17 @@
-"""Forecasts of held-out days: the folds, each estimator's fits and scores, and their verdict."""
+"""Forecasts of held-out days: the folds, each estimator's fits, and their verdict."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations, permutations
+from itertools import combinations
 from math import comb
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import expit, logit
 
 from bncredit._core.checks import check_count, counted, list_names
 from bncredit._core.seeds import root_seed, stream
@@ -22,21 +22,22 @@ from bncredit.contagion import BaseRate, ContagionEstimator
 from bncredit.contagion.internal import (
     block_length,
     drawup_counts,
+    fit_logistic,
     fitted_copy,
     gamma_rows,
     refit_template,
 )
 from bncredit.errors import BncreditWarning, DataWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Events
+from bncredit.study._scores import Record, by_size
 
 Case = tuple[str, ...]
 _LEAST_DAYS = 30
 BASE = "base-rate"
-MEASURES = ("brier", "log_loss")
 # A forecast of 0 or 1 that fails would make the log loss infinite.
 _SUREST = 1e-3
-_BINS = 10
 _RESAMPLES = 1000
+_INNER_FOLDS = 3
 _COLUMNS = ["estimator", "sources", "brier", "skill", "beats_base_rate"]
 _SIZES, _SETS, _FOLDS = [1, 3], 60, 5
 
@@ -195,6 +196,51 @@ def _pass_on_warnings(by_name: dict[str, list[_Answer]]) -> None:
         warn(kind(f"{list_names(sharing)}: {text}"))
 
 
+def recalibrated(
+    gammas: dict[str, list[NDArray]],
+    chosen: dict[str, ContagionEstimator],
+    events: Events,
+    samples: list[NDArray],
+    cases: list[Case],
+    gap: int,
+    lenient: bool,
+) -> dict[str, list[NDArray]]:
+    """`gammas`, one table for each sample of training rows, after Platt scaling on those rows.
+
+    The scale is learned from forecasts of days held out within the sample. A fit's own days would
+    flatter it, and the other folds' forecasts come from fits that saw the test days.
+    """
+    inner = [
+        Fold(rows[(rows < test[0] - gap) | (rows > test[-1] + gap)], test)
+        for rows in samples
+        for test in np.array_split(rows, _INNER_FOLDS)
+    ]
+    if (least := min(len(fold.train) for fold in inner)) < _LEAST_DAYS:
+        raise InputError(
+            f"too few days to recalibrate: a fold within the training days keeps {least} to train "
+            f"on, and needs {_LEAST_DAYS}. Use a longer period or other folds"
+        )
+    chosen = {name: chosen[name] for name in gammas}
+    trial, _ = fit_all(chosen, events, inner, cases, lenient, whole=False)
+    scaled = {name: [table.copy() for table in gammas[name]] for name in trial}
+    for size in {len(case) for case in cases}:
+        own, folds = _forecasts(trial, events, inner, cases, size)
+        for sample in range(len(samples)):
+            forecasts, hits, trials = _cells(folds[sample * _INNER_FOLDS :][:_INNER_FOLDS])
+            if not len(trials):
+                sources = counted(size, "source")
+                warn(DataWarning(f"not recalibrated for {sources} where no training day has a set"))
+                continue
+            for tables, forecast in zip(scaled.values(), forecasts, strict=True):
+                intercept, slope = fit_logistic(_log_odds(forecast)[:, None], hits, trials)
+                tables[sample][own] = expit(intercept + slope * _log_odds(tables[sample][own]))
+    return scaled
+
+
+def _log_odds(gamma: NDArray) -> NDArray:
+    return logit(np.clip(gamma, _SUREST, 1 - _SUREST))
+
+
 @dataclass(frozen=True)
 class _Forecasts:
     """One fold's questions about sets of sources of one size, and every estimator's answers."""
@@ -216,19 +262,36 @@ class _Forecasts:
         losses = [total((1 - gamma) ** 2, gamma**2), total(-np.log(safe), -np.log1p(-safe))]
         return np.array(losses), total(np.ones(1), np.ones(1))
 
-    def binned(self) -> NDArray:
-        """Estimator x (predictions, sum of forecasts, follows) x tenth of forecast."""
-        hits = self.asked * (self.fired.T @ (self.follows == 1))
-        count = self.asked * (self.fired.T @ ~np.isnan(self.follows))
-        return np.array(
-            [
-                [
-                    np.bincount(_bin(gamma), weights.ravel(), _BINS)
-                    for weights in (count, count * gamma, hits)
-                ]
-                for gamma in self.gammas
-            ]
-        )
+    def cells(self) -> tuple[NDArray, NDArray, NDArray]:
+        """For each set and issuer that was tested: estimator x forecast, follows, predictions."""
+        hits, trials = self.fired.T @ (self.follows == 1), self.fired.T @ ~np.isnan(self.follows)
+        tested = self.asked & (trials > 0)
+        return self.gammas[:, tested], hits[tested], trials[tested]
+
+
+def _forecasts(
+    gammas: dict[str, list[NDArray]],
+    events: Events,
+    splits: list[Fold],
+    cases: list[Case],
+    size: int,
+) -> tuple[list[int], list[_Forecasts]]:
+    """The positions of the cases of one size, and each fold's forecasts for them."""
+    drawups, follows = events.drawups.to_numpy() == 1, events.follows.to_numpy(float)
+    issuers, own = events.issuers, [k for k, case in enumerate(cases) if len(case) == size]
+    member = np.array([[name in cases[k] for name in issuers] for k in own], bool)
+    member, folds = member.reshape(len(own), len(issuers)), []
+    for position, fold in enumerate(splits):
+        answers = np.array([tables[position][own] for tables in gammas.values()])
+        fired = (drawups[fold.test].astype(float) @ member.T == size).astype(float)
+        asked = ~member & ~np.isnan(answers[0])
+        folds.append(_Forecasts(fired, asked, follows[fold.test], np.nan_to_num(answers)))
+    return own, folds
+
+
+def _cells(folds: list[_Forecasts]) -> list[NDArray]:
+    parts = zip(*(fold.cells() for fold in folds), strict=True)
+    return [np.concatenate(part, axis=-1) for part in parts]
 
 
 def score_folds(
@@ -237,12 +300,13 @@ def score_folds(
     splits: list[Fold],
     cases: list[Case],
     sizes: list[int],
-    confidence: float,
     root: int,
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """The scores, differences and reliability of all test days, for each number of sources."""
-    drawups, follows = events.drawups.to_numpy() == 1, events.follows.to_numpy(float)
-    block = block_length(None, sum(len(fold.test) for fold in splits), events.lag)
+) -> dict[int, Record]:
+    """How the forecasts of all test days fared, for each number of sources."""
+    days = sum(len(fold.test) for fold in splits)
+    block, key = block_length(None, days, events.lag), root_seed(stream(root, 1))
+    draws = (resample_rows(days, stream(key, k), block) for k in range(_RESAMPLES))
+    weights = np.array([np.bincount(rows, minlength=days) for rows in draws], dtype=float).T
     unseen = np.any(
         [np.isnan(gammas[: len(events.issuers)]).all(1) for gammas in held_out[BASE]], 0
     )
@@ -251,18 +315,12 @@ def score_folds(
         warn(DataWarning(f"{names}: not scored as a source in folds with no drawup to train on"))
     found = {}
     for size in sizes:
-        own = [k for k, case in enumerate(cases) if len(case) == size]
-        member = np.array([[name in cases[k] for name in events.issuers] for k in own], bool)
-        member = member.reshape(len(own), len(events.issuers))
-        forecasts = []
-        for position, fold in enumerate(splits):
-            gammas = np.array([answers[position][own] for answers in held_out.values()])
-            fired = (drawups[fold.test].astype(float) @ member.T == size).astype(float)
-            asked = ~member & ~np.isnan(gammas[0])
-            forecasts.append(_Forecasts(fired, asked, follows[fold.test], np.nan_to_num(gammas)))
-        if any(fold.binned().any() for fold in forecasts):
-            key = root_seed(stream(root, 1))
-            found[size] = _score(list(held_out), forecasts, block, confidence, key)
+        folds = _forecasts(held_out, events, splits, cases, size)[1]
+        forecasts, hits, trials = _cells(folds)
+        if len(trials):
+            parts = zip(*(fold.daily() for fold in folds), strict=True)
+            losses, counts = (np.concatenate(part, axis=-1) for part in parts)
+            found[size] = Record(list(held_out), losses, counts, weights, forecasts, hits, trials)
         else:
             warn(
                 DataWarning(
@@ -271,60 +329,7 @@ def score_folds(
             )
     if not found:
         raise InputError("nothing to score: no test day has drawups at all sources of a set")
-    scores, differences, reliability = (_stacked(found, k) for k in range(3))
-    against = differences[(differences["reference"] == BASE) & (differences["measure"] == "brier")]
-    scores = scores.merge(against.drop(columns=["reference", "measure"]), how="left").fillna(0.0)
-    return scores, differences, reliability
-
-
-def _stacked(found: Mapping[int, tuple[pd.DataFrame, ...]], part: int) -> pd.DataFrame:
-    for size, tables in found.items():
-        tables[part].insert(1, "sources", size)
-    return pd.concat([tables[part] for tables in found.values()], ignore_index=True)
-
-
-def _score(
-    names: list[str], folds: list[_Forecasts], block: int, confidence: float, root: int
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """The scores, the differences between each two estimators, and the reliability table.
-
-    Whole blocks of days are resampled, since one day's predictions all fail or succeed together.
-    """
-    parts = zip(*(fold.daily() for fold in folds), strict=True)
-    losses, counts = (np.concatenate(part, axis=-1) for part in parts)
-    mean = losses.sum(axis=-1) / counts.sum()
-    scores = pd.DataFrame({"estimator": names, **dict(zip(MEASURES, mean, strict=True))})
-    scores["predictions"] = int(counts.sum())
-
-    days = len(counts)
-    draws = (resample_rows(days, stream(root, k), block) for k in range(_RESAMPLES))
-    weights = np.array([np.bincount(rows, minlength=days) for rows in draws], dtype=float).T
-    weights = weights[:, counts @ weights > 0]
-    resampled = losses @ weights / (counts @ weights)
-    tails = [(1 - confidence) / 2, (1 + confidence) / 2]
-    rows = [
-        (names[a], names[b], measure, mean[m, a] - mean[m, b])
-        + tuple(np.quantile(resampled[m, a] - resampled[m, b], tails))
-        for m, measure in enumerate(MEASURES)
-        for a, b in permutations(range(len(names)), 2)
-    ]
-    columns = ["estimator", "reference", "measure", "difference", "lower", "upper"]
-    return scores, pd.DataFrame(rows, columns=columns), _reliability(names, folds)
-
-
-def _reliability(names: list[str], folds: list[_Forecasts]) -> pd.DataFrame:
-    totals = np.sum([fold.binned() for fold in folds], axis=0)
-    rows = [
-        (name, forecast / count, hits / count, int(count))
-        for name, table in zip(names, totals, strict=True)
-        for count, forecast, hits in table.T
-        if count
-    ]
-    return pd.DataFrame(rows, columns=["estimator", "probability", "frequency", "predictions"])
-
-
-def _bin(gamma: NDArray) -> NDArray:
-    return np.minimum(gamma.ravel() * _BINS, _BINS - 1).astype(int)
+    return found
 
 
 def held_out(
@@ -339,9 +344,11 @@ def held_out(
         with collect_warnings(forward=False):
             folds = make_folds(events, _FOLDS, None, False)
             gammas, _ = fit_all({BASE: BaseRate()} | chosen, events, folds, cases, True, False)
-            scores, gaps, _ = score_folds(gammas, events, folds, cases, _SIZES, 0.95, root)
+            records = score_folds(gammas, events, folds, cases, _SIZES, root)
     except InputError as error:
         return pd.DataFrame(columns=_COLUMNS), f"No forecast could be tested: {error}."
+    scores = by_size(records, lambda record: record.scores(0.95))
+    gaps = by_size(records, lambda record: record.differences(0.95))
     base = scores["sources"].map(scores[scores["estimator"] == BASE].set_index("sources")["brier"])
     scores = scores.assign(skill=1 - scores["brier"] / base, beats_base_rate=scores["upper"] < 0)
     return scores[_COLUMNS], _verdict(scores, gaps, list(fitted))

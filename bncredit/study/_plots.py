@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
-from matplotlib.dates import ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -32,6 +32,7 @@ from bncredit.scenarios.internal import MOST_ROWS, row_figure, short
 _MOST_ROWS = 60
 _LONGEST = 28
 _FEW = 30
+_FAR_BEHIND = -30  # per cent
 _MOST_NAMED = 100
 _BASELINE = "Network's baseline"
 _HATCHES = ("", "//", "..", "\\\\", "xx", "--")
@@ -164,6 +165,76 @@ def plot_agreement(table: pd.DataFrame) -> Figure:
     for (row, column), value in np.ndenumerate(table.to_numpy()):
         text, colour = "-" if np.isnan(value) else f"{value:.2f}", "w" if abs(value) > 0.6 else "k"
         ax.text(column, row, text, color=colour, ha="center", va="center", fontsize=8)
+    return figure
+
+
+def plot_rolling(table: pd.DataFrame, title: str = "") -> Figure:
+    """A panel for each estimator, on one scale, but for those that would flatten the rest."""
+    names, sizes = table["estimator"].unique(), list(table["sources"].unique())
+    rows = -(-len(names) // 4)
+    columns = -(-len(names) // rows)
+    figure, axes = new_figure(
+        max(0.6 + 2.8 * columns, 7), 1.6 + 1.8 * rows, rows, columns, squeeze=False
+    )
+    table = table.assign(gain=100 * table["skill"])
+    worst = table.groupby("estimator")["gain"].transform("min")
+    near = table[worst > _FAR_BEHIND]
+    low, high = min(0, near["gain"].min()), max(1, near["gain"].max())
+    styles = [dict(series_style(k), marker=".", markersize=3) for k in range(len(sizes))]
+    for ax, name in zip(axes.flat, names, strict=False):
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        for size, own in table[table["estimator"] == name].groupby("sources"):
+            ax.plot(own["end"], own["gain"], **styles[sizes.index(size)])
+        if shared := name in near["estimator"].to_numpy():
+            ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+        ax.set_title(plain(name) + " (own scale)" * (not shared and len(near) > 0), fontsize=10)
+        ax.grid(color="0.92")
+        if table["end"].dtype.kind == "M":
+            ax.xaxis.set_major_locator(dates := AutoDateLocator(minticks=2, maxticks=6))
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+    for ax in axes.flat[len(names) :]:
+        ax.set_visible(False)
+    handles = [Line2D([], [], label=_sources(n), **s) for n, s in zip(sizes, styles, strict=True)]
+    figure.legend(
+        handles=handles, title=plain(title), loc="outside upper center", ncols=4, frameon=False
+    )
+    figure.supxlabel("Last day of the window", fontsize=10)
+    figure.supylabel("Brier score: % below the base rate's", fontsize=10)
+    return figure
+
+
+def plot_league(scores: pd.DataFrame, order: list[str], confidence: float) -> Figure:
+    """Estimator x market, a panel for each number of sources, shaded by `skill`."""
+    panels, markets = dict(list(scores.groupby("sources"))), scores["market"].unique()
+    figure, axes = new_figure(
+        max(2 + len(panels) * (0.3 + 0.55 * len(markets)), 7),
+        2.4 + 0.28 * len(order),
+        1,
+        len(panels),
+        sharey=True,
+        squeeze=False,
+    )
+    for ax, (size, rows) in zip(axes[0], panels.items(), strict=True):
+        gains, best = (
+            rows.pivot(index="estimator", columns="market", values=column)
+            .reindex(index=order, columns=markets)
+            .to_numpy(float)
+            for column in ("skill", "in_mcs")
+        )
+        top = max(np.nanmax(gains), 0.01)
+        ax.imshow(-gains, cmap=DIVERGING, vmin=-1.3 * top, vmax=1.3 * top, aspect="auto")
+        for (row, column), gain in np.ndenumerate(gains):
+            if not np.isnan(gain):
+                text = f"{100 * gain:z.1f}" + "*" * int(best[row, column])
+                style = {"color": "w" if abs(gain) > 0.75 * top else "k", "size": 8}
+                ax.text(column, row, text, ha="center", va="center", **style)
+        labels = [plain(_short(name)) for name in markets]
+        ax.set_xticks(range(len(markets)), labels, rotation=40, ha="right", rotation_mode="anchor")
+        ax.set_yticks(range(len(order)), [plain(name) for name in order])
+        ax.set_title(_sources(size), fontsize=10)
+    level = format_level(confidence)
+    label = f"Brier score: % below the base rate's. * In the {level} model confidence set"
+    figure.supxlabel(label, fontsize=10)
     return figure
 
 

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import file_key
+from bncredit._core.checks import check_choice, file_key
 from bncredit._core.display import format_table, format_value
 from bncredit.errors import InputError
 
@@ -39,6 +39,8 @@ _OTHER_FORMATS = """
     png jpg jpeg gif svg tif tiff bmp webp gz tgz bz2 xz zst lz4 zip 7z rar tar
     bif xmlbif xdsl net dot gv graphml gml gexf
 """
+_UNDATED = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+_COPIES = {"tex": ".csv", "md": ".csv", "pdf": ".png", "svg": ".png"}
 _LATEX = str.maketrans(
     {sign: "\\" + sign for sign in "{}$&#_%"}
     | {sign: "{" + sign + "}" for sign in "[]*`"}  # arguments of the \\ before them, or ligatures
@@ -173,6 +175,12 @@ def _write(content: pd.DataFrame | str | bytes | Figure, path: Path) -> None:
         spreadsheet_safe(content).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
     elif isinstance(content, str | bytes):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
+    elif path.suffix in _UNDATED:
+        from matplotlib import rc_context
+
+        # No date or random id, so that a rerun gives the same file. Journals refuse Type 3 fonts.
+        with rc_context({"svg.hashsalt": "bncredit", "pdf.fonttype": 42}):
+            content.savefig(path, dpi=150, metadata=_UNDATED[path.suffix])
     else:
         content.savefig(path, dpi=150)
 
@@ -221,6 +229,18 @@ def as_named(table: pd.DataFrame | str, path: Path) -> pd.DataFrame | str | byte
     if suffix in (".tsv", ".tab"):
         return spreadsheet_safe(table).to_csv(sep="\t", index=False, lineterminator="\n")
     return table
+
+
+def in_formats(files: Mapping[str, Any], formats: str | Iterable[str]) -> dict[str, Any]:
+    """`files`, with a copy of each table as tex or md, and of each figure as pdf or svg."""
+    every = dict(files)
+    for kind in [formats] if isinstance(formats, str) else formats:
+        original = _COPIES[check_choice("format", kind, _COPIES)]
+        for name, content in files.items():
+            if name.endswith(original):
+                path = Path(name).with_suffix(f".{kind}")
+                every[path.name] = as_named(content, path)
+    return every
 
 
 class Share(float):

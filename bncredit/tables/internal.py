@@ -28,12 +28,18 @@ if TYPE_CHECKING:
     from bncredit.tables._records import PORTFOLIO, aliases_of, warn_of_country
     from bncredit.tables._series import DUPLICATES, join_series, one_a_day, read_chosen
     from bncredit.tables._workbooks import pick_sheets, refuse_errors, warn_of_errors
-    from bncredit.tables._write import Share, as_named, check_table_name, protecting, workbook
+    from bncredit.tables._write import (
+        Share,
+        as_named,
+        check_table_name,
+        in_formats,
+        protecting,
+        workbook,
+    )
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
-    "Saved",
     "BLANK",
     "DATE",
     "DATE_HEADER",
@@ -45,6 +51,7 @@ __all__ = [
     "NUMBER",
     "Options",
     "PORTFOLIO",
+    "Saved",
     "Share",
     "Sheets",
     "Source",
@@ -59,6 +66,7 @@ __all__ = [
     "fitting_sheets",
     "header_key",
     "header_scale",
+    "in_formats",
     "iso",
     "join_series",
     "load",

@@ -9,6 +9,8 @@ from scipy import special
 from bncredit.spreads import Events
 
 QUICK = {"replicates": 9, "networks": 4, "states": (2, 4), "starts": 1, "min_weight": 0.6}
+# Estimators that drawups alone do not suit
+ON_SPREADS = {"gaussian", "t-copula", "diebold-yilmaz", "granger", "covar", "graphical-lasso"}
 
 
 def events_on(days, lag=3, **drawups):

@@ -19,7 +19,7 @@ from bncredit.contagion import (
     placebo,
 )
 from bncredit.errors import InputError
-from tests.contagion.plain import QUICK, Constant, events_on
+from tests.contagion.plain import ON_SPREADS, QUICK, Constant, events_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
 
@@ -47,9 +47,7 @@ def test_every_estimator_follows_scikit_learns_conventions(name, events):
     assert pickle.loads(pickle.dumps(estimator)).predict(sources).equals(gamma)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in ESTIMATORS if name not in ("gaussian", "t-copula")]
-)
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in ON_SPREADS])
 def test_gaps_and_an_issuer_without_drawups_give_no_nan(name, holed):
     events = holed.from_drawups(holed.drawups.assign(Calm=0.0))
     fitted = make_estimator(name, **QUICK).fit(events)

@@ -104,3 +104,9 @@ def test_too_few_shared_days_are_named():
         TCopula().fit(events.take(slice(50)))
     with pytest.raises(InputError, match="needs spreads"):
         TCopula().fit(events.from_drawups(events.drawups))
+
+
+def test_no_rise_crosses_a_seam(events):
+    runs = [np.arange(300), np.arange(301, 700)]
+    one, other = (TCopula(dof=5).fit(events.take(np.concatenate(o))) for o in (runs, runs[::-1]))
+    assert np.allclose(one.correlation_, other.correlation_, rtol=0, atol=1e-12)

@@ -11,7 +11,7 @@ from bncredit.contagion import ESTIMATORS, CountryRank, LatentRegime, NetworkEst
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import fit_factor_model
 from bncredit.losses import TwoThreshold
-from tests.contagion.plain import QUICK, Constant, Counting, outcomes
+from tests.contagion.plain import ON_SPREADS, QUICK, Constant, Counting, outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
 OWN = """
@@ -114,7 +114,7 @@ def test_all_estimators_by_default_on_any_number_of_workers(holed):
         with bncredit.workers(jobs), pytest.warns(DataWarning) as caught:
             found.append(bncredit.compare(holed, folds=2, sets=5, settings=QUICK))
     assert found[0].differences.equals(found[1].differences)
-    assert set(ESTIMATORS) - set(found[0].scores["estimator"]) == {"gaussian", "t-copula"}
+    assert set(ESTIMATORS) - set(found[0].scores["estimator"]) == ON_SPREADS
     assert any("gaussian is left out" in str(warning.message) for warning in caught)
 
 

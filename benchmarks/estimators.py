@@ -5,14 +5,15 @@
 BNCREDIT_ESTIMATOR=NAME limits the synthetic studies to one estimator.
 
 On synthetic markets: size, power, coverage, ranges, links.
-On real ones, under $BNCREDIT_MARKET_DATA: weaknesses, prototype, bnlearn, markets, others, lead.
-The default is all, which takes about 10 CPU minutes.
+On real ones, under $BNCREDIT_MARKET_DATA: weaknesses, prototype, bnlearn, regressions, lead.
+The default is all, which takes about 10 CPU minutes. docs/validation.md has the league's command.
 """
 
 import os
 import sys
 import time
 import warnings
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,8 @@ import pandas as pd
 import bncredit
 from bncredit.bayesnet import Dag, fit_network
 from bncredit.contagion import (
+    CoVaR,
+    Granger,
     LatentRegime,
     NetworkEstimator,
     RegimeNetwork,
@@ -227,29 +230,39 @@ def bnlearn():
     show("euro18, graphs averaged over 200 replicates: Brier score", brier(result))
 
 
-def markets(files=REAL, names=None):
-    names = names or bncredit.contagion.ESTIMATORS
-    estimators = {name: name for name in names} | {"one climb": NetworkEstimator(replicates=0)}
-    for market, file in files.items():
-        events, start = real(file), time.process_time()
-        result = bncredit.compare(events, estimators)
-        days, issuers = events.drawups.shape
-        cost = f"{time.process_time() - start:.0f} CPU s"
-        show(f"{market}, {issuers} issuers, {days} days, {cost}: Brier score", brier(result), 4)
-        table = result.differences.query("estimator == 'latent-regime' and measure == 'brier'")
-        table = table[table["reference"].isin(["bayesian-network", "one climb", "countryrank"])]
-        table = table.set_index(["reference", "sources"])[["difference", "lower", "upper"]]
-        scale = result.scores.set_index(["estimator", "sources"])["brier"][table.index].to_numpy()
-        show("latent-regime against each, in per cent", 100 * table.div(scale, axis=0), 2)
+def regressions():
+    """Our regressions for each pair against statsmodels', in CPU time and in their answers."""
+    import statsmodels.api as sm
+    from statsmodels.tsa.stattools import grangercausalitytests
 
+    events, rows = real(REAL["euro18"]), {}
+    events = events.select(events.issuers[:8])
+    changes = events.returns.dropna()
 
-def others():
-    markets(OTHERS, ["bayesian-network", "countryrank", "latent-regime"])
+    def slope(source, issuer):
+        return (
+            sm.QuantReg(changes[issuer], sm.add_constant(changes[source])).fit(0.95).params[source]
+        )
+
+    def statistic(source, issuer):
+        return grangercausalitytests(changes[[issuer, source]], [2])[2][0]["ssr_ftest"][0]
+
+    for ours, table, peer in ((CoVaR(), "slopes_", slope), (Granger(), "statistics_", statistic)):
+        ours.fit(events)  # which loads its libraries
+        start = time.process_time()
+        found = getattr(ours.fit(events), table)
+        middle = time.process_time()
+        theirs = {pair: peer(*pair) for pair in permutations(events.issuers, 2)}
+        rows[type(ours).__name__] = {
+            "times as fast": (time.process_time() - middle) / (middle - start),
+            "largest difference": max(abs(found.loc[pair] - v) for pair, v in theirs.items()),
+        }
+    show("56 pairs of euro18 against statsmodels", pd.DataFrame(rows).T, 12)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", BncreditWarning)
-    on_real = [weaknesses, prototype, bnlearn, markets, others, lead]
+    on_real = [weaknesses, prototype, bnlearn, regressions, lead]
     studies = {study.__name__: study for study in [size, power, coverage, ranges, links, *on_real]}
     if unknown := set(sys.argv[1:]) - set(studies):
         sys.exit(f"unknown study {', '.join(sorted(unknown))}; known are {', '.join(studies)}")

@@ -1,12 +1,14 @@
 """Bayesian networks against bnlearn, PyBNesian, pyAgrum and pgmpy, on the same data in one run.
 
     python benchmarks/networks.py [compiling] [scale] [bootstrap] [quality] [queries]
+        [exact] [em] [likeliest]
 
 Without arguments all parts run, which takes a few minutes, nearly all of it the peers'.
 The real data is read from the folder BNCREDIT_MARKET_DATA. BNCREDIT_QUICK=1 runs a tiny size.
 """
 
 import importlib
+import itertools
 import os
 import subprocess
 import sys
@@ -19,9 +21,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bncredit import workers
+from bncredit import learn, stress, workers
 from bncredit.bayesnet import (
     bootstrap_structure,
+    fit_network,
     learn_network,
     learn_structure,
     resample_rows,
@@ -39,19 +42,20 @@ def size(full, quick):
     return quick if QUICK else full
 
 
-def timed(function, repeats=1):
-    """The shortest wall-clock time of so many calls, and the last result."""
+def timed(function, repeats=1, clock=time.perf_counter):
+    """The shortest time of so many calls, and the last result."""
     times = []
     for _ in range(size(repeats, 1)):
-        start = time.perf_counter()
+        start = clock()
         result = function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
 
 
 def on_one_core(function, repeats=1):
+    """In CPU time, which other work on the machine disturbs less."""
     with workers(1):
-        return timed(function, repeats)
+        return timed(function, repeats, time.process_time)
 
 
 def peer(module):
@@ -128,12 +132,12 @@ def scale(data):
                 f"{matrix:.3f} s"
             )
 
-    for what, names, learn in (
+    for what, names, search in (
         ("bootstrap", size(18, 5), partial(bootstrap_structure, replicates=size(500, 5))),
         ("one climb", size(200, 5), learn_structure),
     ):
         short, long = (synthetic_states(names, k * size(1300, 200)) for k in (1, 10))
-        one, ten = (on_one_core(partial(learn, rows), 3)[0] for rows in (short, long))
+        one, ten = (on_one_core(partial(search, rows), 3)[0] for rows in (short, long))
         print(
             f"  synthetic, {names} names, {what}: {len(long):,} days take {ten / one:.1f} times "
             f"as long as {len(short):,}"
@@ -161,14 +165,14 @@ def bootstrap(data):
             f"core, {every:,.0f} on all"
         )
 
-    def per_resample(learn, count):
+    def per_resample(search, count):
         samples = [data.iloc[resample_rows(len(data), seed)] for seed in range(count)]
         samples = [sample.reset_index(drop=True) for sample in samples]
-        return timed(lambda: [learn(sample) for sample in samples])[0] / count
+        return on_one_core(lambda: [search(sample) for sample in samples])[0] / count
 
     if bnlearn := peer("pybnlearn"):
         for score in ("bic", "bds"):
-            seconds, _ = timed(
+            seconds, _ = on_one_core(
                 lambda score=score: boot_strength(bnlearn, data, score, size(100, 3))
             )
             report("bnlearn", score, seconds / size(100, 3))
@@ -277,14 +281,14 @@ def queries(data):
         f"{every * 1e3:.1f} on all"
     )
     if fitted is not None:
-        seconds, _ = timed(lambda: bnlearn.rbn(fitted, draws), 3)
+        seconds, _ = on_one_core(lambda: bnlearn.rbn(fitted, draws), 3)
         print(
             f"  bnlearn's forward sampling, no answers: {seconds * 1e3:.1f} ms; we are "
             f"{seconds / one:.1f} times as fast on one core, {seconds / every:.1f} on all"
         )
         source, *_, issuer = fitted.nodes
         ask = partial(bnlearn.cpquery, fitted, {issuer: "1"}, {source: "1"}, n=draws)
-        seconds, _ = timed(ask, 3)
+        seconds, _ = on_one_core(ask, 3)
         print(
             f"  bnlearn's cpquery, one issuer answered: {seconds * 1e3:.1f} ms; we are "
             f"{seconds / one:.1f} times as fast on one core, {seconds / every:.1f} on all"
@@ -303,15 +307,138 @@ def queries(data):
                 rows.append([1 - engine.posterior(node)[0] for node in nodes])
             return np.array(rows)
 
-        seconds, matrix = timed(agrum_pairs, 20)
+        seconds, matrix = on_one_core(agrum_pairs, 20)
         print(
             f"  pyAgrum's: {seconds * 1e3:.2f} ms; we are {seconds / ours:.1f} times as fast; "
             f"largest difference {np.abs(matrix - pairs.probabilities.to_numpy()).max():.1e}"
         )
 
 
+def against(name, ours, theirs, note):
+    print(f"    {name}: {theirs * 1e3:,.1f} ms; we are {theirs / ours:,.1f} times as fast; {note}")
+
+
+def exact(data):
+    print("\nExact search, BIC, at most 3 parents")
+    search = partial(learn_structure, search="exact", max_parents=3)
+    ours, dag = on_one_core(partial(search, data), 3)
+    best = score_structure(data, dag)
+    print(f"  {data.shape[1]} names: {ours * 1e3:.0f} ms, score {best:.3f}")
+    for options in ({}, {"search": "tabu"}, {"search": "tabu", "restarts": 100}):
+        found = learn_structure(data, max_parents=3, **options)
+        print(
+            f"    {options or 'one climb'} falls short by {best - score_structure(data, found):.1f}"
+        )
+    if not QUICK and (causal := peer("causallearn.search.ScoreBased.ExactSearch")):
+        # Its own score is for Gaussian data. It is handed ours for free, so only its search counts.
+        costs = bic_costs(data)
+        causal.bic_score_node = lambda _, child, parents: costs[child, frozenset(parents)]
+        rows = np.zeros(data.shape)
+        star = partial(causal.bic_exact_search, rows, use_k_cycle_heuristic=True, max_parents=3)
+        seconds, (arcs, _) = on_one_core(star)
+        found = [tuple(data.columns[list(arc)]) for arc in np.argwhere(arcs)]
+        against("causal-learn's A*", ours, seconds, f"score {score_structure(data, found):.3f}")
+    if MARKET_DATA and not QUICK:
+        real = complete_states(Path(MARKET_DATA) / "data/vendor/cdx-ig-constituents.xlsx")
+        for names in (25, 27):
+            seconds, _ = on_one_core(partial(search, real.iloc[:, :names]))
+            print(f"  CDX, the first {names} names: {seconds:.1f} s")
+
+
+def bic_costs(data):
+    codes, costs = np.array([column.cat.codes for _, column in data.items()]), {}
+    for child, count in itertools.product(range(len(codes)), range(4)):
+        for parents in itertools.combinations(set(range(len(codes))) - {child}, count):
+            cells = np.ravel_multi_index(codes[[*parents, child]], [3] * (count + 1))
+            counts = np.bincount(cells, minlength=3 ** (count + 1)).reshape(-1, 3)
+            fit = (counts * np.log(counts.clip(1) / counts.sum(axis=1)[:, None].clip(1))).sum()
+            costs[child, frozenset(parents)] = np.log(len(data)) * len(counts) - fit
+    return costs
+
+
+def agrum_model(network):
+    if QUICK or not (agrum := peer("pyagrum")):
+        return None, None
+    with tempfile.TemporaryDirectory() as folder:
+        network.save(path := str(Path(folder) / "network.bifxml"))
+        return agrum, agrum.loadBN(path)
+
+
+def em(data):
+    print("\nEM, with a fifth of the values removed at random")
+    gaps = data.mask(np.random.default_rng(0).random(data.shape) < 0.2)
+    dag = learn_structure(data)
+    fit = partial(fit_network, gaps, dag, missing="em", cpt="maximum-likelihood")
+    ours, network = on_one_core(fit, 3)
+    steps, reached = (network.metadata["em"][key] for key in ("steps", "log_likelihood"))
+    print(f"  tables: {ours * 1e3:.0f} ms for {steps} steps, log-likelihood {reached:.2f}")
+    agrum, model = agrum_model(network)
+    if agrum:
+        learner = agrum.BNLearner(gaps.astype(object).fillna("?"), model, ["?"])
+        learner.setNumberOfThreads(1)
+        learner.useSmoothingPrior(1e-6).useEM(1e-4)
+        seconds, fitted = on_one_core(lambda: learner.learnParameters(model.dag()))
+        engine, total = agrum.LazyPropagation(fitted), 0.0
+        for _, row in gaps.iterrows():
+            engine.setEvidence(row.dropna().to_dict())
+            total += np.log(engine.evidenceProbability())
+        against("pyAgrum", ours, seconds, f"{learner.EMnbrIterations()} steps, to {total:.2f}")
+
+    ours, found = on_one_core(partial(learn_structure, gaps, missing="em"), 3)
+    print(f"  structure: {ours * 1e3:.0f} ms; BIC, all values, {score_structure(data, found):.1f}")
+    if not QUICK and (bnlearn := peer("pybnlearn")):
+        bnlearn.set_seed(0)
+        seconds, found = on_one_core(partial(bnlearn.structural_em, gaps))
+        against("bnlearn", ours, seconds, f"BIC {score_structure(data, found.arcs):.1f}")
+
+
+def likeliest(data):
+    print("\nThe likeliest states on the network of one BIC climb, given each name in turn")
+    network = learn_network(data, replicates=0)
+    agrum, model = agrum_model(network)
+    cases = [
+        ({name: "1"}, [other for other in network.nodes if other != name]) for name in network.nodes
+    ]
+
+    def theirs(evidence, over, count):
+        engine = agrum.LazyPropagation(model)
+        engine.setNumberOfThreads(1)
+        engine.setEvidence(evidence)
+        if count is None:
+            return 2 ** engine.mpeLog2Posterior()[1]
+        engine.addJointTarget(set(over[:count]))
+        return engine.jointPosterior(set(over[:count])).argmax()[1]
+
+    def mine(evidence, over, count):
+        return network.most_probable(evidence, over=count and over[:count]).probability
+
+    def each(ask, count):
+        seconds, found = on_one_core(lambda: [ask(*case, count) for case in cases], 5)
+        return seconds / len(cases), np.array(found)
+
+    for count in (None, 4, 8, 12):
+        ours, found = each(mine, count)
+        print(f"  of {count or 'all'} names: {ours * 1e3:.2f} ms")
+        if agrum:
+            seconds, expected = each(theirs, count)
+            against(
+                "pyAgrum", ours, seconds, f"differs by {np.abs(found / expected - 1).max():.0e}"
+            )
+    if MARKET_DATA and not QUICK:
+        for file in ("euro18/spreads.csv", "vendor/cdx-ig-constituents.xlsx"):
+            regimes = learn(
+                Path(MARKET_DATA) / "data" / file, estimator="regime-network", replicates=0
+            )
+            source = next(node for node in regimes.nodes if node not in regimes.hidden)
+            seconds, _ = on_one_core(partial(stress, regimes, source, likeliest=True))
+            print(f"  a whole stress, regime network of {len(regimes.nodes) - 1}: {seconds:.2f} s")
+
+
 # Scale runs first, so that its peak memory is not a peer's.
-PARTS = {part.__name__: part for part in (compiling, scale, bootstrap, quality, queries)}
+PARTS = {
+    part.__name__: part
+    for part in (compiling, scale, bootstrap, quality, queries, exact, em, likeliest)
+}
 
 
 def main(wanted=()):

@@ -74,6 +74,7 @@ class NetworkSettings(Settings):
     """How the published network is learned. The regime network takes `replicates` and `block`.
 
     Arcs are a file or DataFrame of `from` and `to`, a list of pairs, or a network or its file.
+    Only `learn` takes `missing`: `run` and `experiment` keep to the days that all issuers share.
 
     Examples
     --------
@@ -85,13 +86,17 @@ class NetworkSettings(Settings):
 
     _panel = "Network"
 
-    score: str = setting("bic", "bic, bds, bdeu, k2, aic or log-likelihood.", "NAME")
+    score: Any = setting(
+        "bic", "bic, bds, bdeu, k2, aic, log-likelihood, or your own module:Class.", "NAME", str
+    )
     search: str = setting(
         "hill-climb",
-        "hill-climb or tabu; or pc, ges or chow-liu, which need far fewer replicates.",
+        "hill-climb, tabu or exact; or pc, ges or chow-liu, which need far fewer replicates.",
         "NAME",
     )
-    replicates: int = setting(1000, "Bootstrap replicates; 0 is one search on all rows.")
+    replicates: int | None = setting(
+        None, "Bootstrap replicates; 0 is one search on all rows.", shown="1000; 0 for exact search"
+    )
     block: int | None = setting(
         None, "Resample runs of this many days.", "DAYS", shown="single days"
     )
@@ -110,6 +115,9 @@ class NetworkSettings(Settings):
         "published",
         "published, or own, where state 0.5 does not need another issuer's drawup.",
         "NAME",
+    )
+    missing: str = setting(
+        "drop", "drop the days that lack a quote, or em to learn from every quote.", "drop|em"
     )
 
 

@@ -82,7 +82,7 @@ def test_there_are_no_import_circles():
 @pytest.mark.parametrize(
     ("command", "unwanted"),
     [
-        ("stress MODEL --default Ruritania", "numba scipy sklearn networkx matplotlib"),
+        ("stress MODEL --default Ruritania --likeliest", "numba scipy sklearn networkx matplotlib"),
         ("learn SPREADS --replicates 5", "sklearn scipy.stats networkx matplotlib"),
     ],
 )

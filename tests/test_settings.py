@@ -30,7 +30,8 @@ def test_mistakes_are_named(examples):
 @pytest.mark.parametrize("kind", [DrawupSettings, NetworkSettings, LossSettings])
 def test_each_field_is_an_option_of_run(kind):
     options = {p.name for p in typer.main.get_command(build_app()).commands["run"].params}
-    assert {f.metadata["flag"] or f.name for f in dataclasses.fields(kind)} <= options
+    flags = {f.metadata["flag"] or f.name for f in dataclasses.fields(kind)}
+    assert flags - options <= {"missing"}  # which only `learn` takes
 
 
 def test_an_error_names_the_keyword_in_python_and_the_flag_in_a_command(cli, tmp_path):

@@ -7,6 +7,7 @@ import importlib
 import math
 import numbers
 import os
+import sys
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from types import ModuleType
@@ -107,6 +108,25 @@ def counted(count: float, noun: str, plural: str = "") -> str:
     """A count with its noun: "1 issuer", "1,200 issuers". Give a `plural` that is not noun + s,
     as when a verb must agree: `counted(n, "day has", "days have")`."""
     return f"{count:,.0f} {noun if round(count) == 1 else plural or noun + 's'}"
+
+
+def import_class(name: str, what: str) -> type:
+    """The class that "module:Class" names. The current folder is searched first."""
+    module, _, attribute = name.rpartition(":")
+    folder = os.getcwd()
+    sys.path.insert(0, folder)
+    try:
+        importlib.invalidate_caches()
+        found = importlib.import_module(module.removesuffix(".py"))
+    except Exception as error:
+        raise InputError(
+            f"cannot import {module!r} for {what} {name!r}: {error!r}. "
+            "Write module:Class, with module.py in the current folder or installed"
+        ) from error
+    finally:
+        sys.path.remove(folder)
+    classes = {key: value for key, value in vars(found).items() if isinstance(value, type)}
+    return classes[resolve_names(attribute, list(classes), f"class in {module}:")[0]]
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

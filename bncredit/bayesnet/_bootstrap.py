@@ -16,11 +16,12 @@ from bncredit._core.limits import check_product
 from bncredit._core.seeds import Seed
 from bncredit._core.tasks import chunks, map_tasks
 from bncredit._core.warnings import warn
-from bncredit.bayesnet._climb import FORBIDDEN, MOST_TABLE_CELLS, REQUIRED
+from bncredit.bayesnet._climb import FORBIDDEN, REQUIRED
 from bncredit.bayesnet._data import encode
 from bncredit.bayesnet._equivalence import COMPELLED, extension_order
 from bncredit.bayesnet._graph import Dag, dag_from_positions
 from bncredit.bayesnet._resample import check_block, replicate_seeds
+from bncredit.bayesnet._scores import MOST_TABLE_CELLS
 from bncredit.bayesnet._search import Found, Search, make_search
 from bncredit.errors import AdjustmentWarning
 
@@ -109,6 +110,7 @@ def bootstrap_structure(
     replicates: int = 1000,
     block: int | None = None,
     threshold: float | str = 0.5,
+    missing: str = "drop",
     seed: Seed = 0,
     **options: Any,
 ) -> BootstrapResult:
@@ -116,8 +118,8 @@ def bootstrap_structure(
 
     Parameters
     ----------
-    data
-        As for `learn_structure`.
+    data, missing
+        As for `learn_structure`. With em, each replicate runs its own structural EM.
     block
         Resample runs of this many consecutive rows, for rows that are not independent.
     threshold
@@ -139,7 +141,8 @@ def bootstrap_structure(
     >>> bootstrap_structure(data, replicates=20).edges.to_dict("records")
     [{'from': 'A', 'to': 'B', 'strength': 1.0, 'direction': 0.5}]
     """
-    return bootstrap(make_search(encode(data), **options), replicates, block, threshold, seed)
+    search = make_search(encode(data, missing=missing), **options)
+    return bootstrap(search, replicates, block, threshold, seed)
 
 
 def bootstrap(

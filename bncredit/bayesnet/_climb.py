@@ -13,15 +13,20 @@ from numpy.typing import NDArray
 from bncredit._core.kernels import inner_kernel, kernel, lean_kernel, random_bits, random_unit
 from bncredit.bayesnet._equivalence import mark_reversible
 from bncredit.bayesnet._resample import draw_order, draw_rows
-from bncredit.bayesnet._scores import Counter, Rows, Score, pack_rows, score_family
+from bncredit.bayesnet._scores import (
+    MOST_TABLE_CELLS,
+    Counter,
+    Rows,
+    Score,
+    pack_rows,
+    score_family,
+)
 
 # A replicate's random numbers start here for perturbations, clear of those for resampling.
 _PERTURBATIONS = 2**50
 _TRIES_PER_MOVE = 20
 NO_MOVE, ADD, DELETE, REVERSE = -1, 0, 1, 2
 FREE, FORBIDDEN, REQUIRED = range(3)
-# The most probabilities in one node's table, so that whatever is learned can be fitted.
-MOST_TABLE_CELLS = 2**21
 # Added to a gain in place of a branch, which the processor could not predict.
 _UNLESS_BARRED = np.array([0.0, -np.inf])
 # Numba compiles a kernel's callees again for each level of calls, so this spares a level.

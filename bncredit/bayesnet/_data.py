@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import counted, list_names, resolve_names, unknown_name
+from bncredit._core.checks import check_choice, counted, list_names, resolve_names, unknown_name
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 
 # More distinct values than this in a column without declared states suggests a measurement.
 MOST_UNDECLARED_STATES = 50
 MOST_STATES = 10_000
+MISSING = ("drop", "em")
 
 
 @dataclass(frozen=True)
 class Coded:
-    """Complete rows. `codes[node, row]` is a position in `states[node]`."""
+    """`codes[node, row]` is a position in `states[node]`. Only for EM may it be -1, for missing."""
 
     nodes: tuple[str, ...]
     states: tuple[tuple[str, ...], ...]
@@ -29,12 +30,19 @@ class Coded:
         return self.codes.shape[1]
 
     @property
+    def incomplete(self) -> bool:
+        return bool(self.codes.min() < 0)
+
+    @property
     def arity(self) -> NDArray[np.int64]:
         return np.array([len(states) for states in self.states], dtype=np.int64)
 
 
-def encode(data: pd.DataFrame | Coded, nodes: Sequence[str] | None = None) -> Coded:
-    """Code the columns `nodes` (all by default), leaving out incomplete rows with a warning."""
+def encode(
+    data: pd.DataFrame | Coded, nodes: Sequence[str] | None = None, missing: str = "drop"
+) -> Coded:
+    """Code the columns `nodes` (all by default). "drop" leaves out incomplete rows, and warns."""
+    check_choice("missing", missing, MISSING)
     if isinstance(data, Coded) and nodes in (None, data.nodes):
         return data
     if not isinstance(data, pd.DataFrame):
@@ -55,7 +63,13 @@ def encode(data: pd.DataFrame | Coded, nodes: Sequence[str] | None = None) -> Co
             raise unknown_name(node, columns, "column")
         codes[position], labels = _encode_column(node, columns[node])
         states.append(labels)
-    return from_codes(nodes, states, codes)
+    if missing == "drop":
+        return from_codes(nodes, states, codes)
+    if empty := [node for node, row in zip(nodes, codes, strict=True) if row.max() < 0]:
+        raise InputError(
+            f"every column must have a value in some row; got none in {list_names(empty)}"
+        )
+    return Coded(nodes, tuple(states), codes)
 
 
 def from_codes(nodes: Sequence[str], states: Sequence[tuple[str, ...]], codes: NDArray) -> Coded:
@@ -119,7 +133,10 @@ def _complete_rows(nodes: tuple[str, ...], codes: NDArray[np.int32]) -> NDArray[
     worst = np.argsort(-gaps, kind="stable")
     where = list_names(f"{nodes[node]} ({gaps[node]:,})" for node in worst if gaps[node])
     if not keep.any():
-        raise InputError(f"data has no complete row. Drop columns with missing values: {where}")
+        raise InputError(
+            f"data has no complete row. Drop columns with missing values: {where}. "
+            'Or learn from incomplete rows, with `missing="em"`'
+        )
     warn(
         DataWarning(
             f"the network leaves out {(~keep).sum():,} of {counted(keep.size, 'row')}, which have "

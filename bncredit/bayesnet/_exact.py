@@ -42,6 +42,13 @@ def plan_elimination(model: Model, nodes: tuple[int, ...], max_cells: float) -> 
     return _plan(model.parents, model.arity, nodes, max_cells)
 
 
+def elimination_order(parents: tuple[tuple[int, ...], ...], arity: tuple[int, ...]) -> list[int]:
+    """All nodes, in the order of a plan of any size."""
+    plan = _plan(parents, arity, tuple(range(len(arity))), math.inf)
+    assert plan is not None
+    return [bucket.scope[0] for bucket in plan.buckets]
+
+
 def marginals(
     model: Model, plan: Elimination, allowed: NDArray[np.bool_]
 ) -> tuple[NDArray, NDArray]:
@@ -104,6 +111,26 @@ def posterior_model(model: Model, plan: Elimination, evidence: Masks) -> tuple[M
     return _without_underflow(solve)
 
 
+def likeliest_states(model: Model, plan: Elimination, evidence: Masks) -> tuple[dict, float]:
+    """The state of each of the plan's nodes in the likeliest whole, and its log probability."""
+    each = dict.fromkeys(bucket.scope[0] for bucket in plan.buckets)
+    up = _without_underflow(lambda how: _collect(how, model, plan, _columns(evidence), chosen=each))
+    states: dict[int, int] = {}
+    for (node, *later), _ in reversed(plan.buckets):
+        states[node] = int(up.tables[node][(slice(None), *map(states.get, later))].argmax())
+    return states, float(up.log_total[0])
+
+
+def log_bounds(
+    model: Model, plan: Elimination, masks: Masks, chosen: Mapping[int, NDArray | None]
+) -> NDArray[np.float64]:
+    """For each set of masks (states, sets), no choice of one group of states for each node in
+    `chosen` has a higher log probability. With none to choose, it is that of the masks."""
+    return _without_underflow(
+        lambda how: _collect(how, model, plan, masks, chosen=chosen).log_total
+    )
+
+
 class _Arithmetic(NamedTuple):
     """A way to hold probabilities, and the operations on them."""
 
@@ -159,8 +186,12 @@ def _collect(
     plan: Elimination,
     factors: Mapping[int, NDArray],
     counting: bool = False,
+    chosen: Mapping[int, NDArray | None] | None = None,
 ) -> _Collected:
-    """Sum out every node in turn. `factors[node]` has shape (states, last axis)."""
+    """Sum out every node in turn. `factors[node]` has shape (states, last axis).
+
+    A node in `chosen` takes its likeliest state instead or, given a mask, the likelier side of it.
+    """
     arity = model.arity
     multiply: Callable[[NDArray, NDArray], NDArray] = how.convolve if counting else how.multiply
     inbox: dict[int, list[tuple[tuple[int, ...], NDArray]]] = {}
@@ -187,7 +218,12 @@ def _collect(
             if number % _FACTORS_BETWEEN_RESCALING == 0:
                 product = rescale(product)
         assert product is not None
-        total = how.add.reduce(product)
+        if chosen is None or node not in chosen:
+            total = how.add.reduce(product)
+        elif (inside := chosen[node]) is None:
+            total = np.maximum.reduce(product)
+        else:
+            total = np.maximum(*(how.add.reduce(product[side]) for side in (inside, ~inside)))
         tables[node], sums[node] = product, how.divisor(total)
         if len(scope) > 1:
             inbox.setdefault(scope[1], []).append((scope[1:], rescale(total)))

@@ -10,15 +10,18 @@ from bncredit._core.checks import check_choice, check_count, check_number, count
 from bncredit._core.seeds import Seed
 from bncredit._core.warnings import warn
 from bncredit.bayesnet._bootstrap import BootstrapResult, Pairs, bootstrap, check_threshold
-from bncredit.bayesnet._climb import MOST_TABLE_CELLS
 from bncredit.bayesnet._data import Coded, encode
 from bncredit.bayesnet._graph import Arcs, Dag, dag_in
+from bncredit.bayesnet._missing import Expectation
 from bncredit.bayesnet._network import BayesianNetwork, check_labels, with_axes
 from bncredit.bayesnet._resample import check_block
+from bncredit.bayesnet._scores import MOST_TABLE_CELLS
 from bncredit.bayesnet._search import make_search, search_once
-from bncredit.errors import DataWarning, InputError
+from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 
 METHODS = ("dirichlet", "maximum-likelihood")
+REPLICATES = 1000
+_EM_TOLERANCE = 1e-10
 
 
 def fit_network(
@@ -27,6 +30,7 @@ def fit_network(
     *,
     cpt: str = "dirichlet",
     prior_size: float = 1.0,
+    missing: str = "drop",
 ) -> BayesianNetwork:
     """Estimate each node's table given its parents.
 
@@ -40,6 +44,10 @@ def fit_network(
         dirichlet spreads `prior_size` imaginary rows evenly over each table, so that nothing is
         impossible. maximum-likelihood takes the plain shares; a configuration of parents that never
         occurs gets equal probabilities, with a warning.
+    missing
+        drop leaves out the rows with a missing value, with a warning. em uses every value, by
+        expectation-maximisation. It is right if the chance that a value is missing depends only on
+        what was seen. `metadata["em"]` then holds its steps and log-likelihood.
 
     Returns
     -------
@@ -55,17 +63,18 @@ def fit_network(
     [[0.9, 0.1], [0.1, 0.9]]
     """
     graph, pairs = dag_in(dag), dag._pairs if isinstance(dag, BootstrapResult) else None
-    coded = encode(data, graph.nodes if graph else None)
+    coded = encode(data, graph.nodes if graph else None, missing)
     return _fit(coded, graph or Dag(coded.nodes, dag), cpt, prior_size, pairs)
 
 
 def learn_network(
     data: pd.DataFrame,
     *,
-    replicates: int = 1000,
+    replicates: int | None = None,
     block: int | None = None,
     threshold: float | str = 0.5,
     cpt: str = "dirichlet",
+    missing: str = "drop",
     seed: Seed = 0,
     **options: Any,
 ) -> BayesianNetwork:
@@ -76,8 +85,10 @@ def learn_network(
 
     Parameters
     ----------
-    data, replicates, block, threshold, seed
+    data, block, threshold, missing, seed
         As for `bootstrap_structure`.
+    replicates
+        By default 1,000, or 0 for exact search: an average of best graphs is not the best graph.
     cpt
         As for `fit_network`.
 
@@ -96,8 +107,9 @@ def learn_network(
     {'A': 1.0, 'B': 0.9}
     """
     check_choice("cpt", cpt, METHODS)
-    coded = encode(data)
+    coded = encode(data, missing=missing)
     search = make_search(coded, **options)
+    replicates = replicates_for(search.method, replicates)
     record: dict[str, Any] = {
         "rows": coded.rows,
         "score": search.score,
@@ -110,6 +122,8 @@ def learn_network(
         "turned": [],
         "dropped": [],
     }
+    if missing != "drop":
+        record |= {"missing": missing, "missing_values": int((coded.codes < 0).sum())}
     if replicates == 0:
         dag, pairs = search_once(search, seed), None
     else:
@@ -122,12 +136,19 @@ def learn_network(
     return network
 
 
+def replicates_for(search: str, replicates: int | None) -> int:
+    """The replicates given, or else the search's default."""
+    if replicates is not None:
+        return replicates
+    return 0 if search == "exact" else REPLICATES
+
+
 def _fit(
     data: Coded, dag: Dag, cpt: str, prior_size: float, pairs: Pairs | None
 ) -> BayesianNetwork:
     dirichlet = check_choice("cpt", cpt, METHODS) == "dirichlet"
     prior_size = check_number("prior_size", prior_size, 1e-6, 1e6)
-    tables, unseen = [], []
+    shapes = []
     for own, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True)):
         check_labels(node, data.states[own])
         shape = [len(data.states[member]) for member in (*parents, own)]
@@ -137,12 +158,15 @@ def _fit(
                 f"a table must hold at most {MOST_TABLE_CELLS:,} probabilities; got {cells:,} for "
                 f"{node} with its {counted(len(parents), 'parent')}"
             )
-        cell, stride = data.codes[own], shape[-1]
-        for parent in reversed(parents):
-            cell, stride = cell + stride * data.codes[parent], stride * len(data.states[parent])
-        counts = np.bincount(cell, minlength=cells).reshape(-1, shape[-1]).astype(float)
+        shapes.append(shape)
+    found, record = (
+        _expected(data, dag, prior_size * dirichlet) if data.incomplete else _counted(data, dag)
+    )
+    tables, unseen = [], []
+    for node, shape, flat in zip(dag.nodes, shapes, found, strict=True):
+        counts = flat.reshape(-1, shape[-1]).astype(float)
         if dirichlet:
-            counts += prior_size / cells
+            counts += prior_size / counts.size
         elif (empty := ~counts.any(axis=1)).any():
             counts[empty] = 1
             unseen.append(f"{node} ({empty.sum():,} of {empty.size:,})")
@@ -157,4 +181,29 @@ def _fit(
     network = BayesianNetwork._unchecked(dag, data.states, tables)
     if pairs is not None:
         network._edges = pairs.edges
+    network.metadata |= record
     return network
+
+
+def _counted(data: Coded, dag: Dag) -> tuple[list[np.ndarray], dict[str, Any]]:
+    counts = []
+    for own, parents in enumerate(dag._parents):
+        cell, stride = data.codes[own], len(data.states[own])
+        for parent in reversed(parents):
+            cell, stride = cell + stride * data.codes[parent], stride * len(data.states[parent])
+        counts.append(np.bincount(cell, minlength=stride))
+    return counts, {}
+
+
+def _expected(data: Coded, dag: Dag, prior_size: float) -> tuple[list[np.ndarray], dict[str, Any]]:
+    em = Expectation(data, dag._parents)
+    fit = em.fit(em.counts(data.codes), prior_size, _EM_TOLERANCE)
+    if not fit.converged:
+        warn(
+            ReliabilityWarning(
+                f"EM was still moving after {counted(fit.steps, 'step')}, so the values seen say "
+                "little about some tables. Use fewer parents, or a larger prior_size"
+            )
+        )
+    record = {"steps": fit.steps, "converged": fit.converged, "log_likelihood": fit.log_likelihood}
+    return np.split(fit.counts, em.ends[:-1]), {"em": record}

@@ -23,11 +23,11 @@ with warnings.catch_warnings():
     from pgmpy.estimators import TreeSearch
 
 
-FamilyScore = Callable[[int, tuple[int, ...]], float]
+Term = Callable[[int, tuple[int, ...]], float]
 
 
 def learn_links(
-    method: str, codes: NDArray, significance: float, score: FamilyScore
+    method: str, codes: NDArray, significance: float, score: Term
 ) -> set[tuple[int, int]]:
     """The arcs that pc, ges or chow-liu finds in `codes[node, row]`; both ways if undirected.
 
@@ -98,7 +98,7 @@ class _Test(ChiSquare):
 class _Score(BaseStructureScore):
     """Our score of a family, for pgmpy."""
 
-    def __init__(self, data: pd.DataFrame, score: FamilyScore) -> None:
+    def __init__(self, data: pd.DataFrame, score: Term) -> None:
         super().__init__(data)
         self._score_family = score
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ from bncredit._core.display import Result
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.warnings import warn
 from bncredit.bayesnet._data import decode
+from bncredit.bayesnet._explanation import Explanation, explain
 from bncredit.bayesnet._inference import DRAWS, MAX_CELLS, Inference
 from bncredit.bayesnet._model import (
     Estimates,
@@ -165,6 +166,34 @@ class Queries:
             raise self._impossible(evidence, do, used, draws)
         table = _count_table(estimates, possible_counts(engine.model, given, asked))
         return JointResult(table, float(np.exp(estimates.log_evidence[0])), used)
+
+    def most_probable(
+        self,
+        evidence: Evidence | None = None,
+        *,
+        over: str | Iterable[str] | Evidence | None = None,
+        do: Evidence | None = None,
+        max_cells: int = MAX_CELLS,
+    ) -> Explanation:
+        """The likeliest states of several nodes together, which need not be each one's likeliest.
+
+        Parameters
+        ----------
+        evidence, do
+            As for `query`.
+        over
+            The nodes to explain; all others are summed out (marginal MAP). By default every node
+            that is not hidden (the most probable explanation). A mapping of nodes to states asks
+            only whether each is in those states.
+        max_cells
+            Bounds the tables and the search. A search cut short gives the best found, and warns.
+        """
+        engine = self._inference(do, "exact", DRAWS, 0, max_cells)
+        given = self._names.masks(evidence, "evidence")
+        answer = explain(engine.model, self._names, given, over, engine.max_cells)
+        if answer is None:
+            raise self._impossible(evidence, do, "exact", 0)
+        return answer
 
     def sample(
         self,

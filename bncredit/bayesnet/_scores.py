@@ -10,20 +10,27 @@ Each (node, state) is a column with one bit for each row. A cell of a family's t
 of the non-zero words of its rows' bits, so empty cells cost nothing however many parents there
 are. Each node's commonest state is coded 0, and rows that are 0 throughout are only counted.
 One last node with a single state stands for "no extra parent".
+
+For a user's own score the kernel calls back to Python, so every search treats it as a built-in one.
 """
 
 from __future__ import annotations
 
+import ctypes
 import math
-from collections.abc import Callable
-from functools import lru_cache
-from typing import NamedTuple
+import numbers
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from llvmlite import ir
+from numba import types
 from numpy.typing import NDArray
 
-from bncredit._core.checks import check_choice, check_number
-from bncredit._core.kernels import inner_kernel
+from bncredit._core.checks import check_choice, check_number, import_class, list_names
+from bncredit._core.kernels import inner_kernel, intrinsic
 from bncredit._core.vectors import (
     LANES,
     LOOK_UPS,
@@ -50,6 +57,54 @@ _TABLE_ROWS = 256
 _TABLE_ENTRIES = 4_000_000
 MOST_ROWS_BY_STATES = 500_000_000
 ALL_BITS = np.uint64(2**64 - 1)
+# The most probabilities in one node's table, so that whatever is learned can be fitted.
+MOST_TABLE_CELLS = 2**21
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
+
+
+class FamilyScore(Protocol):
+    """A score of your own: a graph's is the sum of its families'. Give it as any `score`.
+
+    It need not derive from this class. For ges it also needs the attribute `equivalent = True`,
+    your word that equivalent graphs score the same.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from bncredit.bayesnet import learn_structure
+    >>> class Hits:
+    ...     def family_score(self, child, parents, counts):
+    ...         return counts.max(axis=-1).sum() - counts.size
+    >>> learn_structure(pd.DataFrame({"A": [0, 1] * 9, "B": [1, 0] * 9}), score=Hits()).arcs
+    (('A', 'B'),)
+    """
+
+    def family_score(
+        self, child: str, parents: tuple[str, ...], counts: NDArray[np.int64]
+    ) -> float:
+        """A finite number, higher for better. `counts` holds the rows in each cell of the family,
+        with an axis for each of `parents` and a last one for `child`."""
+
+
+def resolve_score(score: str | FamilyScore) -> tuple[str, FamilyScore | None]:
+    """A score's name in results and, unless it is built in, the object that computes it."""
+    if isinstance(score, str) and ":" not in score:
+        return check_choice("score", score, SCORES), None
+    own: Any = import_class(score, "score") if isinstance(score, str) else score
+    if isinstance(own, type):
+        try:
+            own = own()
+        except Exception as error:
+            raise InputError(f"cannot construct score {own.__name__!r}: {error!r}") from error
+    if not callable(getattr(own, "family_score", None)):
+        raise InputError(
+            f"score must be one of {', '.join(SCORES)}, or have family_score(child, parents, "
+            f"counts); got {score!r}"
+        )
+    if isinstance(score, str):
+        return score, own
+    # The default repr holds an address, which would differ from run to run.
+    return (type(own).__name__ if type(own).__repr__ is object.__repr__ else repr(own)), own
 
 
 class Score(NamedTuple):
@@ -59,6 +114,7 @@ class Score(NamedTuple):
     prior_size: float
     penalty: float
     table: NDArray[np.float64]
+    callback: int = 0  # the address of a function that stands in for `score_family`
 
 
 def make_score(name: str, rows: int, prior_size: float) -> Score:
@@ -109,6 +165,7 @@ class Counter(NamedTuple):
     sums: NDArray[np.float64]
     seen: NDArray[np.uint32]  # for each column, the configurations that occur in it
     values: NDArray[np.float64]  # the family's score with each extra parent
+    family: NDArray[np.int64]  # the one that a callback is asked about
 
 
 def lay_out(data: Coded) -> Rows:
@@ -151,11 +208,68 @@ def make_counter(rows: Rows) -> Counter:
         sums=np.empty((2, width)),
         seen=np.zeros(width, dtype=np.uint32),
         values=np.empty(len(rows.first) - 1),
+        family=np.empty(len(rows.first), dtype=np.int64),
     )
+
+
+@contextmanager
+def calling_back(own: FamilyScore, data: Coded, counter: Counter) -> Iterator[Score]:
+    """The kernel's form of a user's score. An error cannot cross the kernel, so after one every
+    family scores 0, which ends the search, and it is raised on leaving."""
+    failures: list[BaseException] = []
+    arity = data.arity.tolist()
+
+    @cache
+    def term(child: int, *parents: int) -> float:
+        shape = [arity[member] for member in (*parents, child)]
+        if math.prod(shape) > MOST_TABLE_CELLS:
+            return -math.inf
+        cells = np.ravel_multi_index(tuple(data.codes[[*parents, child]]), shape)
+        counts = np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
+        names = tuple(data.nodes[parent] for parent in parents)
+        try:
+            value = own.family_score(data.nodes[child], names, counts)
+            if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+                raise ValueError(f"it must give a finite number; got {value!r}")
+        except Exception as error:
+            raise InputError(
+                f"the score {type(own).__name__} failed for {data.nodes[child]} with "
+                f"{f'parents {list_names(names)}' if names else 'no parents'}: {error!r}"
+            ) from error
+        return float(value)
+
+    def fill(size: int, low: int) -> None:
+        try:
+            counter.values[:] = 0
+            if not failures:
+                *parents, child = counter.family[:size].tolist()
+                counter.values[-1] = term(child, *parents)
+                for extra in range(low, len(arity)):
+                    if extra != child and extra not in parents:
+                        counter.values[extra] = term(child, *sorted([*parents, extra]))
+        except BaseException as error:
+            failures.append(error)
+            counter.values[:] = 0
+
+    callback = _CALLBACK(fill)
+    address = ctypes.cast(callback, ctypes.c_void_p).value
+    yield Score(NO_PRIOR, 1.0, 0.0, np.zeros((1, 1)), address or 0)
+    if failures:
+        raise failures[0]
 
 
 def _words(rows: int) -> int:
     return rows // 64 + 1
+
+
+@intrinsic(lambda address, size, low: _CALLBACK(address)(size, low))
+def _call_back(_: Any, address: Any, size: Any, low: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 2)
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), generate
 
 
 @inner_kernel
@@ -204,6 +318,11 @@ def score_family(counter: Counter, score: Score, family: NDArray, size: int, low
     `family[:size]` holds the parents and then the child. The last value is the family's own
     score, and those of its members mean nothing.
     """
+    if score.callback:
+        for member in range(size):
+            counter.family[member] = family[member]
+        _call_back(score.callback, size, low)
+        return
     cells, configurations = _split_cells(counter, family, size)
     _count_cells(counter, cells, configurations, low)
     first, owner, counts, values = counter.first, counter.owner, counter.counts, counter.values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -12,12 +13,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_choice, check_count, check_number, list_names, unknown_name
-from bncredit._core.seeds import Seed
+from bncredit._core.seeds import Seed, stream
 from bncredit._core.warnings import warn
 from bncredit.bayesnet._climb import (
     FORBIDDEN,
     FREE,
-    MOST_TABLE_CELLS,
     REQUIRED,
     Rules,
     Searches,
@@ -27,27 +27,40 @@ from bncredit.bayesnet._climb import (
 from bncredit.bayesnet._data import Coded, encode
 from bncredit.bayesnet._equivalence import extension_order, mark_reversible
 from bncredit.bayesnet._graph import Arcs, Dag, arc_positions, dag_from_positions, dag_in
+from bncredit.bayesnet._missing import Expectation
+from bncredit.bayesnet._optimum import best_graph, check_size
 from bncredit.bayesnet._resample import draw_order, draw_rows, replicate_seeds
 from bncredit.bayesnet._scores import (
+    MOST_TABLE_CELLS,
     ONE_EACH,
     OVER_SEEN,
     SCORES,
+    Counter,
+    FamilyScore,
     Rows,
+    Score,
+    calling_back,
     lay_out,
     make_counter,
     make_score,
+    resolve_score,
 )
 from bncredit.errors import InputError, ReliabilityWarning
 
 CLIMBS = ("hill-climb", "tabu")
-SEARCHES = (*CLIMBS, "pc", "ges", "chow-liu")
+OURS = (*CLIMBS, "exact")
+SEARCHES = (*OURS, "pc", "ges", "chow-liu")
 MOST_NODES = 5000
+# Structural EM ends after so many rounds, or so many in a row without a better graph.
+_MOST_ROUNDS, _IDLE_ROUNDS = 30, 2
+# Its fits only rank graphs, so they stop far sooner than the final one.
+_ROUGH = 1e-4
 
 
 def learn_structure(
     data: pd.DataFrame,
     *,
-    score: str = "bic",
+    score: str | FamilyScore = "bic",
     search: str = "hill-climb",
     start_arcs: Arcs = (),
     required: Arcs = (),
@@ -58,6 +71,7 @@ def learn_structure(
     tabu: int = 10,
     prior_size: float = 1.0,
     significance: float = 0.05,
+    missing: str = "drop",
     seed: Seed = 0,
 ) -> Dag:
     """Search once for a graph that fits the data.
@@ -66,12 +80,13 @@ def learn_structure(
     ----------
     data
         One categorical column for each node. Its categories are the node's states, seen or not.
-        Rows with a missing value are left out with a warning.
     score
-        bic, bds, bdeu, k2, aic or log-likelihood. pc and chow-liu use none.
+        bic, bds, bdeu, k2, aic or log-likelihood; or your own `FamilyScore`, also as
+        "module:Class". pc and chow-liu use none.
     search
-        hill-climb or tabu, or pgmpy's pc, ges or chow-liu. The options from `start_arcs` to `tabu`
-        are for the first two.
+        hill-climb or tabu; exact, which finds the highest score of all for up to 27 nodes; or
+        pgmpy's pc, ges or chow-liu, which take none of the options from `start_arcs` to `tabu`.
+        Of those, exact obeys `required`, `forbidden` and `max_parents`, and needs no others.
     start_arcs
         The graph to climb from. Like `required` and `forbidden`, it is a Dag, a network, (from, to)
         pairs, or a table with those columns.
@@ -90,8 +105,11 @@ def learn_structure(
         The imaginary sample size of bds and bdeu.
     significance
         The level of pc's chi-square tests.
+    missing
+        drop leaves out the rows with a missing value, with a warning. em learns from them too, by
+        structural EM, which takes the values to be missing at random.
     seed
-        For the random moves of restarts.
+        For the random moves of restarts, and the draws of structural EM.
 
     Returns
     -------
@@ -107,7 +125,7 @@ def learn_structure(
     (('A', 'B'),)
     """
     prepared = make_search(
-        encode(data),
+        encode(data, missing=missing),
         score=score,
         search=search,
         start_arcs=start_arcs,
@@ -124,7 +142,7 @@ def learn_structure(
 
 
 def score_structure(
-    data: pd.DataFrame, dag: Arcs, *, score: str = "bic", prior_size: float = 1.0
+    data: pd.DataFrame, dag: Arcs, *, score: str | FamilyScore = "bic", prior_size: float = 1.0
 ) -> float:
     """A graph's score on the data, in natural logarithms. Higher is better.
 
@@ -183,13 +201,29 @@ class Search:
     prior_size: float
     significance: float
     rules: Rules
+    own: FamilyScore | None = None
+
+    @property
+    def compiled(self) -> bool:
+        """Whether one kernel does it all, resampling included."""
+        return self.method in CLIMBS and self.own is None and not self.data.incomplete
+
+    def on(self, data: Coded) -> Search:
+        """The same search on other rows."""
+        return replace(self, data=data, rows=_lay_out(data))
+
+    def scoring(self, counter: Counter) -> AbstractContextManager[Score]:
+        """The score, for kernels that work in this counter."""
+        if self.own is not None:
+            return calling_back(self.own, self.data, counter)
+        return nullcontext(make_score(self.score, self.data.rows, self.prior_size))
 
     def run(self, block: int, seeds: NDArray[np.int64]) -> Found:
         """Search once for each seed, on a resample in blocks of `block` or, if 0, on the data."""
-        if self.method in CLIMBS:
+        if self.compiled:
             marks = self.climb(block, seeds).arcs
         else:
-            marks = np.stack([_run_learner(self, block, seed) for seed in seeds])
+            marks = np.stack([_search_resample(self, block, seed) for seed in seeds])
         flat = np.flatnonzero(marks.ravel() != 0)
         search, child, parent = (i.astype(np.int32) for i in np.unravel_index(flat, marks.shape))
         return Found(search, child, parent, marks.ravel()[flat])
@@ -205,21 +239,21 @@ class Search:
             arcs=np.zeros((len(seeds), nodes, nodes), dtype=np.int8),
             scores=np.empty((len(seeds), nodes)),
         )
-        score = make_score(self.score, rows, self.prior_size)
-        graph = make_graph(nodes, self.rules.tabu)
-        run_searches(self.rows, score, self.rules, make_counter(self.rows), graph, searches)
+        graph, counter = make_graph(nodes, self.rules.tabu), make_counter(self.rows)
+        with self.scoring(counter) as score:
+            run_searches(self.rows, score, self.rules, counter, graph, searches)
         return searches
 
     def task_size(self) -> int:
         """How many replicates take about a hundredth of a second."""
-        if self.method not in CLIMBS:
+        if not self.compiled:
             return 1
         nodes, rows = self.data.codes.shape
         return max(1, min(100, 50_000_000 // (nodes**2 * rows * (1 + self.rules.restarts))))
 
     def warn_if_capped(self, found: Found) -> None:
         """Name the nodes that had no room for another parent."""
-        if self.method not in CLIMBS or not len(found.child):
+        if self.method not in OURS or not len(found.child):
             return
         sizes = np.log(self.data.arity)
         family = found.search.astype(np.int64) * len(sizes) + found.child
@@ -241,7 +275,7 @@ class Search:
 def make_search(
     data: Coded,
     *,
-    score: str = "bic",
+    score: str | FamilyScore = "bic",
     search: str = "hill-climb",
     start_arcs: Arcs = (),
     required: Arcs = (),
@@ -258,8 +292,13 @@ def make_search(
     if unknown:
         raise unknown_name(next(iter(unknown)), make_search.__kwdefaults__ or (), "option")
     check_choice("search", search, SEARCHES)
-    check_choice("score", score, SCORES)
-    if search == "ges" and SCORES[score][0] in (ONE_EACH, OVER_SEEN):
+    score, own = resolve_score(score)
+    if search == "ges" and own is not None and getattr(own, "equivalent", False) is not True:
+        raise InputError(
+            f"ges needs a score that is equal for equivalent graphs. If {score} is, give it the "
+            "attribute equivalent = True"
+        )
+    if search == "ges" and own is None and SCORES[score][0] in (ONE_EACH, OVER_SEEN):
         raise InputError(
             f"ges needs a score that is equal for equivalent graphs, such as bic; got {score!r}"
         )
@@ -286,19 +325,22 @@ def make_search(
         tolerance=1e-8 + 1e-15 * data.rows**1.5 * math.log(data.rows),
     )
     constrained = first.any() or np.count_nonzero(limits) > nodes
-    if search not in CLIMBS and (constrained or max_parents is not None or restarts):
+    if search not in OURS and (constrained or max_parents is not None or restarts):
         raise InputError(
-            "start_arcs, required, forbidden, max_parents and restarts need search hill-climb "
-            f"or tabu; got {search!r}"
+            "start_arcs, required, forbidden, max_parents and restarts need search hill-climb, "
+            f"tabu or exact; got {search!r}"
         )
+    if search == "exact":
+        check_size(data.arity, data.rows, SCORES[score][1](data.rows) if own is None else 0, rules)
     return Search(
         data=data,
-        rows=lay_out(data),
+        rows=_lay_out(data),
         method=search,
         score=score,
         prior_size=check_number("prior_size", prior_size, 1e-6, 1e6),
         significance=check_number("significance", significance, 0, 1, strict=True),
         rules=rules,
+        own=own,
     )
 
 
@@ -325,10 +367,13 @@ def _constraints(
     return first._matrix(), limits
 
 
-def _run_learner(search: Search, block: int, seed: int) -> NDArray[np.int8]:
-    """One search's arcs, marked as the kernel marks them, at [child, parent]."""
-    from bncredit.bayesnet._pgmpy import learn_links
+def _lay_out(data: Coded) -> Rows:
+    """Incomplete rows are laid out only to check their size. They are searched once completed."""
+    return lay_out(replace(data, codes=data.codes.clip(0)) if data.incomplete else data)
 
+
+def _search_resample(search: Search, block: int, seed: int) -> NDArray[np.int8]:
+    """One search's arcs, marked as the kernel marks them, at [child, parent]."""
     nodes, rows = search.data.codes.shape
     drawn, rank = np.arange(rows, dtype=np.int64), np.arange(nodes, dtype=np.int64)
     if block:
@@ -341,8 +386,26 @@ def _run_learner(search: Search, block: int, seed: int) -> NDArray[np.int8]:
         states=tuple(search.data.states[node] for node in order),
         codes=search.data.codes[np.ix_(order, drawn)],
     )
-    score = partial(_family_score, replace(search, data=data, rows=lay_out(data)))
-    links = learn_links(search.method, data.codes, search.significance, score)
+    shuffled, rules = np.ix_(order, order), search.rules
+    rules = rules._replace(start=rules.start[shuffled], limits=rules.limits[shuffled])
+    search = replace(search, rules=rules).on(data)
+    arcs = np.zeros((nodes, nodes), dtype=np.int8)
+    arcs[shuffled] = (_structural_em if data.incomplete else _find_arcs)(search, seed)
+    mark_reversible(arcs, *np.empty((2, nodes), dtype=np.int64))
+    return arcs
+
+
+def _find_arcs(search: Search, seed: int) -> NDArray[np.int8]:
+    """The graph of complete rows, as ones at [child, parent]."""
+    if search.method in CLIMBS:
+        return np.sign(search.climb(0, np.array([seed])).arcs[0])
+    if search.method == "exact":
+        with search.scoring(counter := make_counter(search.rows)) as score:
+            return best_graph(search.rows, score, search.rules, counter)
+    from bncredit.bayesnet._pgmpy import learn_links
+
+    nodes, term = len(search.data.nodes), partial(_family_score, search)
+    links = learn_links(search.method, search.data.codes, search.significance, term)
     place = extension_order(
         nodes,
         [(one, other) for one, other in links if (other, one) not in links],
@@ -351,9 +414,32 @@ def _run_learner(search: Search, block: int, seed: int) -> NDArray[np.int8]:
     arcs = np.zeros((nodes, nodes), dtype=np.int8)
     for link in links:
         parent, child = sorted(link, key=place.__getitem__)
-        arcs[order[child], order[parent]] = 1
-    mark_reversible(arcs, *np.empty((2, nodes), dtype=np.int64))
+        arcs[child, parent] = 1
     return arcs
+
+
+def _structural_em(search: Search, seed: int) -> NDArray[np.int8]:
+    """In turn, fit the graph by EM, draw the missing values from it, and search the rows so made.
+
+    Drawn values echo the graph that they came from, so the graphs are ranked on what was seen:
+    its log-likelihood, less what the score takes off the log-likelihood of the completed rows.
+    """
+    data, arcs, codes = search.data, search.rules.start, search.data.codes
+    best, highest, idle, penalty = arcs, -np.inf, 0, np.inf
+    for draw in stream(int(seed), 1).integers(2**63, size=_MOST_ROUNDS).tolist():
+        em = Expectation(data, [np.flatnonzero(row).tolist() for row in arcs])
+        value = em.fit(em.counts(codes), search.prior_size, _ROUGH).log_likelihood - penalty
+        idle = idle + 1 if value <= highest > -np.inf else 0
+        if value > highest:
+            best, highest = arcs, value
+        if idle == _IDLE_ROUNDS:
+            break
+        codes = em.complete(draw)
+        completed = search.on(replace(data, codes=codes))
+        arcs = _find_arcs(completed, seed)
+        plain = replace(completed, score="log-likelihood", own=None)
+        penalty = (node_scores(plain, arcs) - node_scores(completed, arcs)).sum()
+    return best
 
 
 def _family_score(search: Search, child: int, parents: tuple[int, ...]) -> float:

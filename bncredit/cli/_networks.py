@@ -106,6 +106,18 @@ def _show(network: "BayesianNetwork") -> None:
             f"{counted(record['replicates'], 'replicate that joins', 'replicates that join')} the "
             f"pair{kept}. direction: the share of those pointing this way."
         )
+    elif record.get("search") == "exact" and not record.get("missing_values"):
+        say(
+            f"One exact search on all days: no graph within the limits given has a higher "
+            f"{record['score']} score. For strengths, add --replicates 100, which averages the "
+            "best graphs of resamples."
+        )
+    if record.get("missing_values"):
+        share = record["missing_values"] / (record["rows"] * issuers)
+        say(
+            f"EM learned from every quote. It takes the {record['missing_values']:,} that are "
+            f"missing ({share:.1%}) to be missing at random."
+        )
     if network.hidden:
         say(
             f"These are the links beyond the common market. The hidden node {network.hidden[0]} "
@@ -156,7 +168,7 @@ class Grid:
 def experiment(
     spreads: SpreadsArgument,
     grid: Grid,
-    options: Annotated[NetworkSettings, "score", "search"],
+    options: Annotated[NetworkSettings, "score", "search", "missing"],
     drawups: Annotated[DrawupSettings, "window", "lag"],
     reading: SpreadOptions,
     inference: QuerySettings,
@@ -213,6 +225,9 @@ def _show_experiment(result: "Experiment") -> None:
     texts = {name: summary[name].map(layout.format, "ignore") for name, layout in layouts.items()}
     show(summary.assign(**texts), "Cells", 200)
     say(f"gamma, countryrank: means over the issuers, {result._given()}.")
+    if "shortfall" in summary:
+        say("shortfall: how far one search on all days, unaveraged, scores below the best graph.")
+        say("Exact search has no bootstrap unless --replicates is given.")
     if "shd" in summary:
         say("shd: pairs joined or directed differently from the reference cell.")
         say("gamma_change: the mean absolute difference from it.")

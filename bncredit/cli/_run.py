@@ -110,7 +110,7 @@ def run(
     query: Annotated[QuerySettings, "inference", "draws", "max_cells"],
     calibration: FactorSettings,
     engine: LossSettings,
-    network: NetworkSettings,
+    network: Annotated[NetworkSettings, "missing"],
     drawups: DrawupSettings,
     reading: SpreadOptions,
     workers: WorkerOptions,

@@ -48,6 +48,10 @@ class UnderScenario:
     at_least: Annotated[
         int | None, panel_option(_ASK, "Ask for so many of the group, or of all others.", "K")
     ] = None
+    likeliest: Annotated[
+        bool,
+        Option("--likeliest", help="Find the likeliest set of followers.", rich_help_panel=_ASK),
+    ] = False
     level: Annotated[
         list[float] | None,
         panel_option(_ASK, "Of VaR and ES; repeatable.", "SHARE", "0.5, 0.9, 0.99"),
@@ -114,7 +118,9 @@ def stress(
     if modes > 1 or not modes and (out or not page):
         raise InputError(f"give {'only ' * bool(modes)}one of {_MODES}")
     if asked and not (named or scenario_file):
-        raise InputError("--group, --at-least and --level need a scenario, such as --default NAME")
+        raise InputError(
+            "--group, --at-least, --likeliest and --level need a scenario, such as --default NAME"
+        )
     if reverse and not search.reverse:
         raise InputError("--top, --candidate and --max-sets need --reverse")
     if (reverse or under.level) and not portfolio:
@@ -153,4 +159,5 @@ def stress(
 
 def _given(options: object, **renamed: str) -> dict[str, Any]:
     values = vars(options).items()
-    return {renamed.get(key, key): value for key, value in values if value not in (None, [], ())}
+    given = {key: value for key, value in values if value not in (None, [], ())}
+    return {renamed.get(key, key): value for key, value in given.items() if value is not False}

@@ -25,6 +25,9 @@ def _show_one(result: StressResult) -> None:
             f"against {result.answer['baseline']:.4g} at baseline."
         )
         say("")
+    if result.likeliest is not None:
+        say(f"The likeliest set of followers {_likeliest(result)}")
+        say("")
     _show_risk(result.risk)
     how = "Exact inference"
     if result.inference != "exact":
@@ -39,7 +42,19 @@ def _show_one(result: StressResult) -> None:
 def _show_many(results: ScenarioResults) -> None:
     show(results.probabilities.map("{:.3f}".format), "Probability of following", _MOST_ROWS)
     show(results.summary(), most=_MOST_ROWS)
+    for name, result in results.results.items():
+        if result.likeliest is not None:
+            say(f"{name}: the likeliest set of followers {_likeliest(result)}")
     _show_risk(results.risk)
+
+
+def _likeliest(result: StressResult) -> str:
+    others = result.table[result.table["state"] == ""]
+    return (
+        f"has probability {result.likeliest_probability:.3g}: "
+        f"{list_names(result.likeliest, _MOST_ROWS) if result.likeliest else 'no one'}. "
+        f"On average {others['probability'].sum():.1f} of the {len(others)} follow."
+    )
 
 
 def _show_matrix(result: StressMatrix) -> None:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
 import inspect
-import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -16,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from bncredit._core.checks import list_names, resolve_names
+from bncredit._core.checks import import_class, list_names, resolve_names
 from bncredit.contagion._connectedness import (
     CoVaR,
     DieboldYilmaz,
@@ -118,21 +115,7 @@ def estimator_name(estimator: EstimatorLike) -> str:
 def _factory(name: str) -> Callable[..., Any]:
     if ":" not in name:
         return _BUILT_IN[estimator_name(name)]
-    module, _, attribute = name.rpartition(":")
-    folder = os.getcwd()
-    sys.path.insert(0, folder)
-    try:
-        importlib.invalidate_caches()
-        found = importlib.import_module(module.removesuffix(".py"))
-    except Exception as error:
-        raise InputError(
-            f"cannot import {module!r} for estimator {name!r}: {error!r}. "
-            "Write module:Class, with module.py in the current folder or installed"
-        ) from error
-    finally:
-        sys.path.remove(folder)
-    classes = [key for key, value in vars(found).items() if isinstance(value, type)]
-    return getattr(found, resolve_names(attribute, classes, f"class in {module}:")[0])
+    return import_class(name, "estimator")
 
 
 def _parameters(factory: Callable[..., Any]) -> set[str]:

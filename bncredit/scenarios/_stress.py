@@ -62,6 +62,7 @@ def stress(
     force_calm: Names = (),
     group: Names | None = None,
     at_least: int | None = None,
+    likeliest: bool = False,
     portfolio: PortfolioLike | None = None,
     levels: Iterable[float] = LEVELS,
     query_settings: QuerySettings = QuerySettings(),
@@ -88,6 +89,8 @@ def stress(
     group, at_least
         A joint question: do at least so many of these issuers follow? Given one, the other is all
         of them, or every issuer that the scenario leaves open.
+    likeliest
+        Also find the likeliest set of followers among the issuers that the scenario leaves open.
     portfolio
         Also draw the loss, from the network's joint distribution. Its issuers that the model lacks
         are left out, with a warning.
@@ -107,7 +110,7 @@ def stress(
     credit = CreditModel(model, query_settings, seed)
     names = dict(zip(STATES, (sources, calm, force_default, force_calm), strict=True))
     scenario = make_scenario(credit, names)
-    return next(_run(credit, [scenario], group, at_least, portfolio, levels))
+    return next(_run(credit, [scenario], group, at_least, likeliest, portfolio, levels))
 
 
 @fields_as_keywords(query_settings=QuerySettings)
@@ -117,6 +120,7 @@ def stress_scenarios(
     *,
     group: Names | None = None,
     at_least: int | None = None,
+    likeliest: bool = False,
     portfolio: PortfolioLike | None = None,
     levels: Iterable[float] = LEVELS,
     query_settings: QuerySettings = QuerySettings(),
@@ -146,7 +150,7 @@ def stress_scenarios(
     scenarios = read_scenarios(definitions, credit)
     results = {
         result.name: result
-        for result in _run(credit, scenarios, group, at_least, portfolio, levels)
+        for result in _run(credit, scenarios, group, at_least, likeliest, portfolio, levels)
     }
     notes = dict.fromkeys(note for result in results.values() for note in result.notes)
     return ScenarioResults(results, tuple(notes))
@@ -157,6 +161,7 @@ def _run(
     scenarios: list[Scenario],
     group: Names | None,
     at_least: int | None,
+    likeliest: bool,
     portfolio: PortfolioLike | None,
     levels: Iterable[float],
 ) -> Iterator[StressResult]:
@@ -166,10 +171,13 @@ def _run(
     baseline = model.baseline()
     usual = None if losses is None else _loss_tables(model, Scenario(BASELINE, {}), losses, levels)
     for scenario in scenarios:
-        joint = row = risk = tails = None
+        joint = row = risk = tails = followers = chance = None
         members: list[str] = []
         try:
             answer = issuer_probabilities(model, scenario, baseline)
+            if likeliest:
+                followers, chance = likeliest_followers(model, scenario)
+                answer.table["likeliest"] = answer.table["issuer"].isin(followers)
             if group is not None or at_least is not None:
                 joint, members, count = group_counts(model, scenario, group, at_least)
                 row = joint.loc[count]
@@ -187,6 +195,8 @@ def _run(
             risk=risk,
             tails=tails,
             notes=(*_unmoved_note(model, scenario), *notes, *_forced_notes(model, scenario)),
+            likeliest=followers,
+            likeliest_probability=chance,
             _network=model.network,
             _scenario=scenario,
         )
@@ -412,6 +422,18 @@ def group_counts(
     return table.rename_axis("at_least").reset_index(), names, count
 
 
+def likeliest_followers(model: CreditModel, scenario: Scenario) -> tuple[tuple[str, ...], float]:
+    """The open issuers that most probably follow while no other does, and that probability."""
+    if not (others := [issuer for issuer in model.issuers if issuer not in scenario.states]):
+        return (), 1.0
+    answer = model.network.most_probable(
+        **scenario.conditions(model),
+        over=model.states(model.event, others),
+        max_cells=model.options["max_cells"],
+    )
+    return tuple(issuer for issuer in others if answer.states[issuer]), answer.probability
+
+
 def draw_losses(
     model: CreditModel, scenario: Scenario, losses: pd.Series, seed: np.random.Generator
 ) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
@@ -466,6 +488,9 @@ class StressResult(Noted):
         With a portfolio: `scenario`, `loss`, and the `probability` of a larger loss.
     notes
         The caveats that belong with these figures.
+    likeliest, likeliest_probability
+        If asked for: the likeliest set of followers, which a column of `table` also marks, and the
+        probability that just these follow, of the issuers that the scenario leaves open.
 
     Examples
     --------
@@ -487,6 +512,8 @@ class StressResult(Noted):
     risk: pd.DataFrame | None
     tails: pd.DataFrame | None
     notes: tuple[str, ...]
+    likeliest: tuple[str, ...] | None = field(default=None, kw_only=True)
+    likeliest_probability: float | None = field(default=None, kw_only=True)
     _network: BayesianNetwork = field(kw_only=True)
     _scenario: Scenario = field(kw_only=True)
 
@@ -595,6 +622,9 @@ class ScenarioResults(Noted):
             }
             if result.answer is not None:
                 row["joint_probability"] = result.answer["probability"]
+            if result.likeliest is not None:
+                row["likeliest_followers"] = len(result.likeliest)
+                row["likeliest_probability"] = result.likeliest_probability
             if result.risk is not None:
                 means = result.risk[result.risk["measure"] == "mean"].set_index("scenario")
                 row["expected_loss"] = means.loc[name, "value"]

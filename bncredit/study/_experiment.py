@@ -20,13 +20,14 @@ from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import (
     BootstrapResult,
     Dag,
+    FamilyScore,
     bootstrap_structure,
     compare_structures,
     fit_network,
     learn_structure,
     score_structure,
 )
-from bncredit.bayesnet.internal import encode, make_search
+from bncredit.bayesnet.internal import encode, make_search, replicates_for, resolve_score
 from bncredit.contagion import CountryRank
 from bncredit.contagion.internal import check_sources
 from bncredit.errors import (
@@ -63,7 +64,7 @@ _CHANGES = ["gamma_change", "gamma_percent", "countryrank_percent", "epsilon_per
 def experiment(
     spreads: Spreads,
     *,
-    scores: str | Iterable[str] | None = None,
+    scores: str | FamilyScore | Iterable[str | FamilyScore] | None = None,
     searches: str | Iterable[str] | None = None,
     windows: int | Iterable[int] | None = None,
     lags: int | Iterable[int] | None = None,
@@ -88,7 +89,8 @@ def experiment(
         Whatever `find_drawups` takes.
     scores, searches, windows, lags
         Values of `learn`'s score, search, window and lag. The first of each makes the setting that
-        the others are compared with.
+        the others are compared with. With exact among the searches, each cell also gets its
+        `shortfall` from the highest score of all.
     rolling
         Repeat the grid on periods of this many of the days that all issuers share.
     step
@@ -126,16 +128,15 @@ def experiment(
     names = _sources(sources, found)
     check_limits(vars(query_settings))
     check_count("replicates", settings["replicates"], 0)
+    scoring, searches = _scores(scores), axis("searches", searches, "hill-climb")
     pairs = methods(
-        axis("scores", scores, "bic"),
-        axis("searches", searches, "hill-climb"),
-        shared.states(settings["lag_encoding"]),
-        settings["search_options"],
+        scoring, searches, shared.states(settings["lag_encoding"]), settings["search_options"]
     )
     days = shared.drawups.index
     cells = make_cells(pairs, list(events), periods(len(days), rolling, step))
     check_product("searches", cells=len(cells), replicates=settings["replicates"])
-    plan = _Shared(events, settings | {"seed": root}, query_settings)
+    settings |= {"seed": root, "replicates": network_settings.replicates}
+    plan = _Shared(events, settings, query_settings, scoring, "exact" in searches)
 
     # A long cell spreads its replicates over the workers instead, which gives the same result.
     short = [cell for cell in cells if not plan.is_long(cell)]
@@ -144,6 +145,8 @@ def experiment(
     outcomes = {cell.number: done.get(cell.number) or plan.run(cell) for cell in cells}
     _warn_of_cells(outcomes, found.issuers, rolling is not None)
     summary = cell_table(cells, outcomes, found.panel.quotes, days, names)
+    if plan.measured:
+        summary = summary.assign(**_shortfalls(cells, outcomes, next(iter(scoring))))
     dags = {number: outcome.dag for number, outcome in outcomes.items()}
     return Experiment(pair_table(summary, outcomes), summary, dags, tuple(names))
 
@@ -155,6 +158,27 @@ def _sources(given: Names | None, events: Events) -> list[str]:
     known = {} if events.panel is None else events.panel.match(names)
     names = resolve_names([known.get(name, name) for name in names], events.issuers, "issuer")
     return check_sources(names, events.issuers, events.drawups[events.complete].sum().to_numpy())
+
+
+def _scores(given: Any) -> dict[str, Any]:
+    """Each score under its name in the tables."""
+    several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    found: dict[str, Any] = {}
+    for score in ["bic"] if given is None else several:
+        name, _ = resolve_score(score)
+        if found.setdefault(name, score) != score:
+            raise InputError(f"two scores are both named {name}; give each its own __repr__")
+    return {name: found[name] for name in axis("scores", found, "bic")}
+
+
+def _shortfalls(cells: list[Cell], outcomes: Mapping[int, Outcome], first: str) -> dict[str, Any]:
+    """Searches that use no score are measured by the `first`."""
+    keys = [(cell.score or first, cell.window, cell.lag, cell.rows) for cell in cells]
+    reached = np.array([outcomes[cell.number].reached for cell in cells])
+    best = {key: x for key, x, c in zip(keys, reached, cells, strict=True) if c.search == "exact"}
+    optimum = np.array([best[key] for key in keys])
+    # Equivalent graphs differ by rounding.
+    return {"optimum": optimum, "shortfall": (optimum - reached).round(6) + 0.0}
 
 
 def _warn_of_cells(outcomes: Mapping[int, Outcome], issuers: list[str], rolling: bool) -> None:
@@ -213,20 +237,22 @@ def axis(name: str, given: T | Iterable[T] | None, default: T) -> list[T]:
 
 
 def methods(
-    scores: list[str], searches: list[str], states: pd.DataFrame, options: Mapping[str, Any]
+    scores: Mapping[str, Any], searches: list[str], states: pd.DataFrame, options: Mapping[str, Any]
 ) -> list[tuple[str, str]]:
     """The (score, search) pairs to run, all checked before the first is run."""
     with collect_warnings(forward=False):
         data = encode(states)
-    for score in scores:
+    for score in scores.values():
         make_search(data, score=score, **options)
     for search in searches:
         make_search(data, search=search, **options)
     pairs, refused = [], []
     for score, search in product(scores, searches):
         try:
-            make_search(data, score=score, search=search, **options)
+            make_search(data, score=scores[score], search=search, **options)
         except InputError as error:
+            if search == "exact":  # the other cells are measured against it
+                raise
             refused.append(error)
         else:
             pairs.append(("" if search in _NO_SCORE else score, search))
@@ -278,6 +304,7 @@ class Outcome(NamedTuple):
     pairs: dict[str, NDArray]
     drawups: NDArray[np.int64]
     score_value: float
+    reached: float  # the score of one search on all the rows
     adjusted: int
     warnings: list[BncreditWarning]
 
@@ -291,17 +318,24 @@ class _Shared:
     events
         By window and lag, on the days that all issuers share.
     network
-        The parameters of a `NetworkEstimator`.
+        The parameters of a `NetworkEstimator`, but with `replicates` as the user gave them.
+    scores
+        By name.
+    measured
+        Whether there is an optimum to measure each search against.
     """
 
     events: Mapping[tuple[int, int], Events]
     network: Mapping[str, Any]
     query: QuerySettings
+    scores: Mapping[str, Any]
+    measured: bool
 
     def is_long(self, cell: Cell) -> bool:
         """Whether the cell is too long for one task, which Ctrl-C would have to wait for."""
-        replicates, options = self.network["replicates"], self.network["search_options"]
-        if cell.search not in ("hill-climb", "tabu"):
+        replicates = replicates_for(cell.search, self.network["replicates"])
+        options = self.network["search_options"]
+        if cell.search not in ("hill-climb", "tabu") or resolve_score(self._score(cell))[1]:
             return replicates > 0
         issuers = len(self.events[cell.window, cell.lag].issuers)
         return replicates * len(cell.rows) * issuers**2 * (1 + options.get("restarts", 0)) > _LONG
@@ -319,7 +353,8 @@ class _Shared:
         events = self.events[cell.window, cell.lag].take(slice(cell.rows.start, cell.rows.stop))
         states, settings = events.states(self.network["lag_encoding"]), self.network
         prior = {"prior_size": settings["search_options"].get("prior_size", 1.0)}
-        found = self._structure(states, cell)
+        replicates = replicates_for(cell.search, settings["replicates"])
+        found = self._structure(states, cell, replicates)
         network = fit_network(states, found, cpt=settings["cpt"], **prior)
         model, names = CreditModel(network, self.query, self.network["seed"]), events.issuers
         gamma, error, _ = model.ask_sets(np.arange(len(names))[:, None])
@@ -335,22 +370,30 @@ class _Shared:
             "baseline": np.tile(model.baseline(), (len(names), 1)),
             "countryrank": ranks,
         }
-        value = np.nan
+        value = reached = np.nan
         if cell.score:
-            value = score_structure(states, network.dag, score=cell.score, **prior)
+            value = score_structure(states, network.dag, score=self._score(cell), **prior)
+        if self.measured:
+            single = self._structure(states, cell, 0) if replicates else found
+            reached = score_structure(states, single, score=self._score(cell), **prior)
         adjusted = 0
         if isinstance(found, BootstrapResult):
             adjusted = int(found.pairs["status"].isin(["turned", "dropped"]).sum())
-        return Outcome(network.dag, pairs, drawups, value, adjusted, [])
+        return Outcome(network.dag, pairs, drawups, value, reached, adjusted, [])
 
-    def _structure(self, states: pd.DataFrame, cell: Cell) -> Dag | BootstrapResult:
+    def _score(self, cell: Cell) -> Any:
+        return self.scores[cell.score or next(iter(self.scores))]
+
+    def _structure(
+        self, states: pd.DataFrame, cell: Cell, replicates: int
+    ) -> Dag | BootstrapResult:
         """As `learn` finds it, but with the strengths of the pairs that were too weak to keep."""
-        options: dict[str, Any] = {"score": cell.score or "bic", "search": cell.search}
+        options: dict[str, Any] = {"score": self._score(cell), "search": cell.search}
         options |= {"seed": self.network["seed"], **self.network["search_options"]}
-        if self.network["replicates"] == 0:
+        if replicates == 0:
             return learn_structure(states, **options)
-        resampling = {name: self.network[name] for name in ("replicates", "block", "threshold")}
-        return bootstrap_structure(states, **resampling, **options)
+        resampling = {name: self.network[name] for name in ("block", "threshold")}
+        return bootstrap_structure(states, replicates=replicates, **resampling, **options)
 
 
 def _arc_matrices(found: Dag | BootstrapResult, names: pd.Index) -> dict[str, NDArray]:
@@ -387,7 +430,8 @@ class Experiment(Saved):
         `sources`. Against the cell `reference`: `shd` between equivalence classes, pairs `added`
         and `removed`, the mean absolute `gamma_change`, and mean absolute changes in per cent,
         `gamma_percent`, `countryrank_percent` and, of the drawup threshold over the source's mean
-        spread, `epsilon_percent`.
+        spread, `epsilon_percent`. If a search is exact, also the `optimum` score, and the
+        `shortfall` from it of one search on all the cell's days, without averaging.
     dags
         Each cell's graph, by number.
     sources
@@ -422,8 +466,9 @@ class Experiment(Saved):
         varying = self._varying()
         dates = ["start", "end"] if self._rolling else []
         percents = ["gamma_percent", "countryrank_percent", "epsilon_percent"]
+        short = ["shortfall"] if "shortfall" in self.cells else []
         shown = self.cells[
-            ["cell", *varying, *dates, *_SHOWN, *percents[: 3 * ("window" in varying)]]
+            ["cell", *varying, *dates, *short, *_SHOWN, *percents[: 3 * ("window" in varying)]]
         ]
         return shown.dropna(axis="columns", how="all")
 

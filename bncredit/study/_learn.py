@@ -15,7 +15,7 @@ from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import BayesianNetwork, Dag, learn_network, load_network
-from bncredit.bayesnet.internal import names_a_network
+from bncredit.bayesnet.internal import names_a_network, replicates_for
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.settings import DrawupSettings, NetworkSettings
 from bncredit.spreads import Events, Panel, find_drawups
@@ -54,8 +54,8 @@ def learn(
         pass `read_spreads(path, start=..., issuers=...)`.
     estimator
         bayesian-network is the published method. It leaves out, with a warning, the days on which
-        any issuer has no quote. regime-network adds a hidden market state and learns from every
-        quote.
+        any issuer has no quote, unless `missing` is em. regime-network adds a hidden market state
+        and learns from every quote.
     network_settings, drawup_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
 
@@ -69,11 +69,16 @@ def learn(
     root = root_seed(seed)
     if check_choice("estimator", estimator, (PUBLISHED, REGIME)) == REGIME:
         return _learn_regimes(spreads, network_settings, drawup_settings, root)
-    events = events_of(spreads, drawup_settings)
-    settings, search = network_settings, search_options(events, network_settings)
-    # `find_drawups` has named the incomplete days. For events made by hand, the learner does.
-    rows = events if events.panel is None else events.take(events.complete)
-    own = {name: getattr(settings, name) for name in _LEARNER}
+    settings = network_settings
+    if check_choice("missing", settings.missing, ("drop", "em")) == "em":
+        events = _every_quote(spreads, drawup_settings)
+        rows = events.take(events.drawups.notna().any(axis=1).to_numpy())
+    else:
+        events = events_of(spreads, drawup_settings)
+        # `find_drawups` has named the incomplete days. For events made by hand, the learner does.
+        rows = events if events.panel is None else events.take(events.complete)
+    search = search_options(events, settings)
+    own = {name: getattr(settings, name) for name in (*_LEARNER, "missing")}
     network = learn_network(rows.states(settings.lag_encoding), **own, **search, seed=root)
     return described(network, events, root, settings.lag_encoding, search)
 
@@ -87,15 +92,22 @@ def _learn_regimes(
         raise InputError(
             f"{list_names(changed)} can shape only the published network, not {REGIME}"
         )
+    events = _every_quote(spreads, drawups)
+    _check_drawups(events, events.drawups)
+    replicates = replicates_for(settings.search, settings.replicates)
+    estimator = RegimeNetwork(replicates=replicates, block=settings.block, seed=root)
+    return described(estimator.fit(events).network_, events, root)
+
+
+def _every_quote(spreads: Spreads | Events, drawups: DrawupSettings) -> Events:
+    """The events for a learner that needs no common days, with no issuer left out for them."""
     with collect_warnings(forward=False) as found:
         every = drawups if isinstance(spreads, Events) else replace(drawups, min_coverage=0)
         events = with_every_issuer(events_of(spreads, every))
     for warning in found:
         if COMMON_DAYS not in str(warning):
             warn(warning)
-    _check_drawups(events, events.drawups)
-    estimator = RegimeNetwork(replicates=settings.replicates, block=settings.block, seed=root)
-    return described(estimator.fit(events).network_, events, root)
+    return events
 
 
 def events_of(spreads: Spreads | Events, settings: DrawupSettings) -> Events:
@@ -109,9 +121,9 @@ def events_of(spreads: Spreads | Events, settings: DrawupSettings) -> Events:
 
 def search_options(events: Events, settings: NetworkSettings) -> dict[str, Any]:
     """The keywords for one search, with arcs in the spreads' names, if there are enough events."""
-    _check_sample(events)
+    _check_sample(events, settings.missing)
     panel = events.panel or Panel(events.drawups)
-    others = (*_LEARNER, *KINDS, "lag_encoding")
+    others = (*_LEARNER, *KINDS, "lag_encoding", "missing")
     options = {name: value for name, value in vars(settings).items() if name not in others}
     for kind in KINDS:
         if arcs := read_arcs(getattr(settings, kind), panel, kind):
@@ -121,7 +133,13 @@ def search_options(events: Events, settings: NetworkSettings) -> dict[str, Any]:
 
 def estimator_options(events: Events, settings: NetworkSettings) -> dict[str, Any]:
     """The same settings as a `NetworkEstimator` takes them."""
+    if settings.missing != "drop":
+        raise InputError(
+            "only `learn` takes missing; this job compares its answers on the days that all "
+            f"issuers share. Got {settings.missing!r}"
+        )
     own = {name: getattr(settings, name) for name in (*_LEARNER, "lag_encoding")}
+    own["replicates"] = replicates_for(settings.search, settings.replicates)
     return own | {"search_options": search_options(events, settings)}
 
 
@@ -133,7 +151,8 @@ def described(
     search: Mapping[str, Any] | None = None,
 ) -> BayesianNetwork:
     """The network, with all that `stress` and a later reader need in its metadata."""
-    used = events.drawups.dropna(how="all" if network.hidden else "any")
+    every = network.hidden or "missing" in network.metadata.get("learning", ())
+    used = events.drawups.dropna(how="all" if every else "any")
     panel = events.panel or Panel(events.drawups)
     whole, left_out = panel._whole or panel, {}
     if panel.left_out is not None:
@@ -155,13 +174,15 @@ def described(
     return network
 
 
-def _check_sample(events: Events) -> None:
-    used = events.drawups[events.complete]
+def _check_sample(events: Events, missing: str) -> None:
+    used = events.drawups.dropna(how="all") if missing == "em" else events.drawups[events.complete]
+    if missing == "em" and len(used) < MIN_DAYS:
+        raise InputError(f"too few days: a network needs at least {MIN_DAYS}; got {len(used)}")
     if len(used) < MIN_DAYS:
         raise InputError(
             f"too few days: a network needs at least {MIN_DAYS} on which every issuer has a quote; "
             f"got {len(used)}. Give a longer history or fewer issuers, or `learn` with "
-            f'`estimator="{REGIME}"`, which needs no common days'
+            f'`estimator="{REGIME}"` or `missing="em"`, which need no common days'
         )
     _check_drawups(events, used)
 

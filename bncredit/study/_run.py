@@ -235,7 +235,7 @@ def run(
         | {"excess": bool(excess), "seed": root},
         "book": joining | {"unquoted_beta": unquoted_beta, "defaults": named or None},
         "drawups": {**events.settings, "keep": keep or None},
-        "network": vars(network_settings) | asking,
+        "network": vars(network_settings) | {"replicates": network.replicates} | asking,
         "factors": {"factor_model": model.kind, "factors": model.loadings.columns}
         | factor_settings._changed(),
         "losses": vars(loss_settings),

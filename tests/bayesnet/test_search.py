@@ -141,7 +141,7 @@ def test_a_score_without_a_penalty_stops_at_tables_that_can_be_fitted():
         ({"required": ("N0", "N1")}, r"must be \(from, to\) pairs"),
         ({"required": [("N0", "N1")], "forbidden": [("N0", "N1")]}, "no forbidden arc"),
         ({"start_arcs": [("N0", "N2"), ("N1", "N2")], "max_parents": 1}, "N2 more than"),
-        ({"search": "pc", "max_parents": 2}, "need search hill-climb or tabu"),
+        ({"search": "pc", "max_parents": 2}, "need search hill-climb, tabu or exact"),
         ({"search": "ges", "score": "bds"}, "equal for equivalent graphs"),
         ({"prior_size": 0}, "prior_size must be"),
         ({"restarts": -1}, "restarts must be"),

@@ -201,3 +201,56 @@ def test_bad_learning_writes_nothing(cli, examples, tmp_path, arguments, message
     to = ["--to", tmp_path / "m.json"]
     assert message in cli("learn", examples / "spreads.csv", *to, *arguments, status=2).err
     assert names_in(tmp_path) == set()
+
+
+def test_exact_search_is_one_search_and_says_so(cli, examples, tmp_path):
+    options = ["--search", "exact", "--max-parents", 2, "--to", tmp_path / "m.json"]
+    assert "One exact search" in cli("learn", examples / "spreads.csv", *options).out
+    assert load_network(tmp_path / "m.json").metadata["learning"]["replicates"] == 0
+
+
+@pytest.mark.filterwarnings("ignore::bncredit.errors.AdjustmentWarning")
+def test_experiment_measures_each_search_against_the_optimum(panel):
+    options = {"scores": ["bic", "aic"], "searches": ["hill-climb", "exact"], "max_parents": 2}
+    single, averaged = (experiment(panel, replicates=n, **options).cells for n in (0, 3))
+    values = single["score_value"].to_numpy()
+    np.testing.assert_allclose(single["shortfall"], values[[1, 1, 3, 3]] - values, atol=1e-6)
+    assert single["shortfall"].min() == 0 < single["shortfall"].max()
+    assert averaged["shortfall"].equals(single["shortfall"])
+    assert "shortfall" not in experiment(panel, scores="bic", replicates=0).cells
+
+
+def test_a_users_score_is_named_on_the_command_line(cli, examples, tmp_path, monkeypatch):
+    (tmp_path / "no_arcs.py").write_text(
+        "class Bare:\n    def family_score(self, child, parents, counts): return -len(parents)"
+    )
+    monkeypatch.chdir(tmp_path)
+    options = [examples / "spreads.csv", "--score", "no_arcs:Bare", "--replicates", 0]
+    assert "0 arcs among 18" in cli("learn", *options, "--to", "m.json").out
+    cli("experiment", *options, "--score", "bic", "--to", "e.csv")
+    joined = pd.read_csv("e.csv").groupby("score")["arc"].any()
+    assert joined.to_dict() == {"bic": True, "no_arcs:Bare": False}
+
+
+@pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
+def test_em_learns_from_issuers_that_share_no_day(cli, panel, tmp_path):
+    quotes = panel.quotes.iloc[:, :6].copy()
+    quotes.iloc[:700, 4] = quotes.iloc[600:, 5] = np.nan
+    quotes.to_csv(path := tmp_path / "gaps.csv")
+    printed = cli("learn", path, "--missing", "em", "--replicates", 3, "--to", tmp_path / "m.json")
+    assert "EM learned from every quote" in printed.out
+    network = load_network(tmp_path / "m.json")
+    assert network.nodes == tuple(quotes)
+    assert network.metadata["learning"]["rows"] == len(quotes)
+    assert network.metadata["dates"]["end"] == f"{quotes.index[-1]:%Y-%m-%d}"
+    with pytest.raises(InputError, match="only `learn` takes missing"):
+        experiment(panel, missing="em")
+
+
+def test_stress_names_the_likeliest_followers(cli, examples, model):
+    followers = stress(model, "Ruritania", likeliest=True).likeliest
+    printed = " ".join(cli("stress", model, "--default", "Ruritania", "--likeliest").out.split())
+    assert f": {', '.join(followers) or 'no one'}. On average" in printed
+    many = cli("stress", model, "--scenario-file", examples / "scenarios.csv", "--likeliest")
+    assert "Three banks: the likeliest set" in many.out
+    assert "need a scenario" in cli("stress", model, "--matrix", "--likeliest", status=2).err

@@ -262,3 +262,15 @@ def test_fewer_sets_are_tried_if_they_must_be_sampled(monkeypatch):
 def test_bad_questions(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_the_likeliest_followers_equal_enumeration(scenario):
+    follows, weight, _ = plain.enumerate_days(TABLES, **scenario)
+    others = [name for name in NAMES if not any(name in names for names in scenario.values())]
+    shares = follows.assign(p=weight).groupby(others)["p"].sum()
+    result = stress(NETWORK, **scenario, likeliest=True)
+    assert result.likeliest == tuple(itertools.compress(others, shares.idxmax()))
+    assert result.likeliest_probability == pytest.approx(shares.max())
+    assert tuple(result.table.query("likeliest")["issuer"]) == result.likeliest
+    assert "likeliest" not in stress(NETWORK, **scenario).table

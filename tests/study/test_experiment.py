@@ -176,7 +176,7 @@ def test_one_cell_without_arcs_still_shows(small):
     ("options", "message"),
     [
         ({"scores": ["bic", "bde"]}, "score must be one of"),
-        ({"searches": ["tabu", "pc"], "max_parents": 2}, "need search hill-climb or tabu"),
+        ({"searches": ["tabu", "pc"], "max_parents": 2}, "need search hill-climb, tabu or exact"),
         ({"scores": "bds", "searches": "ges"}, "ges needs a score"),
         ({"windows": []}, "windows must hold at least one"),
         ({"windows": [10, 2000]}, "too few days"),

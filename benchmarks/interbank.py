@@ -1,6 +1,6 @@
 """The PD model against the two-bank Markov chain and plain NumPy, and on 22 German banks.
 
-Usage: python benchmarks/interbank.py [chain] [speed] [german]
+Usage: python benchmarks/interbank.py [chain] [speed] [german] [regime] [sweep]
 """
 
 import os
@@ -11,10 +11,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from bncredit.datasets import synthetic_banks
-from bncredit.interbank import PDModel, analyse_interbank, read_banking_system, two_bank_chain
+from bncredit.interbank import (
+    PDModel,
+    analyse_interbank,
+    read_banking_system,
+    sweep_interbank,
+    two_bank_chain,
+)
 
 QUICK = os.environ.get("BNCREDIT_QUICK") == "1"
 SCENARIOS = 500 if QUICK else 100_000
@@ -39,6 +46,39 @@ def two_banks():
     print(f"Both of two banks default within 7 years, {scenarios:,} scenarios")
     table = pd.DataFrame(rows, columns=["capital", "correlation", "chain", "simulated", "z"])
     print(table.round(6).to_string(index=False))
+
+
+def regime():
+    def both(capital, rho):
+        chain = two_bank_chain(assets=200, capital=capital, pd=0.001, impact=1, correlation=rho)
+        return chain.at[7, "both"]
+
+    edge = brentq(lambda capital: both(capital, 0.9) - both(capital, 0.1), 1.01, 3)
+    print(f"\nBy the chain, two banks are in the regime below a capital of {edge:.4f}")
+    loans = pd.DataFrame([[0, 2], [2, 0]], ["A", "B"], ["A", "B"])
+    for capital in (1.1, 3):
+        banks = pd.DataFrame({"bank": ["A", "B"], "assets": 200, "capital": capital})
+        system = read_banking_system(
+            banks, loans, direction="rows-lend", default_pd=0.001, default_lgd=0.5
+        )
+        sweep = sweep_interbank(system, scenarios=10 * SCENARIOS, levels=[0.9])
+        rows = sweep.risk.query("model == 'contagion' and measure == 'collapse'")
+        z = (rows["value"] - [both(capital, r) for r in rows["correlation"]]) / rows["std_error"]
+        found = np.round(capital * np.array(sweep.critical_capital), 3)
+        print(f"Capital {capital}: {sweep.regime}, edge {found}, largest |z| {z.abs().max():.1f}")
+
+
+def sweep_cost():
+    system = read_banking_system(synthetic_banks(35)[0])
+    options = {"scenarios": SCENARIOS, "levels": [0.9]}
+    analyse_interbank(system, scenarios=500, levels=[0.9], rank=False)
+    began = time.process_time()
+    analyse_interbank(system, rank=False, **options)
+    single = time.process_time() - began
+    sweep_interbank(system, sweep_capital=[0.5, 1, 2], **options)
+    sweep = time.process_time() - began - single
+    print(f"\n5 correlations by 3 capitals, with the search for the edge: {sweep:.1f} s of CPU,")
+    print(f"or {sweep / single:.1f} single runs without ranking (35 banks, {SCENARIOS:,} paths)")
 
 
 def numpy_mean_loss(system, forced=None, immune=None):
@@ -101,9 +141,12 @@ def german_banks():
         print(f"\nGerman banks, {system.method} network, leverage eigenvalue {system.leverage:.2f}")
         print(*(f"warning: {each.message}" for each in found), result, sep="\n")
         print("Largest PDRanks:", result.ranking["pd_rank"].head(3).round().to_dict())
+        if not options:
+            print(sweep_interbank(system, scenarios=SCENARIOS).verdict)
 
 
 if __name__ == "__main__":
     parts = {"chain": two_banks, "speed": pd_rank_speed, "german": german_banks}
+    parts |= {"regime": regime, "sweep": sweep_cost}
     for part in sys.argv[1:] or parts:
         parts[part]()

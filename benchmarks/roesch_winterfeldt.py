@@ -1,8 +1,9 @@
 """Rösch and Winterfeldt's simulation study (tables 3 to 6), and how honest the tests are.
 
-Usage: python benchmarks/roesch_winterfeldt.py [contagion] [none] [boundary] [losses] [real]
+Usage: python benchmarks/roesch_winterfeldt.py [contagion] [none] [plain] [boundary] [losses] [real]
 
-The parts are tables 3 and 5, table 4, the tests at a bound, table 6, and the fit to S&P's counts.
+The parts are tables 3 and 5, table 4, table 5 by plain code that shares nothing with bncredit, the
+tests at a bound, table 6, and the fit to S&P's counts.
 Each repetition draws 20 years of 8,000 synthetic firms and fits them. `z` is the gap to the
 published figure in Monte Carlo standard errors of the two studies together.
 """
@@ -15,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from bncredit.datasets import synthetic_default_counts
 from bncredit.errors import BncreditWarning
@@ -95,6 +96,93 @@ def without_contagion():
     against_paper(4, repeated_fits(0, range(REPETITIONS, 2 * REPETITIONS)), [*TRUTH[:4], 0])
 
 
+def plain_defaults(rng):
+    """Year x rating defaults among 4,000 firms each, drawn firm by firm from equations 7 and 8."""
+    factor, defaults = rng.standard_normal((20, 1, 1)), 0
+    threshold, rho = special.ndtri(TRUTH[:2])[:, None], np.array(TRUTH[2:4])[:, None]
+    for infectors in (100, 200, 500):
+        noise = rng.standard_normal((20, 2, 5 * infectors))
+        returns = np.sqrt(rho) * factor + np.sqrt(1 - rho) * noise
+        rate = (returns[..., :infectors] < threshold).mean(axis=(1, 2), keepdims=True)
+        returns[..., infectors:] -= TRUTH[4] * rate
+        defaults += (returns < threshold).sum(axis=2)
+    return defaults
+
+
+def plain_fit(defaults):
+    """The maximum likelihood for sample x year x rating counts, by Newton on finite differences.
+
+    A rating's probit is level - slope x factor. Returns the levels and slopes, and their start,
+    which is the mean and s.d. of the yearly probits.
+    """
+    rate = (defaults + 0.5) / 4001
+    probit = special.ndtri(rate)
+    precision = 4000 * np.exp(-(probit**2)) / (2 * np.pi * rate * (1 - rate))
+
+    def likelihood(point):
+        level, slope = np.split(point[:, None], 2, axis=2)
+        # The trapezoid rule, around the factor that least squares finds for each year.
+        width = (1 + (precision * slope**2).sum(axis=2, keepdims=True)) ** -0.5
+        centre = (precision * slope * (level - probit)).sum(axis=2, keepdims=True) * width**2
+        factor = centre + width * np.arange(-7, 8)
+        p = special.ndtr(level[..., None] - slope[..., None] * factor[:, :, None])
+        d = defaults[..., None]
+        logs = (d * np.log(p) + (4000 - d) * np.log1p(-p)).sum(axis=2) - factor**2 / 2
+        top = logs.max(axis=2, keepdims=True)
+        return (top + np.log(width * np.exp(logs - top).sum(axis=2, keepdims=True))).sum(
+            axis=(1, 2)
+        )
+
+    point = start = np.hstack([probit.mean(axis=1), probit.std(axis=1)])
+    steps = 1e-4 * np.eye(point.shape[1])
+    for _ in range(50):
+        here = likelihood(point)
+        up, down = (np.array([likelihood(point + s * step) for step in steps]) for s in (1, -1))
+        hessian = np.zeros((len(point), len(steps), len(steps)))
+        for i, step in enumerate(steps):
+            hessian[:, i, i] = up[i] + down[i] - 2 * here
+            for j in range(i):
+                mixed = likelihood(point + step + steps[j]) - up[i] - up[j] + here
+                hessian[:, i, j] = hessian[:, j, i] = mixed
+        # Short steps, and uphill even where the surface is not concave.
+        curvatures, axes = np.linalg.eigh(hessian)
+        along = np.einsum("sij,is->sj", axes, (up - down) / 2) / np.abs(curvatures)
+        move = 1e-4 * np.einsum("sij,sj->si", axes, along)
+        point = point + move / np.maximum(np.abs(move).max(axis=1, keepdims=True) / 0.05, 1)
+        if np.abs(move).max() < 1e-4 and (curvatures < 0).all():
+            return point, start
+    raise RuntimeError("the plain fit did not converge")
+
+
+def plain_parameters(point):
+    level, slope = np.split(point, 2, axis=1)
+    return np.hstack([special.ndtr(level / np.hypot(1, slope)), slope**2 / (1 + slope**2)])
+
+
+def plain():
+    """Table 5 again, then under other readings of how the paper fitted it."""
+    rng, count = np.random.default_rng(0), 4 if QUICK else 1000
+    samples = np.array([plain_defaults(rng) for _ in range(count)])
+    batches = [plain_fit(samples[at : at + 5]) for at in range(0, count, 5)]
+    fits, moments = map(plain_parameters, np.concatenate(batches, axis=1))
+    alone = [plain_parameters(plain_fit(samples[..., [at]])[0]) for at in (0, 1)]
+    readings = {"plain": fits, "each rating alone": np.dstack(alone).reshape(count, 4)}
+    rows = {("paper", "mean"): MEANS[5], ("paper", "s.d."): DEVIATIONS[5]}
+    for name, found in (readings | {"moments": moments}).items():
+        mean, deviation, root = found.mean(axis=0), found.std(axis=0, ddof=1), np.sqrt(count)
+        rows[name, "mean"], rows[name, "its error"] = mean, deviation / root
+        rows[name, "s.d."] = deviation
+        rows[name, "s.d.'s error"] = ((found - mean) ** 2).std(axis=0) / (2 * deviation * root)
+    show(f"Table 5 by plain code, {count:,} repetitions", pd.DataFrame(rows, NAMES[:4]).T)
+
+    # The widest estimates are those that make a standard deviation.
+    cells = pd.MultiIndex.from_product([range(20), ["A", "B"]], names=["year", "rating"])
+    for at in np.argsort(fits[:, 3])[[-1, 0, count // 2]]:
+        counts = cells.to_frame(index=False).assign(obligors=4000, defaults=samples[at].ravel())
+        gap = (fit_defaults(counts).parameters["estimate"] - fits[at]).abs().max()
+        print(f"Where correlation B is {fits[at, 3]:.3f}, bncredit differs by at most {gap:.0e}")
+
+
 def boundary():
     """Independent defaults, so that the correlation and the infection are truly at their bound."""
     rng, rows = np.random.default_rng(0), {"correlation": [], "Davis-Lo infection": []}
@@ -168,7 +256,7 @@ def real_counts():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", BncreditWarning)
-    parts = {"contagion": with_contagion, "none": without_contagion, "boundary": boundary}
-    parts |= {"losses": losses, "real": real_counts}
+    parts = {"contagion": with_contagion, "none": without_contagion, "plain": plain}
+    parts |= {"boundary": boundary, "losses": losses, "real": real_counts}
     for part in sys.argv[1:] or parts:
         parts[part]()

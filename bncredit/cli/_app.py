@@ -7,11 +7,12 @@ import os
 import secrets
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
 import typer
+from typer.core import TyperCommand
 
 from bncredit._core.keywords import Settings
 from bncredit._core.limits import check_limits
@@ -69,13 +70,27 @@ def _top(
     """
 
 
+class _Command(TyperCommand):
+    """Reads `--sweep-capital 0.5 1` as `--sweep-capital 0.5 --sweep-capital 1`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words: list[str] = []
+        for word in args:
+            if len(words) > 1 and words[-2].startswith("--sweep-") and "=" not in words[-2]:
+                with suppress(ValueError):
+                    float(word)
+                    words.append(words[-2])
+            words.append(word)
+        return super().parse_args(ctx, words)
+
+
 def build_app() -> typer.Typer:
     """Command `some-name` is the function `some_name`."""
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_top)
     for panel, functions in COMMANDS.items():
         for function in functions:
-            app.command(rich_help_panel=panel)(as_command(function))
+            app.command(cls=_Command, rich_help_panel=panel)(as_command(function))
     return app
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -17,9 +17,6 @@ from bncredit.cli._options import (
 )
 from bncredit.cli._output import say, show, write_together
 from bncredit.cli._rivals import number_or_path
-
-if TYPE_CHECKING:
-    pass
 
 
 def _network(text: str, **more: Any) -> Any:
@@ -52,6 +49,29 @@ class SystemOptions:
     ] = "shrink"
 
 
+def _sweep(text: str, metavar: str, default: str) -> Any:
+    return Option(help=text, metavar=metavar, show_default=default, rich_help_panel="Sweep")
+
+
+@dataclass(frozen=True)
+class SweepOptions:
+    sweep_correlation: Annotated[
+        list[float] | None,
+        _sweep(
+            "Rerun at these correlations, and test for the strong-contagion regime.",
+            "R ...",
+            "with another sweep option, 0.1 0.3 0.5 0.7 0.9",
+        ),
+    ] = None
+    sweep_capital: Annotated[
+        list[float] | None, _sweep("Factors on every bank's capital.", "FACTOR ...", "1")
+    ] = None
+    collapse_share: Annotated[
+        float | None,
+        _sweep("In a collapse, banks with more than this share of assets fail.", "SHARE", "0.5"),
+    ] = None
+
+
 def interbank(
     banks: Annotated[
         Path,
@@ -60,6 +80,7 @@ def interbank(
         ),
     ],
     system: SystemOptions,
+    sweeping: SweepOptions,
     files: TableOptions,
     workers: WorkerOptions,
     years: Annotated[int, Option(help="Yearly steps.")] = 7,
@@ -82,21 +103,19 @@ def interbank(
 ) -> None:
     """Simulate contagion among banks and rank them: PDRank, PDBeta, Furfine and DebtRank."""
     from bncredit._core.display import format_value
-    from bncredit.interbank import analyse_interbank, read_banking_system
+    from bncredit.interbank import analyse_interbank, read_banking_system, sweep_interbank
 
+    shared: dict[str, Any] = {"years": years, "update": update, "discount_rate": discount_rate}
+    shared |= {"scenarios": scenarios, "seed": seed} | ({"levels": level} if level else {})
+    swept = {name: value for name, value in asdict(sweeping).items() if value not in (None, [])}
     with files.applied():
+        read = read_banking_system(banks, seed=seed, **asdict(system))
+        sweep = sweep_interbank(read, **swept, **shared) if swept else None
         result = analyse_interbank(
-            read_banking_system(banks, seed=seed, **asdict(system)),
-            years=years,
-            correlation=number_or_path(correlation),
-            update=update,
-            discount_rate=discount_rate,
-            scenarios=scenarios,
-            rank=rank,
-            seed=seed,
-            **({"levels": level} if level else {}),
+            read, correlation=number_or_path(correlation), rank=rank, **shared
         )
-    written = write_together({to: result.ranking}, out, result)
+    folder = result._files() | (sweep._files() if sweep else {}) if out else None
+    written = write_together({to: result.ranking}, out, folder)
 
     show(
         result.summary(), f"Loss by year {years}, {update} update, {counted(scenarios, 'scenario')}"
@@ -109,5 +128,9 @@ def interbank(
             f"The leverage matrix has an eigenvalue of {leverage:.3g}. Above 1, DebtRank amplifies "
             "any shock until banks fail, so it hardly tells them apart."
         )
+    if sweep:
+        say("")
+        show(sweep.summary(), "Sweep with contagion (collapse: its probability)", most=None)
+        say(sweep.verdict)
     for line in written:
         say(line)

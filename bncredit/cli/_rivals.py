@@ -77,7 +77,8 @@ def fit_defaults(
         Path,
         Argument(
             metavar="COUNTS",
-            help="A table of year, obligors and defaults, and any of rating, sector and infecting.",
+            help="A table of year, obligors and defaults, or firm histories of year, issuer, "
+            "default and size; and any of rating, sector and infecting.",
         ),
     ],
     simulation: SimulationOptions,
@@ -104,8 +105,21 @@ def fit_defaults(
     infector_share: Annotated[
         float | None,
         Option(
-            help="Make this share of each sector, the largest by exposure, its infectors.",
+            help="Make this share of each sector, its largest firms, the infectors of firm "
+            "histories and of the portfolio.",
             show_default="the infecting column, else 0.2",
+        ),
+    ] = None,
+    sweep_share: Annotated[
+        list[float] | None,
+        Option(metavar="SHARE ...", help="Refit firm histories at these infecting shares."),
+    ] = None,
+    sweep_confidence: Annotated[
+        list[float] | None,
+        Option(
+            metavar="LEVEL ...",
+            help="Also simulate at the upper ends of the contagion factor's intervals of these "
+            "levels, such as 0.95 0.999.",
             rich_help_panel=PANEL,
         ),
     ] = None,
@@ -119,24 +133,32 @@ def fit_defaults(
     from bncredit.errors import InputError
 
     fitting = _given(common_correlation=common_correlation, contagion=contagion)
-    simulating = simulation.keywords() | _given(infector_share=infector_share)
-    simulate = simulate or simulation.portfolio is not None
+    fitting |= _given(infector_share=infector_share, sweep_share=sweep_share or None)
+    simulating, bounds = simulation.keywords(), None
+    simulate = simulate or simulation.portfolio is not None or bool(sweep_confidence)
     if simulating and not simulate:
         raise InputError("the simulation options need --portfolio or --simulate; got neither")
     fit: losses.DefaultsFit | losses.DavisLoFit
     with files.applied():
         if check_choice("model", model, _MODELS) == "roesch-winterfeldt":
             fit = losses.fit_defaults(counts, confidence=confidence, **fitting)
-        elif fitting or infector_share is not None:
+            if infector_share is not None and fit._firms is None and not simulate:
+                raise InputError("with counts, infector_share needs --portfolio or --simulate")
+            if sweep_confidence:
+                bounds = fit.simulate_bounds(
+                    simulation.portfolio, sweep_confidence=sweep_confidence, seed=seed, **simulating
+                )
+        elif fitting or sweep_confidence:
             raise InputError(
-                "davis-lo takes no --common-correlation, --contagion or --infector-share"
+                "davis-lo takes no --common-correlation, --contagion, --infector-share or sweep"
             )
         else:
             fit = losses.fit_davis_lo(counts, confidence=confidence)
         tails = fit.simulate(simulation.portfolio, seed=seed, **simulating) if simulate else None
 
     plain = getattr(fit, "without_contagion", None)
-    folder = fit._files() | (tails._files() if tails else {}) if out else None
+    parts = [part._files() for part in (fit, tails, bounds) if part and out]
+    folder = {name: content for part in parts for name, content in part.items()}
     written = write_together({to: fit.parameters}, out, folder)
 
     years = fit.counts["year"].nunique()
@@ -150,10 +172,16 @@ def fit_defaults(
         title = f"Refit without contagion (log-likelihood {plain.log_likelihood:.3f})"
         show(plain.parameters, title, most=None)
     elif isinstance(fit, losses.DefaultsFit) and contagion is None:
-        say("No row is marked as infecting, so no contagion factor was fitted.\n")
+        size = "" if fit._firms is None or "size" in fit._firms else " and no firm has a size"
+        say(f"No row is marked as infecting{size}, so no contagion factor was fitted.\n")
     if len(fit.tests):
         show(fit.tests, "Likelihood-ratio tests")
+    if isinstance(fit, losses.DefaultsFit) and len(fit.refits):
+        rows = fit.refits.query("parameter == 'contagion factor'").reset_index(drop=True)
+        show(rows.drop(columns=["parameter", "rating"]), "Contagion factor by infecting share")
     show_simulation(tails)
+    if bounds:
+        show(bounds.summary(), "Losses at the contagion factor's upper bounds")
     for line in written:
         say(line)
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from bncredit.datasets._defaults import (
         SyntheticPDHistory,
         synthetic_default_counts,
+        synthetic_firm_histories,
         synthetic_pd_history,
     )
     from bncredit.datasets._fx import ecb_rates, synthetic_rates
@@ -28,6 +29,7 @@ __all__ = [
     "synthetic_book",
     "synthetic_communities",
     "synthetic_default_counts",
+    "synthetic_firm_histories",
     "synthetic_market",
     "synthetic_pd_history",
     "synthetic_rates",

@@ -70,6 +70,55 @@ def synthetic_default_counts(
     return cells.to_frame(index=False).assign(obligors=sizes.ravel(), defaults=defaults.ravel())
 
 
+def synthetic_firm_histories(
+    years: int = 20, *, obligors: int = 200, contagion_factor: float = 2.0, seed: Seed = 0
+) -> pd.DataFrame:
+    """Synthetic defaults firm by firm, in which the largest fifth of each sector infects.
+
+    Sectors, ratings and parameters are those of `synthetic_default_counts`. Sizes drift from year
+    to year, and a new firm takes the place of each that defaults.
+
+    Parameters
+    ----------
+    years, obligors, contagion_factor
+        As for `synthetic_default_counts`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `year`, `issuer`, `sector`, `rating`, `size` and `default`, as `fit_defaults` takes them.
+
+    Examples
+    --------
+    >>> from bncredit.datasets import synthetic_firm_histories
+    >>> firms = synthetic_firm_histories(years=5)
+    >>> firms.groupby("sector").size().to_dict()
+    {'X': 125, 'Y': 250, 'Z': 625}
+    """
+    years, obligors = check_count("years", years), check_count("obligors", obligors, 80)
+    check_product(years=years, obligors=obligors)
+    contagion_factor = check_number("contagion_factor", contagion_factor)
+    rng, rows = stream(root_seed(seed)), []
+    sectors = np.repeat(list(_SECTORS), np.array(list(_SECTORS.values())) * obligors // 8)
+    count = len(sectors)
+    ratings = pd.Series(np.resize(list(_PDS), count))
+    threshold, rho = ndtri(ratings.map(_PDS)), ratings.map(_CORRELATIONS)
+    numbers, logs = np.arange(count) + 1, rng.normal(7, 1, count)
+    for year in 2001 + np.arange(years):
+        sizes = pd.Series(np.exp(logs).round(2))
+        infecting = sizes.groupby(sectors).rank(ascending=False, pct=True) <= 0.2
+        returns = np.sqrt(rho) * rng.normal() + np.sqrt(1 - rho) * rng.normal(size=count)
+        rate = (returns < threshold)[infecting].groupby(sectors[infecting]).mean()
+        shift = np.where(infecting, 0, contagion_factor * rate[sectors])
+        default = (returns - shift < threshold).to_numpy()
+        table = {"year": year, "issuer": [f"F{number:04}" for number in numbers]}
+        table |= {"sector": sectors, "rating": ratings, "size": sizes}
+        rows.append(pd.DataFrame(table).assign(default=default.astype(int)))
+        numbers[default] = numbers.max() + 1 + np.arange(default.sum())
+        logs = np.where(default, rng.normal(7, 1, count), logs + rng.normal(0, 0.1, count))
+    return pd.concat(rows, ignore_index=True)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class SyntheticPDHistory(Result):
     """Synthetic data with known structural weights.
@@ -184,6 +233,7 @@ def _rated_portfolio(issuers: int = 120) -> pd.DataFrame:
 
 EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {
     "default-counts.csv": lambda: synthetic_default_counts(obligors=1600),
+    "firm-histories.csv": synthetic_firm_histories,
     "portfolio-rated.csv": _rated_portfolio,
 }
 

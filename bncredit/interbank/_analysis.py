@@ -5,19 +5,20 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bncredit._core.seeds import Seed, root_seed
+from bncredit.errors import InputError
 from bncredit.interbank._cascades import single_defaults
-from bncredit.interbank._pd_model import PDBeta, PDModel
+from bncredit.interbank._pd_model import LEVELS, PDBeta, PDModel, default_correlations, pd_updates
 from bncredit.interbank._system import BankingSystem, even_counterpart, read_banking_system
 from bncredit.losses import risk_table
 from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-LEVELS = (0.99, 0.995, 0.999)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,8 +57,37 @@ class InterbankResult(Saved):
     ensemble: pd.DataFrame
     ranking: pd.DataFrame
     pd_beta: PDBeta
+    _correlation: float | NDArray = 0.5
 
     _kind = "interbank"
+
+    @property
+    def pd_updates(self) -> pd.DataFrame:
+        """By `bank` and `impact`, the share of its capital lost: its `merton` and `linear` PD.
+
+        `volatility` is that of its assets, which the Merton update takes from its starting PD.
+        """
+        return pd_updates(self.system.banks)
+
+    @property
+    def default_correlations(self) -> pd.DataFrame:
+        """Bank x bank: the correlation of first-year defaults that the asset correlations imply."""
+        return default_correlations(self.system.banks["pd"], self._correlation)
+
+    @property
+    def rank_against_size(self) -> pd.DataFrame:
+        """Each bank's `assets_x_pd` beside its `pd_rank` and `std_error`.
+
+        `fitted` is the least-squares line, and `residual` the part of PDRank that it leaves.
+        """
+        if "pd_rank" not in self.ranking:
+            raise InputError("this result has no PDRank; run it with rank=True")
+        table = self.ranking[["pd_rank", "std_error"]].copy()
+        table.insert(0, "assets_x_pd", self.system.banks["assets"] * self.system.banks["pd"])
+        size, rank = table["assets_x_pd"], table["pd_rank"]
+        slope = size.cov(rank) / size.var() if np.ptp(size) > 1e-9 * size.max() else 0.0
+        fitted = rank.mean() + slope * (size - size.mean())
+        return table.assign(fitted=fitted, residual=rank - fitted)
 
     def summary(self) -> pd.DataFrame:
         """The risk measures side by side, with their range over an ensemble's networks."""
@@ -97,10 +127,28 @@ class InterbankResult(Saved):
 
         return plot_impact(self.pd_beta.impacts, self.pd_beta.value)
 
+    def plot_updates(self) -> "Figure":
+        """PD against capital lost, for the banks of lowest, middle and highest asset volatility."""
+        from bncredit.interbank._plots import plot_updates
+
+        return plot_updates(self.pd_updates)
+
+    def plot_default_correlations(self) -> "Figure":
+        """The default correlations as a heat map."""
+        from bncredit.interbank._plots import plot_default_correlations
+
+        return plot_default_correlations(self.default_correlations)
+
+    def plot_rank_against_size(self) -> "Figure":
+        """PDRank against assets x PD, with the banks furthest from the line named."""
+        from bncredit.interbank._plots import plot_rank_against_size
+
+        return plot_rank_against_size(self.rank_against_size)
+
     def _files(self) -> dict[str, Any]:
         loans = {n + 1: matrix.stack() for n, matrix in enumerate(self.system.networks)}
         exposures = pd.concat(loans, names=["network"]).rename("exposure")
-        return {
+        files = {
             "ranking.csv": self.ranking,
             "risk.csv": self.risk,
             "ensemble.csv": self.ensemble,
@@ -114,7 +162,15 @@ class InterbankResult(Saved):
             "ranking.png": self.plot_ranking(),
             "pd-impact.png": self.plot_impact(),
             "network.png": self.system.plot(),
+            "pd-updates.csv": self.pd_updates,
+            "pd-updates.png": self.plot_updates(),
+            "default-correlations.csv": self.default_correlations,
+            "default-correlations.png": self.plot_default_correlations(),
         }
+        if "pd_rank" in self.ranking:
+            files["rank-against-size.csv"] = self.rank_against_size
+            files["rank-against-size.png"] = self.plot_rank_against_size()
+        return files
 
 
 def analyse_interbank(
@@ -188,4 +244,5 @@ def analyse_interbank(
         risk[alone].reset_index(drop=True),
         ranking.sort_values(order, ascending=False, kind="stable"),
         model.pd_beta(),
+        model._correlation,
     )

@@ -31,6 +31,7 @@ from bncredit.interbank._read import read_bank_matrix, require
 from bncredit.interbank._system import BankingSystem, check_system, default_losses, per_bank
 
 R = TypeVar("R")
+LEVELS = (0.99, 0.995, 0.999)
 PERCENTS = (10, 25, 50, 100)
 # Latent draws in one block of scenarios: few enough to stay in the processor's cache.
 _BLOCK_CELLS = 250_000
@@ -94,7 +95,7 @@ class PDModel:
         self._scenarios = check_count("scenarios", scenarios, 2)
         rate = check_number("discount_rate", discount_rate, -0.5, 1)
         self._discount = (1 + rate) ** -np.arange(1.0, self._years + 1)
-        self._mixing = _correlation_root(correlation, system.banks.index)
+        self._correlation, self._mixing = correlation_root(correlation, system.banks.index)
         self._root = root_seed(seed)
         self._hits = default_losses(system)
         columns = system.banks[["assets", "capital", "pd", "lgd"]].to_numpy(float)
@@ -156,11 +157,11 @@ class PDModel:
         impacts = pd.DataFrame({"percent": rises, "pd_impact": value[:-1], "std_error": error[:-1]})
         return PDBeta(float(value[-1]), float(error[-1]), impacts)
 
-    def _map(self, job: Callable[[_Block], R], label: str) -> Iterator[R]:
+    def _map(self, job: Callable[[Block], R], label: str) -> Iterator[R]:
         size = max(_BLOCK_CELLS // (self._years * len(self._pd)), 1)
         return map_tasks(partial(_on_block, self, job), chunks(self._scenarios, size), label)
 
-    def _mean(self, job: Callable[[_Block], NDArray], label: str) -> tuple[NDArray, NDArray]:
+    def _mean(self, job: Callable[[Block], NDArray], label: str) -> tuple[NDArray, NDArray]:
         """The mean and standard error of each row that `job` gives, a column for each scenario."""
         first, second = (
             sum(self._map(partial(_moments, job), label), np.zeros((2, 1))) / self._scenarios
@@ -233,21 +234,27 @@ def two_bank_chain(
     return pandas.DataFrame(rows, index, ["neither", "one", "both"])
 
 
-class _Block:
+class Block:
     """Some scenarios' draws, on which the model can be run in several ways."""
 
     def __init__(self, model: PDModel, scenarios: range) -> None:
         self.model = model
         shape = (len(scenarios), model._years, len(model._pd))
-        noise = stream(model._root, 0, scenarios.start).standard_normal(shape)
-        self.latent = (noise.reshape(-1, shape[2]) @ model._mixing).reshape(shape)
+        self.noise = stream(model._root, 0, scenarios.start).standard_normal(shape)
+        self.correlate(model._mixing)
         self.network = np.array(scenarios, np.int64) % len(model._hits)
         self.breaking = self.breaking_at(model._pd)
         self.defaults = np.zeros(shape[1:], np.int64)
+        self.failed = np.zeros((shape[0], shape[2]), np.bool_)
 
-    def breaking_at(self, pds: NDArray) -> NDArray:
+    def correlate(self, root: NDArray) -> None:
+        """Set the draws that `breaking_at` uses, from the root of a correlation matrix."""
+        self.latent = (self.noise.reshape(-1, len(root)) @ root).reshape(self.noise.shape)
+
+    def breaking_at(self, pds: NDArray, capital_factor: float = 1.0) -> NDArray:
         model = self.model
-        return breaking_impacts(self.latent, model._assets, model._capital, pds, model._update)
+        capital = model._capital * capital_factor
+        return breaking_impacts(self.latent, model._assets, capital, pds, model._update)
 
     def run(
         self,
@@ -263,43 +270,43 @@ class _Block:
             model._hits if hits is None else hits[None],
             self.network if hits is None else np.zeros_like(self.network),
             *(model._assets, model._lgd, model._discount),
-            *(forced, immune, self.defaults),
+            *(forced, immune, self.defaults, self.failed),
         )
 
 
-def _on_block(model: PDModel, job: Callable[[_Block], R], scenarios: range) -> R:
-    return job(_Block(model, scenarios))
+def _on_block(model: PDModel, job: Callable[[Block], R], scenarios: range) -> R:
+    return job(Block(model, scenarios))
 
 
-def _moments(job: Callable[[_Block], NDArray], block: _Block) -> NDArray:
+def _moments(job: Callable[[Block], NDArray], block: Block) -> NDArray:
     values = job(block)
     return np.array([values.sum(axis=1), (values**2).sum(axis=1)])
 
 
-def _losses(networks: int, block: _Block) -> NDArray:
+def _losses(networks: int, block: Block) -> NDArray:
     hits = block.model._hits
     alone = [block.run(hits=each) for each in hits[:networks]]
     return np.array([block.run(hits=np.zeros_like(hits[0])), block.run(), *alone])
 
 
-def _default_counts(block: _Block) -> NDArray:
+def _default_counts(block: Block) -> NDArray:
     block.run()
     return block.defaults
 
 
-def _default_costs(block: _Block) -> NDArray:
+def _default_costs(block: Block) -> NDArray:
     banks = range(block.latent.shape[2])
     return np.array([block.run(forced=bank) - block.run(immune=bank) for bank in banks])
 
 
-def _impacts(stressed: list[NDArray], weights: NDArray, block: _Block) -> NDArray:
+def _impacts(stressed: list[NDArray], weights: NDArray, block: Block) -> NDArray:
     return weights @ (
         np.array([block.run(block.breaking_at(pds)) for pds in stressed]) - block.run()
     )
 
 
-def _correlation_root(correlation: Any, names: pd.Index) -> NDArray[np.float64]:
-    """The symmetric square root, which also exists for a singular matrix."""
+def correlation_root(correlation: Any, names: pd.Index) -> tuple[NDArray, NDArray]:
+    """The matrix and its symmetric square root, which also exists for a singular matrix."""
     size = len(names)
     if isinstance(correlation, Real):
         matrix = np.full((size, size), check_number("correlation", correlation, -1 / (size - 1), 1))
@@ -316,7 +323,7 @@ def _correlation_root(correlation: Any, names: pd.Index) -> NDArray[np.float64]:
             "the correlation matrix must be positive semi-definite; got an eigenvalue of "
             f"{values[0]:.3g}. Estimate all of it from the same dates, or shrink it"
         )
-    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    return matrix, (vectors * np.sqrt(values.clip(0))) @ vectors.T
 
 
 def asset_volatility(assets: NDArray, capital: NDArray, pd: NDArray) -> NDArray[np.float64]:
@@ -325,6 +332,36 @@ def asset_volatility(assets: NDArray, capital: NDArray, pd: NDArray) -> NDArray[
     root = np.sqrt(z**2 + gap)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(z < 0, gap / (root - z), root + z)
+
+
+def pd_updates(banks: pd.DataFrame) -> pd.DataFrame:
+    """Each bank's PD under both updates, as its impact grows to its capital (equations 6, 7)."""
+    assets, capital, pds = banks[["assets", "capital", "pd"]].to_numpy(float).T[:, :, None]
+    sigma, lost = asset_volatility(assets, capital, pds), np.arange(51) / 50
+    with np.errstate(divide="ignore", invalid="ignore"):
+        merton = ndtr(sigma / 2 - np.log1p((1 - lost) * capital / (assets - capital)) / sigma)
+    columns = {
+        "volatility": np.repeat(sigma, len(lost)),
+        "merton": np.where(lost < 1, merton, 1).ravel(),
+        "linear": (pds + (1 - pds) * lost).ravel(),
+    }
+    index = pd.MultiIndex.from_product([banks.index, lost], names=["bank", "impact"])
+    return pd.DataFrame(columns, index).reset_index()
+
+
+def default_correlations(pds: pd.Series, correlation: float | NDArray) -> pd.DataFrame:
+    """The correlations of the first year's defaults (equation 19). NaN for a PD of 0 or 1."""
+    p, size = pds.to_numpy(float), len(pds)
+    rows, columns = np.triu_indices(size, 1)
+    rho = np.broadcast_to(correlation, (size, size))[rows, columns]
+    # Rated banks share a few PDs, so most pairs are alike.
+    pairs, which = np.unique([p[rows], p[columns], rho], axis=1, return_inverse=True)
+    both = np.diag(p)
+    found = bivariate_normal_cdf(ndtri(pairs[0]), ndtri(pairs[1]), pairs[2])
+    both[rows, columns] = both[columns, rows] = found[which.ravel()]
+    spread = np.where((p > 0) & (p < 1), np.sqrt(p * (1 - p)), np.nan)
+    matrix = np.clip((both - np.outer(p, p)) / np.outer(spread, spread), -1, 1)
+    return pd.DataFrame(matrix, pds.index, pds.index.rename(None))
 
 
 def breaking_impacts(
@@ -356,6 +393,7 @@ def run_paths(
     forced: int,
     immune: int,
     defaults: NDArray,
+    failed: NDArray,
 ) -> NDArray:
     """Each scenario's discounted loss. Adds to `defaults`, the year x bank default counts.
 
@@ -371,6 +409,8 @@ def run_paths(
         A bank that defaults in the first year, or NOBODY.
     immune
         A bank that never defaults, or NOBODY.
+    failed
+        Scenario x bank: set to True at a default, and otherwise left as it is.
     """
     scenarios, years, banks = breaking.shape
     losses = np.zeros(scenarios)
@@ -386,6 +426,7 @@ def run_paths(
                 if impact[bank] >= breaking[scenario, year, bank] or (year == 0 and bank == forced):
                     losses[scenario] += (assets[bank] - impact[bank]) * lgd[bank] * discount[year]
                     defaults[year, bank] += 1
+                    failed[scenario, bank] = True
                     impact[bank] = np.nan
                     fallen[count] = bank
                     count += 1

@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 
 from bncredit._core.checks import counted
 from bncredit._core.display import format_level
-from bncredit._core.plotting import COLOURS, GREY, draw_heatmap, money_axis, new_figure, plain
+from bncredit._core.plotting import (
+    COLOURS,
+    GREY,
+    draw_heatmap,
+    money_axis,
+    new_figure,
+    plain,
+    series_style,
+)
 
 MOST_BARS = 50
 # The tail is drawn down to where this many scenarios lie beyond it.
@@ -92,6 +100,94 @@ def plot_impact(impacts: pd.DataFrame, beta: float) -> Figure:
     )
     ax.set(title="Sensitivity to all PDs", xlabel="Rise in every PD (%)", ylabel="Extra mean loss")
     money_axis(ax.yaxis)
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
+    return figure
+
+
+def plot_sweep(risk: pd.DataFrame) -> Figure:
+    """`risk` has one level of each measure."""
+    levels = risk.groupby("measure")["level"].max().map(format_level)
+    titles = {
+        "mean": "Mean loss",
+        "es": f"{levels['es']} ES",
+        "collapse": f"Probability that over {levels['collapse']} of assets default",
+    }
+    standard = risk[(risk["model"] == "standard") & (risk["capital"] == risk["capital"].min())]
+    lines = [
+        (rows, {"label": f"capital x {factor:g}", **series_style(at)})
+        for at, (factor, rows) in enumerate(risk.query("model == 'contagion'").groupby("capital"))
+    ]
+    lines.append((standard, {"label": "no contagion", "color": GREY, "linestyle": ":"}))
+    figure, axes = new_figure(12, 4.2, 1, 3)
+    for ax, (measure, title) in zip(axes, titles.items(), strict=True):
+        for rows, style in lines:
+            own = rows[rows["measure"] == measure]
+            ax.errorbar(own["correlation"], own["value"], 2 * own["std_error"], marker=".", **style)
+        ax.set(xlabel="Asset correlation", ylabel=title, ylim=(0, None))
+        money_axis(ax.yaxis)
+    axes[2].yaxis.set_major_formatter(PercentFormatter(1))
+    figure.suptitle("Losses over correlation and capital (± 2 standard errors)")
+    figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, loc="outside right center")
+    return figure
+
+
+def plot_regimes(
+    regimes: pd.DataFrame, correlations: tuple[float, float], edge: tuple[float, float, float]
+) -> Figure:
+    figure, ax = new_figure()
+    for at, (name, rho) in enumerate(zip(("at_lowest", "at_highest"), correlations, strict=True)):
+        ax.plot(regimes[name], marker=".", label=f"correlation {rho:g}", **series_style(at))
+    if not np.isnan(edge[0]):
+        label = f"strong contagion below {edge[0]:.3g} (95% interval)"
+        ax.axvspan(edge[1], edge[2], color=GREY, alpha=0.3, label=label)
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda factor, _: f"{factor:.3g}"))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(xlabel="Capital, as a multiple of today's", ylabel="Probability of a collapse")
+    ax.set(title="Where less correlation means more risk", ylim=(0, None))
+    figure.legend(frameon=False, loc="outside lower center", ncols=3)
+    return figure
+
+
+def plot_updates(updates: pd.DataFrame) -> Figure:
+    order = updates.groupby("bank", sort=False)["volatility"].first().sort_values(kind="stable")
+    figure, ax = new_figure(7, 5)
+    for at, bank in enumerate(order.index[sorted({0, len(order) // 2, len(order) - 1})]):
+        rows, colour = updates[updates["bank"] == bank], COLOURS[at]
+        label = plain(f"Merton: {bank}, asset volatility {order[bank]:.2%}")
+        ax.plot(rows["impact"], rows["merton"], "osD"[at], color=colour, markersize=3, label=label)
+        ax.plot(rows["impact"], rows["linear"], color=colour, label=plain(f"Linear: {bank}"))
+    ax.set(title="How lost capital raises a PD", xlabel="Impact (capital lost)", ylabel="Yearly PD")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    ax.legend(frameon=False, fontsize=9, loc="upper left")
+    return figure
+
+
+def plot_default_correlations(matrix: pd.DataFrame) -> Figure:
+    side = float(np.clip(2 + 0.13 * len(matrix), 5, 8))
+    figure, ax = new_figure(side + 1.5, side)
+    pairs = matrix.mask(np.eye(len(matrix), dtype=bool))
+    draw_heatmap(ax, pairs, "Default correlation", min(0, pairs.min(axis=None)))
+    ax.set(title="Implied correlation of first-year defaults", xlabel="Bank", ylabel="Bank")
+    return figure
+
+
+def plot_rank_against_size(table: pd.DataFrame) -> Figure:
+    figure, ax = new_figure(7, 4.8)
+    rows = table.sort_values("assets_x_pd")
+    size = rows["assets_x_pd"]
+    ax.plot(size, rows["fitted"], color=GREY, linestyle="--", label="least-squares line")
+    label = "PDRank (± 2 standard errors)"
+    ax.errorbar(
+        size, rows["pd_rank"], 2 * rows["std_error"], fmt="o", color=COLOURS[0], label=label
+    )
+    for bank in rows["residual"].abs().nlargest(4).index:
+        place = rows.loc[bank, ["assets_x_pd", "pd_rank"]]
+        ax.annotate(plain(bank), place, (5, 4), textcoords="offset points", fontsize=9)
+    ax.set(title="What size and PD leave unexplained", xlabel="Assets x PD", ylabel="PDRank")
+    for axis in (ax.xaxis, ax.yaxis):
+        money_axis(axis)
     figure.legend(frameon=False, loc="outside lower center", ncols=2)
     return figure
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bncredit.losses._simulate import LossResult, simulate
     from bncredit.losses._two_threshold import TwoThreshold
     from bncredit.rivals import (
+        ContagionBounds,
         DavisLo,
         DavisLoFit,
         DefaultsFit,
@@ -36,6 +37,7 @@ else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
+    "ContagionBounds",
     "ContagionMechanism",
     "Contributions",
     "DavisLo",

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from bncredit.rivals._comparison import MechanismComparison, compare_mechanisms
+    from bncredit.rivals._comparison import ContagionBounds, MechanismComparison, compare_mechanisms
     from bncredit.rivals._davis_lo import DavisLoFit, davis_lo_distribution, fit_davis_lo
     from bncredit.rivals._roesch_winterfeldt import DefaultsFit, fit_defaults
     from bncredit.rivals._sector_contagion import DavisLo, RoeschWinterfeldt
@@ -15,6 +15,7 @@ else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
+    "ContagionBounds",
     "DavisLo",
     "DavisLoFit",
     "DefaultsFit",

@@ -96,6 +96,65 @@ class MechanismComparison(Saved):
         return {**tables, "tails.png": self.plot()}
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class ContagionBounds(Saved):
+    """Losses at a fitted contagion factor and at its upper bounds, on common random numbers.
+
+    Attributes
+    ----------
+    simulation
+        The run itself. Its `plot()` draws the tails.
+    factors
+        The contagion factor of each model: `estimate`, `upper 95%` and so on.
+
+    Examples
+    --------
+    >>> from bncredit.rivals import fit_defaults
+    >>> fit = fit_defaults("data/default-counts.csv")
+    >>> bounds = fit.simulate_bounds("data/portfolio-rated.csv", scenarios=5000, levels=[0.99])
+    >>> {model: round(factor, 1) for model, factor in bounds.factors.items()}
+    {'estimate': 1.7, 'upper 95%': 2.0, 'upper 99.9%': 2.2}
+    """
+
+    simulation: LossResult
+    factors: dict[str, float]
+
+    _kind = "fit-defaults"
+
+    @property
+    def risk(self) -> pd.DataFrame:
+        """By `model`, `contagion_factor`, `measure` and `level`: `value`, `std_error`, `change`.
+
+        The measures are those of `MechanismComparison.tails`; mean, var and es have an error.
+        `change` is the relative rise over the estimate's value.
+        """
+        tails = MechanismComparison(self.simulation).tails.drop(columns="preserves_mean")
+        table = tails[tails["model"] != STANDARD].melt(["model", "level"], var_name="measure")
+        table["level"] = table["level"].mask(table["measure"].isin(["mean", "std"]))
+        keys = ["model", "measure", "level"]
+        table = table.drop_duplicates(keys)[[*keys, "value"]]
+        table = table.merge(self.simulation.risk[[*keys, "std_error"]], "left", keys)
+        table.insert(1, "contagion_factor", table["model"].map(self.factors))
+        base = table.groupby(keys[1:], dropna=False)["value"].transform("first")
+        table["change"] = (table["value"] - base) / base.abs().where(base != 0)
+        return table.sort_values("contagion_factor", kind="stable", ignore_index=True)
+
+    def summary(self) -> pd.DataFrame:
+        """Each model at the level nearest 99.9%."""
+        table = MechanismComparison(self.simulation).summary().drop(columns="preserves_mean")
+        table.insert(1, "contagion_factor", table["model"].map(self.factors))
+        return table[table["model"] != STANDARD].reset_index(drop=True)
+
+    def plot(self) -> "Figure":
+        """The mean, VaR and CVaR against the contagion factor, and how much each rises."""
+        from bncredit.rivals._plots import plot_bounds
+
+        return plot_bounds(self.summary())
+
+    def _files(self) -> dict[str, Any]:
+        return {"upper-bounds.csv": self.risk, "upper-bounds.png": self.plot()}
+
+
 def compare_mechanisms(
     portfolio: PortfolioLike,
     factor_model: FactorModel | None = None,

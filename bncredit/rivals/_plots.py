@@ -6,7 +6,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bncredit._core.display import format_level
-from bncredit._core.plotting import COLOURS, GREY, MARKERS, new_figure, plain, series_style
+from bncredit._core.plotting import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    money_axis,
+    new_figure,
+    plain,
+    series_style,
+)
 from bncredit.errors import InputError
 
 _MOST_LINKS = 50
@@ -36,6 +44,54 @@ def plot_rates(counts: pd.DataFrame, label: str) -> Figure:
     figure.suptitle("Yearly default rates")
     entries = axes[0, 0].get_legend_handles_labels()
     figure.legend(*entries, frameon=False, loc="outside lower center", ncols=2)
+    return figure
+
+
+def plot_refits(refits: pd.DataFrame) -> Figure:
+    titles = {
+        "contagion factor": "Contagion factor",
+        "pd": "PD",
+        "correlation": "Asset correlation",
+    }
+    ratings = list(refits["rating"].unique())
+    figure, axes = new_figure(11, 4, 1, 3)
+    for ax, (parameter, title) in zip(axes, titles.items(), strict=True):
+        for rating, rows in refits[refits["parameter"] == parameter].groupby("rating", sort=False):
+            at, shares = ratings.index(rating), rows["infector_share"]
+            style = series_style(at) | {"marker": MARKERS[at % len(MARKERS)]}
+            ax.plot(shares, rows["estimate"], label=plain(rating), **style)
+            ax.vlines(shares, rows["lower"], rows["upper"], style["color"], alpha=0.5)
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        ax.set(xlabel="Infecting share of each sector", ylabel=title)
+        ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+    axes[1].yaxis.set_major_formatter(PercentFormatter(1))
+    figure.suptitle("Refits over the infecting share, with their intervals")
+    entries = axes[1].get_legend_handles_labels()
+    figure.legend(*entries, title="Rating", frameon=False, loc="outside right center")
+    return figure
+
+
+def plot_bounds(bounds: pd.DataFrame) -> Figure:
+    """`bounds` has a row for each contagion factor, the estimate first."""
+    level, factors = format_level(bounds["level"].iloc[0]), bounds["contagion_factor"]
+    names = {"mean": "Mean", "var": f"{level} VaR", "cvar": f"{level} CVaR"}
+    names |= {"relative_var": "VaR less the mean", "relative_cvar": "CVaR less the mean"}
+    figure, (sizes, rises) = new_figure(11, 4.4, 1, 2)
+    for at, (column, name) in enumerate(names.items()):
+        values, style = bounds[column], series_style(at) | {"marker": MARKERS[at]}
+        sizes.plot(factors, values, label=name, **style)
+        if values.iloc[0] > 0:
+            rises.plot(factors, values / values.iloc[0] - 1, **style)
+    pairs = zip(factors, bounds["model"], strict=True)
+    labels = [f"{factor:.3g}\n" + model.replace(" ", "\n") for factor, model in pairs]
+    for ax, title in ((sizes, "Loss"), (rises, "Rise over the estimate")):
+        ax.set_xticks(factors, labels)
+        ax.set(xlabel="Contagion factor", ylabel=title)
+    money_axis(sizes.yaxis)
+    rises.yaxis.set_major_formatter(PercentFormatter(1))
+    figure.suptitle("Losses at the upper confidence bounds of the contagion factor")
+    figure.legend(frameon=False, loc="outside right center")
     return figure
 
 

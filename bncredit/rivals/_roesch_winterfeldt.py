@@ -7,31 +7,34 @@ rate of its sector's infectors. The parameters are every c, every b, and beta, i
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import gammaln, log_ndtr, ndtr, ndtri, stdtr
+from scipy.special import ndtr, ndtri, stdtr
 
 from bncredit._core.checks import check_number, list_names
+from bncredit._core.display import format_level
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import ConvergenceError, InputError, ReliabilityWarning
-from bncredit.losses import ContagionMechanism, DefaultRule, MertonModel, simulate
+from bncredit.losses import ContagionMechanism, DefaultRule, MertonModel, Portfolio, simulate
 from bncredit.losses.internal import PortfolioLike
-from bncredit.rivals._comparison import MechanismComparison
+from bncredit.rivals._comparison import ContagionBounds, MechanismComparison
 from bncredit.rivals._default_counts import (
     ALL,
     SCENARIOS,
     Source,
+    count_firms,
     infector_rates,
     rated_portfolio,
     rating_totals,
-    read_counts,
+    read_history,
 )
-from bncredit.rivals._likelihood import Derivatives, Maximum, Problem, ratio_test
+from bncredit.rivals._likelihood import FactorLikelihood, Maximum, Problem, ratio_test
 from bncredit.rivals._sector_contagion import Classes, RoeschWinterfeldt
 from bncredit.tables.internal import Saved
 
@@ -43,11 +46,7 @@ FEW_DEFAULTS = 10
 _LEAST_LOADING = 1e-6
 _MOST_LOADING = 7.0
 _MOST_SHIFT = 12.0
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
-# The integral is taken out to where the integrand is this many e-folds below its peak.
-_DROP = 26.0
-_LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+_NO_EFFECT = "{} has no effect: this fit has no contagion factor"
 
 
 def fit_defaults(
@@ -56,6 +55,8 @@ def fit_defaults(
     common_correlation: bool = False,
     contagion: bool | None = None,
     confidence: float = 0.95,
+    infector_share: float | None = None,
+    sweep_share: Sequence[float] = (),
 ) -> DefaultsFit:
     """Maximum-likelihood PDs, asset correlations and contagion factor (Rösch and Winterfeldt).
 
@@ -63,13 +64,19 @@ def fit_defaults(
     ----------
     counts
         A table with `year`, `obligors` and `defaults`, and optionally `rating`, `sector` and
-        `infecting` (yes for rows of infecting firms). Blank counts are an error.
+        `infecting` (yes for rows of infecting firms). Blank counts are an error. Or firm histories,
+        with `issuer`, `default` (yes or no) and optionally `size` in place of the two counts.
     common_correlation
         Fit one correlation for all ratings, in place of one for each.
     contagion
         Whether to fit a contagion factor. By default, if any row is of infectors.
     confidence
         The level of the intervals.
+    infector_share
+        This share of each sector, its largest firms, infects: in each year of firm histories, and
+        in a portfolio that the fit simulates. The default is the `infecting` column, else 0.2.
+    sweep_share
+        Refit firm histories at each of these shares.
 
     Returns
     -------
@@ -91,22 +98,25 @@ def fit_defaults(
     ({'A': 0.06, 'B': 0.11}, 1.7)
     """
     check_number("confidence", confidence, 0, 1, strict=True)
-    table = read_counts(counts)
-    contagion = bool(table["infecting"].any()) if contagion is None else contagion
+    shares = _fractions("sweep_share", sweep_share)
+    if infector_share is not None:
+        check_number("infector_share", infector_share, 0, 1, strict=True)
+    history = read_history(counts)
+    firms = history if "issuer" in history else None
+    if shares and "size" not in history:
+        raise InputError(
+            "sweep_share chooses infectors by size, so it needs firm histories with a size column"
+        )
+    table = history if firms is None else count_firms(firms, infector_share)
+    if contagion is None:
+        contagion = bool(table["infecting"].any())
+    if not contagion and (shares or infector_share is not None):
+        raise InputError(_NO_EFFECT.format("sweep_share" if shares else "infector_share"))
     model = _Model.build(table, common_correlation)
-
-    plain = model.problem.holding(-1, 0.0)
-    fit = model.report(plain, confidence, None)
-    if contagion:
-        if not model.likelihood.pressure.any():
-            raise InputError(
-                "a contagion factor needs a year in which an infector defaults in a sector that "
-                "also has infected firms; got none. Check the infecting column, or fit without "
-                "contagion"
-            )
-        fit = model.report(model.problem, confidence, fit)
+    fit = model.fit(contagion, confidence)
     _warn_if_thin(fit, model)
-    return fit
+    refits = _refits(history, shares, common_correlation, confidence)
+    return replace(fit, refits=refits, _firms=firms, _share=infector_share)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -127,9 +137,11 @@ class DefaultsFit(Saved):
     factor
         Each year's expected systematic factor, given its counts. Low is bad.
     counts
-        The counts as read.
+        The counts as read, or as made from firm histories.
     without_contagion
         The refit with no contagion factor, or None if this is that fit.
+    refits
+        With `sweep_share`, the `parameters` at each `infector_share`; otherwise empty.
 
     Examples
     --------
@@ -145,6 +157,9 @@ class DefaultsFit(Saved):
     factor: pd.Series
     counts: pd.DataFrame
     without_contagion: DefaultsFit | None
+    refits: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _firms: pd.DataFrame | None = None
+    _share: float | None = None
 
     _kind = "fit-defaults"
 
@@ -182,22 +197,58 @@ class DefaultsFit(Saved):
         portfolio
             The default is the last year's obligors, each with a loss of 1.
         infector_share
-            See `RoeschWinterfeldt`.
+            See `RoeschWinterfeldt`. The default is the one given to `fit_defaults`.
         options
             For `bncredit.losses.simulate`, such as `levels` and `seed`.
         """
+        book, share = self._book(portfolio, infector_share)
         mechanisms: dict[str, ContagionMechanism] = {}
         if self.without_contagion is not None:
             mechanisms = {
                 "roesch-winterfeldt": RoeschWinterfeldt(
-                    self.contagion_factor, infector_share=infector_share
+                    self.contagion_factor, infector_share=share
                 ),
                 "fit-without-contagion": _Refit(self.without_contagion),
             }
-        elif infector_share is not None:
-            raise InputError("infector_share has no effect: this fit has no contagion factor")
-        book = rated_portfolio(portfolio, self.counts, self.pds, self.correlations)
         return MechanismComparison(simulate(book, None, mechanisms, scenarios=scenarios, **options))
+
+    def simulate_bounds(
+        self,
+        portfolio: PortfolioLike | None = None,
+        *,
+        sweep_confidence: Sequence[float] = (0.95, 0.999),
+        infector_share: float | None = None,
+        scenarios: int = SCENARIOS,
+        **options: Any,
+    ) -> ContagionBounds:
+        """Losses at the contagion factor's estimate, and at the upper ends of its intervals.
+
+        There is one two-sided interval for each of `sweep_confidence`. PDs and correlations stay
+        at their estimates. The other parameters are those of `simulate`.
+        """
+        if self.without_contagion is None:
+            raise InputError(_NO_EFFECT.format("sweep_confidence"))
+        if not (confidences := _fractions("sweep_confidence", sweep_confidence)):
+            raise InputError("sweep_confidence must have a value, such as 0.95; got none")
+        book, share = self._book(portfolio, infector_share)
+        with collect_warnings(forward=False):
+            model = _Model.build(self.counts, len(self._estimates("correlation")) < len(self.pds))
+        best = model.maximise(model.problem)
+        factors = {"estimate": self.contagion_factor}
+        for confidence in confidences:
+            upper = model.problem.interval(best, -1, confidence, best.std_errors()[-1])[1]
+            if upper >= _MOST_SHIFT:
+                raise InputError(
+                    f"the contagion factor's {format_level(confidence)} interval has no upper "
+                    "end, as the data say too little about it. Lower sweep_confidence"
+                )
+            factors[f"upper {format_level(confidence)}"] = float(upper / model.unit)
+        mechanisms = {
+            name: RoeschWinterfeldt(factor, infector_share=share)
+            for name, factor in factors.items()
+        }
+        run = simulate(book, None, mechanisms, scenarios=scenarios, **options)
+        return ContagionBounds(run, factors)
 
     def summary(self) -> pd.DataFrame:
         """The parameters."""
@@ -216,6 +267,29 @@ class DefaultsFit(Saved):
         table = counts.assign(fitted=rates * counts["obligors"])
         return plot_rates(table, "fitted, given the year's factor")
 
+    def plot_refits(self) -> Figure:
+        """The estimates and their intervals against the infecting share."""
+        from bncredit.rivals._plots import plot_refits
+
+        if self.refits.empty:
+            raise InputError("this fit has no refits; give fit_defaults a sweep_share")
+        return plot_refits(self.refits)
+
+    def _book(
+        self, portfolio: PortfolioLike | None, share: float | None
+    ) -> tuple[Portfolio, float | None]:
+        """What to simulate, and the share by which its infectors remain to be chosen."""
+        if share is not None and self.without_contagion is None:
+            raise InputError(_NO_EFFECT.format("infector_share"))
+        counts, share = self.counts, self._share if share is None else share
+        if portfolio is None and self._firms is not None:
+            # The last year's firms each lose 1, so only their histories tell who is large.
+            counts, share = (
+                counts if share == self._share else count_firms(self._firms, share),
+                None,
+            )
+        return rated_portfolio(portfolio, counts, self.pds, self.correlations), share
+
     def _estimates(self, parameter: str) -> pd.Series:
         rows = self.parameters[self.parameters["parameter"] == parameter]
         return rows.set_index("rating")["estimate"].rename(parameter)
@@ -224,6 +298,10 @@ class DefaultsFit(Saved):
         files = {"parameters.csv": self.parameters, "tests.csv": self.tests, "fit.png": self.plot()}
         if self.without_contagion is not None:
             files["parameters-without-contagion.csv"] = self.without_contagion.parameters
+        if self._firms is not None:
+            files["counts.csv"] = self.counts
+        if len(self.refits):
+            files |= {"share-refits.csv": self.refits, "share-refits.png": self.plot_refits()}
         return files
 
 
@@ -257,6 +335,16 @@ class _Model:
     def problem(self) -> Problem:
         low = self._point(-_MOST_SHIFT, _LEAST_LOADING, -_MOST_SHIFT)
         return Problem(self.likelihood, low, self._point(_MOST_SHIFT, _MOST_LOADING, _MOST_SHIFT))
+
+    def fit(self, contagion: bool, confidence: float) -> DefaultsFit:
+        plain = self.report(self.problem.holding(-1, 0.0), confidence, None)
+        if contagion and not self.likelihood.pressure.any():
+            raise InputError(
+                "a contagion factor needs a year in which an infector defaults in a sector that "
+                "also has infected firms; got none. Check the infecting column or share, or fit "
+                "without contagion"
+            )
+        return self.report(self.problem, confidence, plain) if contagion else plain
 
     def maximise(self, problem: Problem) -> Maximum:
         rates = (self.totals["defaults"] / self.totals["obligors"]).to_numpy()
@@ -336,6 +424,25 @@ class _Model:
             )
 
 
+def _refits(
+    firms: pd.DataFrame, shares: list[float], common: bool, confidence: float
+) -> pd.DataFrame:
+    tables = []
+    for share in shares:
+        try:
+            fit = _Model.build(count_firms(firms, share), common).fit(True, confidence)
+        except (InputError, ConvergenceError) as error:
+            warn(ReliabilityWarning(f"left out the refit at a share of {share:g}: {error}"))
+        else:
+            fit.parameters.insert(0, "infector_share", share)
+            tables.append(fit.parameters)
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+
+
+def _fractions(name: str, given: Sequence[float]) -> list[float]:
+    return sorted({check_number(name, value, 0, 1, strict=True) for value in np.ravel(given)})
+
+
 def _correlation(loading: float) -> float:
     if loading <= _LEAST_LOADING:
         return 0.0
@@ -379,137 +486,3 @@ class _Refit:
             thresholds=model.quantile(self.fit.pds)[classes.group],
             loadings=np.sqrt(self.fit.correlations.to_numpy())[classes.group, None],
         )
-
-
-@dataclass(frozen=True)
-class FactorLikelihood:
-    """Cells of like firms, one entry each, sorted by year. Positions count from 0.
-
-    Attributes
-    ----------
-    year
-        The position of the cell's year.
-    rating
-        The position of its threshold.
-    group
-        The position of its loading, which ratings may share.
-    pressure
-        The default rate of the firms that infect it; 0 for infectors.
-    """
-
-    year: NDArray
-    rating: NDArray
-    group: NDArray
-    pressure: NDArray
-    obligors: NDArray
-    defaults: NDArray
-
-    def __call__(self, point: NDArray) -> Derivatives:
-        """The log-likelihood, gradient and Hessian: posterior moments of those given the factor."""
-        level, loading, shifted, scale = self._lines(point)
-        factor, posterior, log_integral = self._quadrature(level, loading)
-        f, weight = factor[self.year], posterior[self.year]
-        _, slope, curvature = self._binomial(level[:, None] - loading[:, None] * f)
-
-        # Each cell's probit depends on three parameters: its threshold, its loading and beta.
-        cells, size = np.arange(len(level)), len(point)
-        at_c, at_b = self.rating, self.rating.max() + 1 + self.group
-        fixed, moving = np.zeros((2, len(level), size))
-        fixed[cells, at_c] = scale
-        fixed[cells, at_b] = loading / scale * shifted
-        fixed[:, -1] = scale * self.pressure
-        moving[cells, at_b] = -1
-        jacobian = fixed[:, None, :] + f[:, :, None] * moving[:, None, :]
-
-        scores = self._by_year(slope[:, :, None] * jacobian)
-        mean_scores = np.einsum("tq,tqp->tp", posterior, scores)
-        centred = (scores - mean_scores[:, None, :]).reshape(-1, size)
-        flat = jacobian.reshape(-1, size)
-        hessian = (centred.T * posterior.ravel()) @ centred
-        hessian += (flat.T * (weight * curvature).ravel()) @ flat
-
-        mean_slope = (weight * slope).sum(axis=1)
-        bend = np.zeros((size, size))
-        np.add.at(bend, (at_b, at_c), mean_slope * loading / scale)
-        np.add.at(bend, (at_b, -1), mean_slope * loading / scale * self.pressure)
-        np.add.at(bend, (at_b, at_b), mean_slope * shifted / scale**3 / 2)
-
-        n, d = self.obligors, self.defaults
-        orderings = gammaln(n + 1) - gammaln(d + 1) - gammaln(n - d + 1)
-        value = float(log_integral.sum() + orderings.sum())
-        return value, mean_scores.sum(axis=0), hessian + bend + bend.T
-
-    def factor_means(self, point: NDArray) -> NDArray:
-        """Each year's expected factor, given its counts."""
-        factor, posterior, _ = self._quadrature(*self._lines(point)[:2])
-        return (factor * posterior).sum(axis=1)
-
-    def _lines(self, point: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-        loading = point[self.rating.max() + 1 + self.group]
-        scale = np.hypot(1, loading)
-        shifted = point[self.rating] + point[-1] * self.pressure
-        return scale * shifted, loading, shifted, scale
-
-    def _quadrature(self, level: NDArray, loading: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """Nodes (year x node), their posterior weights, and the log of each year's integral.
-
-        The integrand is log-concave: a narrow spike with thousands of firms, and a bell cut off
-        by a cliff in a year without defaults. One Gauss-Legendre panel on each side of the
-        peak, as wide as that side, fits both shapes.
-        """
-        peak, height, curvature = self._peak(level, loading)
-        ends = peak + np.sqrt(-2 * _DROP / curvature) * [-1, 1]
-        for _ in range(50):
-            value, slope, _ = self._log_integrand(ends, level, loading)
-            miss = value - height + _DROP
-            if np.abs(miss).max() < 2:
-                break
-            ends = ends - miss / slope
-        width = (ends - peak)[:, :, None]
-        factor = peak + (width * _NODES).reshape(len(peak), -1)
-        mass = (np.abs(width) * _WEIGHTS).reshape(len(peak), -1)
-        mass = mass * np.exp(self._log_integrand(factor, level, loading)[0] - height)
-        total = mass.sum(axis=1, keepdims=True)
-        return factor, mass / total, (height + np.log(total))[:, 0] - _LOG_ROOT_2PI
-
-    def _peak(self, level: NDArray, loading: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """Newton's method for each year's mode, bisecting if a step leaves what is known."""
-        peak = np.zeros((self.year[-1] + 1, 1))
-        low, high = np.full_like(peak, -np.inf), np.full_like(peak, np.inf)
-        for _ in range(100):
-            height, slope, curvature = self._log_integrand(peak, level, loading)
-            searching = slope**2 > -1e-2 * curvature
-            if not searching.any():
-                break
-            low, high = np.where(slope > 0, peak, low), np.where(slope < 0, peak, high)
-            trial = np.where(searching, peak - slope / curvature, peak)
-            outside = searching & ((trial <= low) | (trial >= high))
-            trial[outside] = (low[outside] + high[outside]) / 2
-            peak = trial
-        return peak, height, curvature
-
-    def _log_integrand(
-        self, factor: NDArray, level: NDArray, loading: NDArray
-    ) -> tuple[NDArray, NDArray, NDArray]:
-        b = loading[:, None]
-        value, slope, curvature = self._binomial(level[:, None] - b * factor[self.year])
-        return (
-            self._by_year(value) - factor**2 / 2,
-            -self._by_year(b * slope) - factor,
-            self._by_year(b**2 * curvature) - 1,
-        )
-
-    def _binomial(self, probit: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """Each cell's log-probability of its firms' fates, and two derivatives in the probit."""
-        failed, survived = self.defaults[:, None], (self.obligors - self.defaults)[:, None]
-        log_density = -(probit**2) / 2 - _LOG_ROOT_2PI
-        log_fail, log_survive = log_ndtr(probit), log_ndtr(-probit)
-        up, down = np.exp(log_density - log_fail), np.exp(log_density - log_survive)
-        return (
-            failed * log_fail + survived * log_survive,
-            failed * up - survived * down,
-            -failed * up * (probit + up) - survived * down * (down - probit),
-        )
-
-    def _by_year(self, values: NDArray) -> NDArray:
-        return np.add.reduceat(values, np.searchsorted(self.year, np.arange(self.year[-1] + 1)))

@@ -12,9 +12,7 @@ from bncredit._core.checks import check_number, list_names, resolve_names
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import DefaultRule, MertonModel, ScenarioBlock
-from bncredit.rivals._default_counts import ALL, read_flags
-
-INFECTOR_SHARE = 0.2
+from bncredit.rivals._default_counts import ALL, largest, read_flags
 
 
 @dataclass(frozen=True)
@@ -82,12 +80,8 @@ class RoeschWinterfeldt:
         flagged = [name for name in issuers if str(name).lower() in ("infecting", "infector")]
         if self.infector_share is None and flagged:
             return read_flags(issuers[flagged[0]]).to_numpy()
-        sizes = issuers["exposure"].abs().groupby(sectors)
-        share = self.infector_share or INFECTOR_SHARE
-        wanted = np.maximum(np.floor(share * sizes.transform("size") + 1e-9), 1)
-        chosen = sizes.rank(method="first", ascending=False) <= wanted
-        tied = sectors[chosen & (sizes.rank(method="max", ascending=False) > wanted)].unique()
-        if len(tied):
+        chosen, by_order = largest(issuers["exposure"].abs(), [sectors], self.infector_share)
+        if len(tied := sectors[by_order].unique()):
             warn(
                 DataWarning(
                     f"equal exposures compete to be infectors in sector {list_names(tied)}; the "

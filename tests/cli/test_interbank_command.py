@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from bncredit.interbank import analyse_interbank
+from bncredit.interbank import analyse_interbank, sweep_interbank
 
 SMALL = ("--scenarios", 4000, "--level", 0.99)
 
@@ -19,7 +19,7 @@ def test_the_command_writes_what_the_python_call_returns(cli, examples, tmp_path
     assert result.ensemble["model"].nunique() == 10
     lent = pd.read_csv(tmp_path / "loans.csv").groupby("lender")["exposure"].sum() / 10
     assert lent.to_numpy() == pytest.approx(result.system.banks["interbank_assets"])
-    assert len(list(tmp_path.glob("*.png"))) == 4
+    assert len(list(tmp_path.glob("*.png"))) == 7
 
 
 def test_a_matrix_needs_its_direction(cli, examples, tmp_path):
@@ -65,3 +65,31 @@ def test_the_german_banks_as_they_are(cli, market_data, tmp_path):
     )
     assert "same units" in right and "Check the direction" not in right
     assert "far better as rows-owe" in wrong
+
+
+@pytest.mark.slow
+def test_a_sweep_takes_several_values_or_a_repeated_option(cli, examples, tmp_path):
+    banks = examples / "interbank-banks.csv"
+    sweep = ("--sweep-correlation", -0.05, 0.5, 0.9, "--sweep-capital=0.5", "--sweep-capital", 1)
+    outcome = cli("interbank", *sweep, banks, *SMALL, "--no-rank", "--out", tmp_path)
+    expected = sweep_interbank(
+        banks,
+        sweep_correlation=[-0.05, 0.5, 0.9],
+        sweep_capital=[0.5, 1],
+        scenarios=4000,
+        levels=[0.99],
+    )
+    found = pd.read_csv(tmp_path / "sweep.csv")
+    assert ",".join(found) == "correlation,capital,model,measure,level,value,std_error"
+    pd.testing.assert_frame_equal(found, expected.risk)
+    assert expected.verdict in outcome.out and (tmp_path / "sweep.png").exists()
+    refused = cli("interbank", banks, "--sweep-correlation", 0.2, status=2).err
+    assert "--sweep-correlation must have two or more" in refused
+
+
+@pytest.mark.slow
+def test_the_german_banks_are_in_the_regime_at_half_their_capital(cli, market_data, tmp_path):
+    banks = market_data / "data/interbank/german-banks.csv"
+    cli("interbank", banks, "--sweep-capital", 0.5, 2, *SMALL, "--no-rank", "--out", tmp_path)
+    regimes = pd.read_csv(tmp_path / "regimes.csv", index_col="capital")["regime"]
+    assert regimes[[0.5, 2]].tolist() == ["strong", "ordinary"]

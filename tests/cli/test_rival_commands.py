@@ -18,6 +18,20 @@ def test_fit_defaults_writes_what_the_python_call_returns(cli, examples, tmp_pat
     assert "warning" not in outcome.err and len(list(tmp_path.glob("[!.]*"))) == 7
 
 
+@pytest.mark.slow
+def test_firm_histories_are_refitted_and_stressed(cli, examples, tmp_path):
+    firms, sweeps = examples / "firm-histories.csv", ("--sweep-share", 0.1, "--sweep-confidence")
+    cli("fit-defaults", firms, "--infector-share", 0.3, *sweeps, 0.9, *SMALL, "--out", tmp_path)
+    fit = fit_defaults(firms, infector_share=0.3, sweep_share=[0.1])
+    bounds = fit.simulate_bounds(sweep_confidence=[0.9], scenarios=4000, levels=[0.99])
+    tables = {"share-refits": fit.refits, "upper-bounds": bounds.risk}
+    for name, table in tables.items():
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / f"{name}.csv"), table)
+        assert (tmp_path / f"{name}.png").exists()
+    counts = pd.read_csv(tmp_path / "counts.csv")
+    assert counts.query("infecting")["obligors"].sum() == 20 * (7 + 15 + 37)
+
+
 def test_one_correlation_for_all_ratings(cli, examples, tmp_path):
     counts, to = examples / "default-counts.csv", tmp_path / "p.csv"
     cli("fit-defaults", counts, "--common-correlation", "--to", to)

@@ -163,21 +163,24 @@ def plain():
     """Table 5 again, then under other readings of how the paper fitted it."""
     rng, count = np.random.default_rng(0), 4 if QUICK else 1000
     samples = np.array([plain_defaults(rng) for _ in range(count)])
-    batches = [plain_fit(samples[at : at + 5]) for at in range(0, count, 5)]
-    fits, moments = map(plain_parameters, np.concatenate(batches, axis=1))
-    alone = [plain_parameters(plain_fit(samples[..., [at]])[0]) for at in (0, 1)]
-    readings = {"plain": fits, "each rating alone": np.dstack(alone).reshape(count, 4)}
+    # The joint fit is the slow one, so it takes only the first 800.
+    batches = [plain_fit(samples[at : at + 5])[0] for at in range(0, min(count, 800), 5)]
+    fits = plain_parameters(np.vstack(batches))
+    readings = {"plain": fits}
+    alone = zip(*(plain_fit(samples[..., [at]]) for at in (0, 1)), strict=True)
+    for name, points in zip(("each rating alone", "moments"), alone, strict=True):
+        readings[name] = plain_parameters(np.dstack(points).reshape(count, 4))
     rows = {("paper", "mean"): MEANS[5], ("paper", "s.d."): DEVIATIONS[5]}
-    for name, found in (readings | {"moments": moments}).items():
-        mean, deviation, root = found.mean(axis=0), found.std(axis=0, ddof=1), np.sqrt(count)
+    for name, found in readings.items():
+        mean, deviation, root = found.mean(axis=0), found.std(axis=0, ddof=1), len(found) ** 0.5
         rows[name, "mean"], rows[name, "its error"] = mean, deviation / root
         rows[name, "s.d."] = deviation
         rows[name, "s.d.'s error"] = ((found - mean) ** 2).std(axis=0) / (2 * deviation * root)
-    show(f"Table 5 by plain code, {count:,} repetitions", pd.DataFrame(rows, NAMES[:4]).T)
+    show("Table 5 by plain code", pd.DataFrame(rows, NAMES[:4]).T)
 
     # The widest estimates are those that make a standard deviation.
     cells = pd.MultiIndex.from_product([range(20), ["A", "B"]], names=["year", "rating"])
-    for at in np.argsort(fits[:, 3])[[-1, 0, count // 2]]:
+    for at in np.argsort(fits[:, 3])[[-1, 0, len(fits) // 2]]:
         counts = cells.to_frame(index=False).assign(obligors=4000, defaults=samples[at].ravel())
         gap = (fit_defaults(counts).parameters["estimate"] - fits[at]).abs().max()
         print(f"Where correlation B is {fits[at, 3]:.3f}, bncredit differs by at most {gap:.0e}")

@@ -270,7 +270,9 @@ class Block:
             model._hits if hits is None else hits[None],
             self.network if hits is None else np.zeros_like(self.network),
             *(model._assets, model._lgd, model._discount),
-            *(forced, immune, self.defaults, self.failed),
+            *(forced, immune),
+            self.defaults,
+            self.failed,
         )
 
 

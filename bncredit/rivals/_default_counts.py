@@ -74,9 +74,9 @@ def read_history(source: Source) -> pd.DataFrame:
     except WrongTable as error:
         try:
             return _read_firms(source)
-        except WrongTable:
-            hint = "Firm histories have the columns year, issuer and default instead"
-            raise WrongTable(f"{error}. {hint}") from None
+        except WrongTable as other:
+            reasons = dict.fromkeys([str(error), str(other)])
+            raise WrongTable(". Nor does it hold firm histories: ".join(reasons)) from None
     _tidy(table, numbers)
     within = table["defaults"] <= table["obligors"]
     _require(within, table, "defaults must be at most obligors", ["defaults", "obligors"])

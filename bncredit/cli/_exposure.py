@@ -11,7 +11,7 @@ from bncredit.cli._options import OutOption, SeedOption, TableOptions, WorkerOpt
 from bncredit.cli._output import say, show, write_together
 
 if TYPE_CHECKING:
-    pass
+    from bncredit.counterparty import ExposureAnalysis
 
 
 def _in(panel: str, text: str, *names: str, **more: Any) -> Any:
@@ -41,6 +41,13 @@ class FitOptions:
     criterion: Annotated[str, _in("Model", "aic or bic.")] = "bic"
     window: Annotated[str, _in("Model", "History for each calibration.")] = "3y"
     starts: Annotated[int, _in("Model", "Random starts of each hidden Markov fit.")] = 5
+    stressed: Annotated[
+        bool, _in("Model", "Also calibrate to the most volatile window.", "--stressed")
+    ] = False
+    rolling_criteria: Annotated[
+        bool,
+        _in("Model", "AIC and BIC on windows that move by --recalibrate.", "--rolling-criteria"),
+    ] = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,18 @@ class ValuationOptions:
     scenarios: Annotated[
         int, count_option("Monte Carlo scenarios.", rich_help_panel="Valuation")
     ] = 100_000
+    by_strike: Annotated[
+        bool, _in("Valuation", "The exposure of one-year options against strike.", "--by-strike")
+    ] = False
+    strikes: Annotated[
+        list[float] | None,
+        _in(
+            "Valuation",
+            "For --by-strike. Repeatable.",
+            "--strike",
+            show_default="11 around the spot",
+        ),
+    ] = None
 
 
 def exposure(
@@ -76,7 +95,7 @@ def exposure(
     reading: TableOptions,
     workers: WorkerOptions,
     trades: Annotated[
-        Path | None, Option(help="Columns issuer, type, notional, strike and maturity.")
+        Path | None, Option(help="Columns issuer, type, notional, strike, maturity; any threshold.")
     ] = None,
     cone: Annotated[str, Option(help="How far ahead the percentile cone reaches.")] = "1y",
     paths: Annotated[int, Option(help="Scenario paths of the rate to write to --out.")] = 100,
@@ -110,6 +129,7 @@ def exposure(
         if each.rates is not None:
             first, last = each.rates.index[[0, -1]]
             show(each.summary(), f"{each.name} fitted from {first:%Y-%m-%d} to {last:%Y-%m-%d}")
+    _show_windows(result)
     show(
         percentiles.iloc[[0, -1]].map("{:#.5g}".format),
         f"Percentiles of the rate under {model.name}",
@@ -117,7 +137,30 @@ def exposure(
     if result.backtest:
         title = "Backtest: the probability that a correct model shows a smaller distance"
         show(result.backtest.summary(), title)
+    if result.by_strike is not None:
+        table = result.by_strike.pivot(index=["strike", "type"], columns="model", values="ead")
+        table = table[result.by_strike["model"].unique()].rename_axis(columns=None)
+        show(
+            table.map("{:.3g}".format).rename(index="{:.5g}".format, level=0).reset_index(),
+            "EAD of a bought one-year option on one foreign unit",
+        )
     if result.exposure:
         show(result.exposure.summary(), f"Exposure over {counted(valuation.scenarios, 'scenario')}")
     for line in written:
         say(line)
+
+
+def _show_windows(result: "ExposureAnalysis") -> None:
+    if len(result.models[0].states) > 1:
+        states = result.models[0].likeliest_path()["state"]
+        stays = (states.diff() != 0).groupby(states).agg(days="size", stays="sum")
+        show(stays, f"The likeliest path of states, which ends in state {states.iloc[-1]}")
+    if result.stressed and result.windows is not None:
+        start, end, _ = result.windows.loc[result.windows["volatility"].idxmax()]
+        title = f"{result.stressed.name}-stressed fitted from {start:%Y-%m-%d} to {end:%Y-%m-%d}"
+        show(result.stressed.summary(), title)
+    if (table := result.rolling_criteria) is not None:
+        criteria = table[["aic", "bic"]]
+        best = criteria == criteria.groupby(table["end"]).transform("min")
+        windows = counted(table["end"].nunique(), "rolling window")
+        show(best.groupby(table["states"]).sum(), f"Times chosen in {windows}")

@@ -1,10 +1,6 @@
-"""Exposure profiles of currency trades, and exposure at default by the internal model method.
+"""Exposure profiles of currency trades, and exposure at default by the internal model method."""
 
-`analyse_exposure` goes from a history of rates to a model, its backtest and exposures in one call.
-"""
-
-import inspect
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -15,17 +11,13 @@ from numpy.typing import NDArray
 
 from bncredit._core.checks import check_count, check_number, list_names
 from bncredit._core.display import Result
-from bncredit._core.limits import check_limits
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.tasks import map_tasks
-from bncredit._core.warnings import collect_warnings, warn
-from bncredit.counterparty._backtest import HORIZONS, REPLICATES, Backtest, backtest_rate_model
-from bncredit.counterparty._fit import STARTS, fit_rate_model, read_rates
-from bncredit.counterparty._rate_model import RateModel, by_name, in_years
+from bncredit._core.warnings import warn
+from bncredit.counterparty._rate_model import DAYS_IN_YEAR, RateModel, by_name, in_years
 from bncredit.counterparty._trades import credit_terms, garman_kohlhagen, read_trades
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.losses import value_at_risk
-from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +25,8 @@ if TYPE_CHECKING:
 TIMES = ("1w", "2w", "3w", "4w", "2m", "3m", "6m", "9m", "1y")
 _KEYS = ["issuer", "netting_set"]
 _ROUGH = 0.1
+_LEAST_ALPHA = 1.2
+_LEAST_YEARS = 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -101,7 +95,9 @@ def simulate_exposure(
     trades
         A path or DataFrame with `issuer`, `type` (call, put or forward), `notional` (foreign units,
         negative if sold), `strike` and `maturity`, and optionally `side`, `volatility` and
-        `netting_set`. An issuer's trades without a netting set are netted.
+        `netting_set`. An issuer's trades without a netting set are netted. A set with a
+        `threshold` holds collateral for its value above that, as of one `margin_period` earlier
+        (business days, or such as "2w"). With an `own_threshold` we post collateral too.
     models
         One or several, optionally by name. The first gives the result's `portfolio`.
     times
@@ -112,7 +108,7 @@ def simulate_exposure(
     domestic_rate, foreign_rate
         Yearly interest, continuously compounded.
     alpha
-        EAD is `alpha` times effective EPE.
+        EAD is `alpha` times effective EPE. Below 1.2, the regulatory floor, it gets a warning.
     level
         Of the potential future exposure.
     scenarios
@@ -140,165 +136,55 @@ def simulate_exposure(
         check_number("level", level, 0, 1, strict=True),
     )
     count, root = check_count("scenarios", scenarios, 2), root_seed(seed)
+    if terms.alpha < _LEAST_ALPHA:
+        message = f"alpha is {terms.alpha:g}, below the regulatory floor of {_LEAST_ALPHA}"
+        warn(ReliabilityWarning(message))
     first = next(iter(chosen.values()))
     book = read_trades(trades, first, check_number("volatility", volatility, 0, 3))
+    warn_if_short(first)
     credit = credit_terms(book)
     sets = [
         (rows, _dates(grid, rows["maturity"].to_numpy()))
         for _, rows in book.groupby(_KEYS, sort=False)
     ]
-    every_date = np.unique(np.concatenate([dates for _, dates in sets]))
+    calls = [dates - rows["margin_period"].iloc[0] for rows, dates in sets]
+    every_date = np.unique(np.concatenate([*(dates for _, dates in sets), *calls]))
+    every_date = every_date[every_date > 0]
 
     outcomes = []
     for name, model in chosen.items():
         drawn = model.simulate(every_date.tolist(), scenarios=count, seed=root)
         # Plain arrays, because pandas does not promise that threads can share an index.
         paths = dict(zip(every_date.tolist(), drawn.to_numpy().T, strict=True))
-        outcomes += list(
-            map_tasks(partial(_netting_set, name, model.spot, paths, terms), sets, "Exposures")
-        )
+        paths[0.0] = np.array([model.spot])
+        outcomes += list(map_tasks(partial(_netting_set, name, paths, terms), sets, "Exposures"))
     measures = pd.DataFrame([row for row, _ in outcomes])
     if len(rough := measures["issuer"][measures["std_error"] > _ROUGH * measures["ead"]].unique()):
         message = f"the standard error of the EAD exceeds {_ROUGH:.0%} for {list_names(rough)}"
         warn(ReliabilityWarning(f"{message}. Use more scenarios"))
-    exposure = measures.head(len(sets)).groupby("issuer", sort=False)["ead"].sum()
     return ExposureResult(
         measures,
         pd.concat([profile for _, profile in outcomes], ignore_index=True),
-        exposure.to_frame("exposure").join(credit).reset_index(),
+        issuer_ead(measures, next(iter(chosen))).to_frame("exposure").join(credit).reset_index(),
         terms.level,
     )
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class ExposureAnalysis(Saved):
-    """A model of a rate, with its backtest and the exposure of trades under it.
-
-    Attributes
-    ----------
-    models
-        The chosen model, then GBM if that is another.
-    backtest, exposure
-        None if not run.
-
-    Examples
-    --------
-    >>> from bncredit.counterparty import analyse_exposure
-    >>> analysis = analyse_exposure("data/fx-rates.csv")
-    >>> [model.name for model in analysis.models], analysis.backtest, analysis.exposure
-    (['gbm'], None, None)
-    """
-
-    models: tuple[RateModel, ...]
-    backtest: Backtest | None
-    exposure: ExposureResult | None
-
-    _kind = "exposure"
-
-    def summary(self) -> pd.DataFrame:
-        """That of the exposures, or else of the backtest, or else of the chosen model."""
-        return (self.exposure or self.backtest or self.models[0]).summary()
-
-    def plot(self) -> "Figure":
-        """The plot that goes with `summary`."""
-        return (self.exposure or self.backtest or self.models[0]).plot()
-
-    def _files(self, cone: str = "1y", paths: int = 100, seed: Seed = 0) -> dict[str, Any]:
-        model, others = self.models[0], self.models[1:]
-        drawn = model.simulate(model.cone(cone).index[1:].tolist(), scenarios=paths, seed=seed)
-        files = {
-            "paths.csv": drawn.T.add_prefix("scenario_"),
-            "states.csv": pd.concat({m.name: m.summary() for m in self.models}, names=["model"]),
-            "transition.csv": model.transition,
-            "criteria.csv": model.criteria,
-            "regimes.csv": model.regimes,
-            "cone.csv": pd.concat({m.name: m.cone(cone) for m in self.models}, names=["model"]),
-            "regimes.png": model.plot(),
-            "cone.png": model.plot_cone(cone, beside=others),
-        }
-        if self.backtest:
-            files["backtest.csv"] = self.backtest.scores
-            files["transforms.csv"] = self.backtest.transforms
-            files["backtest.png"] = self.backtest.plot()
-            files["transforms.png"] = self.backtest.plot_transforms()
-        if self.exposure:
-            files["portfolio-rows.csv"] = self.exposure.portfolio
-            files["measures.csv"] = self.exposure.measures
-            files["profiles.csv"] = self.exposure.profiles
-            files["profiles.png"] = self.exposure.plot()
-        return files
+def issuer_ead(measures: pd.DataFrame, model: str) -> pd.Series:
+    return measures[measures["model"] == model].groupby("issuer", sort=False)["ead"].sum()
 
 
-def analyse_exposure(
-    rates: Any,
-    trades: Any = None,
-    *,
-    states: int | Iterable[int] = 1,
-    criterion: str = "bic",
-    window: str = "3y",
-    starts: int = STARTS,
-    backtest: bool = False,
-    horizons: Sequence[str] = HORIZONS,
-    recalibrate: str = "3m",
-    initial_state: str = "filtered",
-    replicates: int = REPLICATES,
-    seed: Seed = 0,
-    **valuation: Any,
-) -> ExposureAnalysis:
-    """Fit a model of the rate, value any trades under it, and optionally backtest it.
-
-    A hidden Markov model is always set beside GBM.
-
-    Parameters
-    ----------
-    rates
-        Daily quotes of one rate, as `read_rates` takes.
-    trades
-        As for `simulate_exposure`.
-    states, criterion, window, starts
-        As for `fit_rate_model`.
-    backtest
-        Test the models on all the quotes, not only on the last `window`.
-    horizons, recalibrate, initial_state, replicates
-        As for `backtest_rate_model`.
-    valuation
-        For `simulate_exposure`.
-
-    Returns
-    -------
-    ExposureAnalysis
-        The models, with their backtest and exposure.
-
-    Examples
-    --------
-    >>> from bncredit.counterparty import analyse_exposure
-    >>> analysis = analyse_exposure("data/fx-rates.csv", "data/fx-trades.csv", scenarios=2000)
-    >>> analysis.exposure.measures.set_index("issuer")["ead"].round(-4).to_dict()
-    {'Importer': 330000.0, 'Exporter': 380000.0, 'Macro fund': 20000.0}
-    """
-    # Without trades, a misspelt option would otherwise pass unnoticed.
-    inspect.signature(simulate_exposure).bind_partial(**valuation)
-    check_limits({"replicates": replicates, **valuation})
-    root, quotes = root_seed(seed), read_rates(rates)
-    fitting: dict[str, Any] = {"window": window, "starts": starts, "seed": root}
-    with collect_warnings(forward=True):
-        models = [fit_rate_model(quotes, states=states, criterion=criterion, **fitting)]
-        if len(models[0].states) > 1:
-            models.append(fit_rate_model(quotes, **fitting))
-        exposure, scores = None, None
-        if trades is not None:
-            exposure = simulate_exposure(trades, models, seed=root, **valuation)
-        if backtest:
-            scores = backtest_rate_model(
-                quotes,
-                [len(model.states) for model in models],
-                horizons=horizons,
-                recalibrate=recalibrate,
-                initial_state=initial_state,
-                replicates=replicates,
-                **fitting,
+def warn_if_short(model: RateModel) -> None:
+    """Say so if a model was fitted to less history than the internal model method asks for."""
+    if model.rates is not None:
+        years = (model.rates.index[-1] - model.rates.index[0]).days / DAYS_IN_YEAR
+        if years < _LEAST_YEARS - 0.02:  # a week, for a window that opens on a holiday
+            warn(
+                ReliabilityWarning(
+                    f"the calibration rests on {years:.2f} years of quotes, and a regulatory "
+                    f"exposure needs at least {_LEAST_YEARS}"
+                )
             )
-    return ExposureAnalysis(tuple(models), scores, exposure)
 
 
 @dataclass(frozen=True)
@@ -322,10 +208,26 @@ def _dates(grid: NDArray, maturities: NDArray) -> NDArray[np.float64]:
     return np.unique(dates[dates <= last])
 
 
-def _exposure(trades: list[Any], rates: NDArray, time: float, terms: _Terms) -> NDArray:
-    """The netted value where it is positive. A trade still counts on the day that it matures."""
+def _exposure(
+    trades: list[Any], paths: dict[float, NDArray], time: float, terms: _Terms
+) -> NDArray:
+    """The netted value less collateral, where it is positive.
+
+    A trade still counts on the day that it matures. Collateral is that of the last margin call,
+    on the same trades: what was held against one that has matured since has gone back.
+    """
+    live, agreement = [trade for trade in trades if trade.maturity >= time], trades[0]
+    value = _value(live, paths[time], time, terms)
+    if min(agreement.threshold, agreement.own_threshold) < np.inf:
+        call = max(time - agreement.margin_period, 0.0)
+        then = _value(live, paths[call], call, terms)
+        value = (value - then) + np.clip(then, -agreement.own_threshold, agreement.threshold)
+    return np.maximum(value, 0)
+
+
+def _value(trades: list[Any], rates: NDArray, time: float, terms: _Terms) -> NDArray:
     value = np.zeros(len(rates))
-    for trade in (trade for trade in trades if trade.maturity >= time):
+    for trade in trades:
         value += trade.notional * garman_kohlhagen(
             rates,
             trade.strike,
@@ -335,7 +237,7 @@ def _exposure(trades: list[Any], rates: NDArray, time: float, terms: _Terms) -> 
             domestic_rate=terms.domestic_rate,
             foreign_rate=terms.foreign_rate,
         )
-    return np.maximum(value, 0)
+    return value
 
 
 def _std_error(values: NDArray) -> float:
@@ -345,20 +247,19 @@ def _std_error(values: NDArray) -> float:
 
 def _netting_set(
     name: str,
-    spot: float,
     paths: dict[float, NDArray],
     terms: _Terms,
     task: tuple[pd.DataFrame, NDArray],
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     trades, dates = list(task[0].itertuples()), task[1]
-    current = float(_exposure(trades, np.array([spot]), 0.0, terms)[0])
+    current = float(_exposure(trades, paths, 0.0, terms)[0])
     weights = np.diff(dates, prepend=0) * (dates <= 1) / min(dates[-1], 1)
     rows = [(0.0, current, 0.0, current, current)]
     # `peak` holds the scenarios of the date with the highest EE so far, so that the mean of
     # `effective` is effective EPE and its spread gives the standard error.
     peak, effective = np.full_like(paths[dates[0]], current), np.zeros_like(paths[dates[0]])
     for date, weight in zip(dates, weights, strict=True):
-        exposure = _exposure(trades, paths[date], date, terms)
+        exposure = _exposure(trades, paths, date, terms)
         if date > 1 or exposure.mean() > peak.mean():
             peak = exposure
         effective += weight * peak

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ from bncredit._core.checks import (
     resolve_names,
 )
 from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit._core.tasks import map_tasks
 from bncredit._core.warnings import warn
 from bncredit.counterparty._rate_model import (
     DAYS_IN_YEAR,
@@ -202,6 +205,77 @@ def read_rates(
     return (1 / quotes if invert else quotes).rename_axis("date")
 
 
+def stressed_model(
+    quotes: pd.Series, today: RateModel, window: str, starts: int, root: int
+) -> tuple[RateModel, pd.DataFrame]:
+    """`today`'s kind of model fitted to the most volatile `window`, and every window's volatility.
+
+    It starts from today's spot, in each state as often as that window was.
+    """
+    length, dates = read_period("window", window), quotes.index
+    last = np.flatnonzero(dates >= min(length.after(dates[0]), dates[-1]))
+    first = np.maximum(dates.searchsorted(length.after(dates[last], -1), side="right") - 1, 0)
+    returns = np.diff(np.log(quotes.to_numpy()))
+    years = (dates[last] - dates[first]).days.to_numpy() / DAYS_IN_YEAR
+    variation = [returns[a:b].var() * (b - a) for a, b in zip(first, last, strict=True)]
+    windows = pd.DataFrame(
+        {"start": dates[first], "end": dates[last], "volatility": np.sqrt(variation / years)}
+    )
+    start, end = windows.loc[windows["volatility"].idxmax(), ["start", "end"]]
+    if dates[-1] - end < pd.Timedelta(days=31):
+        warn(
+            ReliabilityWarning(
+                f"the most volatile {window} are about the latest, so the stressed calibration "
+                "adds little. Give a longer history if it has no period of stress"
+            )
+        )
+    fit = fit_rate_model(quotes[start:end], states=len(today.states), starts=starts, seed=root)
+    assert fit.regimes is not None
+    states = fit.states.assign(probability=fit.regimes.mean())
+    # Without quotes, nothing can mistake the window's last day for today.
+    return replace(fit, states=states, spot=today.spot, rates=None, regimes=None), windows
+
+
+def rolling_criteria(
+    quotes: pd.Series, states: int | Iterable[int], window: str, step: str, starts: int, root: int
+) -> pd.DataFrame:
+    """AIC and BIC on a `window` that moves by `step`, up to the last quote.
+
+    One number of `states` is compared with all from 1 to it, and at least to 3.
+    """
+    sizes = sorted(set(_as_list(states)))
+    sizes = sizes if len(sizes) > 1 else list(range(1, max(sizes[0], 3) + 1))
+    length, stride = read_period("window", window), read_period("recalibrate", step)
+    ends: list[pd.Timestamp] = []
+    while (
+        length.after(end := stride.after(quotes.index[-1], -len(ends)), -1)
+        >= quotes.index[0] - _SLACK
+    ):
+        ends.append(end)
+    if not ends:
+        raise InputError(
+            f"rolling criteria need quotes for at least the window ({window}); got quotes "
+            f"{describe_span(quotes)}"
+        )
+    pieces = [_between(quotes, length.after(end, -1), end) for end in ends[::-1]]
+    task = partial(_window_criteria, sizes, starts, root)
+    table = pd.concat(map_tasks(task, pieces, "Rolling windows"), ignore_index=True)
+    if failed := int(table["bic"].isna().sum()):
+        message = f"no start converged in {failed} of {len(table)} rolling fits, which are blank"
+        warn(ReliabilityWarning(f"{message}. Try more starts or fewer states"))
+    return table
+
+
+def _window_criteria(sizes: list[int], starts: int, root: int, quotes: pd.Series) -> pd.DataFrame:
+    returns, fits = np.diff(np.log(quotes.to_numpy())), {}
+    for size in sizes:
+        with suppress(ConvergenceError):
+            fits[size] = estimate(returns, size, starts, root, describe_span(quotes))
+    table = _criteria(fits, len(returns)).reindex(sizes).reset_index()
+    table["parameters"] = table["states"].map(count_parameters)
+    return pd.DataFrame({"start": quotes.index[0], "end": quotes.index[-1], **table})
+
+
 def _as_list(states: int | Iterable[int]) -> list[Any]:
     return (
         list(states) if isinstance(states, Iterable) and not isinstance(states, str) else [states]
@@ -216,7 +290,12 @@ def _last_stretch(quotes: pd.Series, window: str) -> pd.Series:
                 f"the window is {window}, but there are quotes only {describe_span(quotes)}"
             )
         )
-    return quotes.iloc[max(quotes.index.searchsorted(opening, side="right") - 1, 0) :]
+    return _between(quotes, opening, quotes.index[-1])
+
+
+def _between(quotes: pd.Series, opening: pd.Timestamp, end: pd.Timestamp) -> pd.Series:
+    """From the quote that stood at `opening`."""
+    return quotes.iloc[max(quotes.index.searchsorted(opening, side="right") - 1, 0) :].loc[:end]
 
 
 def _criteria(fits: dict[int, RegimeFit], count: int) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -49,9 +50,76 @@ def plot_regimes(
         axes[2].stackplot(regimes.index, regimes.T, labels=labels, colors=shades)
         axes[2].set(ylabel="State probability", ylim=(0, 1))
         figure.legend(loc="outside lower center", ncols=min(len(labels), 3), frameon=False)
-    locator = AutoDateLocator()
-    axes[-1].xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
-    axes[-1].set_xlabel("Date")
+    _date_axis(axes[-1], "Date")
+    return figure
+
+
+def plot_path(path: pd.DataFrame, volatility: pd.Series, name: str) -> Figure:
+    figure, ax = new_figure(8, 4.2)
+    shades = [str(shade) for shade in np.linspace(1, 0.5, max(len(volatility), 3))]
+    runs = path.index[path["state"].diff() != 0]
+    for start, end in zip(runs, [*runs[1:], path.index[-1]], strict=True):
+        ax.axvspan(start, end, color=shades[path.at[start, "state"] - 1], linewidth=0, zorder=0)
+    ax.plot(path["rate"], color=COLOURS[0], linewidth=1)
+    ax.set(title=plain(f"{name}: the likeliest path of states"), ylabel=RATE_LABEL)
+    ax.margins(x=0)
+    _date_axis(ax, "Date")
+    handles = [
+        Patch(facecolor=shade, edgecolor=GREY, label=f"State {state}: volatility {value:.1%}")
+        for shade, (state, value) in zip(shades, volatility.items(), strict=False)
+    ]
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def plot_windows(windows: pd.DataFrame) -> Figure:
+    figure, ax = new_figure(8, 3.8)
+    start, end, highest = windows.loc[windows["volatility"].idxmax()]
+    ax.plot(windows["end"], 100 * windows["volatility"], color=COLOURS[0])
+    ax.plot([end], [100 * highest], "o", color=COLOURS[1])
+    title = f"The most volatile window: {start:%Y-%m-%d} to {end:%Y-%m-%d}"
+    ax.set(title=title, ylabel="Yearly volatility (%)", ylim=(0, 110 * highest))
+    _date_axis(ax, "End of the window")
+    return figure
+
+
+def plot_criteria(criteria: pd.DataFrame) -> Figure:
+    """Less each window's best, since the level moves far more than the models differ."""
+    figure, axes = new_figure(8, 6, 2, sharex=True)
+    for ax, name in zip(axes, ("aic", "bic"), strict=True):
+        excess = criteria[name] - criteria.groupby("end")[name].transform("min")
+        for position, (states, own) in enumerate(criteria.groupby("states")):
+            style = {**series_style(position), "marker": MARKERS[position % len(MARKERS)]}
+            ax.plot(own["end"], excess[own.index], ms=3, label=counted(states, "state"), **style)
+        ax.set_yscale("symlog", linthresh=10)
+        ax.set(
+            ylabel=f"{name.upper()} above the window's lowest",
+            ylim=(-1, 1.5 * max(excess.max(), 10)),
+        )
+        ax.yaxis.set_major_formatter("{x:g}")
+    axes[0].set_title("The number of states over rolling windows: 0 is the one chosen")
+    _date_axis(axes[1], "End of the window")
+    handles = axes[0].get_legend_handles_labels()[0]
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def plot_strikes(table: pd.DataFrame, spot: float) -> Figure:
+    several = table["model"].nunique() > 1
+    figure, grid = new_figure(8, 6 if several else 4, 1 + several, sharex=True, squeeze=False)
+    axes = grid[:, 0]
+    for position, (model, own) in enumerate(table.groupby("model", sort=False)):
+        style = {**series_style(position), "marker": MARKERS[position % len(MARKERS)], "ms": 4}
+        axes[0].plot(own["strike"], own["ead"].where(own["ead"] > 0), label=model, **style)
+        if several:
+            axes[1].plot(own["strike"], 100 * own["impact"], **style)
+            axes[1].set_ylabel("EAD above GBM's (%)")
+    for ax in axes:
+        ax.axvline(spot, color=GREY, linewidth=0.8)
+    title = "Bought one-year options: puts left of the spot, calls right"
+    axes[0].set(title=title, ylabel="EAD per foreign unit", yscale="log")
+    axes[-1].set_xlabel("Strike")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -167,3 +235,9 @@ def plot_transforms(transforms: pd.DataFrame) -> Figure:
     handles = grid[0, 0].get_legend_handles_labels()[0]
     figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False)
     return figure
+
+
+def _date_axis(ax: Axes, label: str) -> None:
+    locator = AutoDateLocator()
+    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    ax.set_xlabel(label)

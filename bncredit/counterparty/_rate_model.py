@@ -151,6 +151,22 @@ class RateModel(Result):
             columns=[format_level(level) for level in chosen],
         )
 
+    def likeliest_path(self) -> pd.DataFrame:
+        """By date, the fitted `rate` and its `state` on the likeliest path of states (Viterbi)."""
+        if self.rates is None or self.regimes is None:
+            raise InputError("a path of states needs a fitted model, which has quotes")
+        returns = np.diff(np.log(self.rates.to_numpy()))
+        # Baum-Welch's estimate of the starting probabilities is those of the first day.
+        states = to_regimes(self).viterbi(returns, self.regimes.to_numpy()[0])
+        return pd.DataFrame({"rate": self.rates.iloc[1:], "state": states + 1})
+
+    def plot_path(self) -> Figure:
+        """The fitted quotes, shaded by their state on the likeliest path."""
+        from bncredit.counterparty._plots import plot_path
+
+        path, name = self.likeliest_path(), getattr(self.rates, "name", "")
+        return plot_path(path, self.states["volatility"], f"{name} under {self.name}")
+
     def plot(self) -> Figure:
         """The fitted quotes and the probability of each state; the cone if it was not fitted."""
         from bncredit.counterparty._plots import plot_regimes
@@ -267,6 +283,23 @@ class Regimes:
             weights = (rows[-1] @ self.transition) * likelihood
             rows.append(weights / weights.sum())
         return np.array(rows)
+
+    def viterbi(self, returns: NDArray, first: NDArray) -> NDArray[np.intp]:
+        """The likeliest states, numbered from 0, given their probabilities on the `first` day."""
+        logs = -0.5 * ((returns[:, None] - self.mean) / self.deviation) ** 2 - np.log(
+            self.deviation
+        )
+        with np.errstate(divide="ignore"):
+            moves, best = np.log(self.transition), np.log(first) + logs[0]
+        origins = []
+        for day in logs[1:]:
+            routes = best[:, None] + moves
+            origins.append(routes.argmax(axis=0))
+            best = routes.max(axis=0) + day
+        path = [best.argmax()]
+        for origin in reversed(origins):
+            path.append(origin[path[-1]])
+        return np.array(path[::-1])
 
     def forecast(self, state: NDArray, days: int) -> Forecast:
         """The distribution of the next `days` returns' sum, from today's state probabilities."""

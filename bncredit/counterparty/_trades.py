@@ -36,6 +36,9 @@ _ALIASES = {
     "volatility": ("vol", "implied volatility"),
     "side": ("buy/sell", "long/short", "direction"),
     "netting_set": ("netting agreement",),
+    "threshold": ("csa threshold", "collateral threshold", "counterparty threshold"),
+    "own_threshold": ("our threshold",),
+    "margin_period": ("mpor", "margin period of risk", "mpor days", "margin period days"),
 }
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TERMS = re.compile(
@@ -46,6 +49,9 @@ _FAR_STRIKE = 5.0
 # A larger bare number is more likely a count of days than of years.
 _MOST_BARE_YEARS = 25
 _SIDES = {"buy": 1, "bought": 1, "long": 1, "sell": -1, "sold": -1, "short": -1}
+_COLLATERAL = ("threshold", "own_threshold", "margin_period")
+_BUSINESS_DAY = 7 / 5 / DAYS_IN_YEAR
+_USUAL_MARGIN_DAYS = 10
 KINDS = ("call", "put", "forward")
 
 
@@ -54,9 +60,16 @@ def read_trades(source: Any, model: RateModel, volatility: float) -> pd.DataFram
     trades = read_table(
         source,
         required=("issuer", "type", "notional", "strike", "maturity"),
-        optional=("volatility", "netting_set", "side", "currency", *CREDIT),
+        optional=("volatility", "netting_set", "side", "currency", *_COLLATERAL, *CREDIT),
         aliases=_ALIASES,
-        numbers=("notional", "strike", "volatility", *_CREDIT_NUMBERS),
+        numbers=(
+            "notional",
+            "strike",
+            "volatility",
+            "threshold",
+            "own_threshold",
+            *_CREDIT_NUMBERS,
+        ),
         what="trade table",
     )
     if trades.empty:
@@ -87,7 +100,8 @@ def read_trades(source: Any, model: RateModel, volatility: float) -> pd.DataFram
     )
     _require(trades["maturity"], (years > 0) & (years < LONGEST_YEARS), rule)
     _check_same_rate(trades, model)
-    return trades.assign(type=kinds, notional=notional, volatility=implied, maturity=years)
+    trades = trades.assign(type=kinds, notional=notional, volatility=implied, maturity=years)
+    return trades.assign(**_collateral(trades))
 
 
 def garman_kohlhagen(
@@ -144,6 +158,57 @@ def garman_kohlhagen(
         upper = np.log(foreign / domestic) / spread + spread / 2
         value = sign * (foreign * ndtr(sign * upper) - domestic * ndtr(sign * (upper - spread)))
     return np.maximum(np.where(np.isfinite(upper), value, sign * (foreign - domestic)), 0)
+
+
+def _collateral(trades: pd.DataFrame) -> dict[str, pd.Series]:
+    """Each netting set's thresholds, infinite where nobody posts, and margin period in years."""
+    terms = trades.reindex(columns=list(_COLLATERAL))
+    for column in ("threshold", "own_threshold"):
+        _require(terms[column], ~(terms[column] < 0), f"{column} must be 0 or more")
+    cells = terms["margin_period"]
+    header = trades.attrs["headers"].get("margin_period", "")
+    if re.search(r"(?i)week|month|year|calendar", header):
+        raise InputError(
+            f"a margin period is business days, or such as 2w; got the header {header!r}"
+        )
+    terms["margin_period"] = cells.map(_margin_years, na_action="ignore").astype(float)
+    rule = "margin_period must be whole business days or a period such as 2w, up to a year"
+    _require(cells, cells.isna() | terms["margin_period"].between(0, 1), rule)
+    sets = terms.round({"margin_period": 12}).groupby([trades["issuer"], trades["netting_set"]])
+    for column, counts in sets.nunique().items():
+        if (counts > 1).any():
+            raise InputError(
+                f"a netting set must have one {column}; got several for "
+                f"{' '.join(counts.idxmax()).strip()}. Make its trades agree, or fill in only one"
+            )
+    terms = sets.transform("first")
+    margined, period = (
+        terms[["threshold", "own_threshold"]].notna().any(axis=1),
+        terms["margin_period"],
+    )
+    usual, days = _USUAL_MARGIN_DAYS * _BUSINESS_DAY, f"{_USUAL_MARGIN_DAYS} business days"
+    for rows, doubt in (
+        (margined & period.isna(), f"no margin_period is given, so it is {days}"),
+        (
+            margined & (period < usual - 1e-9),
+            f"the margin period is under the usual floor of {days}",
+        ),
+        (~margined & period.notna(), "a margin period without a threshold gives no collateral"),
+    ):
+        if rows.any():
+            warn(DataWarning(f"{list_names(trades['issuer'][rows].unique())}: {doubt}"))
+    return {
+        "threshold": terms["threshold"].fillna(np.inf),
+        "own_threshold": terms["own_threshold"].fillna(np.inf),
+        "margin_period": period.fillna(usual).where(margined, 0.0),
+    }
+
+
+def _margin_years(cell: object) -> float:
+    text = str(cell).strip()
+    if re.fullmatch(r"\d+([.,]0*)?|0+ ?[dwDW]", text):
+        return int(re.split(r"\D", text)[0]) * _BUSINESS_DAY
+    return in_years("margin_period", text) if is_period(text) else np.nan
 
 
 def _warn_of_unused(trades: pd.DataFrame) -> None:

@@ -192,7 +192,7 @@ def test_the_command_sets_a_hidden_markov_model_beside_gbm(cli, examples, tmp_pa
         assert pd.read_csv(tmp_path / f"{name}.csv")["model"].unique().tolist() == ["hmm-2", "gbm"]
     rows, measures = (pd.read_csv(tmp_path / f"{n}.csv") for n in ("portfolio-rows", "measures"))
     assert rows["exposure"].tolist() == measures["ead"].tolist()[:3]
-    assert len(list(tmp_path.glob("*.png"))) == 5
+    assert len(list(tmp_path.glob("*.png"))) == 6
     paths, cone = (pd.read_csv(tmp_path / f"{n}.csv", index_col="years") for n in ("paths", "cone"))
     assert paths.shape[1] == 100
     assert paths.iloc[-1].median() == pytest.approx(cone["50%"].iloc[-1], rel=0.05)

@@ -1,7 +1,7 @@
 """`communities` and `drc`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,13 +15,14 @@ from bncredit.cli._options import (
     SeedOption,
     SpreadOptions,
     SpreadsArgument,
+    TableOptions,
     ToOption,
     WorkerOptions,
 )
 from bncredit.cli._output import say, show, write_together
 
 if TYPE_CHECKING:
-    from bncredit.factors import Communities
+    from bncredit.factors import Communities, Prices
     from bncredit.spreads import Panel
 
 
@@ -39,11 +40,26 @@ class MarketOptions(SpreadOptions):
     max_gap: Annotated[int, _cleaning("Fill gaps of up to this many days.")] = 5
     max_stale: Annotated[int, _cleaning("A quote unchanged for longer is missing.")] = 30
     spike: Annotated[float, _cleaning("The factor that marks a bad quote; 0 is off.")] = 2.0
+    prices: Annotated[
+        bool, Option("--prices", help="The files hold share prices, adjusted for splits.")
+    ] = False
 
-    def clean(self, paths: Sequence[Path]) -> "Panel":
-        """The cleaned panel in these files or folders."""
+    def _read_prices(self, paths: Sequence[Path]) -> "Prices":
+        from bncredit.errors import InputError
+        from bncredit.factors import read_prices
+
+        usable = ("prices", "start", "end", "issuer", *(f.name for f in fields(TableOptions)))
+        for f in fields(self):
+            if f.name not in usable and getattr(self, f.name) != f.default:
+                raise InputError(f"--{f.name.replace('_', '-')} is for spreads, not for --prices")
+        return read_prices(list(paths), issuers=self.issuer, start=self.start, end=self.end)
+
+    def clean(self, paths: Sequence[Path]) -> "Panel | Prices":
+        """The cleaned spreads, or the prices, in these files or folders."""
         from bncredit.spreads import clean_spreads
 
+        if self.prices:
+            return self._read_prices(paths)
         policy = {name: getattr(self, name) for name in ("market", "max_gap", "max_stale", "spike")}
         return clean_spreads(self.read(paths), min_coverage=0, **policy)
 
@@ -159,7 +175,7 @@ def drc(
         list[Path] | None,
         Option(
             metavar="FILE",
-            help="A book of issuer, exposure, lgd, and pd or rating. Repeat for several.",
+            help="A book of issuer, exposure, lgd, pd or rating, and any maturity. Repeatable.",
             show_default="two illustrative books",
         ),
     ] = None,
@@ -194,6 +210,13 @@ def drc(
     importance_sampling: Annotated[
         bool, Option("--importance-sampling", help="Draw bad scenarios more often, with weights.")
     ] = False,
+    as_of: Annotated[
+        str | None,
+        Option(metavar="DATE", help="Maturity dates count from it.", show_default="the last quote"),
+    ] = None,
+    stress_months: Annotated[
+        int, Option(help="Months in the most stressed window; 0 looks for none.")
+    ] = 36,
     seed: SeedOption = 0,
     to: ToOption = None,
     out: OutOption = None,
@@ -214,6 +237,8 @@ def drc(
             noise=noise,
             scenarios=scenarios,
             importance_sampling=importance_sampling,
+            as_of=as_of,
+            stress_months=stress_months,
             seed=seed,
             **levels,
         )
@@ -226,5 +251,12 @@ def drc(
         f"Default risk charge: 99.9% VaR over {counted(scenarios, 'scenario')}, with 95% intervals"
     )
     show(result.charge.drop(columns="std_error"), title, most=None)
+    if result.stressed is not None and result.windows is not None:
+        worst = result.windows.loc[result.windows["volatility"].idxmax()]
+        title = (
+            f"In the most stressed window, {worst['start']:%Y-%m-%d} to {worst['end']:%Y-%m-%d}: "
+            f"volatility x {worst['volatility']:.2f}, mean correlation {worst['correlation']:.2f}"
+        )
+        show(result.stressed.drop(columns=["std_error", "start", "end"]), title, most=None)
     for line in written:
         say(line)

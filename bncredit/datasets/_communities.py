@@ -151,8 +151,15 @@ def _book(*, short: bool) -> pd.DataFrame:
     return book[["exposure", "lgd", "rating"]]
 
 
+def _weekly_prices() -> pd.DataFrame:
+    """Shares that fall by half a per cent for each per cent that their spread rises."""
+    spreads = _example().spreads.iloc[1::5]
+    return (50 * (spreads.iloc[0] / spreads) ** 0.5).round(2)
+
+
 EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {
     "community-spreads.csv": lambda: _example().spreads.round(2),
+    "community-prices.csv": _weekly_prices,
     "community-groups.csv": lambda: _example().groups[["region", "sector"]],
     "drc-long.csv": lambda: _book(short=False),
     "drc-long-short.csv": lambda: _book(short=True),

@@ -26,6 +26,7 @@ from bncredit.factors._market import (
     period_returns,
     read_groups,
     standardise,
+    values_on,
 )
 from bncredit.factors._model import GLOBAL, FactorModel
 from bncredit.factors._partition import Search, check_returns, split_hierarchy
@@ -66,12 +67,13 @@ def fit_factor_model(
 ) -> FactorModel:
     """Regress each issuer's standardised returns on its factors; beta is the R-squared.
 
-    Returns are minus the changes in log spreads, so they have the sign of asset returns.
+    Returns are minus the changes in log spreads, or those in log prices, as asset returns are.
 
     Parameters
     ----------
     spreads
-        Files, a DataFrame or a Panel. Gaps and short histories are allowed.
+        Files, a DataFrame or a Panel, or shares from `read_prices`. Gaps and short histories are
+        allowed.
     groups
         A portfolio, or a table of `issuer` with any of `region`, `sector` and `beta`. The model
         covers its issuers, in its order, or without it all that have spreads. One without spreads
@@ -472,13 +474,6 @@ def _month_ends(table: pd.DataFrame) -> pd.DataFrame:
         )
     )
     return table.set_axis(table.index + pd.offsets.MonthEnd(0))
-
-
-def values_on(levels: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
-    """Each column's latest value on each date, unless it is more than a few days old."""
-    return levels.apply(
-        lambda column: column.dropna().reindex(dates, method="ffill", tolerance=STALEST)
-    )
 
 
 def shared_dates(indices: pd.DataFrame, levels: pd.DataFrame) -> pd.Index:

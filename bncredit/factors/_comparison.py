@@ -30,6 +30,7 @@ from bncredit.factors._calibration import (
 )
 from bncredit.factors._market import (
     LABELS,
+    LEAST_PERIODS,
     Market,
     choose_frequency,
     empirical_correlation,
@@ -165,6 +166,29 @@ def compare_factor_models(
         warn(ReliabilityWarning(f"the mean correlation is too high under {excess}. {INFLATED}"))
     regressions = _regressions(returns, designs.values())
     return FactorComparison(models, fit, r_squared, errors, regressions, frequency)
+
+
+def stress_windows(spreads: Any, frequency: str, months: int) -> pd.DataFrame:
+    """Each run of `months` calendar months in which the typical issuer has returns enough to fit.
+
+    `start` is the date that its first return runs from. `volatility` is that of the global factor,
+    over the whole history's. `correlation` is the mean over pairs of issuers.
+    """
+    levels = load_market(spreads, None).levels
+    returns = standardise(period_returns(levels, frequency))
+    market, dates = average(returns), levels.index
+    month = (12 * dates.year + dates.month).to_numpy()
+    rows = []
+    for last in range(month[0] + months, month[-1] + 1):
+        start, end = dates[month.searchsorted([last - months, last], side="right") - 1]
+        inside = returns[(returns.index > start) & (returns.index <= end)]
+        if inside.count().median() >= LEAST_PERIODS:
+            scores = standardise(inside)
+            products = scores.sum(axis=1) ** 2 - (scores**2).sum(axis=1)
+            squares = (scores**2).sum(axis=1) * (scores.count(axis=1) - 1)
+            volatility = market[inside.index].std() / market.std()
+            rows.append((start, end, volatility, products.sum() / (squares.sum() or np.nan)))
+    return pd.DataFrame(rows, columns=["start", "end", "volatility", "correlation"]).dropna()
 
 
 def _choose_kinds(kinds: str | Iterable[str] | None, market: Market) -> list[str]:

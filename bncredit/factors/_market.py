@@ -1,19 +1,24 @@
-"""A market's spreads joined to their issuers' labels, and its returns over calendar periods."""
+"""A market's spreads or prices with their issuers' labels, and its returns by calendar period."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import check_choice, list_names, name_key
+from bncredit._core.checks import check_choice, counted, list_names, name_key
+from bncredit._core.display import Result
 from bncredit._core.warnings import warn
-from bncredit.errors import InputError, ReliabilityWarning
-from bncredit.spreads import clean_spreads
+from bncredit.errors import DataWarning, InputError, ReliabilityWarning
+from bncredit.spreads import Panel, clean_spreads
+from bncredit.spreads.internal import closing_columns, folder_files, market_series, series_name
 from bncredit.tables import read_table
-from bncredit.tables.internal import aliases_of, warn_of_country
+from bncredit.tables.internal import aliases_of, read_chosen, warn_of_country
 
 LABELS = ("region", "sector")
 FREQUENCIES = ("daily", "two-daily", "weekly", "fortnightly", "monthly")
@@ -22,6 +27,135 @@ LEAST_PERIODS = 24
 LEAST_OWN_PERIODS = 12
 # The oldest value that may stand for a date: a long weekend and a holiday.
 STALEST = pd.Timedelta(days=5)
+_SPLIT = 1.8  # a day's price ratio that a two-for-one split reaches
+_LONGEST_FLAT = 30
+_ADJUSTED = r"adj(?:usted)?[\W_]*(?:close|price)"
+_BARE_FIELD = re.compile(rf"(?i){_ADJUSTED}|close|closing price|price|last|last price|px_last")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Prices(Result):
+    """Share prices from `read_prices`, which factor models take in place of spreads.
+
+    Attributes
+    ----------
+    quotes
+        Date x issuer, each in its own currency, with NaN where there is no price.
+
+    Examples
+    --------
+    >>> from bncredit.factors import read_prices
+    >>> read_prices("data/community-prices.csv").quotes.shape
+    (261, 42)
+    """
+
+    quotes: pd.DataFrame
+
+    def match(self, names: Iterable[str]) -> dict[str, str]:
+        """The column of each of `names` that fits exactly one, in any case or punctuation."""
+        return Panel(self.quotes).match(names)
+
+    def summary(self) -> pd.DataFrame:
+        """For each issuer: its first and last date, its number of prices and their median."""
+        return Panel(self.quotes).summary().rename(columns={"median_bp": "median"})
+
+
+def read_prices(
+    source: Any, *, issuers: str | Iterable[str] | None = None, start: Any = None, end: Any = None
+) -> Prices:
+    """Read share prices, without the units and cleaning of spreads.
+
+    They must already allow for splits. A price stands for up to five more days, to bridge one
+    exchange's holiday. Nothing is removed: jumps and frozen prices get a warning.
+
+    Parameters
+    ----------
+    source
+        A file, folder or DataFrame, or a list of them: dates and a column for each issuer, a long
+        table, or a file named after each issuer. An adjusted close is preferred to a close.
+    issuers, start, end
+        Keep only these issuers and days.
+
+    Returns
+    -------
+    Prices
+        For `fit_factor_model`, `compare_factor_models`, `find_communities` and
+        `study.default_risk_charge`.
+
+    Examples
+    --------
+    >>> from bncredit.factors import fit_factor_model, read_prices
+    >>> model = fit_factor_model(read_prices("data/community-prices.csv"))
+    >>> round(float(model.beta.mean()), 1)
+    0.4
+    """
+    parts = [_price_table(each) for each in _price_sources(source)]
+    table = pd.concat(parts, axis=1, sort=True).dropna(how="all")
+    if (twice := table.columns.map(name_key).duplicated()).any():
+        raise InputError(
+            f"an issuer must have one price; got several for {list_names(table.columns[twice])}"
+        )
+    table = Panel(table).select(issuers, start=start, end=end).quotes
+    for name, column in table.items():
+        if len(bad := column[(column <= 0) | np.isinf(column)]):
+            raise InputError(
+                f"prices must be above 0; got {bad.iloc[0]:g} for {name} on "
+                f"{bad.index[0]:%Y-%m-%d}. Give prices, not returns, and leave a gap blank"
+            )
+    _warn_of_odd_prices(table)
+    quotes = values_on(table, table.index).where(table.bfill().notna())
+    if filled := int((quotes.count() - table.count()).sum()):
+        gaps = counted(filled, "missing price")
+        warn(DataWarning(f"filled {gaps} with the last one, at most {STALEST.days} days old"))
+    return Prices(quotes)
+
+
+def _price_sources(source: Any) -> list[Any]:
+    found: list[Any] = []
+    for each in source if isinstance(source, list | tuple) else [source]:
+        if isinstance(each, str | Path) and Path(each).is_dir():
+            found += folder_files(Path(each))
+        else:
+            found.append(each.quotes if isinstance(each, Prices) else each)
+    if not found:
+        raise InputError("prices must name at least one file or folder; got none")
+    return found
+
+
+def _price_table(source: Any) -> pd.DataFrame:
+    def choose(names: list[str]) -> list[str]:
+        adjusted = [name for name in names if re.search(f"(?i){_ADJUSTED}", name)]
+        if adjusted and (others := [name for name in names if name not in adjusted]):
+            warn(DataWarning(f"read the columns {list_names(adjusted)}, not {list_names(others)}"))
+        return adjusted or closing_columns(names)
+
+    def issuer(header: str) -> str:
+        if _BARE_FIELD.fullmatch(header) and isinstance(source, str | Path):
+            return Path(source).stem
+        return series_name(re.sub(rf"(?i)[\W_]*{_ADJUSTED}[\W_]*", "", header) or header)
+
+    fields = ("adj(usted)?(close|price)", "close|closingprice", "(last)?price|last|pxlast")
+    return read_chosen(source, "prices", choose, fields=fields).rename(columns=issuer)
+
+
+def _warn_of_odd_prices(table: pd.DataFrame) -> None:
+    jumps, frozen = [], []
+    for name, column in table.items():
+        moves = np.log(column.dropna()).diff().abs()
+        if moves.max() > np.log(_SPLIT):
+            jumps.append(f"{name} ({moves.idxmax():%Y-%m-%d})")
+        if (moves != 0).cumsum().value_counts().max() > _LONGEST_FLAT:
+            frozen.append(name)
+    for names, doubt in (
+        (
+            jumps,
+            f"the price moves by a factor above {_SPLIT} at once. Adjust it if that is a split",
+        ),
+        (frozen, f"the price repeats over {_LONGEST_FLAT} times. Blank it if it was not traded"),
+        (market_series(table), "read as an issuer. Leave it out if it is a rate or an index"),
+    ):
+        if names:
+            warn(DataWarning(f"{list_names(names)}: {doubt}"))
 
 
 @dataclass(frozen=True)
@@ -31,7 +165,7 @@ class Market:
     Attributes
     ----------
     levels
-        Date x issuer, minus the log spread, so that a rise is good news as it is for asset values.
+        Date x issuer, the log price or minus the log spread, so that a rise is good news.
     groups
         `region`, `sector` and `beta` for each issuer in either input; NaN if not given.
     listed
@@ -46,10 +180,16 @@ class Market:
         return bool(self.groups[label].notna().any())
 
 
+def market_quotes(source: Any) -> Panel | Prices:
+    """Prices as they are, and anything else as cleaned spreads."""
+    return source if isinstance(source, Prices) else clean_spreads(source, min_coverage=0)
+
+
 def load_market(spreads: Any, groups: pd.DataFrame | None) -> Market:
     """Clean the spreads and name their issuers as `groups`, from `read_groups`, does."""
-    panel = clean_spreads(spreads, min_coverage=0)
-    levels = -np.log(panel.quotes.where(panel.quotes > 0))
+    panel = market_quotes(spreads)
+    levels = np.log(panel.quotes.where(panel.quotes > 0))
+    levels = levels if isinstance(panel, Prices) else -levels
     return join_groups(levels, groups, {} if groups is None else panel.match(list(groups.index)))
 
 
@@ -118,6 +258,13 @@ def _one_spelling(texts: pd.Series) -> pd.Series:
     stripped = ["" if pd.isna(text) else str(text).strip() for text in texts]
     chosen = [spellings.setdefault(name_key(text), text) or None for text in stripped]
     return pd.Series(chosen, texts.index, dtype=object)
+
+
+def values_on(levels: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
+    """Each column's latest value on each date, unless it is more than a few days old."""
+    return levels.apply(
+        lambda column: column.dropna().reindex(dates, method="ffill", tolerance=STALEST)
+    )
 
 
 def period_returns(levels: pd.DataFrame, frequency: str) -> pd.DataFrame:

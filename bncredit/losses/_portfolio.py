@@ -45,6 +45,7 @@ _ADJUSTMENT = (
 )
 _SHORT = r"(?i)short|s|sell|sold"
 _GOVERNMENT = r"(?i)^\s*(?:central\s*)?(?:government|govt|sovereign)s?\s*$"
+NO_EXPIRY = "every position lasts the whole year. Only the default risk charge lets them expire"
 PD_FLOOR = 0.0003
 # Historical default rates by letter grade, from table 5.5 of Anagnostou's thesis.
 _RATES = {  # corporates 1981-2018, sovereigns 1975-2018
@@ -260,12 +261,19 @@ def rating_pd(rating: str, *, sovereign: bool = False) -> float:
     return max(_RATES[letter_grade(rating)][bool(sovereign)], PD_FLOOR)
 
 
+def maturity_columns(rows: pd.DataFrame) -> list[str]:
+    """The headers that speak of when positions end, of columns that are not blank."""
+    return [c for c in rows if re.search("(?i)matur|expir|tenor", c) and rows[c].notna().any()]
+
+
 def _check_columns(rows: pd.DataFrame) -> None:
     for one, other in (("lgd", "recovery"), ("pd", "rating")):
         if one not in rows and other not in rows:
             raise InputError(
                 f"portfolio must have a column {one} or {other}; got {list_names(rows.columns)}"
             )
+    for column in maturity_columns(rows):
+        warn(DataWarning(f"column {column!r} is not used, so {NO_EXPIRY}"))
     absent = [name for name in PORTFOLIO if name not in rows and len(name) > 3]
     places = [name for name in ("sovereign", "region") if name not in rows]
     for column in rows.columns.difference(list(PORTFOLIO), sort=False):

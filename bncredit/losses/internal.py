@@ -6,9 +6,11 @@ from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
     from bncredit.losses._engine import STANDARD
+    from bncredit.losses._expiry import expiring_risk, years_left
     from bncredit.losses._measures import Distribution, check_levels
     from bncredit.losses._merton import basel_correlation, merton_model
     from bncredit.losses._portfolio import (
+        NO_EXPIRY,
         PD_FLOOR,
         PortfolioLike,
         letter_grade,
@@ -21,14 +23,17 @@ else:
 
 __all__ = [
     "Distribution",
+    "NO_EXPIRY",
     "PD_FLOOR",
     "PortfolioLike",
     "STANDARD",
     "basel_correlation",
     "check_levels",
     "check_scenarios",
+    "expiring_risk",
     "letter_grade",
     "merton_model",
     "portfolio_of",
     "read_positions",
+    "years_left",
 ]

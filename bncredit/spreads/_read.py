@@ -277,7 +277,7 @@ def read_sources(
             continue
         path = Path(source).expanduser()
         skipped, before = [], len(files)
-        for file in _folder(path) if path.is_dir() else [path]:
+        for file in folder_files(path) if path.is_dir() else [path]:
             if file_key(file) in files:
                 continue
             try:
@@ -332,7 +332,7 @@ def _disagree(group: list[Series]) -> bool:
     return bool(shared.mean() > 0.2 and (quotes.nunique()[shared] > 1).mean() > 0.5)
 
 
-def _folder(path: Path) -> list[Path]:
+def folder_files(path: Path) -> list[Path]:
     entries = sorted(entry for entry in path.iterdir() if not entry.name.startswith((".", "~$")))
     files = [entry for entry in entries if entry.is_file() and _TABLE_FILE.fullmatch(entry.name)]
     if not files:

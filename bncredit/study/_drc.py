@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,15 +11,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import check_count, list_names
+from bncredit._core.checks import check_count, counted, list_names
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
-from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
-from bncredit.factors import FactorComparison, FactorModel, compare_factor_models
-from bncredit.factors.internal import KINDS, LABELS, read_groups
+from bncredit.errors import (
+    AdjustmentWarning,
+    BncreditWarning,
+    DataWarning,
+    InputError,
+    ReliabilityWarning,
+)
+from bncredit.factors import FactorComparison, FactorModel, Prices, compare_factor_models
+from bncredit.factors.internal import KINDS, LABELS, market_quotes, read_groups, stress_windows
 from bncredit.losses import Portfolio, rating_pd, read_portfolio, simulate
-from bncredit.losses.internal import PD_FLOOR, check_levels
-from bncredit.spreads import Panel, clean_spreads
+from bncredit.losses.internal import NO_EXPIRY, PD_FLOOR, check_levels, expiring_risk, years_left
+from bncredit.spreads import Panel
 from bncredit.study._book import Alias, link_portfolio
 from bncredit.tables.internal import Saved
 
@@ -49,6 +56,12 @@ class DefaultRiskCharge(Saved):
         The portfolios as simulated, with PDs floored and names as in the spreads.
     models
         The factor models that each book was simulated under, by book and kind.
+    windows
+        Each window of the history: `start`, `end`, the global factor's `volatility` over that of
+        the whole history, and the issuers' mean `correlation`. The most volatile is the stressed.
+    stressed
+        As `charge`, on models fitted to the stressed window alone, with its `start` and `end`
+        and the `ratio` of `value` to the charge. None if there is no such window.
 
     Examples
     --------
@@ -64,6 +77,8 @@ class DefaultRiskCharge(Saved):
     comparison: FactorComparison
     books: dict[str, Portfolio]
     models: dict[str, dict[str, FactorModel]] = field(default_factory=dict)
+    windows: pd.DataFrame | None = None
+    stressed: pd.DataFrame | None = None
 
     _kind = "drc"
 
@@ -77,6 +92,14 @@ class DefaultRiskCharge(Saved):
 
         return plot_quantiles(self.risk, list(self.books), list(self.comparison.models))
 
+    def plot_stress(self) -> "Figure":
+        """Volatility and correlation in each window, and the charge in the most stressed."""
+        from bncredit.study._plots import plot_stressed_charge
+
+        if self.windows is None or self.stressed is None:
+            raise InputError("there is no stressed window to plot; see stress_months")
+        return plot_stressed_charge(self.windows, self.charge, self.stressed)
+
     def _files(self) -> dict[str, Any]:
         comparison = self.comparison
         loadings = {
@@ -84,7 +107,7 @@ class DefaultRiskCharge(Saved):
             for book, models in self.models.items()
             for kind, model in models.items()
         }
-        return {
+        files = {
             "charge.csv": self.charge,
             "quantiles.csv": self.risk,
             "fit.csv": comparison.fit,
@@ -95,6 +118,10 @@ class DefaultRiskCharge(Saved):
             "fit.png": comparison.plot(),
             "quantiles.png": self.plot(),
         }
+        if self.stressed is not None:
+            files["stressed-charge.csv"], files["windows.csv"] = self.stressed, self.windows
+            files["stressed-charge.png"] = self.plot_stress()
+        return files
 
 
 def default_risk_charge(
@@ -110,6 +137,8 @@ def default_risk_charge(
     scenarios: int = 1_000_000,
     levels: Iterable[float] = (0.99, 0.995, 0.999),
     importance_sampling: bool = False,
+    as_of: str | date | None = None,
+    stress_months: int = 36,
     seed: Seed = 0,
 ) -> DefaultRiskCharge:
     """Calibrate the factor models and simulate each book under each, without contagion.
@@ -119,10 +148,12 @@ def default_risk_charge(
     Parameters
     ----------
     spreads
-        Files, a DataFrame or a Panel of the whole market, not only the books' issuers.
+        Files, a DataFrame or a Panel of the whole market, not only the books' issuers. Or share
+        prices, from `factors.read_prices`.
     portfolio
         One book, a list of them, or a dict of them by name. PDs are floored at 3 bp. Without one,
-        two illustrative books of BBB names stand in, with a warning.
+        two illustrative books of BBB names stand in, with a warning. A position with a `maturity`
+        (years, a period such as 3m, or a date) counts only if the default comes before it.
     alias
         The spreads' names for the books', as in `link_portfolio`.
     groups
@@ -133,6 +164,10 @@ def default_risk_charge(
         As in `factors.fit_factor_model`.
     scenarios, levels, importance_sampling
         As in `losses.simulate`. 99.9% is always a level.
+    as_of
+        The day that maturity dates count from. The default is the last of the quotes.
+    stress_months
+        The length of the stressed window; 0 looks for none.
 
     Examples
     --------
@@ -144,44 +179,125 @@ def default_risk_charge(
     """
     levels = check_levels(sorted({*check_levels(levels), CHARGE_LEVEL}))
     scenarios, root = check_count("scenarios", scenarios), root_seed(seed)
+    months = check_count("stress_months", stress_months, 0)
     sources = _named(portfolio)
     if alias is not None and not sources:
         raise InputError("`alias` renames the issuers of a portfolio; got none")
     tables = [] if (table := read_groups(groups)) is None else [table]
-    panel = clean_spreads(spreads, min_coverage=0)
-    given = {name: link_portfolio(source, panel, alias=alias) for name, source in sources.items()}
+    panel = market_quotes(spreads)
+    given = {name: _linked(source, panel, alias) for name, source in sources.items()}
     books = {n: _floored(n, book) for n, book in (given or _illustrative_books(panel)).items()}
-    tables = [table.rename(panel.match(list(table.index))) for table in tables]
-    compare = partial(
-        compare_factor_models,
-        panel,
-        frequency=frequency,
-        min_group=min_group,
-        noise=noise,
-        seed=root,
+    today = panel.quotes.index[-1] if as_of is None else _day(as_of)
+    job = _Job(
+        books,
+        {name: years_left(name, book, today) for name, book in books.items()},
+        [table.rename(panel.match(list(table.index))) for table in tables],
+        {"min_group": min_group, "noise": noise, "seed": root},
+        {"scenarios": scenarios, "levels": levels, "importance_sampling": importance_sampling},
+        root,
     )
-    risks, models = {}, {}
-    with collect_warnings(forward=True):
-        shared = LABELS if len(books) > 1 else (*LABELS, "beta")
-        pooled = _joined(*tables, *(book.issuers.filter(shared) for book in books.values()))
-        comparison = compare(pooled, kinds=factor_models)
+    with collect_warnings(forward=True) as said:
+        result = job.charge(panel, factor_models, frequency)
         _warn_if_short(panel, books.values())
+        return _with_stress(result, job, panel, months, said) if months else result
+
+
+@dataclass(frozen=True)
+class _Job:
+    """The books, each position's `years` to maturity, the groups, and the keywords of each step."""
+
+    books: dict[str, Portfolio]
+    years: dict[str, np.ndarray]
+    tables: list[pd.DataFrame]
+    fitting: dict[str, Any]
+    sampling: dict[str, Any]
+    root: int
+
+    def charge(
+        self, panel: Panel | Prices, kinds: str | Iterable[str] | None, frequency: str | None
+    ) -> DefaultRiskCharge:
+        books, risks, models = self.books, {}, {}
+        compare: Callable[..., FactorComparison]
+        compare = partial(compare_factor_models, panel, frequency=frequency, **self.fitting)
+        shared = LABELS if len(books) > 1 else (*LABELS, "beta")
+        pooled = _joined(*self.tables, *(book.issuers.filter(shared) for book in books.values()))
+        comparison = compare(pooled, kinds=kinds)
         for name, book in books.items():
-            own = _joined(*tables, book.issuers.filter([*LABELS, "beta"]))
+            own = _joined(*self.tables, book.issuers.filter([*LABELS, "beta"]))
             fits = _own_models(name, own, pooled, panel, comparison, compare)
             models[name] = {kind: fit.select(book.issuers.index) for kind, fit in fits.items()}
             for kind, model in models[name].items():
-                risks[name, kind] = simulate(
-                    book,
-                    model,
-                    {},
-                    scenarios=scenarios,
-                    levels=levels,
-                    importance_sampling=importance_sampling,
-                    seed=root,
-                ).risk.drop(columns="model")
-    risk = pd.concat(risks, names=["book", "model"]).droplevel(-1).reset_index()
-    return DefaultRiskCharge(_charge(risk, books), risk, comparison, books, models)
+                risks[name, kind] = self._risk(name, model).drop(columns="model")
+        risk = pd.concat(risks, names=["book", "model"]).droplevel(-1).reset_index()
+        long = {name: _long_exposure(book, self.years[name]) for name, book in books.items()}
+        return DefaultRiskCharge(_charge(risk, long), risk, comparison, books, models)
+
+    def _risk(self, name: str, model: FactorModel) -> pd.DataFrame:
+        book, years = self.books[name], self.years[name]
+        if (years >= 1).all():
+            return simulate(book, model, {}, seed=self.root, **self.sampling).risk
+        if rolled := int(((years < 1) & (book.positions["exposure"] > 0)).sum()):
+            warn(
+                DataWarning(
+                    f"in {name}, nothing replaces {counted(rolled, 'long position')} on expiry "
+                    "within the year. Leave the maturity blank for one that will be rolled over"
+                )
+            )
+        return expiring_risk(book, years, model, root=self.root, **self.sampling)
+
+
+def _with_stress(
+    result: DefaultRiskCharge,
+    job: _Job,
+    panel: Panel | Prices,
+    months: int,
+    said: list[BncreditWarning],
+) -> DefaultRiskCharge:
+    """Add the charge in the most stressed window. The warnings in `said` are not repeated."""
+    frequency = result.comparison.frequency
+    windows = stress_windows(panel, frequency, months)
+    if windows.empty:
+        warn(
+            ReliabilityWarning(
+                f"there is no stressed charge: the quotes hold no window of {months} months with "
+                f"enough {frequency} returns. Change `stress_months` or `frequency`"
+            )
+        )
+        return result
+    start, end = windows.loc[windows["volatility"].idxmax(), ["start", "end"]]
+    inside = replace(panel, quotes=panel.quotes.loc[start:end].dropna(axis=1, how="all"))
+    where = f"in the stressed window, {start:%Y-%m-%d} to {end:%Y-%m-%d}"
+    try:
+        with collect_warnings(forward=False) as found:
+            charge = job.charge(inside, list(result.comparison.models), frequency).charge
+    except InputError as error:
+        warn(ReliabilityWarning(f"there is no stressed charge: {where}, {error}"))
+        return replace(result, windows=windows)
+    for warning in found:
+        if str(warning) not in map(str, said):
+            warn(type(warning)(f"{where}: {warning}"))
+    ratio = charge["value"] / result.charge["value"].where(result.charge["value"] > 0)
+    return replace(
+        result, windows=windows, stressed=charge.assign(ratio=ratio, start=start, end=end)
+    )
+
+
+def _day(value: str | date) -> pd.Timestamp:
+    try:
+        return pd.Timestamp(date.fromisoformat(str(value)[:10]))
+    except ValueError:
+        raise InputError(f"as_of must be a date such as 2015-12-31; got {value!r}") from None
+
+
+def _linked(source: Any, panel: Panel | Prices, alias: Alias) -> Portfolio:
+    """The book under the quotes' names, without the reader's warning that maturities are unused."""
+    names = Panel(panel.quotes) if isinstance(panel, Prices) else panel
+    with collect_warnings(forward=False) as found:
+        book = link_portfolio(source, names, alias=alias)
+    for warning in found:
+        if NO_EXPIRY not in str(warning):
+            warn(warning)
+    return book
 
 
 def _joined(*tables: pd.DataFrame) -> pd.DataFrame:
@@ -194,7 +310,7 @@ def _own_models(
     name: str,
     own: pd.DataFrame,
     pooled: pd.DataFrame,
-    panel: Panel,
+    panel: Panel | Prices,
     comparison: FactorComparison,
     compare: Callable[..., FactorComparison],
 ) -> dict[str, FactorModel]:
@@ -252,8 +368,12 @@ def _floored(name: str, book: Portfolio) -> Portfolio:
     return Portfolio(*(table.assign(pd=table["pd"].clip(lower=PD_FLOOR)) for table in tables))
 
 
-def _illustrative_books(panel: Panel) -> dict[str, Portfolio]:
-    names = panel.quotes.median().sort_values(ascending=False, kind="stable").index
+def _illustrative_books(panel: Panel | Prices) -> dict[str, Portfolio]:
+    if isinstance(panel, Prices):
+        risk, sides = np.log(panel.quotes).diff().std(), "most volatile prices against the calmest"
+    else:
+        risk, sides = panel.quotes.median(), "widest spreads against the half with the tightest"
+    names = risk.sort_values(ascending=False, kind="stable").index
     half = len(names) // 2
     if not half:
         raise InputError(f"factor models need at least 2 issuers; got {list_names(names)}")
@@ -261,7 +381,7 @@ def _illustrative_books(panel: Panel) -> dict[str, Portfolio]:
         DataWarning(
             "no portfolio was given, so the charges are for illustrative books of equal BBB "
             "positions with an LGD of 100%, per unit of long exposure: long every issuer, and "
-            "long the half with the widest spreads against the half with the tightest"
+            f"long the half with the {sides}"
         )
     )
     exposures = {
@@ -278,7 +398,7 @@ def _illustrative_books(panel: Panel) -> dict[str, Portfolio]:
     }
 
 
-def _warn_if_short(panel: Panel, books: Iterable[Portfolio]) -> None:
+def _warn_if_short(panel: Panel | Prices, books: Iterable[Portfolio]) -> None:
     """Each issuer that is held needs the rule's years of quotes, without its long gaps."""
     years = {}
     for name in dict.fromkeys(name for book in books for name in book.issuers.index):
@@ -286,7 +406,8 @@ def _warn_if_short(panel: Panel, books: Iterable[Portfolio]) -> None:
         steps = np.diff(np.array(dates, "datetime64[D]")).astype(int)
         years[name] = round(steps[steps <= _LONGEST_GAP].sum() / 365.25, 1)
     span = round((panel.quotes.index[-1] - panel.quotes.index[0]).days / 365.25, 1)
-    found = [f"the spreads span {span:.1f} years"] if span < _RULE_YEARS else []
+    what = "prices" if isinstance(panel, Prices) else "spreads"
+    found = [f"the {what} span {span:.1f} years"] if span < _RULE_YEARS else []
     if short := sorted(
         (n for n in years if years[n] < min(span, _RULE_YEARS)), key=years.__getitem__
     ):
@@ -301,10 +422,18 @@ def _warn_if_short(panel: Panel, books: Iterable[Portfolio]) -> None:
         )
 
 
-def _charge(risk: pd.DataFrame, books: dict[str, Portfolio]) -> pd.DataFrame:
+def _long_exposure(book: Portfolio, years: np.ndarray) -> float:
+    """The sum of each issuer's highest net exposure during the year."""
+    if (years >= 1).all():
+        return float(book.issuers["exposure"].clip(lower=0).sum())
+    rows = book.positions
+    longest_first = rows["exposure"].groupby([rows["issuer"], -np.minimum(years, 1)]).sum()
+    return float(longest_first.groupby(level=0).cumsum().groupby(level=0).max().clip(lower=0).sum())
+
+
+def _charge(risk: pd.DataFrame, long: dict[str, float]) -> pd.DataFrame:
     at_level = risk[risk["level"] == CHARGE_LEVEL]
     var, es = (at_level[at_level["measure"] == measure] for measure in ("var", "es"))
-    long = {name: book.issuers["exposure"].clip(lower=0).sum() for name, book in books.items()}
     share = var["value"] / var["book"].map(long).replace(0, np.nan)
     table = var.drop(columns=["measure", "level"]).assign(share=share, es=es["value"].to_numpy())
     return table.reset_index(drop=True)

@@ -417,6 +417,36 @@ def plot_quantiles(risk: pd.DataFrame, books: list[str], kinds: list[str]) -> Fi
     return figure
 
 
+def plot_stressed_charge(
+    windows: pd.DataFrame, charge: pd.DataFrame, stressed: pd.DataFrame
+) -> Figure:
+    heights = [2, 2, 1 + 0.25 * len(charge)]
+    figure, axes = new_figure(8, sum(heights) + 0.6, 3, height_ratios=heights)
+    start, end = stressed["start"].iloc[0], stressed["end"].iloc[0]
+    labels = {
+        "volatility": "Market volatility /\nwhole history's",
+        "correlation": "Mean correlation",
+    }
+    for ax, (column, label) in zip(axes, labels.items(), strict=False):
+        ax.plot(windows["end"], windows[column], ".-", color=COLOURS[0])
+        ax.axvline(end, color=COLOURS[1], linestyle="--")
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        ax.set(xlabel="End of the window", ylabel=label)
+    axes[0].set_title(f"The most stressed window: {start:%Y-%m-%d} to {end:%Y-%m-%d}")
+    ax, places = axes[2], np.arange(len(charge))
+    for n, (label, own) in enumerate({"whole history": charge, "stressed": stressed}.items()):
+        bars = np.maximum([own["value"] - own["lower"], own["upper"] - own["value"]], 0)
+        style = {"fmt": MARKERS[n], "color": COLOURS[n], "label": label}
+        ax.errorbar(own["value"], places + 0.3 * (n - 0.5), xerr=bars, **style)
+    ax.set_yticks(places, [plain(f"{b}, {m}") for b, m in charge[["book", "model"]].to_numpy()])
+    ax.set(xlabel="Charge, with its 95% interval", ylim=(len(charge) - 0.4, -0.6))
+    ax.update_datalim([(0, 0)])
+    ax.autoscale_view(scaley=False)
+    money_axis(ax.xaxis)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
 def plot_extremes(
     table: pd.DataFrame, curves: pd.DataFrame, source: str, dof: float, settings: dict[str, Any]
 ) -> Figure:

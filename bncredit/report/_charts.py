@@ -25,7 +25,8 @@ from bncredit._core.plotting import COLOURS, GREY, SEQUENTIAL
 MOST_ROWS = 60
 _UNITS = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
 _DASHES = ("none", "7 3", "7 3 1 3", "2 3", "9 2 2 2 2 2")
-_MOST_LINES = 7
+_INK = "#1d2329"
+_MOST_MODELS = 7
 _TAIL_POINTS = 240
 _INCH, _FONT, _LINE = 96, 12, 14  # in pixels
 _GAP = np.array([0.3, 0.28])  # between boxes, in inches
@@ -164,7 +165,7 @@ def split(table: pd.DataFrame) -> Markup:
 
 def contributions(table: pd.DataFrame, most: int) -> Markup:
     """The largest contributions by issuer: a bar for each model, with its 95% interval."""
-    models = list(table["model"].unique())[:_MOST_LINES]
+    models, count = list(table["model"].unique())[:_MOST_MODELS], table["model"].nunique()
     table = table[table["model"].isin(models)]
     sizes = table["value"].abs().groupby(table["issuer"], sort=False).max()
     issuers = sizes.sort_values(ascending=False, kind="stable").index[:most]
@@ -180,11 +181,19 @@ def contributions(table: pd.DataFrame, most: int) -> Markup:
                 (np.array([0, one.value, one.value - noise, one.value + noise]) - low) / width, 0, 1
             )
             text = f"{one.model}: {format_value(one.value)} ± {format_value(one.std_error)}"
-            marks.append(_bar(zero, end, 4 + 8 * place, 7, _colour(place), text))
-            marks.append(_span(span[0], span[1], 7.5 + 8 * place))
+            y = 8 + 10 * place
+            marks.append(_bar(zero, end, y - 4.5, 9, _colour(place), text))
+            marks += [_span(span[0], span[1], y), _mark(place, end, y)]
         rows.append((issuer, marks))
-    keys = [_key(name, _bar(0, 1, 1, 10, _colour(n), name)) for n, name in enumerate(models)]
-    return _rows(rows, 7 + 8 * len(models), ticks, [*keys, _key("95% interval", _span(0, 1, 6))])
+    # Shapes too, since some of the colours are close to a colour-blind eye.
+    keys = [
+        _key(name, _bar(0, 0.8, 1, 10, _colour(place), name) + _mark(place, 0.8, 6))
+        for place, name in enumerate(models)
+    ]
+    keys.append(_key("95% interval", _span(0, 1, 6)))
+    if count > len(models):
+        keys.append(_tag("span", f"The first {len(models)} of {count} models"))
+    return _rows(rows, 6 + 10 * len(models), ticks, keys)
 
 
 def tails(curves: Mapping[str, pd.Series], levels: Sequence[float]) -> Markup:
@@ -349,7 +358,7 @@ def _axis(ticks: Mapping[float, str]) -> Markup:
 
 
 def _key(text: str, sample: Markup, place: int | None = None) -> Markup:
-    colour = GREY if place is None else _colour(place)
+    colour = _INK if place is None else _colour(place)
     return _tag("span", _tag("svg", sample, width=26, height=12, color=colour), " ", text)
 
 

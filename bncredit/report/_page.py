@@ -18,7 +18,7 @@ from bncredit.bayesnet import load_network
 from bncredit.bayesnet.internal import direct_links, to_json
 from bncredit.errors import InputError
 from bncredit.report import _charts, _tables
-from bncredit.report._panel import PanelNetwork, panel
+from bncredit.report._panel import PanelNetwork, panel, state_flags
 from bncredit.report._tables import left_out
 from bncredit.report._workbook import results_workbook
 from bncredit.scenarios import StressResult
@@ -105,6 +105,7 @@ def render(result: RunResult, title: str) -> str:
         networks.insert(
             0, PanelNetwork("regime", "regime-model.json", result.regime_network, query)
         )
+    run = _run_command(result.inputs.to_numpy()[:, :2]) + _book_flags(result)
     return _template("report.html").render(
         result=result,
         title=title,
@@ -118,9 +119,7 @@ def render(result: RunResult, title: str) -> str:
         cautions=_tables.cautions(result),
         tables=_tables.tables(result),
         pictures=_pictures(result, sources[:MOST_NETWORKS], networks),
-        panel=panel(
-            networks, query, _run_command(result.inputs.to_numpy()[:, :2]) + _book_flags(result), {}
-        ),
+        panel=panel(networks, query, run + state_flags(query), {}),
     )
 
 

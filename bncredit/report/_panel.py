@@ -91,12 +91,21 @@ def panel(
         "scale": ", ".join(fill for fill, _ in shades()[::10]),
         "embedded": {
             "models": [network.embedded() for network in networks],
-            "options": _state_flags(query),
+            "options": state_flags(query),
             "run": list(run),
             "opening": [[state, name] for name, state in opening.items()],
             "shades": [" ".join(pair) for pair in shades()],
         },
     }
+
+
+def state_flags(query: QuerySettings) -> list[str]:
+    """--evidence and --event, where they differ from their defaults."""
+    flags = []
+    for name in ("evidence", "event"):
+        given, usual = (_labels(getattr(one, name)) for one in (query, QuerySettings()))
+        flags += [word for state in given for word in (f"--{name}", state) if given != usual]
+    return flags
 
 
 def _script() -> str:
@@ -108,14 +117,6 @@ def _script() -> str:
 
 def _states(mask: np.ndarray) -> list[int]:
     return np.flatnonzero(mask).tolist()
-
-
-def _state_flags(query: QuerySettings) -> list[str]:
-    flags = []
-    for name in ("evidence", "event"):
-        given, usual = (_labels(getattr(one, name)) for one in (query, QuerySettings()))
-        flags += [word for state in given for word in (f"--{name}", state) if given != usual]
-    return flags
 
 
 def _labels(states: Any) -> list[str]:

@@ -38,7 +38,7 @@
 const MOST_CELLS = 6_000_000;
 // These two are for each click, where a network is too large to plan once and for all.
 const MOST_CELLS_FOR_EVIDENCE = 1_000_000;
-const MOST_VALUES_DRAWN = 4_000_000;
+const VALUES_DRAWN = { plain: 1_000_000, weighted: 4_000_000 };
 const LEAST_DRAWS = 2000;
 const LEAST_SAFE_LOG = -650;
 
@@ -285,7 +285,8 @@ function weigh(table, start, weights) {
  * @param {Answer} answer
  */
 function sample({ nodes, order }, buckets, evidence, answer) {
-  const count = Math.max(LEAST_DRAWS, Math.floor(MOST_VALUES_DRAWN / nodes.length));
+  const values = VALUES_DRAWN[answer.weighted ? "weighted" : "plain"];
+  const count = Math.max(LEAST_DRAWS, Math.floor(values / nodes.length));
   const states = nodes.map(() => new Uint16Array(count)), random = generator();
   const logWeights = new Float64Array(count), rows = new Int32Array(count);
   /** Each draw's place among the configurations of some nodes. @param {number[]} axes */

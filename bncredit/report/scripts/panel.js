@@ -20,7 +20,7 @@ import { solver } from "./inference.js";
  *
  * @typedef {object} Embedded
  * @property {Model[]} models The lead first.
- * @property {string[]} options For both commands.
+ * @property {string[]} options Of the command that gives the same scenario.
  * @property {string[]} run The command that gives the book's loss, without its defaults.
  * @property {[Mark, string][]} opening The scenario of an address that holds none.
  * @property {string[]} shades For probabilities from 0 to 1, each with its text's colour.
@@ -283,7 +283,7 @@ function showCommands(model, states) {
   const defaults = flags("default"), calm = flags("calm"), { options, run } = embedded;
   const stress = ["bncredit", "stress", model.file, ...defaults, ...calm, ...options];
   find("#stress-command").textContent = stress.map(quoted).join(" ");
-  find("#loss-command").textContent = [...run, ...defaults, ...options].map(quoted).join(" ");
+  find("#loss-command").textContent = [...run, ...defaults].map(quoted).join(" ");
   find(".commands", panel).hidden = !states.size;
   find(".loss", panel).hidden = !defaults.length;
   find(".without-calm", panel).hidden = !calm.length;

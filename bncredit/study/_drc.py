@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -217,8 +216,12 @@ class _Job:
         self, panel: Panel | Prices, kinds: str | Iterable[str] | None, frequency: str | None
     ) -> DefaultRiskCharge:
         books, risks, models = self.books, {}, {}
-        compare: Callable[..., FactorComparison]
-        compare = partial(compare_factor_models, panel, frequency=frequency, **self.fitting)
+
+        def compare(groups: pd.DataFrame, kinds: str | Iterable[str] | None) -> FactorComparison:
+            return compare_factor_models(
+                panel, groups, kinds=kinds, frequency=frequency, **self.fitting
+            )
+
         shared = LABELS if len(books) > 1 else (*LABELS, "beta")
         pooled = _joined(*self.tables, *(book.issuers.filter(shared) for book in books.values()))
         comparison = compare(pooled, kinds=kinds)

@@ -163,7 +163,7 @@ def links():
 
 def lead():
     rows = {}
-    few = {"Markit names": "vendor/markit", "Nordic banks": "vendor/mixed-scale"}
+    few = {"Markit names": "vendor/markit", "BBVA and SANT": "vendor/mixed-scale"}
     for market, file in (REAL | OTHERS | few).items():
         names = ["regime-network", "countryrank"]
         result = bncredit.compare(real(file), names, settings={"replicates": 0})

@@ -205,16 +205,19 @@ def plot_rolling(table: pd.DataFrame, title: str = "") -> Figure:
 
 def plot_league(scores: pd.DataFrame, order: list[str], confidence: float) -> Figure:
     """Estimator x market, a panel for each number of sources, shaded by `skill`."""
-    panels, markets = dict(list(scores.groupby("sources"))), scores["market"].unique()
+    panels = dict(list(scores.groupby("sources")))
+    widths = [rows["market"].nunique() for rows in panels.values()]
     figure, axes = new_figure(
-        max(2 + len(panels) * (0.3 + 0.55 * len(markets)), 7),
+        max(2 + 0.3 * len(panels) + 0.55 * sum(widths), 7),
         2.4 + 0.28 * len(order),
         1,
         len(panels),
         sharey=True,
         squeeze=False,
+        width_ratios=widths,
     )
     for ax, (size, rows) in zip(axes[0], panels.items(), strict=True):
+        markets = rows["market"].unique()
         gains, best = (
             rows.pivot(index="estimator", columns="market", values=column)
             .reindex(index=order, columns=markets)

@@ -23,6 +23,7 @@ import pandas as pd
 
 from bncredit import learn, stress, workers
 from bncredit.bayesnet import (
+    _exact,
     bootstrap_structure,
     fit_network,
     learn_network,
@@ -315,7 +316,7 @@ def queries(data):
 
 
 def against(name, ours, theirs, note):
-    print(f"    {name}: {theirs * 1e3:,.1f} ms; we are {theirs / ours:,.1f} times as fast; {note}")
+    print(f"    {name}: {theirs * 1e3:,.2f} ms; we are {theirs / ours:,.1f} times as fast; {note}")
 
 
 def exact(data):
@@ -393,15 +394,15 @@ def em(data):
 
 
 def likeliest(data):
-    print("\nThe likeliest states on the network of one BIC climb, given each name in turn")
-    network = learn_network(data, replicates=0)
+    print("\nThe likeliest states on the best BIC network, given each name in turn")
+    network = learn_network(data, search="exact", max_parents=3)
     agrum, model = agrum_model(network)
     cases = [
         ({name: "1"}, [other for other in network.nodes if other != name]) for name in network.nodes
     ]
 
     def theirs(evidence, over, count):
-        engine = agrum.LazyPropagation(model)
+        engine = (agrum.VariableElimination if count else agrum.LazyPropagation)(model)
         engine.setNumberOfThreads(1)
         engine.setEvidence(evidence)
         if count is None:
@@ -410,17 +411,23 @@ def likeliest(data):
         return engine.jointPosterior(set(over[:count])).argmax()[1]
 
     def mine(evidence, over, count):
+        _exact._plan.cache_clear()  # pyAgrum, too, plans each question afresh
         return network.most_probable(evidence, over=count and over[:count]).probability
 
     def each(ask, count):
-        seconds, found = on_one_core(lambda: [ask(*case, count) for case in cases], 5)
+        seconds, found = on_one_core(lambda: [ask(*case, count) for case in cases], 3)
         return seconds / len(cases), np.array(found)
 
     for count in (None, 4, 8, 12):
         ours, found = each(mine, count)
         print(f"  of {count or 'all'} names: {ours * 1e3:.2f} ms")
-        if agrum:
+        if not agrum:
+            continue
+        try:
             seconds, expected = each(theirs, count)
+        except agrum.FatalError as error:
+            print(f"    pyAgrum fails: {error}")
+        else:
             against(
                 "pyAgrum", ours, seconds, f"differs by {np.abs(found / expected - 1).max():.0e}"
             )

@@ -10,7 +10,7 @@ another, and later ones bring it back. So a pass that underflows is done again i
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
 
@@ -37,9 +37,14 @@ class Elimination(NamedTuple):
     cells: int
 
 
-def plan_elimination(model: Model, nodes: tuple[int, ...], max_cells: float) -> Elimination | None:
-    """A plan for `nodes`, which include their ancestors, or None if it needs over `max_cells`."""
-    return _plan(model.parents, model.arity, nodes, max_cells)
+def plan_elimination(
+    model: Model, nodes: tuple[int, ...], max_cells: float, last: frozenset[int] = frozenset()
+) -> Elimination | None:
+    """A plan for `nodes`, which include their ancestors, or None if it needs over `max_cells`.
+
+    The nodes in `last` are eliminated after all others.
+    """
+    return _plan(model.parents, model.arity, nodes, max_cells, last)
 
 
 def elimination_order(parents: tuple[tuple[int, ...], ...], arity: tuple[int, ...]) -> list[int]:
@@ -111,14 +116,53 @@ def posterior_model(model: Model, plan: Elimination, evidence: Masks) -> tuple[M
     return _without_underflow(solve)
 
 
-def likeliest_states(model: Model, plan: Elimination, evidence: Masks) -> tuple[dict, float]:
-    """The state of each of the plan's nodes in the likeliest whole, and its log probability."""
-    each = dict.fromkeys(bucket.scope[0] for bucket in plan.buckets)
-    up = _without_underflow(lambda how: _collect(how, model, plan, _columns(evidence), chosen=each))
-    states: dict[int, int] = {}
-    for (node, *later), _ in reversed(plan.buckets):
-        states[node] = int(up.tables[node][(slice(None), *map(states.get, later))].argmax())
-    return states, float(up.log_total[0])
+def likeliest_states(
+    model: Model, plan: Elimination, evidence: Masks, chosen: Collection[int]
+) -> tuple[dict[int, int], float]:
+    """The likeliest states of `chosen`, which the plan leaves to last, and their probability given
+    the evidence: NaN if that is impossible. One pass carries both the maxima and the sums."""
+    arity = model.arity
+
+    def solve(how: _Arithmetic) -> tuple[dict[int, int], float]:
+        inbox: dict[int, list[tuple[tuple[int, ...], NDArray, NDArray]]] = {}
+        tables, highest, whole = {}, np.float64(how.one), np.float64(how.one)
+        for scope, families in plan.buckets:
+            node, parts = scope[0], inbox.pop(scope[0], [])
+            for own in families:
+                family = (*model.parents[own], own)
+                axes = [family.index(member) for member in scope if member in family]
+                table = how.encode(model.tables[own]).transpose(axes)
+                parts.append((family, table, table))
+            if node in evidence:
+                table = how.encode(evidence[node].astype(float))
+                parts.append(((node,), table, table))
+            best = total = None
+            for members, top, every in parts:
+                shape = [arity[member] if member in members else 1 for member in scope]
+                same, part = top is every and best is total, every.reshape(shape)
+                total = part if total is None else how.multiply(total, part)
+                if same:
+                    best = total
+                else:
+                    part = top.reshape(shape)
+                    best = part if best is None else how.multiply(best, part)
+            assert best is not None and total is not None
+            top = every = how.add.reduce(total)
+            if node in chosen:
+                tables[node], top = best, np.maximum.reduce(best)
+            if len(scope) > 1:
+                inbox.setdefault(scope[1], []).append((scope[1:], top, every))
+            else:
+                highest, whole = how.multiply(highest, top), how.multiply(whole, every)
+        states: dict[int, int] = {}
+        for scope, _ in reversed(plan.buckets[-len(chosen) :]):
+            column = tables[scope[0]][(slice(None), *[states[later] for later in scope[1:]])]
+            states[scope[0]] = int(column.argmax())
+        if whole == how.zero:
+            return states, math.nan
+        return states, min(float(how.decode(how.divide(highest, whole))), 1.0)
+
+    return _without_underflow(solve)
 
 
 def log_bounds(
@@ -258,6 +302,7 @@ def _plan(
     arity: tuple[int, ...],
     nodes: tuple[int, ...],
     max_cells: float,
+    last: frozenset[int] = frozenset(),
 ) -> Elimination | None:
     # Sets of nodes are the bits of an integer.
     links = dict.fromkeys(nodes, 0)
@@ -266,23 +311,27 @@ def _plan(
         for member in _members(family):
             links[member] |= family & ~(1 << member)
 
-    def cost(node: int) -> tuple[int, int]:
-        """The links that summing the node out would add, then the size of its table."""
-        around = list(_members(links[node]))
-        fill = sum((links[node] & ~links[other]).bit_count() - 1 for other in around)
-        # A node with one state counts as two, which keeps a table's axes within NumPy's limit.
-        return fill, math.prod(max(arity[member], 2) for member in (node, *around))
+    # A node with one state counts as two, which keeps a table's axes within NumPy's limit.
+    lengths = [max(states, 2) for states in arity]
+
+    def cost(node: int) -> tuple[bool, int, int]:
+        """Whether it must wait, the links that summing it out would add, and its table's size."""
+        around, fill, size = links[node], 0, lengths[node]
+        for other in _members(around):
+            fill += (around & ~links[other]).bit_count() - 1
+            size *= lengths[other]
+        return node in last, fill, size
 
     costs = {node: cost(node) for node in nodes}
     neighbours, cells = {}, 0
     while costs:
         node = min(costs, key=costs.__getitem__)
-        fill, size = costs.pop(node)
+        _, fill, size = costs.pop(node)
         cells += size
         if cells > max_cells:
             return None
         stale = around = links.pop(node)
-        neighbours[node] = list(_members(around))
+        neighbours[node] = _members(around)
         for other in neighbours[node]:
             links[other] = (links[other] | around) & ~(1 << other | 1 << node)
             stale |= links[other] if fill else 0
@@ -301,8 +350,11 @@ def _plan(
     return Elimination(tuple(buckets), cells)
 
 
-def _members(bits: int) -> Iterator[int]:
+@lru_cache(maxsize=4096)
+def _members(bits: int) -> tuple[int, ...]:
+    members = []
     while bits:
         lowest = bits & -bits
-        yield lowest.bit_length() - 1
+        members.append(lowest.bit_length() - 1)
         bits ^= lowest
+    return tuple(members)

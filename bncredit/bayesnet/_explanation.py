@@ -1,7 +1,7 @@
 """The most probable explanation, and marginal MAP by branch and bound.
 
-Where nothing is summed out, one pass with maxima in place of sums gives the answer. Otherwise the
-same pass gives only a bound, since it lets a choice depend on nodes that are summed out later.
+One pass with maxima in place of sums gives the answer if it sums the other nodes out first, which
+can make its tables huge. In any other order it gives a bound, since a choice may depend on them.
 Nodes are then fixed in turn, for many partial answers at once, keeping those with the highest
 bounds. The result is proved best if no bound that was let go lies above it.
 """
@@ -34,6 +34,8 @@ from bncredit.bayesnet._model import Masks, Model, Names
 from bncredit.errors import InputError, ReliabilityWarning
 
 _TIE = 1e-10
+# Up to this size, one pass that leaves the chosen nodes to last is quicker than a search.
+_DIRECT = 200_000
 _CELLS_IN_A_PASS = 1_000_000
 # A pass with fewer cells than this for each bucket takes no less time, so more nodes are fixed.
 _CHEAP = 8000
@@ -78,7 +80,18 @@ def explain(
 ) -> Explanation | None:
     """`BayesianNetwork.most_probable`, or None if the evidence is impossible."""
     asked = _asked(names, over)
-    plan = plan_elimination(model, model.ancestors([*asked, *evidence]), max_cells)
+    nodes = model.ancestors([*asked, *evidence])
+    if all(inside is None for inside in asked.values()):
+        # To sum over the one state of an observed node is to choose it.
+        seen = [node for node, mask in evidence.items() if np.count_nonzero(mask) == 1]
+        last = frozenset(nodes if len({*asked, *seen}) == len(nodes) else asked)
+        room = max_cells if len(last) == len(nodes) else min(max_cells, _DIRECT)
+        if plan := plan_elimination(model, nodes, room, last):
+            choice, probability = likeliest_states(model, plan, evidence, last)
+            if math.isnan(probability):
+                return None
+            return Explanation(_named(names, asked, choice), probability, probability)
+    plan = plan_elimination(model, nodes, max_cells)
     if plan is None:
         raise InputError(
             "the likeliest states need exact inference, whose tables would be larger than "
@@ -88,18 +101,8 @@ def explain(
     log_evidence = log_probability(model, above, evidence)
     if log_evidence == -np.inf:
         return None
-    # To sum over the one state of an observed node is to choose it.
-    chosen = {node for node, inside in asked.items() if inside is None}
-    chosen |= {node for node, mask in evidence.items() if mask.sum() == 1 and node not in asked}
-    if len(chosen) == len(plan.buckets):
-        choice, value = likeliest_states(model, plan, evidence)
-        bound = value
-    else:
-        choice, value, bound = _search(model, plan, evidence, asked, max_cells)
-    states: dict[str, str | bool] = {
-        names.nodes[node]: names.states[node][choice[node]] if inside is None else choice[node] == 1
-        for node, inside in asked.items()
-    }
+    choice, value, bound = _search(model, plan, evidence, asked, max_cells)
+    states = _named(names, asked, choice)
     answer = Explanation(states, *(math.exp(min(x - log_evidence, 0)) for x in (value, bound)))
     if bound > value:
         warn(
@@ -129,6 +132,13 @@ def _asked(names: Names, over: Any) -> dict[int, NDArray[np.bool_] | None]:
     if not asked:
         raise InputError("over must name at least one node; got none")
     return asked
+
+
+def _named(names: Names, asked: Mapping, choice: Mapping[int, int]) -> dict[str, str | bool]:
+    return {
+        names.nodes[node]: names.states[node][choice[node]] if inside is None else choice[node] == 1
+        for node, inside in asked.items()
+    }
 
 
 def _search(

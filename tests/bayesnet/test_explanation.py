@@ -11,6 +11,7 @@ from tests.bayesnet import plain
 def test_the_answer_is_that_of_enumeration(seed, narrow, monkeypatch):
     if narrow:  # so that a small network needs bounds and several widths
         monkeypatch.setattr(_explanation, "_CHEAP", 0)
+        monkeypatch.setattr(_explanation, "_DIRECT", 0)
         monkeypatch.setattr(_explanation, "_WIDENING", 2)
     network = plain.random_network(seed, 7, density=0.5, most_states=3, sharpness=3)
     evidence = plain.random_evidence(seed, network)
@@ -81,6 +82,7 @@ def test_evidence_too_rare_for_plain_numbers():
     ("options", "message"),
     [
         ({"evidence": {"X0": 0, "X1": 1}}, "impossible"),
+        ({"evidence": {"X0": 0, "X1": 1}, "over": {"H": 0}}, "impossible"),
         ({"over": []}, "at least one node"),
         ({"over": ["X9"]}, "X9"),
         ({"over": {"X0": [0, 1]}}, "leave out some state of X0"),

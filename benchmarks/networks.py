@@ -394,8 +394,8 @@ def em(data):
 
 
 def likeliest(data):
-    print("\nThe likeliest states on the best BIC network, given each name in turn")
-    network = learn_network(data, search="exact", max_parents=3)
+    print("\nThe likeliest states on the best BIC network with 2 parents, given each name in turn")
+    network = learn_network(data, search="exact", max_parents=2)
     agrum, model = agrum_model(network)
     cases = [
         ({name: "1"}, [other for other in network.nodes if other != name]) for name in network.nodes
@@ -410,24 +410,32 @@ def likeliest(data):
         engine.addJointTarget(set(over[:count]))
         return engine.jointPosterior(set(over[:count])).argmax()[1]
 
+    def answers(evidence, over):
+        try:
+            return theirs(evidence, over, None) > 0
+        except agrum.FatalError:
+            return False
+
     def mine(evidence, over, count):
         _exact._plan.cache_clear()  # pyAgrum, too, plans each question afresh
         return network.most_probable(evidence, over=count and over[:count]).probability
 
     def each(ask, count):
-        seconds, found = on_one_core(lambda: [ask(*case, count) for case in cases], 3)
+        seconds, found = on_one_core(lambda: [ask(*case, count) for case in cases], 5)
         return seconds / len(cases), np.array(found)
 
-    for count in (None, 4, 8, 12):
+    for count in (4, 8, 12, None):
+        if agrum and count is None:
+            cases = [case for case in cases if answers(*case)]
+            print(
+                f"  pyAgrum's most probable explanation fails on {len(data.columns) - len(cases)}"
+            )
+        if not cases:
+            break
         ours, found = each(mine, count)
         print(f"  of {count or 'all'} names: {ours * 1e3:.2f} ms")
-        if not agrum:
-            continue
-        try:
+        if agrum:
             seconds, expected = each(theirs, count)
-        except agrum.FatalError as error:
-            print(f"    pyAgrum fails: {error}")
-        else:
             against(
                 "pyAgrum", ours, seconds, f"differs by {np.abs(found / expected - 1).max():.0e}"
             )

@@ -54,6 +54,7 @@ class Graph(NamedTuple):
     above: NDArray[np.int64]  # bits of each node's ancestors and itself
     scores: NDArray[np.float64]
     gains: NDArray[np.float64]  # of adding the arc or, if it is there, deleting it; -inf if barred
+    singles: NDArray[np.float64]  # the score with that parent alone; last, with none or NaN
     bounds: NDArray[np.float64]  # no addition to this child gains more
     rank: NDArray[np.int64]  # the column order, which breaks ties
     recent: NDArray[np.int64]  # fingerprints of the graphs that are tabu
@@ -80,6 +81,7 @@ def make_graph(nodes: int, tabu: int) -> Graph:
         above=np.zeros((nodes, nodes // 64 + 1), dtype=np.int64),
         scores=np.zeros(nodes),
         gains=np.empty((nodes, nodes)),
+        singles=np.empty((nodes, nodes + 1)),
         bounds=np.empty(nodes),
         rank=np.arange(nodes, dtype=np.int64),
         recent=np.zeros(tabu, dtype=np.int64),
@@ -118,6 +120,8 @@ def _load(
 ) -> None:
     for child in range(len(arcs)):
         stale = new_data
+        if new_data:
+            graph.singles[child, len(arcs)] = np.nan
         for parent in range(len(arcs)):
             stale |= graph.arcs[child, parent] != arcs[child, parent]
             graph.arcs[child, parent] = arcs[child, parent]
@@ -224,10 +228,17 @@ def rescore(
         fits = cells * (first[node + 1] - first[node]) <= MOST_TABLE_CELLS
         gains[node] = values[node] - own if room and fits and limits[node] == FREE else -np.inf
     graph.bounds[child] = np.inf
+    if degree == 0 and room:
+        for node in range(nodes + 1):
+            graph.singles[child, node] = values[node]
+    known = degree <= 2 and not np.isnan(graph.singles[child, nodes])
     for gone in range(degree):
         gains[family[gone]] = -np.inf
         if family[gone] == added:
             gains[added] = before - own
+        elif known and limits[family[gone]] != REQUIRED:
+            left = family[1 - gone] if degree == 2 else nodes
+            gains[family[gone]] = graph.singles[child, left] - own
         elif limits[family[gone]] != REQUIRED:
             for member in range(degree):
                 graph.family[member] = family[member + (member >= gone)]

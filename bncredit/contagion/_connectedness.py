@@ -30,6 +30,8 @@ _HALF_LIVES = (0.5, 1.0, 2.0, 4.0, 8.0)
 class _OnChanges(Calibrated):
     """A measure on the daily log changes of spreads."""
 
+    _reads_returns = True
+
     def _changes(self, events: Events) -> NDArray:
         if events.returns is None:
             raise self._refusal("it needs spreads, but these events have none")

@@ -52,6 +52,8 @@ class GaussianFactor(Estimator):
     0.51
     """
 
+    _reads_returns = True
+
     def __init__(
         self,
         *,

@@ -74,6 +74,8 @@ class LatentRegime(Estimator):
     0.74
     """
 
+    _hidden_state = True
+
     def __init__(
         self,
         *,

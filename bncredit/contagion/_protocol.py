@@ -53,6 +53,10 @@ class Estimator(BaseEstimator):
 
     # Parameters that are read afresh at each query, and so may change after `fit`
     _query_parameters: ClassVar[tuple[str, ...]] = ()
+    # Whether `_fit` reads the spreads' changes. If not, refits are spared resampling them.
+    _reads_returns: ClassVar[bool] = False
+    # Whether a hidden state stands for the market, which takes any common calm for co-movement
+    _hidden_state: ClassVar[bool] = False
 
     events_: Events
     issuers_: pd.Index

@@ -84,6 +84,7 @@ class RegimeNetwork(_OneNetwork):
     {'gamma': 0.72, 'baseline': 0.26, 'market': 0.25, 'direct': 0.2}
     """
 
+    _hidden_state = True
     # The market and the full model of an earlier fit, for a refit on like days to start from
     _start: tuple[Mixtures, Mixtures] | None = None
 

@@ -61,6 +61,7 @@ class TCopula(Estimator):
     """
 
     _query_parameters = ("default_probability",)
+    _reads_returns = True
 
     def __init__(
         self,

@@ -20,8 +20,6 @@ from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.tasks import chunks, map_tasks, workers
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import resample_rows
-from bncredit.contagion._gaussian import GaussianFactor
-from bncredit.contagion._latent_regime import LatentRegime
 from bncredit.contagion._protocol import (
     ContagionEstimator,
     Estimator,
@@ -30,7 +28,6 @@ from bncredit.contagion._protocol import (
     check_sources,
     drawup_counts,
 )
-from bncredit.contagion._regime_network import RegimeNetwork
 from bncredit.contagion._registry import (
     EstimatorLike,
     estimator_name,
@@ -38,7 +35,6 @@ from bncredit.contagion._registry import (
     gamma_rows,
     make_estimator,
 )
-from bncredit.contagion._t_copula import TCopula
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
 
@@ -164,9 +160,7 @@ def placebo(
         jointly=jointly,
         refits=refits,
         refit_settings=refit_settings,
-        alter=partial(
-            _shifted, isinstance(make_estimator(estimator), RegimeNetwork | LatentRegime)
-        ),
+        alter=partial(_shifted, getattr(make_estimator(estimator), "_hidden_state", False)),
         root=root_seed(stream(root, 1)),
         label="Placebo refits",
     )
@@ -364,15 +358,14 @@ def run_refits(
     if warm and isinstance(fitted, Estimator):
         fitted._warm(template)  # type: ignore[arg-type]
 
-    if type(template).__module__.startswith("bncredit.") and not isinstance(
-        template, GaussianFactor | TCopula
-    ):
-        events = replace(events, returns=None)  # no other built-in one reads them
+    built_in = type(template).__module__.startswith("bncredit.")  # a user's subclass may read more
+    if built_in and not getattr(template, "_reads_returns", True):
+        events = replace(events, returns=None)
     work = partial(_refit_some, template, events, cases, alter, root)
     start = time.perf_counter()
     with workers(1):
         done = work(range(1))
-    slow = time.perf_counter() - start > _QUICK_SECONDS or isinstance(fitted, RegimeNetwork)
+    slow = time.perf_counter() - start > _QUICK_SECONDS or getattr(fitted, "_hidden_state", False)
     rest = [range(task.start + 1, task.stop + 1) for task in chunks(refits - 1, _TASK)]
     done += [one for part in map_tasks(work, rest, label, threads=slow) for one in part]
     gammas = np.array([values for values, _, _ in done])

@@ -9,7 +9,7 @@ from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.losses import TwoThreshold
 from bncredit.spreads import Events
 from bncredit.study import risk_range
-from tests.contagion.plain import QUICK, Constant, Counting, events_on
+from tests.contagion.plain import ON_SPREADS, QUICK, Constant, Counting, events_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.AdjustmentWarning")
 LOSSES = {"scenarios": 40_000, "levels": [0.99, 0.999], "seed": 2}
@@ -43,6 +43,15 @@ def test_the_placebo_finds_planted_links(name, market, events):
     assert len(arcs) == len(market.arcs)
     assert (arcs["p_value"] == 0.05).all() and (arcs["excess"] > 0.2).all()
     assert (result.edges is None) == (name != "bayesian-network")
+
+
+@pytest.mark.parametrize("name", sorted(ON_SPREADS))
+@pytest.mark.parametrize("function", [placebo, gamma_intervals])
+@pytest.mark.filterwarnings("ignore:.*too few for")
+def test_refits_keep_the_spreads_that_an_estimator_reads(name, function, market):
+    events = bncredit.find_drawups(market.spreads.iloc[:, :3])
+    result = function(name, events, events.issuers[0], refits=2)
+    assert result.refits.notna().all(axis=None)
 
 
 def test_the_placebos_table_follows_from_its_refits(events):

@@ -128,7 +128,7 @@ def fit_defaults(
     out: OutOption = None,
 ) -> None:
     """Fit PDs, correlations and contagion to yearly default counts by maximum likelihood."""
-    from bncredit import losses
+    from bncredit import rivals
     from bncredit._core.checks import check_choice
     from bncredit.errors import InputError
 
@@ -138,10 +138,10 @@ def fit_defaults(
     simulate = simulate or simulation.portfolio is not None or bool(sweep_confidence)
     if simulating and not simulate:
         raise InputError("the simulation options need --portfolio or --simulate; got neither")
-    fit: losses.DefaultsFit | losses.DavisLoFit
+    fit: rivals.DefaultsFit | rivals.DavisLoFit
     with files.applied():
         if check_choice("model", model, _MODELS) == "roesch-winterfeldt":
-            fit = losses.fit_defaults(counts, confidence=confidence, **fitting)
+            fit = rivals.fit_defaults(counts, confidence=confidence, **fitting)
             if infector_share is not None and fit._firms is None and not simulate:
                 raise InputError("with counts, infector_share needs --portfolio or --simulate")
             if sweep_confidence:
@@ -153,7 +153,7 @@ def fit_defaults(
                 "davis-lo takes no --common-correlation, --contagion, --infector-share or sweep"
             )
         else:
-            fit = losses.fit_davis_lo(counts, confidence=confidence)
+            fit = rivals.fit_davis_lo(counts, confidence=confidence)
         tails = fit.simulate(simulation.portfolio, seed=seed, **simulating) if simulate else None
 
     plain = getattr(fit, "without_contagion", None)
@@ -171,12 +171,12 @@ def fit_defaults(
     if plain is not None:
         title = f"Refit without contagion (log-likelihood {plain.log_likelihood:.3f})"
         show(plain.parameters, title, most=None)
-    elif isinstance(fit, losses.DefaultsFit) and contagion is None:
+    elif isinstance(fit, rivals.DefaultsFit) and contagion is None:
         size = "" if fit._firms is None or "size" in fit._firms else " and no firm has a size"
         say(f"No row is marked as infecting{size}, so no contagion factor was fitted.\n")
     if len(fit.tests):
         show(fit.tests, "Likelihood-ratio tests")
-    if isinstance(fit, losses.DefaultsFit) and len(fit.refits):
+    if isinstance(fit, rivals.DefaultsFit) and len(fit.refits):
         rows = fit.refits.query("parameter == 'contagion factor'").reset_index(drop=True)
         show(rows.drop(columns=["parameter", "rating"]), "Contagion factor by infecting share")
     show_simulation(tails)
@@ -244,13 +244,13 @@ def fit_structural(
     out: OutOption = None,
 ) -> None:
     """Estimate how much of each issuer's value hangs on its parents', from PDs or CDS spreads."""
-    from bncredit import losses
+    from bncredit import rivals
     from bncredit.errors import InputError
 
     if simulation.keywords() and simulation.portfolio is None:
         raise InputError("the simulation options need --portfolio; got none")
     with files.applied():
-        fit = losses.fit_structural(
+        fit = rivals.fit_structural(
             _history(history, files, from_spreads),
             parents,
             correlation=None if correlation is None else number_or_path(correlation),

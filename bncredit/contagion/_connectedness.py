@@ -67,13 +67,13 @@ class _OnChanges(Calibrated):
 class DieboldYilmaz(_OnChanges):
     """Spillovers: the generalised variance decomposition of a VAR on daily log spread changes.
 
-    It uses the days on which every issuer has a quote, as on the `lags` days before. Reference:
+    It uses the days on which every issuer has a quote, as on the `order` days before. Reference:
     Diebold and Yilmaz (2012), International Journal of Forecasting.
 
     Parameters
     ----------
-    lags
-        The order of the VAR.
+    order
+        Of the VAR: its number of past days.
     horizon
         Of the forecasts whose errors are decomposed, in days.
 
@@ -95,22 +95,23 @@ class DieboldYilmaz(_OnChanges):
 
     _name = "diebold-yilmaz"
 
-    def __init__(self, *, lags: int = 2, horizon: int = 10) -> None:
-        self.lags = lags
+    def __init__(self, *, order: int = 2, horizon: int = 10) -> None:
+        self.order = order
         self.horizon = horizon
 
     def _links(self, events: Events) -> NDArray:
         from statsmodels.tsa.vector_ar.var_model import ma_rep
 
-        lags = check_count("lags", self.lags, kind="lag")
+        order = check_count("order", self.order, kind="lag")
         horizon = check_count("horizon", self.horizon, kind="lag")
-        history = _lagged(self._changes(events), events.consecutive, lags)
+        history = _lagged(self._changes(events), events.consecutive, order)
         history = history[~np.isnan(history).any(axis=(1, 2))]
         days, _, issuers = history.shape
-        if days < (least := issuers * (lags + 1) + _SPARE_DAYS):
+        if days < (least := issuers * (order + 1) + _SPARE_DAYS):
             raise self._refusal(
-                f"too few days for a VAR of {issuers} issuers and {counted(lags, 'lag')}. It needs "
-                f"{least:,} on which all have a quote; got {days:,}. Use fewer issuers or lags"
+                f"too few days for a VAR of {issuers} issuers and order {order}. It needs "
+                f"{least:,} on which all have a quote; got {days:,}. Use fewer issuers or a "
+                "lower order"
             )
         _warn_of_incomplete(events)
         history = history - history.mean(axis=0)
@@ -119,7 +120,7 @@ class DieboldYilmaz(_OnChanges):
         errors = now - past @ slopes
         self._check_rank(self._correlation(errors))
         covariance = errors.T @ errors / days
-        responses = ma_rep(slopes.reshape(lags, issuers, issuers).transpose(0, 2, 1), horizon - 1)
+        responses = ma_rep(slopes.reshape(order, issuers, issuers).transpose(0, 2, 1), horizon - 1)
         shares = ((responses @ covariance) ** 2).sum(axis=0).T / covariance.diagonal()[:, None]
         shares /= shares.sum(axis=0)
         self.spillovers_ = pair_table(shares, self._issuers)
@@ -136,7 +137,7 @@ class Granger(_OnChanges):
 
     Parameters
     ----------
-    lags
+    order
         Past days of each of the two.
 
     Attributes
@@ -154,18 +155,18 @@ class Granger(_OnChanges):
 
     _name = "granger"
 
-    def __init__(self, *, lags: int = 2) -> None:
-        self.lags = lags
+    def __init__(self, *, order: int = 2) -> None:
+        self.order = order
 
     def _links(self, events: Events) -> NDArray:
-        lags = check_count("lags", self.lags, kind="lag")
-        history = _lagged(self._changes(events), events.consecutive, lags).transpose(2, 0, 1)
+        order = check_count("order", self.order, kind="lag")
+        history = _lagged(self._changes(events), events.consecutive, order).transpose(2, 0, 1)
         tests = np.array([_granger_tests(own, history[:, :, 1:]) for own in history])
         statistics, freedom = tests.transpose(1, 2, 0)
-        least = 2 * lags + 1 + _SPARE_DAYS
+        least = 2 * order + 1 + _SPARE_DAYS
         self._check_pairs(statistics, f"{least} shared days on which the two move differently")
         self.statistics_ = pair_table(statistics, self._issuers)
-        self.p_values_ = pair_table(fdtrc(lags, freedom, statistics), self._issuers)
+        self.p_values_ = pair_table(fdtrc(order, freedom, statistics), self._issuers)
         return statistics
 
 

@@ -1,6 +1,6 @@
 """Portfolios, contagion mechanisms, the Monte Carlo loss engine and risk measures.
 
-The names of `bncredit.rivals` can be imported from here too.
+The names that moved to `bncredit.rivals` can still be imported from here.
 """
 
 from typing import TYPE_CHECKING
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from bncredit.losses._simulate import LossResult, simulate
     from bncredit.losses._two_threshold import TwoThreshold
     from bncredit.rivals import (
-        ContagionBounds,
         DavisLo,
         DavisLoFit,
         DefaultsFit,
@@ -37,7 +36,6 @@ else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
-    "ContagionBounds",
     "ContagionMechanism",
     "Contributions",
     "DavisLo",

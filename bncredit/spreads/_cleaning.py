@@ -20,7 +20,6 @@ from bncredit.spreads._labels import MARKET_INDEX
 from bncredit.spreads._panel import Panel
 from bncredit.spreads._read import Spreads, read_index, read_spreads
 
-MIN_COVERAGE = 0.65
 _DEFAULTS = {"max_gap": _quality.MAX_GAP, "max_stale": _quality.MAX_STALE, "spike": _quality.SPIKE}
 _RECOVERY = 0.4
 _COLUMNS = ["issuer", "reason", "start", "end", "days"]

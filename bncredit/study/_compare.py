@@ -301,7 +301,7 @@ class Comparison(Saved):
             raise InputError("there are no windows to plot; give `rolling` to compare")
         return plot_rolling(self.rolling[self.rolling["estimator"] != BASE])
 
-    def save(self, folder: str | os.PathLike[str], formats: str | Iterable[str] = ()) -> None:
+    def save(self, folder: str | os.PathLike[str], *, formats: str | Iterable[str] = ()) -> None:
         """Write CSV tables and PNG plots, and copies in any `formats`: tex, md, pdf or svg."""
         write_folder(folder, in_formats(self._files(), formats), result=self._kind)
 

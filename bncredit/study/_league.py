@@ -132,7 +132,7 @@ class League(Saved):
         order = ranks.sort_values(kind="stable").index.tolist()
         return plot_league(scores.assign(skill=skill), order, confidence)
 
-    def save(self, folder: str | os.PathLike[str], formats: str | Iterable[str] = ()) -> None:
+    def save(self, folder: str | os.PathLike[str], *, formats: str | Iterable[str] = ()) -> None:
         """Write CSV tables and PNG plots, and copies in any `formats`: tex, md, pdf or svg."""
         write_folder(folder, in_formats(self._files(), formats), result=self._kind)
 

@@ -54,7 +54,7 @@ def test_spillovers_equal_statsmodels_with_each_source_ordered_first(events):
         rows[source] = pd.Series(shares, order)
     expected = pd.DataFrame(rows).T.loc[events.issuers, events.issuers]
     expected /= expected.sum()
-    fitted = DieboldYilmaz(lags=3, horizon=4).fit(events)
+    fitted = DieboldYilmaz(order=3, horizon=4).fit(events)
     assert np.allclose(fitted.spillovers_, expected, rtol=0, atol=1e-10)
     assert fitted.total_spillover_ == pytest.approx(1 - np.diag(expected).mean())
 
@@ -62,7 +62,7 @@ def test_spillovers_equal_statsmodels_with_each_source_ordered_first(events):
 def test_granger_equals_statsmodels_on_each_pairs_own_days(events):
     changes = events.returns.copy()
     changes.iloc[:200, 1] = np.nan
-    fitted = Granger(lags=3).fit(replace(events, returns=changes))
+    fitted = Granger(order=3).fit(replace(events, returns=changes))
     for source, issuer in permutations(events.issuers[:3], 2):
         pair = changes[[issuer, source]].dropna()
         statistic, p_value, *_ = grangercausalitytests(pair, [3])[3][0]["ssr_ftest"]
@@ -228,7 +228,7 @@ def test_an_explosive_hawkes_fit_is_named():
     "estimator",
     [
         DieboldYilmaz(horizon=0),
-        Granger(lags=0),
+        Granger(order=0),
         CoVaR(quantile=0.05),
         GraphicalLasso(penalty=-1),
         Hawkes(half_life=0),

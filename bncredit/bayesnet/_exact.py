@@ -156,7 +156,7 @@ def likeliest_states(
                 highest, whole = how.multiply(highest, top), how.multiply(whole, every)
         states: dict[int, int] = {}
         for scope, _ in reversed(plan.buckets[-len(chosen) :]):
-            column = tables[scope[0]][(slice(None), *[states[later] for later in scope[1:]])]
+            column = tables[scope[0]].T[tuple(states[later] for later in scope[:0:-1])]
             states[scope[0]] = int(column.argmax())
         if whole == how.zero:
             return states, math.nan

@@ -11,6 +11,7 @@ import sys
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from types import ModuleType
+from typing import Any
 
 from bncredit._core.limits import check_limit
 from bncredit.errors import InputError, MissingExtraError
@@ -55,6 +56,32 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
     return value
+
+
+def rolling_spans(
+    days: int, rolling: int | None, step: int | None, *, least: int, steps: int, what: str
+) -> list[slice]:
+    """Runs of `rolling` days that start `step` apart, and one more that ends on the last day.
+
+    By default a run is `steps` steps long. `what` names the days. Without `rolling` there is none.
+    """
+    if rolling is None:
+        if step is not None:
+            raise InputError("`step` needs `rolling`, the number of days in each period")
+        return []
+    rolling = check_count("rolling", rolling, least)
+    if rolling > days:
+        raise InputError(
+            f"too few days: `rolling` must be at most the {days:,} {what}; got {rolling:,}"
+        )
+    step = rolling // steps if step is None else check_count("step", step)
+    starts = [*range(0, days - rolling, step), days - rolling]
+    return [slice(start, start + rolling) for start in starts]
+
+
+def as_list(given: Any) -> list[Any]:
+    """An argument that takes one value or several, as a list. Text is one value."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def name_key(name: object) -> str:

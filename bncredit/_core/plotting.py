@@ -90,6 +90,12 @@ def plain(text: object) -> str:
     return " " + label if label.startswith("_") else label
 
 
+def short(text: object, width: int = 32) -> str:
+    """`plain`, cut to at most `width` characters."""
+    label = str(text)
+    return plain(label if len(label) <= width else label[: width - 1] + "…")
+
+
 def series_style(position: int) -> dict[str, Any]:
     """The colour and dashes of a plot's n-th line."""
     return {"color": COLOURS[position % len(COLOURS)], "linestyle": LINES[position % len(LINES)]}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._core.checks import check_choice, check_count
+from bncredit._core.checks import as_list, check_choice, check_count
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import (
@@ -300,8 +300,7 @@ def _inner_replicates(issuers: int) -> int:
 
 
 def _mask(name: str, states: States) -> NDArray[np.bool_]:
-    listed = states if isinstance(states, Iterable) and not isinstance(states, str) else [states]
-    labels = {check_choice(name, state_label(state), _STATES) for state in listed}
+    labels = {check_choice(name, state_label(state), _STATES) for state in as_list(states)}
     if not 0 < len(labels) < len(_STATES):
         raise InputError(f"{name} must be one or two of the states 0, 0.5 and 1; got {states!r}")
     return np.array([state in labels for state in _STATES])

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from bncredit._core.checks import import_class, list_names, resolve_names
+from bncredit._core.checks import as_list, import_class, list_names, resolve_names
 from bncredit.contagion._connectedness import (
     CoVaR,
     DieboldYilmaz,
@@ -195,8 +195,7 @@ def named_estimators(
 ) -> dict[str, ContagionEstimator]:
     """Unfitted estimators by label, from one, a list or a dict. Each takes its own settings."""
     if not isinstance(estimators, Mapping):
-        several = isinstance(estimators, Iterable) and not isinstance(estimators, str)
-        listed: list[Any] = list(estimators) if several else [estimators]  # type: ignore[arg-type]
+        listed = as_list(estimators)
         names = [estimator_name(estimator) for estimator in listed]
         if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
             raise InputError(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import check_number, counted
+from bncredit._core.checks import as_list, check_number, counted
 from bncredit._core.limits import check_limits
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
@@ -207,7 +207,7 @@ def analyse_exposure(
     """
     check_limits({"replicates": replicates, "scenarios": scenarios})
     root, quotes = root_seed(seed), read_rates(rates)
-    strikes = list(strikes) if isinstance(strikes, Iterable) else [strikes]
+    strikes = as_list(strikes)
     states = list(states) if isinstance(states, Iterator) else states
     fitting: dict[str, Any] = {"window": window, "starts": starts, "seed": root}
     exposure = scores = severe = windows = rolling = curve = None

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from bncredit._core.checks import check_choice, check_count, counted, list_names
+from bncredit._core.checks import as_list, check_choice, check_count, counted, list_names
 from bncredit._core.display import Result
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.tasks import chunks, map_tasks
@@ -177,8 +177,7 @@ def _schedule(
 ) -> tuple[NDArray, dict[str, Forecasts]]:
     """The first and last row of each calibration window, and each horizon's forecasts."""
     length, dates = read_period("window", window), quotes.index
-    wanted = [horizons] if isinstance(horizons, str) else horizons
-    periods = [read_period("horizons", horizon) for horizon in wanted]
+    periods = [read_period("horizons", horizon) for horizon in as_list(horizons)]
     if not periods:
         raise InputError("horizons must hold at least one period, such as 1w; got none")
     begin = length.after(dates[0])

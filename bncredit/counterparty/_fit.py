@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import (
+    as_list,
     check_choice,
     check_count,
     counted,
@@ -95,7 +96,7 @@ def fit_rate_model(
     ('gbm', [0.099])
     """
     check_choice("criterion", criterion, CRITERIA)
-    sizes = sorted({check_count("states", n) for n in _as_list(states)})
+    sizes = sorted({check_count("states", n) for n in as_list(states)})
     if not sizes:
         raise InputError("states must be a number of states, or several; got none")
     starts, root = check_count("starts", starts), root_seed(seed)
@@ -243,7 +244,7 @@ def rolling_criteria(
 
     One number of `states` is compared with all from 1 to it, and at least to 3.
     """
-    sizes = sorted(set(_as_list(states)))
+    sizes = sorted(set(as_list(states)))
     sizes = sizes if len(sizes) > 1 else list(range(1, max(sizes[0], 3) + 1))
     length, stride = read_period("window", window), read_period("recalibrate", step)
     ends: list[pd.Timestamp] = []
@@ -274,12 +275,6 @@ def _window_criteria(sizes: list[int], starts: int, root: int, quotes: pd.Series
     table = _criteria(fits, len(returns)).reindex(sizes).reset_index()
     table["parameters"] = table["states"].map(count_parameters)
     return pd.DataFrame({"start": quotes.index[0], "end": quotes.index[-1], **table})
-
-
-def _as_list(states: int | Iterable[int]) -> list[Any]:
-    return (
-        list(states) if isinstance(states, Iterable) and not isinstance(states, str) else [states]
-    )
 
 
 def _last_stretch(quotes: pd.Series, window: str) -> pd.Series:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bncredit._core.checks import check_choice, check_count, list_names
+from bncredit._core.checks import as_list, check_choice, check_count, list_names
 from bncredit._core.display import Result
 from bncredit._core.seeds import Seed
 from bncredit._core.warnings import collect_warnings, warn
@@ -193,7 +193,7 @@ def stress_windows(spreads: Any, frequency: str, months: int) -> pd.DataFrame:
 
 def _choose_kinds(kinds: str | Iterable[str] | None, market: Market) -> list[str]:
     if kinds is not None:
-        names = [kinds] if isinstance(kinds, str) else list(kinds)
+        names = as_list(kinds)
         if not names:
             raise InputError("kinds must name at least one factor model; got none")
         return list(dict.fromkeys(check_choice("kind", name, FACTOR_KINDS) for name in names))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bncredit._core.checks import check_number, counted
+from bncredit._core.checks import as_list, check_number, counted
 from bncredit._core.display import format_level
 from bncredit._core.warnings import warn
 from bncredit.errors import InputError, ReliabilityWarning
@@ -129,7 +129,7 @@ def check_level(level: float) -> float:
 
 
 def check_levels(levels: Iterable[float]) -> tuple[float, ...]:
-    given = list(levels) if isinstance(levels, Iterable) else [levels]
+    given = as_list(levels)
     if not given:
         raise InputError("levels must have at least one level, such as 0.999; got none")
     return tuple(sorted({check_level(level) for level in given}))

@@ -17,6 +17,7 @@ from bncredit._core.plotting import (
     new_figure,
     plain,
     series_style,
+    short,
 )
 
 _MOST_POINTS = 1500
@@ -89,8 +90,7 @@ def plot_contributions(
             linewidth=0,
             label=plain(model),
         )
-    labels = [name if len(name) <= 36 else name[:35] + "…" for name in map(str, shown)]
-    ax.set_yticks(np.arange(len(shown)), [plain(label) for label in labels])
+    ax.set_yticks(np.arange(len(shown)), [short(name, 36) for name in shown])
     ax.set_ylim(len(shown) - 0.5, -0.5)
     ax.axvline(0, color=GREY, linewidth=0.8)
     money_axis(ax.xaxis)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import check_count, check_number, list_names
+from bncredit._core.checks import as_list, check_count, check_number, list_names
 from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
@@ -217,8 +217,7 @@ def _raised(model: MertonModel, what: str, shares: NDArray, change: NDArray | fl
 
 
 def _changes(name: str, given: Iterable[float], least: float) -> list[float]:
-    values = given if isinstance(given, Iterable) else [given]
-    return sorted({check_number(name, value, least) for value in values} - {0})
+    return sorted({check_number(name, value, least) for value in as_list(given)} - {0})
 
 
 def _regraded(book: Portfolio, names: pd.Index, step: int) -> pd.Series:

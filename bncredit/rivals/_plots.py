@@ -14,6 +14,7 @@ from bncredit._core.plotting import (
     new_figure,
     plain,
     series_style,
+    short,
 )
 from bncredit.errors import InputError
 
@@ -102,9 +103,7 @@ def plot_weights(weights: pd.DataFrame) -> Figure:
     ax.hlines(places, shown["lower"], shown["upper"], color=GREY)
     ax.plot(shown["weight"], places, "o", color=COLOURS[0])
     pairs = zip(shown["issuer"], shown["parent"], strict=True)
-    ax.set_yticks(
-        places, [plain(f"{_short(child)} on {_short(parent)}") for child, parent in pairs]
-    )
+    ax.set_yticks(places, [f"{short(child, 24)} on {short(parent, 24)}" for child, parent in pairs])
     ax.set(xlim=(-0.02, 1.02), ylim=(len(shown) - 0.5, -0.5))
     bars = ", with its bootstrap interval" if shown["lower"].notna().any() else ""
     ax.set_xlabel(f"Weight of the issuer on its parent{bars}")
@@ -132,7 +131,3 @@ def plot_ratios(tails: pd.DataFrame, reference: str) -> Figure:
     ax.set_title("What each mechanism does to the mean and the tail")
     figure.legend(frameon=False, loc="outside right center")
     return figure
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= 24 else name[:23] + "…"

@@ -12,7 +12,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from bncredit._core.checks import check_choice, check_count, check_number, counted, list_names
+from bncredit._core.checks import (
+    as_list,
+    check_choice,
+    check_count,
+    check_number,
+    counted,
+    list_names,
+)
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.tasks import map_tasks
 from bncredit._core.warnings import warn
@@ -111,7 +118,7 @@ def fit_structural(
     if 0 < replicates < 20:
         raise InputError(f"replicates must be 0 or at least 20; got {replicates}")
     check_number("confidence", confidence, 0, 1, strict=True)
-    sources = [sources] if isinstance(sources, str) else list(() if sources is None else sources)
+    sources = [] if sources is None else as_list(sources)
     links = read_parents(parents)
     named = [] if "strength" in links else list(links["parent"].unique())
     panel = read_history(history, sources or named, policy)
@@ -373,8 +380,7 @@ def _warn_if_weak(weights: pd.DataFrame, children: pd.DataFrame) -> None:
 def read_history(history: Source | Panel, needed: list[str], policy: dict[str, Any]) -> Panel:
     """PDs in a panel, which knows each issuer's other names. Cleaning spares the `needed`."""
     if isinstance(history, Panel):
-        keep = policy.get("keep", ())
-        policy = {**policy, "keep": [*needed, *([keep] if isinstance(keep, str) else keep)]}
+        policy = {**policy, "keep": [*needed, *as_list(policy.get("keep", ()))]}
         pds = implied_pds(history, **policy)
         panel = Panel(pds, aliases=history.aliases, labels=history.labels)
     elif policy:

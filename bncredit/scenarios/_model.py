@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import list_names, unknown_name
+from bncredit._core.checks import as_list, list_names, unknown_name
 from bncredit._core.display import format_value
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
 from bncredit.bayesnet import BayesianNetwork, Dag, QueryBatch, load_network
-from bncredit.bayesnet.internal import States
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import Portfolio, read_portfolio
 from bncredit.settings import QuerySettings
@@ -73,8 +72,8 @@ class CreditModel:
             "max_cells": query.max_cells,
             "seed": root_seed(seed),
         }
-        self.event_states = event = _several(query.event)
-        evidence = _several(query.evidence)
+        self.event_states = event = as_list(query.event)
+        evidence = as_list(query.evidence)
         self.evidence, self.event = self._mask("evidence", evidence), self._mask("event", event)
         self._open = network._model.open_sets(1)[0]
         self.calm = self._open[self.nodes] & ~self.evidence & ~self.event
@@ -95,7 +94,7 @@ class CreditModel:
 
     def resolve(self, names: Names) -> list[str]:
         """As `match`, once each, with an error for a name that is neither."""
-        given = [names] if isinstance(names, str) else [str(name) for name in names]
+        given = [str(name) for name in as_list(names)]
         found = self.match(given)
         for name in given:
             if name in found:
@@ -148,10 +147,6 @@ class CreditModel:
                 f"{error}. Set evidence and event to the states that stand for default "
                 f"in this model ({name} is now {list_names(states)})"
             ) from None
-
-
-def _several(states: States) -> list[str | float]:
-    return [states] if isinstance(states, str) or not isinstance(states, Iterable) else list(states)
 
 
 def _section(network: BayesianNetwork, key: str) -> Mapping[str, Any]:

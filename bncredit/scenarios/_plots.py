@@ -18,17 +18,12 @@ from bncredit._core.plotting import (
     new_figure,
     plain,
     series_style,
+    short,
 )
 
 _JUMP = "Probability of a spread jump"
 MOST_ROWS = 60
 _MOST_LINES = 10
-
-
-def short(name: object, width: int = 32) -> str:
-    """A user's text as a label of at most `width` characters."""
-    text = str(name)
-    return plain(text if len(text) <= width else text[: width - 1] + "…")
 
 
 def plot_probabilities(table: pd.DataFrame, name: str) -> Figure:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import check_count, counted
+from bncredit._core.checks import as_list, check_count, counted
 from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed, stream
 from bncredit._core.warnings import collect_warnings, warn
@@ -28,7 +28,8 @@ from bncredit.scenarios._model import (
     PortfolioLike,
     default_losses,
 )
-from bncredit.scenarios._stress import FEW_DAYS, Scenario, draw_losses, is_rare
+from bncredit.scenarios._scenario import Scenario
+from bncredit.scenarios._stress import FEW_DAYS, draw_losses, is_rare
 from bncredit.settings import QuerySettings
 
 if TYPE_CHECKING:
@@ -135,7 +136,7 @@ def reverse_stress(
     top = check_count("top", top)
     max_sets = None if max_sets is None else check_count("max_sets", max_sets)
     pool = _candidates(credit, candidates)
-    given = list(sizes) if isinstance(sizes, Iterable) else [sizes]
+    given = as_list(sizes)
     wanted = sorted({check_count("size", size) for size in given})
     if not wanted or wanted[-1] > len(pool):
         raise InputError(

@@ -6,7 +6,7 @@ from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
     from bncredit.scenarios._model import CreditModel, Names, name_panel, unlinked_pairs
-    from bncredit.scenarios._plots import MOST_ROWS, row_figure, short
+    from bncredit.scenarios._plots import MOST_ROWS, row_figure
     from bncredit.scenarios._stress import rare_share
 else:
     __getattr__, __dir__ = on_first_use(__name__)
@@ -15,9 +15,8 @@ __all__ = [
     "CreditModel",
     "MOST_ROWS",
     "Names",
-    "rare_share",
     "name_panel",
+    "rare_share",
     "row_figure",
-    "short",
     "unlinked_pairs",
 ]

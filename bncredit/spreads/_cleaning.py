@@ -10,7 +10,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import check_count, check_number, counted, list_names, unknown_name
+from bncredit._core.checks import (
+    as_list,
+    check_count,
+    check_number,
+    counted,
+    list_names,
+    unknown_name,
+)
 from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
@@ -97,13 +104,7 @@ def clean_spreads(
     if panel.policy is None:
         if index is None:
             warn_of_indices(panel)
-        panel = _clean(
-            panel,
-            [cleaning_settings.keep]
-            if isinstance(cleaning_settings.keep, str)
-            else list(cleaning_settings.keep),
-            policy,
-        )
+        panel = _clean(panel, as_list(cleaning_settings.keep), policy)
     else:
         for name, default in _DEFAULTS.items():
             if policy[name] not in (default, panel.policy[name]):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import (
+    as_list,
     check_choice,
     check_count,
     check_number,
@@ -220,7 +221,7 @@ class Events(Saved):
 
     def select(self, issuers: str | Iterable[str]) -> Events:
         """The events of some issuers. The published state 0.5 then looks only at these."""
-        given = [issuers] if isinstance(issuers, str) else list(issuers)
+        given = as_list(issuers)
         known = {} if self.panel is None else self.panel.match(given)
         names = resolve_names([known.get(name, name) for name in given], self.issuers, "issuer")
         return replace(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bncredit._core.checks import name_key, unknown_name
+from bncredit._core.checks import as_list, name_key, unknown_name
 from bncredit._core.display import Result
 from bncredit.errors import InputError
 from bncredit.spreads._labels import parse_label
@@ -92,7 +92,7 @@ class Panel(Result):
     ) -> "Panel":
         """Some issuers, or the days from `start` to `end` inclusive. An end of "2015" or
         "2015-08" takes in the whole year or month. Issuers left without a quote are dropped."""
-        names = [issuers] if isinstance(issuers, str) else list(() if issuers is None else issuers)
+        names = [] if issuers is None else as_list(issuers)
         if not names and start is None and end is None:
             return self
         found = self.match(names)

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from bncredit._core.checks import counted
-from bncredit._core.plotting import COLOURS, GREY, new_figure, plain
+from bncredit._core.plotting import COLOURS, GREY, new_figure, plain, short
 
 _MOST_CHARTS = 60
 _PALE = "#e3e3e3"
@@ -31,7 +31,7 @@ def plot_spreads(quotes: pd.DataFrame, drawups: pd.DataFrame | None = None) -> F
     for n, (ax, name) in enumerate(zip(axes.flat, names, strict=False)):
         series = quotes[name].to_numpy()
         ax.plot(days, series, color="#7fb2d6" if drawups is not None else COLOURS[0], lw=0.8)
-        title = plain(name if len(name) <= 30 else name[:29] + "…")
+        title = short(name, 30)
         if drawups is not None:
             marked = quotes.index.isin(drawups.index[drawups[name] == 1])
             ax.plot(days[marked], series[marked], "^", color="#8c2d04", ms=size, mew=0)

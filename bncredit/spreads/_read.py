@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bncredit._core import limits
-from bncredit._core.checks import check_choice, counted, file_key, list_names, name_key
+from bncredit._core.checks import as_list, check_choice, counted, file_key, list_names, name_key
 from bncredit._core.display import format_value
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
@@ -107,7 +107,7 @@ def read_spreads(
     >>> panel.quotes.iloc[0].to_dict()
     {'Ruritania': 98.0, 'Snark Oil': 122.0}
     """
-    issuers = [issuers] if isinstance(issuers, str) else list(() if issuers is None else issuers)
+    issuers = [] if issuers is None else as_list(issuers)
     if not isinstance(spreads, Panel):
         if units is not None:
             units = check_choice("units", _SPELLINGS.get(str(units).lower(), units), UNITS)

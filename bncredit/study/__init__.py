@@ -1,6 +1,6 @@
 """Whole jobs that join the other packages.
 
-The names of `bncredit.scenarios` can be imported from here too.
+The names that moved to `bncredit.scenarios` can still be imported from here.
 """
 
 from typing import TYPE_CHECKING
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from bncredit.study._book import link_portfolio
     from bncredit.study._compare import Comparison, compare
     from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
-    from bncredit.study._experiment import Experiment, experiment
+    from bncredit.study._experiment import experiment
+    from bncredit.study._experiment_result import Experiment
     from bncredit.study._extremes import Extremes, extremes
     from bncredit.study._league import League, compare_markets
     from bncredit.study._learn import learn

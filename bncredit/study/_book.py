@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from bncredit._core.checks import counted, list_names, name_key, resolve_names
+from bncredit._core.checks import as_list, counted, list_names, name_key, resolve_names
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import BayesianNetwork
 from bncredit.errors import DataWarning, InputError
@@ -166,7 +166,7 @@ def named_defaults(
     spellings: Mapping[str, str],
 ) -> list[str]:
     """The issuers of a matched book that are meant, by any name that `linked_book` knows."""
-    given = [defaults] if isinstance(defaults, str) else list(() if defaults is None else defaults)
+    given = [] if defaults is None else as_list(defaults)
     names = [spellings.get(name_key(name), name) for name in given]
     found = panel.match(names)
     if unheld := [name for name in found if found[name] not in book.issuers.index]:

@@ -12,13 +12,36 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import check_choice, check_count, check_number, list_names, resolve_names
+from bncredit._core.checks import (
+    as_list,
+    check_choice,
+    check_count,
+    check_number,
+    list_names,
+    resolve_names,
+    rolling_spans,
+)
 from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.limits import check_limits, check_product
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
 from bncredit.contagion import ESTIMATORS, BaseRate
-from bncredit.contagion.internal import Estimators, check_events, named_estimators
+from bncredit.contagion.internal import (
+    BASE,
+    Case,
+    Estimators,
+    Fold,
+    Record,
+    by_size,
+    check_events,
+    default_gap,
+    fit_all,
+    make_folds,
+    named_estimators,
+    recalibrated,
+    score_folds,
+    source_sets,
+)
 from bncredit.datasets import SyntheticMarket
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FactorModel, fit_factor_model
@@ -28,24 +51,14 @@ from bncredit.settings import DrawupSettings
 from bncredit.spreads import Events
 from bncredit.spreads.internal import Spreads
 from bncredit.study._book import linked_gammas, match_portfolio
-from bncredit.study._held_out import (
-    BASE,
-    Case,
-    Fold,
-    default_gap,
-    fit_all,
-    make_folds,
-    recalibrated,
-    score_folds,
-    source_sets,
-)
 from bncredit.study._learn import events_of
-from bncredit.study._scores import Record, by_size, windows
 from bncredit.tables import read_table, write_folder
 from bncredit.tables.internal import Saved, in_formats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_LEAST_ROLLING = 20
 
 
 @fields_as_keywords(drawup_settings=DrawupSettings)
@@ -122,8 +135,7 @@ def compare(
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
     check_limits({k: v for k, v in (settings or {}).items() if k != "states"})
     sets = check_count("sets", sets)
-    listed = list(sizes) if isinstance(sizes, Iterable) else [sizes]
-    sizes = sorted({check_count("sizes", size) for size in listed})
+    sizes = sorted({check_count("sizes", size) for size in as_list(sizes)})
     wanted = ESTIMATORS if estimators is None else estimators
     chosen = {BASE: BaseRate(), **named_estimators(wanted, {"seed": root, **(settings or {})})}
     if len(chosen) < 2:
@@ -139,7 +151,9 @@ def compare(
     known = None if truth is None else true_gammas(truth, events, cases)
     losses = None if portfolio is None else _prepare_losses(portfolio, events, root)
     days = events.drawups.index[np.concatenate([fold.test for fold in splits])]
-    spans = windows(len(days), rolling, step)
+    spans = rolling_spans(
+        len(days), rolling, step, least=_LEAST_ROLLING, steps=10, what="test days"
+    )
     gap, lenient = default_gap(events) if gap is None else gap, estimators is None
 
     held_out, full = fit_all(chosen, events, splits, cases, lenient)

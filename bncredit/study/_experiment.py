@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import check_count, counted, list_names, resolve_names
+from bncredit._core.checks import as_list, check_count, list_names, resolve_names, rolling_spans
 from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.limits import check_limits, check_product
 from bncredit._core.seeds import Seed, root_seed
@@ -41,18 +41,13 @@ from bncredit.scenarios.internal import CreditModel, Names
 from bncredit.settings import DrawupSettings, NetworkSettings, QuerySettings
 from bncredit.spreads import Events, find_drawups, read_spreads
 from bncredit.spreads.internal import Spreads
+from bncredit.study._experiment_result import AXES, Experiment
 from bncredit.study._learn import FEW_DRAWUPS, MIN_DAYS, estimator_options
-from bncredit.tables.internal import Saved
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 T = TypeVar("T")
-AXES = ("score", "search", "window", "lag")
 _NO_SCORE = ("pc", "chow-liu")
 # Replicates x days x issuers squared, at which a bootstrap takes a few seconds on one core.
 _LONG = 1e10
-_SHOWN = ["arcs", "gamma", "countryrank", "reference", "shd", "gamma_change"]
 KEYS = ["cell", *AXES, "start", "end"]
 _COUNTS = ["reference", "shd", "added", "removed"]
 _CHANGES = ["gamma_change", "gamma_percent", "countryrank_percent", "epsilon_percent"]
@@ -133,7 +128,10 @@ def experiment(
         scoring, searches, shared.states(settings["lag_encoding"]), settings["search_options"]
     )
     days = shared.drawups.index
-    cells = make_cells(pairs, list(events), periods(len(days), rolling, step))
+    what = "days on which every issuer has a quote"
+    spans = rolling_spans(len(days), rolling, step, least=MIN_DAYS, steps=2, what=what)
+    rows = range(len(days))
+    cells = make_cells(pairs, list(events), [rows[span] for span in spans] or [rows])
     check_product("searches", cells=len(cells), replicates=settings["replicates"])
     settings |= {"seed": root, "replicates": network_settings.replicates}
     plan = _Shared(events, settings, query_settings, scoring, "exact" in searches)
@@ -154,7 +152,7 @@ def experiment(
 def _sources(given: Names | None, events: Events) -> list[str]:
     if given is None:
         return events.issuers
-    names = [given] if isinstance(given, str) else [str(name) for name in given]
+    names = [str(name) for name in as_list(given)]
     known = {} if events.panel is None else events.panel.match(names)
     names = resolve_names([known.get(name, name) for name in names], events.issuers, "issuer")
     return check_sources(names, events.issuers, events.drawups[events.complete].sum().to_numpy())
@@ -162,9 +160,8 @@ def _sources(given: Names | None, events: Events) -> list[str]:
 
 def _scores(given: Any) -> dict[str, Any]:
     """Each score under its name in the tables."""
-    several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     found: dict[str, Any] = {}
-    for score in ["bic"] if given is None else several:
+    for score in ["bic"] if given is None else as_list(given):
         name, _ = resolve_score(score)
         if found.setdefault(name, score) != score:
             raise InputError(f"two scores are both named {name}; give each its own __repr__")
@@ -230,8 +227,7 @@ def axis(name: str, given: T | Iterable[T] | None, default: T) -> list[T]:
     """An axis's values, once each, in the order given."""
     if given is None:
         return [default]
-    several: Any = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not (values := list(dict.fromkeys(several))):
+    if not (values := list(dict.fromkeys(as_list(given)))):
         raise InputError(f"{name} must hold at least one value; got none")
     return values
 
@@ -261,23 +257,6 @@ def methods(
     for reason in refused:
         warn(AdjustmentWarning(f"left out of the grid, because {reason}"))
     return list(dict.fromkeys(pairs))
-
-
-def periods(days: int, rolling: int | None, step: int | None) -> list[range]:
-    """Runs of `rolling` days that start `step` apart, and one more that ends on the last day."""
-    if rolling is None:
-        if step is not None:
-            raise InputError("step needs rolling, the number of days in each period")
-        return [range(days)]
-    rolling = check_count("rolling", rolling, MIN_DAYS)
-    if rolling > days:
-        raise InputError(
-            f"too few days: rolling must be at most the {days:,} on which every issuer has a "
-            f"quote; got {rolling:,}"
-        )
-    step = rolling // 2 if step is None else check_count("step", step)
-    starts = [*range(0, days - rolling, step), days - rolling]
-    return [range(start, start + rolling) for start in starts]
 
 
 def make_cells(
@@ -410,142 +389,6 @@ def _arc_matrices(found: Dag | BootstrapResult, names: pd.Index) -> dict[str, ND
         direction[one, other] = found.pairs["direction"]
         direction[other, one] = 1 - found.pairs["direction"]
     return {"arc": arc, "strength": strength, "direction": direction}
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Experiment(Saved):
-    """A network for each cell of a grid. Both tables start with the columns `cell` (a number from
-    1), `score`, `search`, `window`, `lag`, `start` and `end`.
-
-    Attributes
-    ----------
-    table
-        A row for each cell, `source` and other `issuer`: whether an `arc` runs that way; the pair's
-        bootstrap `strength`, also below the threshold; the share of that in this `direction`; the
-        network's `gamma`, with its `std_error` (0 if exact) and the issuer's `baseline`; and
-        `countryrank` on the same days. A source without drawups has NaN.
-    cells
-        A row for each cell: its `days`, `drawups` and `arcs`; the arcs that averaging `adjusted`;
-        the graph's `score_value`; and the mean `gamma`, `baseline` and `countryrank` given
-        `sources`. Against the cell `reference`: `shd` between equivalence classes, pairs `added`
-        and `removed`, the mean absolute `gamma_change`, and mean absolute changes in per cent,
-        `gamma_percent`, `countryrank_percent` and, of the drawup threshold over the source's mean
-        spread, `epsilon_percent`. If a search is exact, also the `optimum` score, and the
-        `shortfall` from it of one search on all the cell's days, without averaging.
-    dags
-        Each cell's graph, by number.
-    sources
-        The issuers whose defaults, each alone, the means are taken over.
-
-    Examples
-    --------
-    >>> import bncredit
-    >>> result = bncredit.experiment("data/spreads.csv", windows=[10, 20], replicates=0)
-    >>> len(result.dags)
-    2
-    """
-
-    table: pd.DataFrame
-    cells: pd.DataFrame
-    dags: Mapping[int, Dag]
-    sources: tuple[str, ...]
-
-    _kind = "experiment"
-
-    @property
-    def gammas(self) -> pd.DataFrame:
-        """Issuer x cell: the mean gamma given `sources`, highest first, and its `range`."""
-        asked = self.table[self.table["source"].isin(self.sources)]
-        wide = asked.groupby(["issuer", "cell"], sort=False)["gamma"].mean().unstack()
-        wide = wide[self.cells["cell"]].set_axis(self._labels(), axis="columns")
-        order = wide.mean(axis=1).round(12).sort_values(ascending=False, kind="stable").index
-        return wide.loc[order].assign(range=wide.max(axis=1) - wide.min(axis=1))
-
-    def summary(self) -> pd.DataFrame:
-        """The main columns of `cells`, with only the settings that vary."""
-        varying = self._varying()
-        dates = ["start", "end"] if self._rolling else []
-        percents = ["gamma_percent", "countryrank_percent", "epsilon_percent"]
-        short = ["shortfall"] if "shortfall" in self.cells else []
-        shown = self.cells[
-            ["cell", *varying, *dates, *short, *_SHOWN, *percents[: 3 * ("window" in varying)]]
-        ]
-        return shown.dropna(axis="columns", how="all")
-
-    def plot(self) -> Figure:
-        """Each cell's arcs, distance from its reference, and mean gamma."""
-        from bncredit.study._plots import plot_cells, plot_periods
-
-        draw = plot_periods if self._rolling else plot_cells
-        return draw(self.cells.assign(setting=self._settings()), self._given())
-
-    def plot_edges(self) -> Figure:
-        """Each joined pair's strength and direction in each cell, those that move most first."""
-        from bncredit.study._plots import plot_edges
-
-        return plot_edges(self.table, self._labels())
-
-    def plot_gammas(self) -> Figure:
-        """Each issuer's gamma in each cell."""
-        from bncredit.study._plots import plot_cell_gammas
-
-        return plot_cell_gammas(self.gammas, self._given())
-
-    def plot_difference(self, cell: int | None = None) -> Figure:
-        """A cell's graph drawn over its reference's. By default the one that differs most."""
-        compared = self.cells.set_index("cell").dropna(subset="reference")
-        if cell is None and len(compared):
-            cell = int(compared["shd"].idxmax())
-        if cell is None or cell not in compared.index:
-            raise InputError(
-                f"cell must be one that has a reference ({list_names(compared.index)}); got {cell}"
-            )
-        reference, labels = int(compared.at[cell, "reference"]), self._labels()
-        difference = compare_structures(self.dags[cell], self.dags[reference])
-        return difference.plot(labels=(labels[cell - 1], labels[reference - 1]))
-
-    @property
-    def _rolling(self) -> bool:
-        return self.cells["start"].nunique() > 1
-
-    def _varying(self) -> list[str]:
-        # A search without a score has a blank there, which alone is no variation.
-        values = {name: set(self.cells[name]) - {""} for name in AXES}
-        return [name for name in AXES if len(values[name]) > 1]
-
-    def _settings(self) -> list[str]:
-        """Each cell's values on the axes that vary, such as "bds, window 15"."""
-        varying = self._varying() or ([] if self._rolling else ["score", "search"])
-        return [
-            ", ".join(
-                str(cell[name]) if name in ("score", "search") else f"{name} {cell[name]}"
-                for name in varying
-                if cell[name] != ""
-            )
-            for cell in self.cells.to_dict("records")
-        ]
-
-    def _labels(self) -> list[str]:
-        if not self._rolling:
-            return self._settings()
-        ends = zip(self._settings(), self.cells["end"], strict=True)
-        return [f"{setting}, to {end:%Y-%m-%d}".removeprefix(", ") for setting, end in ends]
-
-    def _given(self) -> str:
-        if len(self.sources) == 1:
-            return f"given {self.sources[0]}"
-        return f"averaged over {counted(len(self.sources), 'source')}"
-
-    def _files(self) -> dict[str, Any]:
-        files = {
-            "experiment.csv": self.table,
-            "cells.csv": self.cells,
-            "gammas.csv": self.gammas,
-            "cells.png": self.plot(),
-            "edges.png": self.plot_edges(),
-            "gammas.png": self.plot_gammas(),
-        }
-        return files | ({"difference.png": self.plot_difference()} if len(self.dags) > 1 else {})
 
 
 def cell_table(

@@ -13,26 +13,34 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from bncredit._core.checks import check_count, check_number, counted, list_names, resolve_names
+from bncredit._core.checks import (
+    as_list,
+    check_count,
+    check_number,
+    counted,
+    list_names,
+    resolve_names,
+)
 from bncredit._core.keywords import fields_as_keywords
-from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
-from bncredit.bayesnet import resample_rows
 from bncredit.contagion import ContagionEstimator, TCopula
 from bncredit.contagion.internal import (
     LEAST_SHARED,
     Estimators,
     block_length,
     check_events,
+    fit_all,
     given_one,
+    make_folds,
     named_estimators,
+    resample_weights,
     rises,
 )
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.settings import DrawupSettings
 from bncredit.spreads import Events
 from bncredit.spreads.internal import Spreads, with_every_issuer
-from bncredit.study._held_out import fit_all, make_folds
 from bncredit.study._learn import events_of
 from bncredit.tables.internal import Saved
 
@@ -101,7 +109,7 @@ def extremes(
     shares = _check_rarities(rarities)
     if estimators is not None and not backtest:
         raise InputError("estimators are scored only in a backtest, so set `backtest` too")
-    wanted = None if sources is None else [sources] if isinstance(sources, str) else list(sources)
+    wanted = None if sources is None else as_list(sources)
     common = _events(spreads, wanted or [], bool(backtest), drawup_settings)
     events = with_every_issuer(common)
     check_events(events)
@@ -218,9 +226,7 @@ class Extremes(Saved):
 
 def _check_rarities(rarities: float | Iterable[float]) -> list[float]:
     """From the commonest to the rarest."""
-    several = isinstance(rarities, Iterable) and not isinstance(rarities, str)
-    listed: list[Any] = list(rarities) if several else [rarities]  # type: ignore[arg-type]
-    if not listed:
+    if not (listed := as_list(rarities)):
         raise InputError("rarities must hold at least one share of days; got none")
     try:
         return sorted({check_number("rarity", one, 1e-12, 0.5) for one in listed}, reverse=True)
@@ -233,9 +239,8 @@ def _events(
 ) -> Events:
     """Only the backtest's networks need days that all issuers share."""
     if not isinstance(spreads, Events):
-        keep = [settings.keep] if isinstance(settings.keep, str) else list(settings.keep)
         if backtest:
-            settings = replace(settings, keep=[*keep, *sources])
+            settings = replace(settings, keep=[*as_list(settings.keep), *sources])
         else:
             settings = replace(settings, min_coverage=0.0)
     return events_of(spreads, settings)
@@ -243,9 +248,8 @@ def _events(
 
 def _resample_weights(days: int, block: int, root: int) -> NDArray:
     """Day x resample: how often the day is drawn. The first column is the sample itself."""
-    draws = (resample_rows(days, stream(root, k), block) for k in range(_RESAMPLES))
-    counts = [np.ones(days), *(np.bincount(rows, minlength=days) for rows in draws)]
-    return np.array(counts, np.float32, order="F").T
+    drawn = resample_weights(days, block, root, _RESAMPLES)
+    return np.ascontiguousarray(np.insert(drawn, 0, 1, axis=1))
 
 
 def _pair_table(

@@ -13,13 +13,12 @@ import pandas as pd
 from bncredit._core.checks import list_names
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
-from bncredit.contagion.internal import Estimators, check_events
+from bncredit.contagion.internal import BASE, Estimators, check_events
 from bncredit.errors import InputError
 from bncredit.settings import DrawupSettings
 from bncredit.spreads import Events
 from bncredit.spreads.internal import Spreads
 from bncredit.study._compare import Comparison, compare
-from bncredit.study._held_out import BASE
 from bncredit.study._learn import events_of
 from bncredit.tables import write_folder
 from bncredit.tables.internal import Saved, in_formats

@@ -1,7 +1,8 @@
-"""Plots of a run, a comparison, an experiment and a default risk charge."""
+"""Plots of a run, a comparison, an experiment, a default risk charge and rare shocks."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,11 @@ from bncredit._core.plotting import (
     new_figure,
     plain,
     series_style,
+    short,
 )
-from bncredit.scenarios.internal import MOST_ROWS, row_figure, short
+from bncredit.scenarios.internal import MOST_ROWS, row_figure
 
-_MOST_ROWS = 60
-_LONGEST = 28
+_short = partial(short, width=28)
 _FEW = 30
 _FAR_BEHIND = -30  # per cent
 _MOST_NAMED = 100
@@ -45,7 +46,7 @@ def plot_gammas(table: pd.DataFrame, confidence: float, models: list[str]) -> Fi
     """
     estimators = list(table["estimator"].unique())
     lead = table[table["estimator"] == estimators[0]]
-    shown = lead.nlargest(_MOST_ROWS, "gamma")
+    shown = lead.nlargest(MOST_ROWS, "gamma")
     order = {source: position for position, source in enumerate(lead["source"].unique())}
     shown = shown.sort_values("source", key=lambda names: names.map(order), kind="stable")
     pairs = pd.MultiIndex.from_frame(shown[["source", "issuer"]])
@@ -70,11 +71,11 @@ def plot_gammas(table: pd.DataFrame, confidence: float, models: list[str]) -> Fi
 
     several = len(order) > 1
     labels = [_short(issuer) + f" given {_short(source)}" * several for source, issuer in pairs]
-    ax.set_yticks(y, [plain(label) for label in labels])
+    ax.set_yticks(y, labels)
     part = f" (largest {len(pairs)} of {len(lead):,})" if len(pairs) < len(lead) else ""
     source = "its sovereign" if several else _short(pairs[0][0])
     ax.set(xlim=(0, 1.02), ylim=(len(pairs) - 0.5, -0.5))
-    ax.set_xlabel(plain(f"Gamma: the probability of following {source}{part}"))
+    ax.set_xlabel(f"Gamma: the probability of following {source}{part}")
     ax.tick_params(axis="x", labeltop=len(pairs) > 25)
     ax.grid(axis="x", color="0.85")
     figure.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
@@ -83,7 +84,7 @@ def plot_gammas(table: pd.DataFrame, confidence: float, models: list[str]) -> Fi
 
 def plot_split(table: pd.DataFrame) -> Figure:
     """A bar for each pair: its gamma's three parts, one after another."""
-    shown = table.nlargest(_MOST_ROWS, "gamma").sort_values("source", kind="stable")
+    shown = table.nlargest(MOST_ROWS, "gamma").sort_values("source", kind="stable")
     figure, ax = new_figure(8.5, 1.4 + 0.22 * len(shown))
     y, left = np.arange(len(shown)), np.zeros(len(shown))
     parts = {"baseline": "0.75", "market": COLOURS[0], "direct": COLOURS[1]}
@@ -92,17 +93,11 @@ def plot_split(table: pd.DataFrame) -> Figure:
         ax.barh(y, shown[part], 0.7, left, color=colour, label=name)
         left = left + shown[part].to_numpy()
     pairs = zip(shown["source"], shown["issuer"], strict=True)
-    ax.set_yticks(
-        y, [plain(f"{_short(issuer)} given {_short(source)}") for source, issuer in pairs]
-    )
+    ax.set_yticks(y, [f"{_short(issuer)} given {_short(source)}" for source, issuer in pairs])
     part_shown = f" (largest {len(shown)} of {len(table):,})" if len(shown) < len(table) else ""
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5), xlabel=f"Gamma{part_shown}")
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= _LONGEST else name[: _LONGEST - 1] + "…"
 
 
 def plot_differences(table: pd.DataFrame, level: float, reference: str, measure: str) -> Figure:
@@ -180,7 +175,8 @@ def plot_rolling(table: pd.DataFrame, title: str = "") -> Figure:
     worst = table.groupby("estimator")["gain"].transform("min")
     near = table[worst > _FAR_BEHIND]
     low, high = min(0, near["gain"].min()), max(1, near["gain"].max())
-    styles = [dict(series_style(k), marker=".", markersize=3) for k in range(len(sizes))]
+    dots: dict[str, Any] = {"marker": ".", "markersize": 3}
+    styles = [series_style(k) | dots for k in range(len(sizes))]
     for ax, name in zip(axes.flat, names, strict=False):
         ax.axhline(0, color=GREY, linewidth=0.8)
         for size, own in table[table["estimator"] == name].groupby("sources"):
@@ -231,7 +227,7 @@ def plot_league(scores: pd.DataFrame, order: list[str], confidence: float) -> Fi
                 text = f"{100 * gain:z.1f}" + "*" * int(best[row, column])
                 style = {"color": "w" if abs(gain) > 0.75 * top else "k", "size": 8}
                 ax.text(column, row, text, ha="center", va="center", **style)
-        labels = [plain(_short(name)) for name in markets]
+        labels = [_short(name) for name in markets]
         ax.set_xticks(range(len(markets)), labels, rotation=40, ha="right", rotation_mode="anchor")
         ax.set_yticks(range(len(order)), [plain(name) for name in order])
         ax.set_title(_sources(size), fontsize=10)
@@ -472,7 +468,7 @@ def plot_extremes(
         ax.set(xscale="log", xlim=(curves.index[0], curves.index[-1]), ylim=(0, 1))
         ax.set_xticks(ticks, [format_level(tick) for tick in ticks])
         ax.minorticks_off()
-        ax.set_title(plain(short(name)), fontsize=9)
+        ax.set_title(short(name), fontsize=9)
         ax.grid(axis="y", color="0.9")
     for ax in axes.flat[len(names) :]:
         ax.set_visible(False)

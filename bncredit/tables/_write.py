@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import check_choice, file_key
+from bncredit._core.checks import as_list, check_choice, file_key
 from bncredit._core.display import format_table, format_value
 from bncredit.errors import InputError
 
@@ -234,7 +234,7 @@ def as_named(table: pd.DataFrame | str, path: Path) -> pd.DataFrame | str | byte
 def in_formats(files: Mapping[str, Any], formats: str | Iterable[str]) -> dict[str, Any]:
     """`files`, with a copy of each table as tex or md, and of each figure as pdf or svg."""
     every = dict(files)
-    for kind in [formats] if isinstance(formats, str) else formats:
+    for kind in as_list(formats):
         original = _COPIES[check_choice("format", kind, _COPIES)]
         for name, content in files.items():
             if name.endswith(original):

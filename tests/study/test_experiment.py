@@ -182,7 +182,7 @@ def test_one_cell_without_arcs_still_shows(small):
         ({"windows": [10, 2000]}, "too few days"),
         ({"rolling": 2000}, "at most the 1,300"),
         ({"rolling": 5}, "rolling must be a whole number of at least 30"),
-        ({"step": 5}, "step needs rolling"),
+        ({"step": 5}, "`step` needs `rolling`"),
         ({"score": "bds"}, "scores"),
         ({"replicates": -1}, "at least 0"),
         ({"sources": "Ruritnia"}, "did you mean 'Ruritania'"),

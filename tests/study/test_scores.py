@@ -12,10 +12,10 @@ from sklearn.metrics import brier_score_loss, roc_auc_score
 
 import bncredit
 from bncredit.contagion import CountryRank
+from bncredit.contagion._held_out import make_folds, recalibrated
+from bncredit.contagion._scores import confidence_set
 from bncredit.errors import DataWarning, InputError
 from bncredit.study import compare_markets
-from bncredit.study._held_out import make_folds, recalibrated
-from bncredit.study._scores import confidence_set
 from tests.contagion.plain import Constant, Counting, outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")

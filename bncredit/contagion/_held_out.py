@@ -18,18 +18,14 @@ from bncredit._core.seeds import root_seed, stream
 from bncredit._core.tasks import map_tasks
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import resample_rows
-from bncredit.contagion import BaseRate, ContagionEstimator
-from bncredit.contagion.internal import (
-    block_length,
-    drawup_counts,
-    fit_logistic,
-    fitted_copy,
-    gamma_rows,
-    refit_template,
-)
+from bncredit.contagion._calibration import fit_logistic
+from bncredit.contagion._frequency import BaseRate
+from bncredit.contagion._protocol import ContagionEstimator, block_length, drawup_counts
+from bncredit.contagion._registry import fitted_copy, gamma_rows
+from bncredit.contagion._scores import Record, by_size
+from bncredit.contagion._uncertainty import refit_template
 from bncredit.errors import BncreditWarning, DataWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Events
-from bncredit.study._scores import Record, by_size
 
 Case = tuple[str, ...]
 _LEAST_DAYS = 30
@@ -294,6 +290,12 @@ def _cells(folds: list[_Forecasts]) -> list[NDArray]:
     return [np.concatenate(part, axis=-1) for part in parts]
 
 
+def resample_weights(days: int, block: int, root: int, resamples: int) -> NDArray[np.float32]:
+    """Day x resample: how often a block bootstrap draws the day."""
+    draws = (resample_rows(days, stream(root, k), block) for k in range(resamples))
+    return np.array([np.bincount(rows, minlength=days) for rows in draws], np.float32).T
+
+
 def score_folds(
     held_out: dict[str, list[NDArray]],
     events: Events,
@@ -305,8 +307,7 @@ def score_folds(
     """How the forecasts of all test days fared, for each number of sources."""
     days = sum(len(fold.test) for fold in splits)
     block, key = block_length(None, days, events.lag), root_seed(stream(root, 1))
-    draws = (resample_rows(days, stream(key, k), block) for k in range(_RESAMPLES))
-    weights = np.array([np.bincount(rows, minlength=days) for rows in draws], dtype=float).T
+    weights = resample_weights(days, block, key, _RESAMPLES).astype(float)
     unseen = np.any(
         [np.isnan(gammas[: len(events.issuers)]).all(1) for gammas in held_out[BASE]], 0
     )

@@ -9,12 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import check_count
-from bncredit.errors import InputError
-
 _MEASURES = ("brier", "log_loss")
 _BINS = 10
-_LEAST_WINDOW = 20
 # Estimators that agree but for rounding are tied.
 _TIED = 1e-12
 
@@ -113,19 +109,6 @@ def by_size(records: Mapping[int, Record], table: Callable[[Record], pd.DataFram
     stacked = pd.concat(tables.values(), ignore_index=True)
     stacked.attrs["decimals"] = 4  # where good estimators differ
     return stacked
-
-
-def windows(days: int, rolling: int | None, step: int | None) -> list[slice]:
-    """Runs of `rolling` test days that start `step` apart, and one that ends on the last."""
-    if rolling is None:
-        if step is not None:
-            raise InputError("`step` needs `rolling`, the number of days in each window")
-        return []
-    rolling = check_count("rolling", rolling, _LEAST_WINDOW)
-    if rolling > days:
-        raise InputError(f"`rolling` must be at most the {days:,} test days; got {rolling:,}")
-    step = rolling // 10 if step is None else check_count("step", step)
-    return [slice(k, k + rolling) for k in (*range(0, days - rolling, step), days - rolling)]
 
 
 def confidence_set(means: NDArray, resampled: NDArray) -> NDArray:

@@ -22,7 +22,7 @@ from bncredit.contagion import (
     Hawkes,
     make_estimator,
 )
-from bncredit.contagion.internal import fit_logistic
+from bncredit.contagion._calibration import fit_logistic
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Events
 from tests.contagion.plain import ON_SPREADS, events_on, outcomes

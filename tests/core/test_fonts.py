@@ -13,7 +13,6 @@ from bncredit._core import plotting
 from bncredit._core.graph_drawing import draw_graph
 from bncredit._core.plotting import draw_heatmap, new_figure
 from bncredit._core.warnings import collect_warnings
-from bncredit.report._page import _picture
 
 NAMES = ["中国 Bank", "トヨタ"]
 
@@ -75,10 +74,8 @@ def save(figure):
     figure.savefig(io.BytesIO(), format="png")
 
 
-@pytest.mark.parametrize(
-    ("plot", "draw"), [(bars, save), (bars, _picture), (heatmap, save), (graph, save)]
-)
-def test_installed_fonts_are_used(plot, draw, installed, tmp_path, caplog):
+@pytest.mark.parametrize("plot", [bars, heatmap, graph])
+def test_installed_fonts_are_used(plot, installed, tmp_path, caplog):
     (tmp_path / "broken.ttf").write_text("no font")
     installed.append(str(tmp_path / "broken.ttf"))
     installed.append(build_font(tmp_path / "Han.ttf", "中国ト"))
@@ -86,12 +83,12 @@ def test_installed_fonts_are_used(plot, draw, installed, tmp_path, caplog):
     before = list(rcParams["font.family"])
     with warnings.catch_warnings():
         warnings.simplefilter("error")  # Matplotlib warns of each character that it cannot draw
-        draw(plot())
+        save(plot())
     assert rcParams["font.family"] == before and caplog.messages == []
 
 
 def test_without_a_font_one_warning_says_what_to_install(installed):
     with warnings.catch_warnings(record=True) as others, collect_warnings(forward=False) as found:
         warnings.simplefilter("always")
-        _picture(bars())
+        save(bars())
     assert len(found) == 1 and "Noto Sans CJK" in str(found[0]) and others == []

@@ -1,7 +1,5 @@
 """How large a count or an input may be. docs/commands.md states the counts; a test compares.
 
-The largest value of every count. docs/commands.md states this table, and a test compares them.
-
 Each limit lies well above real use, and below what would run for days or exhaust memory.
 """
 
@@ -16,11 +14,11 @@ from bncredit.errors import InputError
 _NAMES_BY_LIMIT = {
     32: ("states", "models"),
     100: ("depth", "upgrade", "upgrades", "interbank years"),
-    250: ("lag",),
+    250: ("lag", "horizon", "order"),
     1_000: ("factors", "jobs", "starts", "latent states"),
     10_000: (
         *("banks", "children", "issuers", "parentless", "sovereigns", "subcommunities"),
-        *("folds", "months", "networks", "sets", "shuffles", "window", "years"),
+        *("folds", "months", "networks", "sets", "shuffles", "stress_months", "window", "years"),
         *("perturb", "restarts", "tabu", "reverse", "size", "sizes"),
     ),
     100_000: ("paths", "refits", "Davis-Lo obligors", "experiment cells"),

@@ -58,8 +58,9 @@ class Calibrated(Estimator):
         if size < len(sources):
             warn(
                 ReliabilityWarning(
-                    f"fewer than {_LEAST_DAYS} days have drawups at {len(sources)} issuers, so "
-                    f"the calibration for {counted(size, 'source')} stands in"
+                    f"fewer than {_LEAST_DAYS} days have drawups at "
+                    f"{counted(len(sources), 'issuer')}, so the calibration for "
+                    f"{counted(size, 'source')} stands in"
                 )
             )
         if size not in self._coefficients:

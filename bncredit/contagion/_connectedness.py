@@ -102,16 +102,16 @@ class DieboldYilmaz(_OnChanges):
     def _links(self, events: Events) -> NDArray:
         from statsmodels.tsa.vector_ar.var_model import ma_rep
 
-        order = check_count("order", self.order, kind="lag")
-        horizon = check_count("horizon", self.horizon, kind="lag")
+        order = check_count("order", self.order)
+        horizon = check_count("horizon", self.horizon)
         history = _lagged(self._changes(events), events.consecutive, order)
         history = history[~np.isnan(history).any(axis=(1, 2))]
         days, _, issuers = history.shape
         if days < (least := issuers * (order + 1) + _SPARE_DAYS):
             raise self._refusal(
-                f"too few days for a VAR of {issuers} issuers and order {order}. It needs "
-                f"{least:,} on which all have a quote; got {days:,}. Use fewer issuers or a "
-                "lower order"
+                f"too few days for a VAR of {counted(issuers, 'issuer')} and order {order}. It "
+                f"needs {least:,} on which all have a quote; got {days:,}. Use fewer issuers or "
+                "a lower order"
             )
         _warn_of_incomplete(events)
         history = history - history.mean(axis=0)
@@ -159,7 +159,7 @@ class Granger(_OnChanges):
         self.order = order
 
     def _links(self, events: Events) -> NDArray:
-        order = check_count("order", self.order, kind="lag")
+        order = check_count("order", self.order)
         history = _lagged(self._changes(events), events.consecutive, order).transpose(2, 0, 1)
         tests = np.array([_granger_tests(own, history[:, :, 1:]) for own in history])
         statistics, freedom = tests.transpose(1, 2, 0)

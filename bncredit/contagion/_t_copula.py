@@ -154,7 +154,7 @@ class TCopula(Estimator):
 
 def rises(events: Events, horizon: int) -> pd.DataFrame:
     """Date x issuer: the log change over the next `horizon` rows, NaN across a gap or a seam."""
-    horizon = check_count("horizon", horizon, kind="lag")
+    horizon = check_count("horizon", horizon)
     if events.returns is None:
         raise InputError("a t copula needs spreads, but these events have none")
     daily = np.where(events.consecutive[:, None], events.returns.to_numpy(float), np.nan)

@@ -267,7 +267,7 @@ def _with_greater_calibration(
     warn(
         AdjustmentWarning(
             f"the portfolio rows are those of {stressed}, whose total EAD of {severe.sum():,.0f} "
-            f"exceeds the {usual.sum():,.0f} of {current}"
+            f"is above the {usual.sum():,.0f} of {current}"
         )
     )
     return replace(result, portfolio=result.portfolio.assign(exposure=severe.to_numpy()))

@@ -262,7 +262,8 @@ def rolling_criteria(
     task = partial(_window_criteria, sizes, starts, root)
     table = pd.concat(map_tasks(task, pieces, "Rolling windows"), ignore_index=True)
     if failed := int(table["bic"].isna().sum()):
-        message = f"no start converged in {failed} of {len(table)} rolling fits, which are blank"
+        fits = counted(len(table), "rolling fit")
+        message = f"no start converged in {failed} of {fits}, left blank"
         warn(ReliabilityWarning(f"{message}. Try more starts or fewer states"))
     return table
 

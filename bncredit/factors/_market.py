@@ -106,7 +106,8 @@ def read_prices(
     quotes = values_on(table, table.index).where(table.bfill().notna())
     if filled := int((quotes.count() - table.count()).sum()):
         gaps = counted(filled, "missing price")
-        warn(DataWarning(f"filled {gaps} with the last one, at most {STALEST.days} days old"))
+        age = counted(STALEST.days, "day")
+        warn(DataWarning(f"filled {gaps} with the last one, at most {age} old"))
     return Prices(quotes)
 
 

@@ -271,8 +271,8 @@ def _check_uninfectable(name: str, rule: DefaultRule, model: MertonModel, named:
     infectable = np.asarray(infectable)
     if infectable.shape != model.pds.shape or infectable.dtype != bool:
         raise InputError(
-            f"`infectable` of model {name!r} must be a boolean for each of {len(model.pds)} "
-            f"issuers; got {infectable.dtype} of shape {infectable.shape}"
+            f"`infectable` of model {name!r} must be a boolean for each issuer, "
+            f"{len(model.pds)} in all; got {infectable.dtype} of shape {infectable.shape}"
         )
     if infectable[named].any():
         raise InputError(

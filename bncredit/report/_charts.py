@@ -192,7 +192,7 @@ def contributions(table: pd.DataFrame, most: int) -> Markup:
     ]
     keys.append(_key("95% interval", _span(0, 1, 6)))
     if count > len(models):
-        keys.append(_tag("span", f"The first {len(models)} of {count} models"))
+        keys.append(_tag("span", f"The first {len(models)} of {counted(count, 'model')}"))
     return _rows(rows, 6 + 10 * len(models), ticks, keys)
 
 

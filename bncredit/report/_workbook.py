@@ -56,7 +56,7 @@ def _summary(result: RunResult, title: str) -> pd.DataFrame:
             ("Covered share of exposure", model, Share(add_on.coverage)),
         ]
     for one in first.sovereigns:
-        figure = f"Mean loss if {one['sovereign']} defaults"
+        figure = f"Mean loss given the default of {one['sovereign']}"
         rows.append((figure, one["model"], one["mean"], one["std_error"]))
     for one in first.hedges:
         note = f"For protection of {one['size']:,.0f}"

@@ -262,8 +262,9 @@ def _with_stress(
     if windows.empty:
         warn(
             ReliabilityWarning(
-                f"there is no stressed charge: the quotes hold no window of {months} months with "
-                f"enough {frequency} returns. Change `stress_months` or `frequency`"
+                f"there is no stressed charge: the quotes hold no window of "
+                f"{counted(months, 'month')} with enough {frequency} returns. "
+                "Change `stress_months` or `frequency`"
             )
         )
         return result

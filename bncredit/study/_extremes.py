@@ -104,7 +104,7 @@ def extremes(
     >>> result.summary()[["observed", "fitted"]].round(2).to_numpy().tolist()
     [[0.24, 0.24], [nan, 0.04]]
     """
-    root, horizon = root_seed(seed), check_count("horizon", horizon, kind="lag")
+    root, horizon = root_seed(seed), check_count("horizon", horizon)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
     shares = _check_rarities(rarities)
     if estimators is not None and not backtest:

@@ -1,3 +1,4 @@
+import gc
 import io
 import itertools
 import os
@@ -89,10 +90,12 @@ def test_ctrl_c_stops_a_long_run_and_writes_nothing(jobs, cli, examples, tmp_pat
 
     monkeypatch.setattr(Sampler, "draw", interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()  # an interrupt that lands in Hypothesis's collection callback is swallowed
     options = "--scenarios", 10**9, "--jobs", jobs, "--to", tmp_path / "risk.csv"
     try:
         shown = cli("simulate", examples / "portfolio-gamma.csv", *options, status=130)
     finally:
+        gc.enable()
         signal.signal(signal.SIGINT, before)
     assert next(blocks) < 100  # of 30,000
     assert "Traceback" not in shown.err and list(tmp_path.iterdir()) == []

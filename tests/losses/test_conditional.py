@@ -185,7 +185,7 @@ def test_a_mechanism_that_leaves_the_named_alone():
     [
         (None, "'own' cannot be conditioned on defaults: its rule has no `infectable`"),
         (np.array(NAMES) == "WEAK", "default of WEAK, which its contagion can cause"),
-        ([True], "must be a boolean for each of 8 issuers"),
+        ([True], "must be a boolean for each issuer, 8 in all"),
         (np.zeros(8, bool), "changes the default of WEAK, although"),
     ],
 )

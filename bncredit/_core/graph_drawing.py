@@ -144,7 +144,7 @@ def _frame(
     low, high = corners
     inner = high - low
     width = max(inner[0], 6.5)
-    heading = textwrap.wrap(title, int(width * 10))
+    heading = [part for line in title.splitlines() for part in textwrap.wrap(line, int(width * 10))]
     keys = 0.3 * -(-len(legend) // 3)
     below, above = keys + (0.65 if scale else 0.05), 0.12 + 0.22 * len(heading)
     height = inner[1] + below + above

@@ -327,8 +327,8 @@ def make_search(
     constrained = first.any() or np.count_nonzero(limits) > nodes
     if search not in OURS and (constrained or max_parents is not None or restarts):
         raise InputError(
-            "start_arcs, required, forbidden, max_parents and restarts need search hill-climb, "
-            f"tabu or exact; got {search!r}"
+            "`start_arcs`, `required`, `forbidden`, `max_parents` and `restarts` need search "
+            f"hill-climb, tabu or exact; got {search!r}"
         )
     if search == "exact":
         check_size(data.arity, data.rows, SCORES[score][1](data.rows) if own is None else 0, rules)

@@ -189,7 +189,7 @@ def _show_comparison(result: "Comparison", confidence: float) -> None:
         best, second = table["estimator"].iloc[:2]
         pairs = result.differences.set_index(["sources", "measure", "estimator", "reference"])
         lead, lower, upper = pairs.sort_index().loc[count, "brier", best, second]
-        say(f"{best} less {second}: {lead:.4f}, with an interval of {lower:.4f} to {upper:.4f}.")
+        say(f"{best} less {second}: {lead:z.4f}, with an interval of {lower:z.4f} to {upper:z.4f}.")
         kept = list_names(table.loc[table["in_mcs"], "estimator"], len(table))
         say(f"The {level} model confidence set, of those that may be the best: {kept}.")
         say("")

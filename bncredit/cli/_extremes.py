@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
+from bncredit._core.checks import counted
 from bncredit.cli._options import (
     OutOption,
     SeedOption,
@@ -82,6 +83,12 @@ def extremes(
         show(table.drop(columns="source"), title, most=20 * table["rarity"].nunique())
     show(summary, f"Chance of following a {horizon}-day rise: the mean over issuers")
     say(f"fitted: a Student-t copula with {result.copula.dof_:.1f} degrees of freedom.")
+    for rarity_shown, rows in table.dropna(subset="observed").groupby("rarity", sort=False):
+        above, below = rows["fitted"] > rows["upper"], rows["fitted"] < rows["lower"]
+        say(
+            f"At {rarity_shown} it lies above the {level} interval for {above.sum():,} of "
+            f"{counted(len(rows), 'pair')}, and below it for {below.sum():,}."
+        )
     say("Unrelated issuers would follow as often as the rarity.")
     if result.backtest is not None:
         rarest = format_level(result.backtest["rarity"].iloc[0])

@@ -227,7 +227,6 @@ def _show_experiment(result: "Experiment") -> None:
     say(f"gamma, countryrank: means over the issuers, {result._given()}.")
     if "shortfall" in summary:
         say("shortfall: how far one search on all days, unaveraged, scores below the best graph.")
-        say("Exact search has no bootstrap unless --replicates is given.")
     if "shd" in summary:
         say("shd: pairs joined or directed differently from the reference cell.")
         say("gamma_change: the mean absolute difference from it.")

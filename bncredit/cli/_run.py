@@ -162,6 +162,8 @@ def show_run(result: "RunResult", out: Path) -> None:
 
 
 def _show_losses(result: "RunResult") -> None:
+    import pandas as pd
+
     from bncredit._core.display import format_level, format_table
 
     level, settings = format_level(result.contributions.level), result.losses.settings
@@ -174,6 +176,10 @@ def _show_losses(result: "RunResult") -> None:
         "es_range_upper": "  gamma range to",
     }
     losses = result.summary()[list(rows)].rename(columns=rows).T.dropna(how="all")
+    means = result.risk[result.risk["measure"] == "mean"].set_index("model")
+    if means["range_lower"].notna().any():
+        ends = means[["range_lower", "range_upper"]].set_axis(list(rows.values())[-2:], axis=1)
+        losses = pd.concat([losses[:1], ends.T, losses[1:]])
     table = format_table(losses.reset_index(drop=True)).set_axis(losses.index)
     table.loc["exposure covered"] = result.coverage.map("{:.1%}".format)
     title = f"Loss over {counted(settings['scenarios'], 'scenario')}"
@@ -227,8 +233,8 @@ def _show_hedges(result: "RunResult") -> None:
     from bncredit._core.display import format_level, format_value
 
     if len(hedges := result.hedges):
-        names = {"fall": "fall in ES", "spread": "spread, bp", "cost": "cost a year"}
-        names |= {"fall_per_cost": "fall per cost"}
+        names = {"fall": "fall in ES", "std_error": "its error", "spread": "spread, bp"}
+        names |= {"quoted_on": "on", "cost": "cost a year", "fall_per_cost": "fall/cost"}
         table = hedges.set_index("issuer")[list(names)].rename(columns=names).head(3)
         size, level, model = hedges.iloc[0][["size", "level", "model"]]
         title = f"Best hedges of {format_value(size)} for {format_level(level)} ES, under {model}"
@@ -242,7 +248,8 @@ def _show_add_on(result: "RunResult") -> None:
     for one in filter(None, (add_on, add_on and add_on.proxied)):
         text = f"Contagion add-on to {format_level(one.level)} ES capital under {one.model}: "
         text += format_value(one.value) + f" ({one.share:+.1%})" * math.isfinite(one.share)
-        text += f", with {one.coverage:.1%} of exposure covered."
+        text += f", with a Monte Carlo error of {format_value(one.std_error)} and "
+        text += f"{one.coverage:.1%} of exposure covered."
         if len(one.by_model) > 1:
             text += f" Across estimators: {format_value(one.lower)} to {format_value(one.upper)}."
         _paragraph(text)

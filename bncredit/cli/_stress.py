@@ -134,7 +134,13 @@ def stress(
     result: Any = None
     with reading.applied():
         if book.alias:
-            shared["portfolio"] = book.linked(portfolio, load_network(model))
+            from bncredit.study.internal import quoted_names
+
+            if portfolio or not named:
+                shared["portfolio"] = book.linked(portfolio, load_network(model))
+            for given in (named, asked, reverse):
+                for key in given.keys() & {*named, "group", "candidates"}:
+                    given[key] = quoted_names(given[key], book.alias)
         if named:
             result = scenarios.stress(model, **named, **asked, **shared)
         elif scenario_file:

@@ -375,14 +375,15 @@ def _verdict(scores: pd.DataFrame, gaps: pd.DataFrame, names: list[str]) -> str:
     else:
         best = str(means.idxmax())
         text = f"On held-out days of these spreads {best} forecast best"
-        if best != lead and lead not in untested:
-            gap = gaps[(gaps["estimator"] == best) & (gaps["reference"] == lead)]
-            clear = (gap.loc[gap["measure"] == "brier", "upper"] < 0).any()
-            text += f", not {lead}, which leads this run"
-            text += "" if clear else ", though the gap is within chance"
-        text += f". Against the base rate's Brier score, its own is {skill(best)}"
         others = means.drop(best)
-        if rival := lead if lead in others else others.idxmax() if len(others) else None:
-            text += f"; that of {rival} is {skill(str(rival))}"
-        text += "."
+        rival = lead if lead in others else str(others.idxmax()) if len(others) else None
+        if rival is None:
+            text = text.replace("forecast best", "forecast better than the base rate")
+        else:
+            gap = gaps[(gaps["estimator"] == best) & (gaps["reference"] == rival)]
+            text += f", not {lead}, which leads this run" * (rival == lead)
+            if not (gap.loc[gap["measure"] == "brier", "upper"] < 0).any():
+                text += f", though its gap to {rival} is within chance"
+        text += f". Against the base rate's Brier score, its own is {skill(best)}"
+        text += f"; that of {rival} is {skill(rival)}." if rival else "."
     return text + "".join(f" {name} could not be fitted on part of the days." for name in untested)

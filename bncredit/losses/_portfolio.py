@@ -283,7 +283,8 @@ def _check_columns(rows: pd.DataFrame) -> None:
         within = [n for n, hint in _HINTS.items() if n not in rows and re.search(hint, words)]
         if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85) or within:
             warn(DataWarning(f"column {column!r} is not used; rename it if it is the {near[0]}"))
-        warn_of_country(column, places if "sovereign" in places else [])
+        hint = f". `bncredit run --sovereign-from {column}` finds the states from names or codes"
+        warn_of_country(column, places if "sovereign" in places else [], hint)
         _warn_of_amounts(rows[column], words)
         if key in ("currency", "ccy") and rows[column].nunique() > 1:
             warn(
@@ -403,7 +404,8 @@ def _sovereigns(rows: pd.DataFrame) -> pd.Series:
         raise InputError(
             f"unknown sovereign {list_names(map(repr, absent))}: not an issuer of the portfolio"
             f"{guess}. Its default has to be simulated: add a row for it with exposure 0, an lgd "
-            "and its pd or rating, or leave the sovereign blank"
+            "and its pd or rating, or leave the sovereign blank. If the column holds countries, "
+            "`bncredit run --sovereign-from sovereign` finds their states"
         )
     links = rows["sovereign"].map(lambda name: known[name_key(name)], na_action="ignore")
     own = links.astype(object) == rows["issuer"]

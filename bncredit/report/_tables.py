@@ -54,8 +54,10 @@ def first_screen(result: RunResult) -> FirstScreen:
     probability = result.losses.scenario.set_index("model")["probability"].get(model, 1.0)
     if len(losses := result.sovereign_losses):
         without = losses[losses["model"] == standard["model"]].set_index("sovereign")
+        quoted = losses[losses["model"] == model].set_index("sovereign")
         rows = losses[losses["model"] == widest].set_index("sovereign")
         rows = rows.assign(without=without["mean"], without_error=without["std_error"])
+        rows = rows.assign(quoted=quoted["mean"], quoted_error=quoted["std_error"])
         rows = rows.sort_values("mean", ascending=False, kind="stable")
         sovereigns = rows.reset_index().to_dict("records")
     hedges = [one for one in result.hedges.to_dict("records") if one["fall"] > 0][:3]
@@ -64,17 +66,24 @@ def first_screen(result: RunResult) -> FirstScreen:
 
 
 def answers(result: RunResult) -> pd.DataFrame:
-    """For each model: the headline figures with their errors, and its rise in ES."""
+    """For each model: the headline figures with their errors, and its rise in ES.
+
+    `range_lower` and `range_upper` are of ES, or given named defaults of the mean.
+    """
     table, risk = result.summary(), result.risk
     rows = risk[risk["level"].isna() | (risk["level"] == result.contributions.level)]
     errors = rows.pivot(index="model", columns="measure", values="std_error")
     total = result.contributions.total.set_index("model")
+    headline = "mean" if result.losses.settings.get("defaults") else "es"
+    ends = rows[rows["measure"] == headline].set_index("model")
     table = table.assign(
         mean_std_error=errors["mean"],
         var_std_error=errors["var"],
         rise=total["contagion"],
         rise_error=total["contagion_std_error"],
-        ranged=table["es_range_lower"].notna(),
+        range_lower=ends["range_lower"],
+        range_upper=ends["range_upper"],
+        ranged=ends["range_lower"].notna(),
     )
     return table.reset_index()
 
@@ -194,10 +203,17 @@ def _models(result: RunResult) -> Table:
         f"{rise / base:+.1%} ± {error / base:.1%}" if base > 0 else format_value(rise)
         for rise, error in zip(rows["rise"], rows["rise_error"], strict=True)
     ]
+    of = "ES"
+    if result.losses.settings.get("defaults"):
+        of, base = "the mean", rows["mean"].iloc[0]
+        rises = [
+            f"{mean / base - 1:+.1%}" if base > 0 else format_value(mean - base)
+            for mean in rows["mean"]
+        ]
     chances = result.losses.scenario.set_index("model")["probability"]
     rows = rows.assign(
         rise_span=[None, *rises[1:]],
-        range_span=_span(rows["es_range_lower"], rows["es_range_upper"]),
+        range_span=_span(rows["range_lower"], rows["range_upper"]),
         coverage_span=rows["coverage"].map("{:.1%}".format),
         chance_span=rows["model"].map(chances.map(chance)),
     )
@@ -207,8 +223,8 @@ def _models(result: RunResult) -> Table:
         "var": f"{level} VaR",
         "es": f"{level} ES",
         "es_std_error": "Its Monte Carlo error",
-        "rise_span": "Rise with contagion",
-        "range_span": "Range over resampled gammas",
+        "rise_span": f"Rise in {of} with contagion",
+        "range_span": f"Range of {of} over resampled gammas",
         "coverage_span": "Book covered",
         "chance_span": "Probability of the scenario",
     }
@@ -216,8 +232,9 @@ def _models(result: RunResult) -> Table:
 
 
 def _followers(result: RunResult) -> Table:
-    losses = result.losses
-    rows = losses.default_rates[losses.default_rates["model"] == losses.models[:2][-1]]
+    losses, first = result.losses, first_screen(result)
+    model = (first.proxied or first.lead or first.standard)["model"]
+    rows = losses.default_rates[losses.default_rates["model"] == model]
     rows = rows[~rows["issuer"].isin(losses.settings.get("defaults", []))]
     rows = rows.assign(
         loss=rows["probability"] * rows["issuer"].map(losses.portfolio.issuers["default_loss"]),
@@ -243,6 +260,7 @@ def _hedges(hedges: pd.DataFrame) -> Table:
         "fall": "Fall in ES",
         "std_error": "Monte Carlo error",
         "spread": "Spread (bp)",
+        "quoted_on": "Quoted on",
         "cost": "Cost a year",
         "fall_per_cost": "Fall / cost",
     }

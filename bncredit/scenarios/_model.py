@@ -235,6 +235,7 @@ def default_losses(
         "Losses count every such jump as a default, so they are far above real default losses: at "
         f"their own PDs these issuers' expected loss is {format_value(usual)}. Use them to compare "
         "scenarios, not as capital. They leave out issuers without quotes. For the whole book's "
-        "loss given real defaults, use `bncredit simulate --default NAME`."
+        "loss given real defaults, use `bncredit run --default NAME`, or `bncredit simulate "
+        "--default NAME` if the book holds its own gammas and betas."
     )
     return losses, (JUMPS, note)

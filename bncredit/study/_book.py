@@ -31,6 +31,7 @@ _ALIAS_HEADERS = {
 }
 _CANDIDATES = ("candidate", "candidate_2", "candidate_3")
 _LEAST_SIMILARITY = 0.6
+_SAME_COUNTRY = 0.95
 _MOST_LISTED = 20
 _LEGAL_FORMS = "ab ag as asa bv co corp gmbh group inc kg llc ltd nv oyj plc sa se spa the"
 _STATE_WORDS = (
@@ -201,10 +202,11 @@ def unmatched_names(book: Portfolio, panel: Panel) -> pd.DataFrame:
         for name in panel.issuers
         if name not in found.values()
     }
-    rows = []
+    states, rows = _by_country(name for name in free if len(name) > 3), []
     for name, exposure in book.issuers["exposure"].drop(list(found)).items():
         words = _plain(name, _LEGAL_FORMS)
         scores = {other: _similarity(words, matcher) for other, matcher in free.items()}
+        scores |= dict.fromkeys(states.get(_country(name), ()), _SAME_COUNTRY)
         near = [other for other in free if scores[other] >= _LEAST_SIMILARITY]
         near.sort(key=scores.__getitem__, reverse=True)
         best = round(scores[near[0]], 2) if near else float("nan")
@@ -216,13 +218,17 @@ def unmatched_names(book: Portfolio, panel: Panel) -> pd.DataFrame:
 
 
 def _similarity(words: str, matcher: difflib.SequenceMatcher[str]) -> float:
-    """From 0 to 1. A ticker is often a name's first letters, or its initials."""
+    """From 0 to 1. A ticker is often a name's initials, or the first letters of it or a word."""
     other: str = matcher.b  # type: ignore[attr-defined]
     short, long = sorted((words.replace(" ", ""), other.replace(" ", "")), key=len)
     initials = {"".join(word[0] for word in text.split()) for text in (words, other)}
     abridged = (len(short) > 2 and long.startswith(short)) or (len(short) > 1 and short in initials)
     matcher.set_seq1(words)
     ratio = matcher.ratio() if matcher.quick_ratio() >= _LEAST_SIMILARITY else 0.0
+    if len(short) > 3 and any(
+        word.startswith(short) for word in max(words, other, key=len).split()
+    ):
+        ratio = max(ratio, _LEAST_SIMILARITY)
     return max(ratio, (0.7 + 0.3 * len(short) / len(long)) if abridged else 0.0)
 
 
@@ -245,20 +251,28 @@ def _listed(names: pd.Index, candidates: list[str], most: int) -> str:
     return list_names(texts, most)
 
 
+def quoted_names(names: Iterable[str], alias: Source) -> list[str]:
+    """Each name as the alias table says that it is quoted, or as it is."""
+    table = _alias_table(alias)
+    quoted = dict(zip(table["issuer"].map(name_key), table["quoted_as"], strict=True))
+    return [quoted.get(name_key(name), name) for name in names]
+
+
+def _alias_table(alias: Source | Mapping[str, str]) -> pd.DataFrame:
+    if isinstance(alias, Mapping):
+        alias = pd.DataFrame(list(alias.items()), columns=["issuer", "quoted_as"])
+    columns = ["issuer", "quoted_as"]
+    table = read_table(alias, required=columns, aliases=_ALIAS_HEADERS, what="alias table")
+    return table.dropna(subset=columns)
+
+
 def _aliases(
     alias: Alias, rows: pd.DataFrame, countries: pd.Series | None, panel: Panel
 ) -> dict[str, str]:
     """By `name_key`, the spreads' name for each aliased issuer or country of the book."""
     if alias is None:
         return {}
-    if isinstance(alias, Mapping):
-        alias = pd.DataFrame(list(alias.items()), columns=["issuer", "quoted_as"])
-    table = read_table(
-        alias,
-        required=("issuer", "quoted_as"),
-        aliases=_ALIAS_HEADERS,
-        what="alias table",
-    ).dropna(subset=["issuer", "quoted_as"])
+    table = _alias_table(alias)
     if table.empty:
         warn(DataWarning("no row of the alias table has both issuer and quoted_as filled in"))
     keys, issuers = table["issuer"].map(name_key), set(rows["issuer"].dropna().map(name_key))

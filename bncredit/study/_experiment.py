@@ -134,6 +134,7 @@ def experiment(
     cells = make_cells(pairs, list(events), [rows[span] for span in spans] or [rows])
     check_product("searches", cells=len(cells), replicates=settings["replicates"])
     settings |= {"seed": root, "replicates": network_settings.replicates}
+    _warn_of_averaging(cells, network_settings.replicates)
     plan = _Shared(events, settings, query_settings, scoring, "exact" in searches)
 
     # A long cell spreads its replicates over the workers instead, which gives the same result.
@@ -176,6 +177,17 @@ def _shortfalls(cells: list[Cell], outcomes: Mapping[int, Outcome], first: str) 
     optimum = np.array([best[key] for key in keys])
     # Equivalent graphs differ by rounding.
     return {"optimum": optimum, "shortfall": (optimum - reached).round(6) + 0.0}
+
+
+def _warn_of_averaging(cells: list[Cell], replicates: int | None) -> None:
+    if len({bool(replicates_for(cell.search, replicates)) for cell in cells}) > 1:
+        warn(
+            ReliabilityWarning(
+                "exact search gives one graph and the others an average over resamples, so their "
+                "arcs and gammas differ mostly by the averaging. Set `replicates` to 0 to compare "
+                "the searches alone"
+            )
+        )
 
 
 def _warn_of_cells(outcomes: Mapping[int, Outcome], issuers: list[str], rolling: bool) -> None:

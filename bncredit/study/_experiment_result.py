@@ -110,7 +110,7 @@ class Experiment(Saved):
             )
         reference, labels = int(compared.at[cell, "reference"]), self._labels()
         difference = compare_structures(self.dags[cell], self.dags[reference])
-        return difference.plot(labels=(labels[cell - 1], labels[reference - 1]))
+        return difference.plot(labels=(f"“{labels[cell - 1]}”", f"“{labels[reference - 1]}”"))
 
     @property
     def _rolling(self) -> bool:

@@ -246,8 +246,9 @@ def plot_risk_range(table: pd.DataFrame, confidence: float) -> Figure:
     low, high = ((table[end] - value) * percent for end in ("lower", "upper"))
     ax.hlines(y, low, high, color=COLOURS[0], linewidth=2.5, label="gammas estimated again")
     ax.axvline(0, color=GREY, linewidth=1)
+    names = {"mean": "Mean", "var": "VaR", "es": "ES"}
     labels = [
-        f"{'VaR' if measure == 'var' else 'ES'} {format_level(level)}: {format_value(amount)}"
+        f"{names[measure]} {format_level(level)}".strip() + f": {format_value(amount)}"
         for measure, level, amount in table[["measure", "level", "value"]].itertuples(index=False)
     ]
     ax.set_yticks(y, labels)

@@ -38,7 +38,7 @@ class RiskRange(Result):
     ----------
     table
         `model`, `measure` (var, es), `level`, the `value` at the estimated gammas, its Monte Carlo
-        `std_error`, and the range `lower` to `upper`.
+        `std_error`, and the range `lower` to `upper`. Given `defaults`, the mean has a row too.
     refits
         Refit x (measure, level), for the refits that were simulated.
     confidence
@@ -136,7 +136,9 @@ def risk_range(
     for number, drawn in sample.iterrows():
         mechanisms[f"{name} refit {number}"] = _Refit(fixed | dict(drawn))
     risk = simulate(book, factor_model, mechanisms, seed=seed, **options).risk
-    risk = risk[(risk["model"] != "standard") & (risk["measure"] != "mean")]
+    risk = risk[risk["model"] != "standard"]
+    if not options.get("defaults"):  # only given defaults do the gammas move the mean
+        risk = risk[risk["measure"] != "mean"]
     table = risk[risk["model"] == name].reset_index(drop=True)
     values = risk["value"].to_numpy().reshape(len(mechanisms), -1)[1:]
     tail = (1 - intervals.confidence) / 2

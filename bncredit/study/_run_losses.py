@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import counted
+from bncredit._core.checks import counted, list_names
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.contagion import GammaIntervals, PlaceboResult
-from bncredit.errors import AdjustmentWarning, DataWarning, InputError
+from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
 from bncredit.losses import LossResult, Portfolio, TwoThreshold, simulate
 from bncredit.losses.internal import STANDARD
@@ -27,6 +27,8 @@ from bncredit.study._run_result import PROXIED
 EXCESS = "-excess"
 # Every scenario given a default counts, so a mean needs few.
 _MEAN_SCENARIOS = 10_000
+_STALE_QUOTE = pd.Timedelta(days=30)
+_NOISY_FALL = 0.25
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,9 @@ class LossModels:
         days = {name: column.last_valid_index() for name, column in quotes.items()}
         last = {name: quotes.at[day, name] for name, day in days.items() if day is not None}
         table = losses.hedges([STANDARD, *self._lead()][-1], spreads=last or None)
-        return table.assign(quoted_on=table["issuer"].map(days))
+        table = table.assign(quoted_on=table["issuer"].map(days))
+        _warn_of_ranking(table)
+        return table
 
     def _lead(self) -> list[str]:
         """The first model with contagion, in its proxied form if it has one."""
@@ -192,3 +196,25 @@ class LossModels:
             widened = None if intervals is None else peers.widen(intervals)
             models[name + PROXIED] = (peers.lend(gamma), widened, None)
         return models
+
+
+def _warn_of_ranking(hedges: pd.DataFrame) -> None:
+    """Say what makes the order of the hedges doubtful: stale costs, or noise among the best."""
+    days = pd.to_datetime(hedges.set_index("issuer")["quoted_on"]).dropna()
+    if len(old := days[days < days.max() - _STALE_QUOTE]):
+        names = list_names((f"{name} ({day:%Y-%m-%d})" for name, day in old.items()), 8)
+        warn(
+            ReliabilityWarning(
+                f"hedges are ranked on spreads of different days: the latest is of "
+                f"{days.max():%Y-%m-%d}, but not that of {names}"
+            )
+        )
+    best = hedges.head(3)
+    if len(noisy := best[best["std_error"] > _NOISY_FALL * best["fall"]]):
+        warn(
+            ReliabilityWarning(
+                f"the fall in ES from hedging {list_names(noisy['issuer'])} has a Monte Carlo "
+                f"error above {_NOISY_FALL:.0%}, so its place among the best hedges may be chance. "
+                "Use more `scenarios`"
+            )
+        )

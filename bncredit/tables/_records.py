@@ -163,11 +163,11 @@ def aliases_of(*names: str) -> dict[str, tuple[str, ...]]:
     return {name: PORTFOLIO[name] for name in names}
 
 
-def warn_of_country(header: str, absent: list[str]) -> None:
+def warn_of_country(header: str, absent: list[str], hint: str = "") -> None:
     """Name a column of countries, which could be any of the `absent` sovereign and region."""
     if absent and _COUNTRY.fullmatch(header_key(header)):
         uses = ", or ".join(f"{name} {_USES[name]}" for name in absent)
-        warn(DataWarning(f"column {header!r} is not used; rename it {uses}"))
+        warn(DataWarning(f"column {header!r} is not used; rename it {uses}{hint}"))
 
 
 def read_matrix(

@@ -9,6 +9,7 @@ import bncredit
 from bncredit.datasets import synthetic_book
 from bncredit.errors import InputError
 from bncredit.study import link_portfolio
+from bncredit.study._book import unmatched_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
 RURITANIA = "REPUBLIC OF RURITANIA"
@@ -196,6 +197,9 @@ def test_named_defaults_condition_the_losses_but_not_the_add_on(ask, result):
     means = result.sovereign_losses.query("sovereign == @RURITANIA").set_index("model")
     assert ((given.summary()["mean"] - means["mean"]).abs() < 5 * means["std_error"]).all()
     assert given.add_on == result.add_on
+    mean = given.risk.query("measure == 'mean'").set_index("model").loc["pairwise"]
+    assert mean["range_lower"] <= mean["value"] <= mean["range_upper"] > mean["range_lower"]
+    assert result.risk.query("measure == 'mean'")["range_lower"].isna().all()
     pd.testing.assert_frame_equal(given.hedges, result.hedges)
     with pytest.raises(InputError, match="unknown issuer to default 'Atlantis'"):
         ask(defaults="Atlantis")
@@ -205,6 +209,24 @@ def test_hedges_cost_the_last_quote(book, result):
     row = result.hedges.set_index("issuer").loc[RURITANIA]
     assert row["cost"] == pytest.approx(row["size"] * book.spreads[RURITANIA].iloc[-1] / 1e4)
     assert (row["model"], row["quoted_on"]) == ("pairwise-proxied", book.spreads.index[-1])
+
+
+def test_stale_quotes_and_noise_among_the_hedges_are_named(book, quick_run):
+    spreads = book.spreads.copy()
+    spreads.loc[spreads.index[-40:], RURITANIA] = np.nan
+    options = {"alias": book.alias, "sovereign_from": "country", "estimators": "regime-network"}
+    found = quick_run(spreads, book.portfolio, replicates=0, scenarios=5000, **options)
+    said = " ".join(map(str, found.warnings))
+    assert f"but not that of {RURITANIA} ({spreads.index[-41]:%Y-%m-%d})" in said
+    best = found.hedges.head(3).query("std_error > fall / 4")["issuer"]
+    assert f"hedging {', '.join(best)} has a Monte Carlo error above 25%" in said
+
+
+def test_a_states_full_name_and_a_ticker_within_a_name_are_candidates():
+    table = rows(("Republic of Italy", "Government", "IT"), ("Banco Santander SA", "Bank", "ES"))
+    book = bncredit.read_portfolio(table)
+    found = unmatched_names(book, quotes("ITALY", "SANT", "SPAIN", "BBVA"))
+    assert list(found["candidate"]) == ["ITALY", "SANT"] and found["candidate_2"].isna().all()
 
 
 @pytest.mark.slow
@@ -231,5 +253,7 @@ def test_the_commands_take_a_book(book, cli, tmp_path):
     aliased = book.alias["issuer"][0]
     stress = ["stress", out / "model.json", "--default", RURITANIA]
     assert aliased in cli(*stress, *named[:2]).err and aliased not in cli(*stress, *named).err
+    by_alias = cli(*stress, "--calm", aliased, "--alias", alias).out
+    assert by_alias == cli(*stress, "--calm", book.alias["quoted_as"][0]).out
     drc = ["drc", spreads, "--scenarios", 2000, "--factor-model", "global"]
     assert aliased in cli(*drc, *named[:2]).err and aliased not in cli(*drc, *named).err

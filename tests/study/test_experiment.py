@@ -191,3 +191,9 @@ def test_one_cell_without_arcs_still_shows(small):
 def test_bad_grids(small, options, message):
     with pytest.raises(InputError, match=message):
         experiment(small, **options)
+
+
+@pytest.mark.parametrize("replicates", [None, 0])
+def test_one_graph_beside_an_average_is_announced(small, warned, replicates):
+    experiment(small, searches=["exact", "hill-climb"], windows=10, replicates=replicates)
+    assert ("differ mostly by the averaging" in warned()) == (replicates is None)

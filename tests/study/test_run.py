@@ -220,5 +220,8 @@ def test_the_verdict_says_who_forecast_best(result, market, quick_run):
     np.testing.assert_allclose(own["brier"], compared.query("estimator != 'base-rate'")["brier"])
     behind = quick_run(estimators=["debtrank", "countryrank"]).verdict
     assert "countryrank forecast best, not debtrank, which leads" in behind
+    assert "pairwise forecast better than the base" in quick_run(estimators="pairwise").verdict
+    tied = quick_run(estimators={"a": "pairwise", "b": "pairwise"}).verdict
+    assert "a forecast best, though its gap to b is within chance" in tied
     apart = synthetic_market(8, 900, sovereigns=2, links=False, seed=3)
     assert "no estimator forecast better than the base rate" in quick_run(apart.spreads).verdict

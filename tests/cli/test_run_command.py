@@ -60,7 +60,7 @@ def test_the_record_has_the_readers_warnings_too(cli, files, market, tmp_path):
     outcome = cli(*files(market.spreads.assign(Unquoted=np.nan)))
     record = json.loads((tmp_path / "out/run.json").read_text(encoding="utf-8"))
     lines = [f"warning: {one['message']}" for one in record["warnings"]]
-    shown = outcome.err.replace("--min-group", "min_group").splitlines()
+    shown = outcome.err.splitlines()
     assert lines == [line for line in shown if line.startswith("warning")]
     assert max(len(line) for line in outcome.out.splitlines() if "Wrote" not in line) <= 80
     assert any("Unquoted" in line for line in lines)

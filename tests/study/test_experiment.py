@@ -196,4 +196,4 @@ def test_bad_grids(small, options, message):
 @pytest.mark.parametrize("replicates", [None, 0])
 def test_one_graph_beside_an_average_is_announced(small, warned, replicates):
     experiment(small, searches=["exact", "hill-climb"], windows=10, replicates=replicates)
-    assert ("differ mostly by the averaging" in warned()) == (replicates is None)
+    assert ("differ mostly by the averaging" in " ".join(map(str, warned))) == (replicates is None)

@@ -22,6 +22,7 @@ FOLDER = Path(REAL).resolve() / "data/euro18" if REAL else ROOT / "data"
 def measure(arguments, source, scratch):
     """Seconds and megabytes."""
     variables = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": f"{scratch}/cache"}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     command = [sys.executable, "-m", "bncredit", *map(str, arguments)]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     start = time.perf_counter()
@@ -41,7 +42,7 @@ def main(commit=None):
     jobs = [
         ("--help", ["--help"], 3),
         ("run, first time", run, 1),
-        ("run", run, 3),
+        ("run", run, 5),
         ("run --refits 0", [*run, "--refits", 0], 1),
         ("learn", ["learn", spreads, "--to", "model.json"], 5),
         ("stress", ["stress", "model.json", "--default", "ITALY" if REAL else "Ruritania"], 5),

@@ -1,5 +1,6 @@
 """The `bncredit` command, and what each subcommand gets: options, workers and plain errors."""
 
+import atexit
 import functools
 import gc
 import inspect
@@ -106,6 +107,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """
     # Importing the libraries makes so many objects that the default spends a second on them.
     gc.set_threshold(50_000, 20)
+    atexit.register(gc.freeze)  # and a last sweep of them, on the way out, frees nothing of use
     build_app()(arguments, prog_name="bncredit")
 
 

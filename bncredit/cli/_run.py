@@ -234,7 +234,7 @@ def _show_hedges(result: "RunResult") -> None:
 
     if len(hedges := result.hedges):
         names = {"fall": "fall in ES", "std_error": "its error", "spread": "spread, bp"}
-        names |= {"quoted_on": "on", "cost": "cost a year", "fall_per_cost": "fall/cost"}
+        names |= {"cost": "cost a year", "fall_per_cost": "fall/cost"}
         table = hedges.set_index("issuer")[list(names)].rename(columns=names).head(3)
         size, level, model = hedges.iloc[0][["size", "level", "model"]]
         title = f"Best hedges of {format_value(size)} for {format_level(level)} ES, under {model}"

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from bncredit.bayesnet._data import Coded, encode, from_codes, state_label
     from bncredit.bayesnet._files import names_a_network
     from bncredit.bayesnet._fit import replicates_for
-    from bncredit.bayesnet._inference import BATCH_ALLOWANCE, DRAWS, MAX_CELLS
+    from bncredit.bayesnet._inference import BATCH_ALLOWANCE
     from bncredit.bayesnet._model import States
     from bncredit.bayesnet._network import direct_links, network_writer, to_json
     from bncredit.bayesnet._scores import resolve_score
@@ -17,12 +17,10 @@ else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
-    "direct_links",
     "BATCH_ALLOWANCE",
     "Coded",
-    "DRAWS",
-    "MAX_CELLS",
     "States",
+    "direct_links",
     "encode",
     "from_codes",
     "make_search",

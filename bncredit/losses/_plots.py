@@ -63,7 +63,7 @@ def plot_tails(
     ax.yaxis.set_minor_formatter(NullFormatter())
     money_axis(ax.xaxis)
     ax.set_title(f"Tail of the loss distribution{_given(defaults)}")
-    ax.legend(frameon=False, loc="lower left" if defaults else "upper right")
+    ax.legend(frameon=False, loc="best" if defaults else "upper right")
     return figure
 
 

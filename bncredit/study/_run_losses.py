@@ -27,6 +27,8 @@ from bncredit.study._run_result import PROXIED
 EXCESS = "-excess"
 # Every scenario given a default counts, so a mean needs few.
 _MEAN_SCENARIOS = 10_000
+# Such scenarios are also dear, and a range takes only differences on the same ones.
+_RANGE_SCENARIOS = 20_000
 _STALE_QUOTE = pd.Timedelta(days=30)
 _NOISY_FALL = 0.25
 
@@ -61,6 +63,8 @@ class LossModels:
         keys = ["model", "measure", "level"]
         # A resampled gamma may well need a cap that the estimate does not.
         settings, ranges = replace(self.settings, strict=False), []
+        if defaults:
+            settings = replace(settings, scenarios=min(settings.scenarios, _RANGE_SCENARIOS))
         for name, (gamma, intervals, baseline) in self._estimated.items():
             if intervals is None:
                 continue
@@ -79,7 +83,7 @@ class LossModels:
             ranges.append(table[keys].assign(model=name, down=down, up=up))
         if not ranges:
             return risk.assign(range_lower=np.nan, range_upper=np.nan)
-        # As distances from the value, since importance sampling gives the refits other scenarios.
+        # As distances from the value, since the refits may have other scenarios.
         moves = risk[keys].merge(pd.concat(ranges), "left", keys)
         return risk.assign(
             range_lower=risk["value"] + moves["down"], range_upper=risk["value"] + moves["up"]

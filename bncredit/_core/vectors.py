@@ -209,26 +209,6 @@ def sum_lanes(_: Any, counts: Any, width: Any, column: Any, start: Any, stop: An
     return types.void(counts, *[_INDEX] * 5), generate
 
 
-def _add_rest_lanes(counts: Any, width: int, column: int, totals: Any, to: int) -> None:
-    lanes = slice(column, column + LANES)
-    counts[0, lanes] = totals[lanes] - counts[0, lanes]
-    counts[to, lanes] += counts[0, lanes]
-
-
-@intrinsic(_add_rest_lanes)
-def add_rest_lanes(_: Any, counts: Any, width: Any, column: Any, totals: Any, to: Any) -> Any:
-    """Turn row 0 into what it lacks of the totals, and add that to row `to`, in LANES columns."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        arrays = _Arrays(context, builder, signature, args)
-        rest = builder.sub(arrays.load(3, args[2], _COUNTS), arrays.load(0, args[2], _COUNTS))
-        arrays.store(0, args[2], rest)
-        at = builder.add(builder.mul(args[4], args[1]), args[2])
-        arrays.store(0, at, builder.add(arrays.load(0, at, _COUNTS), rest))
-
-    return types.void(counts, _INDEX, _INDEX, totals, _INDEX), generate
-
-
 def _filled_lanes(counts: Any, width: int, column: int, start: int, stop: int, out: Any) -> None:
     lanes = slice(column, column + LANES)
     out[lanes] = np.count_nonzero(counts[start:stop, lanes], axis=0)

@@ -34,7 +34,6 @@ from bncredit._core.kernels import inner_kernel, intrinsic
 from bncredit._core.vectors import (
     LANES,
     LOOK_UPS,
-    add_rest_lanes,
     count_lanes,
     filled_lanes,
     look_up_lanes,
@@ -155,14 +154,13 @@ class Counter(NamedTuple):
 
     first: NDArray[np.int64]
     owner: NDArray[np.uint32]  # each column's node
-    sizes: NDArray[np.int64]  # words in use, and allocated
+    sizes: NDArray[np.int64]  # words in use, rows that are 0 throughout, words allocated
     bits: NDArray[np.uint64]  # (column // LANES, word, column % LANES), flat
     words: NDArray[np.int64]  # two alternating lists of the cells' words,
     masks: NDArray[np.uint64]  # their bits,
     starts: NDArray[np.int64]  # and where each cell starts in them
     groups: NDArray[np.int64]  # each parent configuration's first cell
     counts: NDArray[np.uint32]  # (cell or configuration, column)
-    totals: NDArray[np.uint32]  # each column's rows
     offsets: NDArray[np.uint32]  # (f or g, column): where its row of the score's table starts
     sums: NDArray[np.float64]
     seen: NDArray[np.uint32]  # for each column, the configurations that occur in it
@@ -199,14 +197,13 @@ def make_counter(rows: Rows) -> Counter:
     return Counter(
         first=rows.first,
         owner=np.repeat(np.arange(len(rows.first) - 1, dtype=np.uint32), np.diff(rows.first)),
-        sizes=np.array([0, _words(rows.total)], dtype=np.int64),
+        sizes=np.array([0, 0, _words(rows.total)], dtype=np.int64),
         bits=np.empty(width * _words(rows.total), dtype=np.uint64),
         words=np.empty((2, cells), dtype=np.int64),
         masks=np.empty((2, cells), dtype=np.uint64),
         starts=np.empty((2, cells + 1), dtype=np.int64),
         groups=np.empty(cells, dtype=np.int64),
         counts=np.empty((2 * cells, width), dtype=np.uint32),
-        totals=np.empty(width, dtype=np.uint32),
         offsets=np.zeros((2, width), dtype=np.uint32),
         sums=np.empty((2, width)),
         seen=np.zeros(width, dtype=np.uint32),
@@ -311,14 +308,7 @@ def pack_rows(rows: Rows, repeats: NDArray, counter: Counter) -> None:
             used += length
             left -= length
     counter.sizes[0] = (used + 63) >> 6
-    words, masks, filled = counter.words[0], counter.masks[0], counter.sizes[0]
-    for i in range(filled):
-        words[i], masks[i] = i, ALL_BITS
-    for block in range(len(counter.totals) // LANES):
-        base = block * counter.sizes[1]
-        count_lanes(bits, base, words, masks, 0, filled, counter.totals, block * LANES)
-    for node in range(len(rows.first) - 1):
-        counter.totals[rows.first[node]] += rows.total - used
+    counter.sizes[1] = rows.total - used
 
 
 @inner_kernel
@@ -364,7 +354,7 @@ def _split_cells(counter: Counter, family: NDArray, size: int) -> tuple[int, int
     it is empty, since the rows that are 0 throughout belong to it.
     """
     first, bits, groups = counter.first, counter.bits, counter.groups
-    stride = counter.sizes[1] * LANES
+    stride = counter.sizes[2] * LANES
     side = size & 1
     for word in range(counter.sizes[0]):
         counter.words[side, word] = word
@@ -398,25 +388,22 @@ def _split_cells(counter: Counter, family: NDArray, size: int) -> tuple[int, int
 
 @inner_kernel
 def _count_cells(counter: Counter, cells: int, configurations: int, low: int) -> None:
-    """Count each cell's rows, then each configuration's, in every column from node `low` on.
-
-    The first cell spans the most words, so it gets what the others leave of the totals.
-    """
+    """Count each cell's rows, then each configuration's, in every column from node `low` on."""
     first, counts, groups = counter.first, counter.counts, counter.groups
     words, masks, starts = counter.words[0], counter.masks[0], counter.starts[0]
     width = counts.shape[1]
     for block in range(first[low] // LANES, width // LANES):
-        base = block * counter.sizes[1]
-        sum_lanes(counts, width, block * LANES, 0, 0, 0)
-        for cell in range(1, cells):
+        base = block * counter.sizes[2]
+        for cell in range(cells):
             at = cell * width + block * LANES
             count_lanes(
                 counter.bits, base, words, masks, starts[cell], starts[cell + 1], counts, at
             )
         for group in range(configurations):
             sum_lanes(counts, width, block * LANES, groups[group], groups[group + 1], cells + group)
-        sum_lanes(counts, width, block * LANES, cells, cells + configurations, 0)
-        add_rest_lanes(counts, width, block * LANES, counter.totals, cells)
+    for node in range(low, len(first) - 1):
+        counts[0, first[node]] += counter.sizes[1]
+        counts[cells, first[node]] += counter.sizes[1]
 
 
 @inner_kernel

@@ -157,6 +157,33 @@ class _Arrays:
         self.builder.store(value, self.builder.bitcast(address, value.type.as_pointer()), align=4)
 
 
+def _transpose_bits(words: Any, at: int) -> None:
+    square = words[at : at + LANES]
+    bits = np.unpackbits(square.astype("<u8").view(np.uint8), bitorder="little").reshape(LANES, -1)
+    square[:] = np.packbits(bits.T.ravel(), bitorder="little").view("<u8")
+
+
+@intrinsic(_transpose_bits)
+def transpose_bits(_: Any, words: Any, at: Any) -> Any:
+    """Transpose 64 words as a square of bits, by swapping ever smaller corners."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        arrays = _Arrays(context, builder, signature, args)
+        square = arrays.load(0, args[1], _WORDS)
+        for step in (32, 16, 8, 4, 2, 1):
+            low = sum(1 << bit for bit in range(64) if not bit & step)
+            kept = _WORDS([low << step if lane & step else low for lane in range(LANES)])
+            partners = _COUNTS([lane ^ step for lane in range(LANES)])
+            other = builder.shuffle_vector(square, square, partners)
+            up, down = (shift(other, _WORDS(step)) for shift in (builder.shl, builder.lshr))
+            sides = _COUNTS([lane + LANES * bool(lane & step) for lane in range(LANES)])
+            moved = builder.and_(builder.shuffle_vector(up, down, sides), builder.not_(kept))
+            square = builder.or_(builder.and_(square, kept), moved)
+        arrays.store(0, args[1], square)
+
+    return types.void(words, _INDEX), generate
+
+
 def _count_lanes(
     bits: Any, base: int, words: Any, masks: Any, start: int, stop: int, out: Any, at: int
 ) -> None:

@@ -38,6 +38,7 @@ from bncredit._core.vectors import (
     filled_lanes,
     look_up_lanes,
     sum_lanes,
+    transpose_bits,
 )
 from bncredit.bayesnet._data import Coded
 from bncredit.errors import InputError
@@ -57,6 +58,7 @@ _TABLE_ROWS = 256
 _TABLE_ENTRIES = 4_000_000
 MOST_ROWS_BY_STATES = 500_000_000
 ALL_BITS = np.uint64(2**64 - 1)
+_COPIES = 4  # a resample seldom holds a row more often
 # The most probabilities in one node's table, so that whatever is learned can be fitted.
 MOST_TABLE_CELLS = 2**21
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
@@ -145,7 +147,7 @@ class Rows(NamedTuple):
 
     first: NDArray[np.int64]  # each node's first column, then the number of columns
     active: NDArray[np.int64]  # the rows that are not 0 throughout
-    slots: NDArray[np.uint32]  # (active row, node): its column's place in the first word of bits
+    marks: NDArray[np.uint64]  # (column // LANES, active row): a bit for each column that it is in
     total: int
 
 
@@ -184,10 +186,10 @@ def lay_out(data: Coded) -> Rows:
     codes = data.codes[:, active]
     columns = np.zeros((len(active), len(arity)), dtype=np.int32)
     columns[:, :-1] = np.where(codes == common, 0, codes + (codes < common)).T
-    every = np.arange(first[-1])
-    place = every // LANES * (_words(data.rows) * LANES) + every % LANES
-    columns += first[:-1]
-    return Rows(first, active, place.astype(np.uint32)[columns], data.rows)
+    taken = np.zeros((len(active), -(-first[-1] // LANES) * LANES), dtype=bool)
+    np.put_along_axis(taken, columns + first[:-1], True, axis=1)
+    marks = np.packbits(taken, axis=1, bitorder="little").view("<u8").T
+    return Rows(first, active, np.array(marks, dtype=np.uint64, order="C"), data.rows)
 
 
 def make_counter(rows: Rows) -> Counter:
@@ -259,7 +261,7 @@ def calling_back(own: FamilyScore, data: Coded, counter: Counter) -> Iterator[Sc
 
 
 def _words(rows: int) -> int:
-    return rows // 64 + 1
+    return (rows + _COPIES) // 64 + 1
 
 
 @intrinsic(lambda address, size, low: _CALLBACK(address)(size, low))
@@ -292,21 +294,21 @@ def prior_count(prior: int, prior_size: float, key: float) -> float:
 @inner_kernel
 def pack_rows(rows: Rows, repeats: NDArray, counter: Counter) -> None:
     """Set the bits for a sample that holds each row `repeats[row]` times."""
-    bits, slots = counter.bits, rows.slots
-    for i in range(len(bits)):
-        bits[i] = 0
     used = 0
-    for i in range(len(rows.active)):
-        left = repeats[rows.active[i]]
-        while left > 0:
-            shift = used & 63
-            length = min(left, 64 - shift)
-            run = (ALL_BITS >> np.uint64(64 - length)) << np.uint64(shift)
-            word = np.uint64((used >> 6) * LANES)
-            for node in range(slots.shape[1]):
-                bits[word + slots[i, node]] |= run
-            used += length
-            left -= length
+    for block in range(len(rows.marks)):
+        bits, marks, used = counter.bits[block * counter.sizes[2] * LANES :], rows.marks[block], 0
+        for i in range(len(marks)):
+            count = repeats[np.uint64(rows.active[i])]
+            # Later rows overwrite what is too much, which is quicker than a loop of unknown length.
+            for copy in range(_COPIES):
+                bits[np.uint64(used + copy)] = marks[i]
+            for copy in range(_COPIES, count):
+                bits[np.uint64(used + copy)] = marks[i]
+            used += count
+        for row in range(used, (used + 63) & -64):
+            bits[row] = 0
+        for word in range(0, used, 64):
+            transpose_bits(bits, word)
     counter.sizes[0] = (used + 63) >> 6
     counter.sizes[1] = rows.total - used
 

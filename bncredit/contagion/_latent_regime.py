@@ -183,7 +183,8 @@ def _fit_regimes(codes: NDArray, states: int, rng: np.random.Generator) -> _Regi
     start = start_from(codes, (states,), rng.dirichlet(np.ones(states), len(codes)))
     # The priors move with the fit, so one still step may be a turning point.
     fitted = fit_mixtures(codes, start, Priors((_PRIOR, _PRIOR)), _TOLERANCE, patience=2)
-    return _Regimes(fitted.shares, fitted.counts[:, 0, 0].T, fitted.converged)
+    # A view would be laid out anew by pickling, and then be summed in another order.
+    return _Regimes(fitted.shares, fitted.counts[:, 0, 0].T.copy(), fitted.converged)
 
 
 def _tables(counts: NDArray, timing_prior: float) -> tuple[NDArray, NDArray]:

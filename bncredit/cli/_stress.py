@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from bncredit._core.checks import name_key
 from bncredit.cli._options import (
     AliasOptions,
     ModelArgument,
@@ -138,9 +139,10 @@ def stress(
 
             if portfolio or not named:
                 shared["portfolio"] = book.linked(portfolio, load_network(model))
+            quoted = quoted_names(book.alias)
             for given in (named, asked, reverse):
                 for key in given.keys() & {*named, "group", "candidates"}:
-                    given[key] = quoted_names(given[key], book.alias)
+                    given[key] = [quoted.get(name_key(name), name) for name in given[key]]
         if named:
             result = scenarios.stress(model, **named, **asked, **shared)
         elif scenario_file:

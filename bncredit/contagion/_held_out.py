@@ -374,12 +374,11 @@ def _verdict(scores: pd.DataFrame, gaps: pd.DataFrame, names: list[str]) -> str:
         )
     else:
         best = str(means.idxmax())
-        text = f"On held-out days of these spreads {best} forecast best"
         others = means.drop(best)
         rival = lead if lead in others else str(others.idxmax()) if len(others) else None
-        if rival is None:
-            text = text.replace("forecast best", "forecast better than the base rate")
-        else:
+        how = "best" if rival else "better than the base rate"
+        text = f"On held-out days of these spreads {best} forecast {how}"
+        if rival:
             gap = gaps[(gaps["estimator"] == best) & (gaps["reference"] == rival)]
             text += f", not {lead}, which leads this run" * (rival == lead)
             if not (gap.loc[gap["measure"] == "brier", "upper"] < 0).any():

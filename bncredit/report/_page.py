@@ -106,6 +106,7 @@ def render(result: RunResult, title: str) -> str:
             0, PanelNetwork("regime", "regime-model.json", result.regime_network, query)
         )
     run = _run_command(result.inputs.to_numpy()[:, :2]) + _book_flags(result)
+    first = _tables.first_screen(result)
     return _template("report.html").render(
         result=result,
         title=title,
@@ -114,10 +115,10 @@ def render(result: RunResult, title: str) -> str:
         most_charts=MOST_CHARTS,
         most_rows=_charts.MOST_ROWS,
         days=result.events.drawups.index[result.events.complete],
-        first=_tables.first_screen(result),
+        first=first,
         trust=_tables.trust(result),
         cautions=_tables.cautions(result),
-        tables=_tables.tables(result),
+        tables=_tables.tables(result, first),
         pictures=_pictures(result, sources[:MOST_NETWORKS], networks),
         panel=panel(networks, query, run + state_flags(query), {}),
     )

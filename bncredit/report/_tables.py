@@ -1,6 +1,5 @@
 """The report's figures as rows of text, under headings for people."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +41,11 @@ class FirstScreen(NamedTuple):
     probability: float
     sovereigns: list[dict[str, Any]]
     hedges: list[dict[str, Any]]
+
+    @property
+    def widest(self) -> str:
+        """The model that reaches most of the book."""
+        return str((self.proxied or self.lead or self.standard)["model"])
 
 
 def first_screen(result: RunResult) -> FirstScreen:
@@ -122,14 +126,14 @@ def cautions(result: RunResult) -> list[str]:
     return texts
 
 
-def tables(result: RunResult) -> dict[str, Any]:
+def tables(result: RunResult, first: FirstScreen) -> dict[str, Any]:
     linked, parts = result.contagion["linked"].astype(bool), result.contributions
     edges = {"from": "From", "to": "To", "strength": "Strength", "direction": "Direction"}
     regime = result.regime_network
     capital = {"model": "Model", "level": "Level", "capital": "VaR less the mean"}
     return {
         "models": _models(result),
-        "followers": _followers(result),
+        "followers": _followers(result, first),
         "sovereigns": _sovereigns(result.sovereign_losses),
         "hedges": _hedges(result.hedges),
         **_unquoted(result),
@@ -198,17 +202,17 @@ def _span(lower: pd.Series, upper: pd.Series, layout: str | None = None) -> list
 
 def _models(result: RunResult) -> Table:
     rows, level = answers(result), format_level(result.contributions.level)
-    base = rows["es"].iloc[0] if rows["es"].iloc[0] > 0 else math.nan
-    rises = [
-        f"{rise / base:+.1%} ± {error / base:.1%}" if base > 0 else format_value(rise)
-        for rise, error in zip(rows["rise"], rows["rise_error"], strict=True)
-    ]
-    of = "ES"
     if result.losses.settings.get("defaults"):
         of, base = "the mean", rows["mean"].iloc[0]
         rises = [
             f"{mean / base - 1:+.1%}" if base > 0 else format_value(mean - base)
             for mean in rows["mean"]
+        ]
+    else:
+        of, base = "ES", rows["es"].iloc[0]
+        rises = [
+            f"{rise / base:+.1%} ± {error / base:.1%}" if base > 0 else format_value(rise)
+            for rise, error in zip(rows["rise"], rows["rise_error"], strict=True)
         ]
     chances = result.losses.scenario.set_index("model")["probability"]
     rows = rows.assign(
@@ -231,11 +235,10 @@ def _models(result: RunResult) -> Table:
     return _table(rows, headings)
 
 
-def _followers(result: RunResult) -> Table:
-    losses, first = result.losses, first_screen(result)
-    model = (first.proxied or first.lead or first.standard)["model"]
-    rows = losses.default_rates[losses.default_rates["model"] == model]
-    rows = rows[~rows["issuer"].isin(losses.settings.get("defaults", []))]
+def _followers(result: RunResult, first: FirstScreen) -> Table:
+    losses = result.losses
+    rows = losses.default_rates[losses.default_rates["model"] == first.widest]
+    rows = rows[~rows["issuer"].isin(first.named)]
     rows = rows.assign(
         loss=rows["probability"] * rows["issuer"].map(losses.portfolio.issuers["default_loss"]),
         pd_span=rows["pd"].map(chance),

@@ -251,11 +251,10 @@ def _listed(names: pd.Index, candidates: list[str], most: int) -> str:
     return list_names(texts, most)
 
 
-def quoted_names(names: Iterable[str], alias: Source) -> list[str]:
-    """Each name as the alias table says that it is quoted, or as it is."""
+def quoted_names(alias: Source) -> dict[str, str]:
+    """By `name_key`, the name under which each issuer of the alias table is quoted."""
     table = _alias_table(alias)
-    quoted = dict(zip(table["issuer"].map(name_key), table["quoted_as"], strict=True))
-    return [quoted.get(name_key(name), name) for name in names]
+    return dict(zip(table["issuer"].map(name_key), table["quoted_as"], strict=True))
 
 
 def _alias_table(alias: Source | Mapping[str, str]) -> pd.DataFrame:

@@ -23,17 +23,22 @@ _DEBUGGING = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 _HOLDS_KERNELS = re.compile(rb"\n *@[\w.]*(?:kernel|intrinsic)\b")
 
 
-def _stamp_sources() -> tuple[set[Path], bytes]:
-    """The files that hold kernels, and one hash of all, since a kernel includes those it calls."""
-    texts = {
-        path: path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("[!.]*.py"))
-    }
+def _stamp_sources() -> dict[Path, bytes]:
+    """For each file with kernels, a hash of those that they may call: its package's and these."""
+    here = Path(__file__).parent
+    texts = {path: path.read_bytes() for path in sorted(here.parent.rglob("[!.]*.py"))}
     texts = {path: text for path, text in texts.items() if _HOLDS_KERNELS.search(text)}
-    return set(texts), hashlib.sha256(b"".join(texts.values())).digest()
+    stamps = {
+        folder: hashlib.sha256(
+            b"".join(text for path, text in texts.items() if path.parent in (here, folder))
+        ).digest()
+        for folder in {path.parent for path in texts}
+    }
+    return {path: stamps[path.parent] for path in texts}
 
 
-# Taken on import, so that it describes the code in memory even if an upgrade follows.
-_STAMPED, _STAMP = _stamp_sources()
+# Taken on import, so that they describe the code in memory even if an upgrade follows.
+_STAMPS = _stamp_sources()
 
 
 def _constants(function: Any, seen: set[Any]) -> Iterator[bytes]:
@@ -58,11 +63,11 @@ class _CheckedFiles(caching.IndexDataCacheFile):
 
     def save(self, key: Any, data: Any) -> None:
         content = self._dump((key, data))
-        super().save(key, (hashlib.sha256(_STAMP + content).digest(), content))
+        super().save(key, (hashlib.sha256(self._source_stamp + content).digest(), content))
 
     def load(self, key: Any) -> Any:
         checksum, content = super().load(key) or (b"", b"")
-        if checksum != hashlib.sha256(_STAMP + content).digest():
+        if checksum != hashlib.sha256(self._source_stamp + content).digest():
             return None
         saved_key, data = pickle.loads(content)
         return data if saved_key == key else None
@@ -80,7 +85,8 @@ class _Cache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any], lean: bool) -> None:
         super().__init__(function)
         self._lean = lean
-        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, _STAMP)
+        stamp = _STAMPS[Path(function.__code__.co_filename)]
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         constants = hashlib.sha256(b",".join(_constants(self._py_func, set()))).digest()
@@ -119,7 +125,7 @@ def kernel(**options: Any) -> Callable[[F], F]:
         if _DEBUGGING:
             return _quiet(function)
         compiled = numba.njit(**options)(function)
-        if Path(function.__code__.co_filename) in _STAMPED:
+        if Path(function.__code__.co_filename) in _STAMPS:
             # If neither the install nor the home folder is writable, each start compiles.
             with suppress(RuntimeError):
                 compiled._cache = _Cache(function, lean=options.get("_nrt") is False)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from bncredit.report._page import save_report
+    from bncredit.report._folder import save_report
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 

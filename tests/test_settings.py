@@ -4,6 +4,7 @@ import pytest
 import typer
 
 import bncredit
+from bncredit import settings
 from bncredit.cli._app import build_app
 from bncredit.errors import InputError
 from bncredit.settings import DrawupSettings, LossSettings, NetworkSettings
@@ -51,3 +52,38 @@ def test_a_result_saves_what_its_command_writes(cli, examples, tmp_path):
     )
     assert "risk.csv" in one
     assert one == other
+
+
+@pytest.mark.parametrize(
+    ("kind", "field", "value"),
+    [
+        (LossSettings, "importance_sampling", "false"),
+        (LossSettings, "strict", "no"),
+        (LossSettings, "scenarios", -5),
+        (LossSettings, "levels", [99]),
+        (DrawupSettings, "max_gap", 1.5),
+        (DrawupSettings, "spike", 0.5),
+        (NetworkSettings, "score", "bicc"),
+        (NetworkSettings, "threshold", 50),
+    ],
+)
+def test_a_bad_value_is_refused_when_the_object_is_made(kind, field, value):
+    with pytest.raises(InputError, match=f"{field.removesuffix('s')}s? must"):
+        kind(**{field: value})
+
+
+@pytest.mark.parametrize("kind", [getattr(settings, name) for name in settings.__all__])
+def test_every_field_refuses_nonsense_unless_it_names_data(kind):
+    names_data = {"keep", "market", "required", "forbidden", "start_arcs", "evidence", "event"}
+    for field in {field.name for field in dataclasses.fields(kind)} - names_data:
+        with pytest.raises(InputError, match="nonsense"):
+            kind(**{field: "nonsense"})
+
+
+def test_checks_accept_what_the_engines_do():
+    from bncredit.bayesnet._scores import SCORES
+    from bncredit.bayesnet._search import SEARCHES
+
+    assert [NetworkSettings(score=score).score for score in SCORES] == list(SCORES)
+    assert tuple(NetworkSettings(search=search).search for search in SEARCHES) == SEARCHES
+    assert LossSettings(levels=iter([0.9]), scenarios=1e4, strict=1).levels == (0.9,)

@@ -8,7 +8,7 @@ import math
 import numbers
 import os
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from contextlib import suppress
 from types import ModuleType
 from typing import Any
@@ -56,6 +56,13 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
     return value
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return `value` if it is true or false. Text is refused, since "false" would count as true."""
+    if not isinstance(value, Hashable) or value not in (True, False, None):
+        raise InputError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
 
 
 def rolling_spans(

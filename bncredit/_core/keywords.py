@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeVar
 
 from bncredit._core.checks import unknown_name
@@ -26,6 +26,14 @@ class Settings:
         text = inspect.cleandoc(cls.__doc__ or "")
         cls.__doc__ = text.replace("Examples\n", f"Parameters\n----------\n{listed}\nExamples\n")
 
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, check = getattr(self, field.name), field.metadata["check"]
+            if isinstance(value, Iterator):  # a check would use it up
+                object.__setattr__(self, field.name, value := tuple(value))
+            if check is not None and not (value is None and field.default is None):
+                check(field.name, value)
+
     def _changed(self) -> dict[str, Any]:
         """The settings that are not at their defaults. A table counts as changed."""
         plain = str | int | float | tuple | None
@@ -40,11 +48,12 @@ def setting(
     kind: Any = None,
     shown: str | None = None,
     flag: str | None = None,
+    check: Callable[[str, Any], object] | None = None,
 ) -> Any:
     """A field with its help. `kind`, `shown` and `flag` are its type, default and name on the
-    command line, where those differ from Python's."""
+    command line, where those differ from Python's. `check(name, value)` refuses a bad value."""
     notes = {"text": text, "metavar": metavar, "kind": kind, "shown": shown, "flag": flag}
-    return dataclasses.field(default=default, metadata=notes)
+    return dataclasses.field(default=default, metadata=notes | {"check": check})
 
 
 def fields_as_keywords(**groups: type[Settings]) -> Callable[[F], F]:
@@ -64,7 +73,7 @@ def fields_as_keywords(**groups: type[Settings]) -> Callable[[F], F]:
                 if key not in homes and key not in signature.parameters:
                     raise _unknown(key, function.__name__, [*homes, *(p.name for p in own)])
             for name, kind in groups.items():
-                given = keywords.get(name, kind())
+                given = keywords.get(name, signature.parameters[name].default)
                 if not isinstance(given, kind):
                     raise InputError(f"{name} must be {kind.__name__}; got {type(given).__name__}")
                 single = {key: keywords.pop(key) for key in [*keywords] if homes.get(key) == name}
@@ -72,8 +81,12 @@ def fields_as_keywords(**groups: type[Settings]) -> Callable[[F], F]:
             return function(*arguments, **keywords)
 
         fields = [
-            inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default)
-            for kind in groups.values()
+            inspect.Parameter(
+                f.name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=getattr(signature.parameters[name].default, f.name),
+            )
+            for name, kind in groups.items()
             for f in dataclasses.fields(kind)
         ]
         call.__signature__ = signature.replace(parameters=[*own, *fields])  # type: ignore[attr-defined]

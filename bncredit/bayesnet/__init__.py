@@ -7,7 +7,7 @@ from bncredit._core.lazy import on_first_use
 if TYPE_CHECKING:
     from bncredit.bayesnet._bootstrap import BootstrapResult, bootstrap_structure
     from bncredit.bayesnet._explanation import Explanation
-    from bncredit.bayesnet._fit import fit_network, learn_network
+    from bncredit.bayesnet._fit import cross_validated_likelihood, fit_network, learn_network
     from bncredit.bayesnet._graph import Dag, StructureComparison, compare_structures
     from bncredit.bayesnet._network import BayesianNetwork, load_network
     from bncredit.bayesnet._queries import JointResult, PairwiseResult, QueryBatch, QueryResult
@@ -30,6 +30,7 @@ __all__ = [
     "StructureComparison",
     "bootstrap_structure",
     "compare_structures",
+    "cross_validated_likelihood",
     "fit_network",
     "learn_network",
     "learn_structure",

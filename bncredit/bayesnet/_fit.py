@@ -1,13 +1,16 @@
 """Estimating a graph's conditional tables, and the whole path from data to network."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import check_choice, check_count, check_number, counted, list_names
-from bncredit._core.seeds import Seed
+from bncredit._core.seeds import Seed, root_seed
+from bncredit._core.tasks import map_tasks
 from bncredit._core.warnings import warn
 from bncredit.bayesnet._bootstrap import BootstrapResult, Pairs, bootstrap, check_threshold
 from bncredit.bayesnet._data import Coded, encode
@@ -134,6 +137,72 @@ def learn_network(
     network = _fit(coded, dag, cpt, search.prior_size, pairs)
     network.metadata["learning"] = record
     return network
+
+
+def cross_validated_likelihood(
+    data: pd.DataFrame,
+    *,
+    folds: int = 5,
+    gap: int = 0,
+    replicates: int = 0,
+    missing: str = "drop",
+    seed: Seed = 0,
+    **options: Any,
+) -> pd.Series:
+    """The log-likelihood of each fold under a network learned, graph and tables, on the other rows.
+
+    The sum ranks scores and searches on one scale, which their own scores do not share. Higher is
+    better. Folds are runs of consecutive rows, so shuffle rows that are sorted by their values.
+
+    Parameters
+    ----------
+    data, missing, seed
+        As for `learn_network`.
+    folds
+        How many parts the rows are cut into.
+    gap
+        Rows on each side of a fold that are not learned from, for rows that are not independent.
+        For drawup states, use the window plus the lag plus 1, which is 14 by default.
+    replicates
+        Bootstrap replicates in each fold. The default is one search.
+    options
+        Those of `learn_network`, such as `score`, `search` and `cpt`.
+
+    Returns
+    -------
+    pandas.Series
+        By fold, in natural logarithms. The same data gives the same folds, so two calls pair up.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.bayesnet import cross_validated_likelihood
+    >>> data = pd.DataFrame({"A": [0, 1] * 50, "B": [0, 1, 0, 1, 0, 1, 0, 1, 1, 0] * 10})
+    >>> [round(cross_validated_likelihood(data, max_parents=most).sum()) for most in (0, 1)]
+    [-139, -119]
+    """
+    coded = encode(data, missing=missing)
+    folds, gap = check_count("folds", folds, 2), check_count("gap", gap, 0)
+    rows = np.arange(coded.rows)
+    splits = [
+        (rows[(rows < test[0] - gap) | (rows > test[-1] + gap)], test)
+        for test in np.array_split(rows, min(folds, coded.rows))
+    ]
+    if folds > coded.rows or min(len(train) for train, _ in splits) < 2:
+        raise InputError(
+            f"too few rows: {coded.rows:,} do not give {folds:,} folds with a gap of {gap:,} and "
+            "rows left to learn from"
+        )
+    options |= {"replicates": replicates, "missing": missing, "seed": root_seed(seed)}
+    values = map_tasks(partial(_held_out_likelihood, coded, options), splits, "Cross-validation")
+    return pd.Series(list(values), pd.RangeIndex(folds, name="fold"), name="log_likelihood")
+
+
+def _held_out_likelihood(
+    data: Coded, options: dict[str, Any], split: tuple[np.ndarray, np.ndarray]
+) -> float:
+    train, test = (data.codes.take(rows, axis=1) for rows in split)
+    return learn_network(replace(data, codes=train), **options)._log_likelihood(test)
 
 
 def replicates_for(search: str, replicates: int | None) -> int:

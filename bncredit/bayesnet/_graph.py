@@ -1,11 +1,12 @@
 """A directed acyclic graph over named nodes, and how two of them differ."""
 
 import heapq
+import sys
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,10 @@ from numpy.typing import NDArray
 
 from bncredit._core.checks import list_names
 from bncredit._core.display import Result
+from bncredit._core.warnings import warn
 from bncredit.bayesnet._data import position_of
 from bncredit.bayesnet._files import save_graph
-from bncredit.errors import InputError
+from bncredit.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -209,15 +211,23 @@ class StructureComparison(Result):
 
 
 def compare_structures(
-    structure: Dag | HasDag,
-    reference: Dag | HasDag,
+    structure: "Arcs | nx.Graph",
+    reference: "Arcs | nx.Graph",
     *,
     equivalence: bool = True,
 ) -> StructureComparison:
     """Compare two structures over the same nodes, in any order.
 
-    With `equivalence`, their equivalence classes are compared, so that directions which no data
-    can tell apart do not count as differences. Without, the arcs are taken as they are.
+    Parameters
+    ----------
+    structure, reference
+        A Dag, a network, a bootstrap result, a NetworkX graph, a pgmpy model, (from, to) pairs or a
+        table of them. Pairs take the other's nodes; so does a NetworkX or pgmpy graph that lacks
+        some, with a warning. One with undirected links (arcs both ways), such as PC's result, is
+        taken to be an equivalence class already.
+    equivalence
+        Compare equivalence classes, so that directions which no data can tell apart do not count
+        as differences. If False, the arcs are taken as they are.
 
     Returns
     -------
@@ -227,17 +237,13 @@ def compare_structures(
     Examples
     --------
     >>> from bncredit.bayesnet import Dag, compare_structures
-    >>> one, other = Dag("AB", [("A", "B")]), Dag("AB", [("B", "A")])
+    >>> one, other = Dag("AB", [("A", "B")]), [("B", "A")]
     >>> compare_structures(one, other).shd, compare_structures(one, other, equivalence=False).shd
     (0, 1)
     """
-    first, second = _dag_of(structure), _dag_of(reference)
-    if odd := sorted(set(first.nodes) ^ set(second.nodes)):
-        raise InputError(
-            f"both structures must have the same nodes; only one has {list_names(odd)}"
-        )
-    ours = _links(first, equivalence)
-    theirs = _links(Dag(first.nodes, second), equivalence)
+    both = _read_structure(structure), _read_structure(reference)
+    nodes = _shared_nodes(*both)
+    ours, theirs = (_links_of(nodes, given.arcs, equivalence) for given in both)
     rows = []
     for pair, link in (theirs | ours).items():
         if pair in ours and pair in theirs:
@@ -247,7 +253,7 @@ def compare_structures(
             rows.append((*link, "extra" if pair in ours else "missing"))
     shared = len(ours.keys() & theirs.keys())
     return StructureComparison(
-        nodes=first.nodes,
+        nodes=nodes,
         edges=pd.DataFrame(rows, columns=["from", "to", "directed", "status"]),
         shd=sum(row[-1] != "same" for row in rows),
         precision=shared / len(ours) if ours else 1.0,
@@ -263,6 +269,11 @@ def dag_in(structure: object) -> Dag | None:
 
 def arc_positions(arcs: Any, nodes: tuple[str, ...], what: str = "arcs") -> list[tuple[int, int]]:
     """(parent, child) positions for a Dag, a table with `from` and `to`, or pairs of names."""
+    index = {node: position for position, node in enumerate(nodes)}
+    return [(position_of(a, index), position_of(b, index)) for a, b in _arc_names(arcs, what)]
+
+
+def _arc_names(arcs: Any, what: str) -> list[tuple[str, str]]:
     if dag := dag_in(arcs):
         arcs = dag.arcs
     elif isinstance(arcs, pd.DataFrame):
@@ -271,12 +282,11 @@ def arc_positions(arcs: Any, nodes: tuple[str, ...], what: str = "arcs") -> list
         arcs = zip(arcs["from"], arcs["to"], strict=True)
     elif isinstance(arcs, str) or not isinstance(arcs, Iterable):
         raise InputError(f"{what} must be (from, to) pairs; got {arcs!r}")
-    index = {node: position for position, node in enumerate(nodes)}
     pairs = []
     for arc in arcs:
         if not isinstance(arc, tuple | list | np.ndarray) or len(arc) != 2:
             raise InputError(f"{what} must be (from, to) pairs; got {arc!r}")
-        pairs.append((position_of(arc[0], index), position_of(arc[1], index)))
+        pairs.append((str(arc[0]), str(arc[1])))
     return pairs
 
 
@@ -286,13 +296,55 @@ def dag_from_positions(nodes: tuple[str, ...], parents: NDArray, children: NDArr
     return Dag(nodes, [(nodes[parent], nodes[child]) for parent, child in pairs])
 
 
-def _dag_of(structure: object) -> Dag:
-    if not (dag := dag_in(structure)):
+class _Structure(NamedTuple):
+    """`nodes` is None for bare arcs. A graph made from its arcs may lack its isolated nodes."""
+
+    nodes: tuple[str, ...] | None
+    arcs: list[tuple[str, str]]
+    may_lack_nodes: bool = True
+
+
+def _read_structure(structure: Any) -> _Structure:
+    if dag := dag_in(structure):
+        return _Structure(dag.nodes, list(dag.arcs), may_lack_nodes=False)
+    # A NetworkX graph, which pgmpy's models are too, means that NetworkX is loaded.
+    if "networkx" in sys.modules and isinstance(structure, sys.modules["networkx"].Graph):
+        arcs = [(str(one), str(other)) for one, others in structure.adjacency() for other in others]
+        return _Structure(Dag(structure.nodes).nodes, arcs)
+    if isinstance(structure, str) or not isinstance(structure, Iterable):
         raise InputError(
-            "a structure must be a Dag, a network or a bootstrap result; "
-            f"got {type(structure).__name__}"
+            "a structure must be a Dag, a network, a bootstrap result, a NetworkX graph, a pgmpy "
+            f"model or (from, to) pairs; got {type(structure).__name__}"
         )
-    return dag
+    return _Structure(None, _arc_names(structure, "a structure"))
+
+
+def _shared_nodes(*both: _Structure) -> tuple[str, ...]:
+    graphs = [(given.nodes, given.may_lack_nodes) for given in both if given.nodes is not None]
+    if not graphs:
+        return tuple(dict.fromkeys(node for given in both for arc in given.arcs for node in arc))
+    nodes = max((names for names, _ in graphs), key=len)
+    for names, may_lack_nodes in graphs:
+        if odd := list(set(nodes) ^ set(names)):
+            text = f"only one has {list_names(sorted(odd))}"
+            if not (may_lack_nodes and set(names) < set(nodes)):
+                raise InputError(f"both structures must have the same nodes; {text}")
+            warn(DataWarning(f"of the two structures {text}, taken to have no arcs in the other"))
+    return nodes
+
+
+def _links_of(
+    nodes: tuple[str, ...], arcs: list[tuple[str, str]], equivalence: bool
+) -> dict[frozenset[str], tuple[str, str, bool]]:
+    """`_links` of a graph that may be partly undirected."""
+    pairs = set(arc_positions(arcs, nodes))
+    undirected = {(one, other) for one, other in pairs if one != other and (other, one) in pairs}
+    dag = Dag(nodes, [(nodes[one], nodes[other]) for one, other in pairs - undirected])
+    return _links(dag, equivalence and not undirected) | {
+        frozenset((nodes[one], nodes[other])): (nodes[one], nodes[other], False)
+        for one, other in sorted(undirected)
+        if one < other
+    }
 
 
 def _links(dag: Dag, equivalence: bool) -> dict[frozenset[str], tuple[str, str, bool]]:

@@ -100,6 +100,13 @@ class Expectation:
             last = objective
         return Fit(counts, likelihood, MOST_STEPS, False)
 
+    def log_likelihood(self, tables: Sequence[NDArray[np.float64]]) -> float:
+        """Of the values seen, under these tables."""
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.concatenate([table.ravel() for table in tables]))
+        self.work.logs[: len(logs)] = logs
+        return self._expect(self._needed(), -1)
+
     def complete(self, seed: int) -> NDArray[np.int32]:
         """The codes, with each row's missing values drawn together from the last tables fitted."""
         codes = self._by_row(self.data.codes)
@@ -138,8 +145,8 @@ class Expectation:
             total += _pass_rows(self.tables, self.work, codes, part.start, part.stop, seed)
             if math.isnan(total):
                 raise InputError(
-                    "the missing values of one row are so many and so closely linked that EM "
-                    f"would need over {MOST_CELLS:,} numbers for them. Use a graph with fewer "
+                    "the missing values of one row are so many and so closely linked that summing "
+                    f"them out would need over {MOST_CELLS:,} numbers. Use a graph with fewer "
                     "parents, or leave out the emptiest rows or columns"
                 )
         return total

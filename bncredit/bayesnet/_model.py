@@ -13,8 +13,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_number, list_names
+from bncredit._core.warnings import warn
 from bncredit.bayesnet._data import position_of, state_label
-from bncredit.errors import InputError
+from bncredit.errors import DataWarning, InputError
 
 # For some nodes, by position, which of their states are allowed.
 Masks: TypeAlias = Mapping[int, NDArray[np.bool_]]
@@ -121,6 +122,28 @@ class Names:
                 raise InputError(f"a likelihood of {name} must be above 0; got 0 for every state")
             likelihoods[node] = np.array(values)[np.argsort(states)]
         return likelihoods
+
+    def codes(self, data: pd.DataFrame) -> NDArray[np.int32]:
+        """(nodes, rows): the position of each value among its node's states, or -1 if unknown."""
+        if not isinstance(data, pd.DataFrame) or not len(data):
+            got = "no rows" if isinstance(data, pd.DataFrame) else type(data).__name__
+            raise InputError(f"data must be a DataFrame with a column for each node; got {got}")
+        codes = np.full((len(self.nodes), len(data)), -1, dtype=np.int32)
+        columns, absent = [str(name) for name in data.columns], []
+        for node, name in enumerate(self.nodes):
+            if columns.count(name) > 1:
+                raise InputError(f"data has repeated columns: {name}")
+            if name in columns:
+                numbers, values = pd.factorize(data.iloc[:, columns.index(name)])
+                positions = self._positions(node, _labels(list(values))) if len(values) else []
+                codes[node] = np.array([*positions, -1])[numbers]
+            elif name not in self.hidden:
+                absent.append(name)
+        if codes.max() < 0:
+            raise InputError(f"data has no value of any node; they are {list_names(self.nodes)}")
+        if absent:
+            warn(DataWarning(f"data has no column for {list_names(absent)}: taken as never seen"))
+        return codes
 
     def describe(self, masks: Mapping[int, NDArray[np.bool_]]) -> str:
         """Evidence in words, such as "A = 1, B = 0 or 0.5"."""

@@ -13,14 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from bncredit._core.checks import list_names, resolve_names
 from bncredit._core.display import Result
-from bncredit.bayesnet._data import MOST_STATES, state_label
+from bncredit.bayesnet._data import MOST_STATES, Coded, state_label
 from bncredit.bayesnet._files import contents_writer, read_network, save_network
 from bncredit.bayesnet._formats._reading import Contents, Family, undo_rounding
 from bncredit.bayesnet._graph import Dag, arc_positions
 from bncredit.bayesnet._model import Model, Names
-from bncredit.bayesnet._queries import (
-    Queries,
-)
+from bncredit.bayesnet._queries import Queries
 from bncredit.errors import InputError
 
 if TYPE_CHECKING:
@@ -151,6 +149,40 @@ class BayesianNetwork(Queries, Result):
             index = pd.Index(states[parents[0]], name=parents[0]) if parents else pd.RangeIndex(1)
         values = self._model.tables[position].reshape(len(index), -1).copy()
         return pd.DataFrame(values, index=index, columns=pd.Index(states[name], name=name))
+
+    def log_likelihood(self, data: pd.DataFrame) -> float:
+        """The log probability of the rows under the network's own tables. Nothing is refitted.
+
+        Hidden nodes and missing values are summed out exactly, in natural logarithms::
+
+            sum over rows of log( sum over the row's unseen values of
+                                  product over nodes of P(node | parents) )
+
+        It is -inf if the network holds some row impossible.
+
+        Parameters
+        ----------
+        data
+            A column for each node, in any order, whose values are matched to states by label. Other
+            columns are ignored. A node without a column is summed out, with a warning unless it is
+            hidden. For a regime network, give `events.states("own")`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from bncredit.bayesnet import BayesianNetwork, Dag
+        >>> tables = {"A": [0.9, 0.1], "B": [[0.8, 0.2], [0.3, 0.7]]}
+        >>> network = BayesianNetwork(Dag("AB", [("A", "B")]), {"A": [0, 1], "B": [0, 1]}, tables)
+        >>> round(network.log_likelihood(pd.DataFrame({"A": [0, None], "B": [0, 1]})), 4)
+        -1.7148
+        """
+        return self._log_likelihood(self._names.codes(data))
+
+    def _log_likelihood(self, codes: NDArray[np.int32]) -> float:
+        from bncredit.bayesnet._missing import Expectation  # loads Numba
+
+        rows = Coded(self.nodes, self._names.states, codes)
+        return Expectation(rows, self._model.parents).log_likelihood(self._model.tables)
 
     def summary(self) -> pd.DataFrame:
         """Each node's states, parents and number of free parameters."""

@@ -28,6 +28,7 @@ from bncredit.bayesnet._data import Coded, encode
 from bncredit.bayesnet._equivalence import extension_order, mark_reversible
 from bncredit.bayesnet._graph import Arcs, Dag, arc_positions, dag_from_positions, dag_in
 from bncredit.bayesnet._missing import Expectation
+from bncredit.bayesnet._network import BayesianNetwork
 from bncredit.bayesnet._optimum import best_graph, check_size
 from bncredit.bayesnet._resample import draw_order, draw_rows, replicate_seeds
 from bncredit.bayesnet._scores import (
@@ -146,12 +147,15 @@ def score_structure(
 ) -> float:
     """A graph's score on the data, in natural logarithms. Higher is better.
 
+    Every score fits the graph's tables to `data` itself, so it is no test on held-out rows. For
+    that, use `BayesianNetwork.log_likelihood` or `cross_validated_likelihood`.
+
     Parameters
     ----------
     data, score, prior_size
         As for `learn_structure`.
     dag
-        A graph, its arcs, a network or a bootstrap result.
+        A graph, its arcs or a bootstrap result. A network gives its graph alone, with a warning.
 
     Examples
     --------
@@ -161,6 +165,14 @@ def score_structure(
     >>> round(score_structure(data, [("A", "B")]), 1), round(score_structure(data, []), 1)
     (-108.7, -143.2)
     """
+    if isinstance(dag, BayesianNetwork):
+        warn(
+            ReliabilityWarning(
+                "score_structure ignores the network's tables and fits new ones to these rows, "
+                "which flatters held-out data. Use network.log_likelihood(data) to test the "
+                "network, or pass network.dag to score its graph"
+            )
+        )
     graph = dag_in(dag)
     coded = encode(data, graph.nodes if graph else None)
     search = make_search(coded, score=score, prior_size=prior_size, start_arcs=dag)

@@ -173,7 +173,7 @@ def test_tables_by_hand_with_an_unseen_configuration():
 
 def test_a_network_or_a_bootstrap_result_stands_for_its_graph(data, truth):
     assert fit_network(data, truth).dag == truth.dag
-    assert score_structure(data.assign(extra=0), truth) == score_structure(data, truth.dag)
+    assert score_structure(data.assign(extra=0), truth.dag) == score_structure(data, truth.dag)
     result = bootstrap_structure(data, replicates=5)
     assert score_structure(data, result) == score_structure(data, result.dag)
 

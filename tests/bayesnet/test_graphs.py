@@ -1,11 +1,12 @@
 import itertools
 
+import networkx as nx
 import numpy as np
 import pytest
 
 from bncredit.bayesnet import Dag, compare_structures
 from bncredit.bayesnet._equivalence import extension_order
-from bncredit.errors import InputError
+from bncredit.errors import DataWarning, InputError
 from tests.bayesnet import plain
 
 
@@ -65,3 +66,29 @@ def test_a_graph_answers_by_name():
         dag.parents("Span")
     with pytest.raises(InputError, match="got A more than once"):
         Dag("ABA")
+
+
+def test_structures_may_be_arcs_or_networkx_graphs():
+    arcs, reference = [("A", "C"), ("B", "C")], Dag("ABCD", [("A", "C"), ("C", "B"), ("B", "D")])
+    dag = Dag("ABCD", arcs)
+    expected = compare_structures(dag, reference).summary()
+    assert expected["shd"].item() == 3
+    for given in (arcs, iter(arcs), dag.summary(), dag.to_networkx()):
+        assert compare_structures(given, reference).summary().equals(expected)
+    assert compare_structures(arcs, reference.arcs).summary().equals(expected)
+    with pytest.warns(DataWarning, match="only one has D"):
+        assert compare_structures(nx.DiGraph(arcs), reference).summary().equals(expected)
+    # A chain's equivalence class is its skeleton.
+    assert compare_structures(nx.Graph(reference.arcs), reference).shd == 0
+    with pytest.raises(InputError, match="unknown name 'E'"):
+        compare_structures([("A", "E")], reference)
+
+
+@pytest.mark.slow
+def test_structures_may_be_pgmpy_models(truth):
+    from pgmpy.base import DAG
+
+    assert compare_structures(truth.to_pgmpy(), truth, equivalence=False).shd == 0
+    dag = Dag("ABCDE", [("A", "B"), ("B", "D"), ("C", "D"), ("D", "E")])
+    assert compare_structures(dag, DAG(dag.arcs).to_pdag()).shd == 0
+    assert compare_structures(dag, DAG(dag.arcs).to_pdag(), equivalence=False).shd == 1

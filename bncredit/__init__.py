@@ -1,5 +1,7 @@
 """Credit contagion from CDS spreads. Each name loads on first use, so importing is instant."""
 
+from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from bncredit._core.lazy import on_first_use
@@ -14,7 +16,14 @@ if TYPE_CHECKING:
     from bncredit.spreads import find_drawups, inspect_spreads, read_spreads
     from bncredit.study import compare, experiment, extremes, learn, run
 else:
-    __getattr__, __dir__ = on_first_use(__name__)
+    _load, __dir__ = on_first_use(__name__)
+
+    def __getattr__(name: str) -> object:
+        """A name of `__all__`, or a package such as `bncredit.losses`."""
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        return _load(name)
+
 
 __all__ = [
     "__version__",

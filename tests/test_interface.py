@@ -3,6 +3,8 @@
 import importlib
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import typer
@@ -88,3 +90,9 @@ def test_public_functions_and_classes_have_an_example():
         if not re.search(r"^ *Examples\n *-+\n.*>>> ", value.__doc__ or "", re.M | re.S)
     }
     assert not lacking, "these need an Examples section:\n" + "\n".join(sorted(lacking))
+
+
+def test_a_package_is_there_after_a_plain_import():
+    code = "import bncredit; print(bncredit.errors.InputError.__name__, hasattr(bncredit, 'loses'))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["InputError", "False"]

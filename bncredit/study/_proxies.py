@@ -9,7 +9,6 @@ import pandas as pd
 
 from bncredit._core.checks import check_number
 from bncredit._core.display import Result
-from bncredit.contagion import GammaIntervals
 from bncredit.errors import InputError
 from bncredit.factors import FactorModel
 from bncredit.losses import Portfolio, rating_pd
@@ -75,20 +74,11 @@ class Peers:
         self.estimated = estimated
         self.weights, self.basis = self._choose(linked.index.difference(known, sort=False))
 
-    def lend(self, gamma: pd.Series) -> pd.Series:
-        """`gamma`, and after it each borrower's mean of its peers' values."""
-        borrowed = self.weights @ gamma[self.weights.columns]
-        return pd.concat([gamma, borrowed.clip(0, 1)])
-
-    def widen(self, intervals: GammaIntervals) -> GammaIntervals:
-        """Intervals that include the borrowers, whose gammas move with their peers' refits."""
-        quoted, borrowers = self._pairs(self.weights.columns), self._pairs(self.weights.index)
-        refits = intervals.refits[quoted]
-        borrowed = np.clip(refits.to_numpy() @ self.weights.to_numpy().T, 0, 1)
-        refits = refits.join(pd.DataFrame(borrowed, refits.index, borrowers))
-        table = refits.columns.to_frame(index=False)
-        table["gamma"] = self.lend(self.estimated).to_numpy()
-        return replace(intervals, table=table, refits=refits)
+    @property
+    def lenders(self) -> pd.MultiIndex:
+        """The link of each quoted issuer, in the order of the weights' columns."""
+        quoted = self.estimated.index
+        return pd.MultiIndex.from_arrays([self.labels.loc[quoted, "sovereign"], quoted])
 
     def table(self) -> pd.DataFrame:
         return self._rows(self.weights, self.basis)
@@ -127,10 +117,6 @@ class Peers:
                 "peers": ["; ".join(quoted[row]) for row in chosen],
             }
         )
-
-    def _pairs(self, names: pd.Index) -> pd.MultiIndex:
-        sources = self.labels.loc[names, "sovereign"]
-        return pd.MultiIndex.from_arrays([sources, names], names=["source", "issuer"])
 
 
 def proxies_of(peers: dict[str, Peers], used: pd.DataFrame) -> Proxies:

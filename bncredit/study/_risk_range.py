@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from bncredit._core.checks import check_count, list_names
 from bncredit._core.display import Result
@@ -72,16 +73,16 @@ class RiskRange(Result):
 
 
 @dataclass(frozen=True)
-class _Refit:
-    """Two thresholds for a resample's gammas. That one of those is capped or raised is no news."""
+class Refit:
+    """A mechanism with a resample's gammas. That one of those is capped or raised is no news."""
 
-    gamma: dict[str, float]
+    mechanism: ContagionMechanism
 
     preserves_pd = True
 
     def calibrate(self, model: MertonModel) -> DefaultRule:
         with collect_warnings(forward=False):
-            return TwoThreshold(self.gamma).calibrate(model)
+            return self.mechanism.calibrate(model)
 
 
 def risk_range(
@@ -130,22 +131,19 @@ def risk_range(
         )
     book, count = read_portfolio(portfolio), check_count("refits", refits, minimum=2)
     estimate, sample = _linked_gammas(intervals, book, excess)
-    sample = sample.iloc[_spread_out(sample, book, count)]
+    links = book.issuers.loc[sample.columns, "sovereign"].rename("source").reset_index()
+    sample = sample.iloc[spread_out(links, sample.to_numpy(), book, count)]
     fixed, name = {} if gamma is None else dict(gamma), intervals.estimator
     mechanisms: dict[str, ContagionMechanism] = {name: TwoThreshold(fixed | dict(estimate))}
     for number, drawn in sample.iterrows():
-        mechanisms[f"{name} refit {number}"] = _Refit(fixed | dict(drawn))
-    risk = simulate(book, factor_model, mechanisms, seed=seed, **options).risk
-    risk = risk[risk["model"] != "standard"]
-    if not options.get("defaults"):  # only given defaults do the gammas move the mean
+        mechanisms[f"{name} refit {number}"] = Refit(TwoThreshold(fixed | dict(drawn)))
+    result = simulate(book, factor_model, mechanisms, seed=seed, **options)
+    risk = result.risk[result.risk["model"] != "standard"]
+    if "defaults" not in result.settings:  # only given defaults do the gammas move the mean
         risk = risk[risk["measure"] != "mean"]
     table = risk[risk["model"] == name].reset_index(drop=True)
     values = risk["value"].to_numpy().reshape(len(mechanisms), -1)[1:]
-    tail = (1 - intervals.confidence) / 2
-    # Each refit stands at the middle of its share of them all.
-    lower, upper = np.quantile(values, [tail, 1 - tail], axis=0, method="hazen")
-    table["lower"] = np.minimum(lower, table["value"])
-    table["upper"] = np.maximum(upper, table["value"])
+    table["lower"], table["upper"] = percentile_range(table["value"], values, intervals.confidence)
     columns = pd.MultiIndex.from_frame(table[["measure", "level"]])
     return RiskRange(table, pd.DataFrame(values, sample.index, columns), intervals.confidence)
 
@@ -176,11 +174,20 @@ def _linked_gammas(
     return pd.Series(values[0], issuers), sample
 
 
-def _spread_out(sample: pd.DataFrame, book: Portfolio, count: int) -> np.ndarray:
-    if len(sample) <= count:
-        return np.arange(len(sample))
-    issuers = book.issuers.loc[sample.columns]
-    source_pd = book.issuers.loc[issuers["sovereign"], "pd"].to_numpy()
-    together = np.minimum(sample.to_numpy() * source_pd, issuers["pd"].to_numpy())
+def spread_out(links: pd.DataFrame, refits: NDArray, book: Portfolio, count: int) -> NDArray:
+    """`count` rows of refit x link, evenly spaced by the expected loss that they tie together."""
+    if len(refits) <= count:
+        return np.arange(len(refits))
+    issuers = book.issuers.loc[links["issuer"]]
+    source_pd = book.issuers.loc[links["source"], "pd"].to_numpy()
+    together = np.minimum(refits * source_pd, issuers["pd"].to_numpy())
     ranking = np.argsort(together @ issuers["default_loss"].to_numpy(), kind="stable")
-    return np.sort(ranking[((np.arange(count) + 0.5) * len(sample) / count).astype(int)])
+    return np.sort(ranking[((np.arange(count) + 0.5) * len(refits) / count).astype(int)])
+
+
+def percentile_range(value: ArrayLike, refits: NDArray, confidence: float) -> tuple[NDArray, ...]:
+    """The percentile interval of each column of refit x figure, widened to reach its `value`."""
+    tail = (1 - confidence) / 2
+    # Each refit stands at the middle of its share of them all.
+    lower, upper = np.quantile(refits, [tail, 1 - tail], axis=0, method="hazen")
+    return np.minimum(lower, value), np.maximum(upper, value)

@@ -1,14 +1,9 @@
-"""What `run` returns, with the record from which it can be repeated and audited."""
+"""What `run` returns."""
 
 from __future__ import annotations
 
-import hashlib
 import os
-import platform
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from importlib.metadata import version
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,20 +12,17 @@ import pandas as pd
 import bncredit
 from bncredit._core.checks import resolve_names
 from bncredit._core.display import Result
-from bncredit._version import __version__
 from bncredit.bayesnet import BayesianNetwork
 from bncredit.contagion import ContagionEstimator, NetworkEstimator, PlaceboResult, RegimeNetwork
 from bncredit.errors import BncreditWarning, InputError
 from bncredit.factors import FactorModel
-from bncredit.losses import Contributions, LossResult, Portfolio
-from bncredit.spreads import Events, Panel
+from bncredit.losses import Contributions, LossResult
+from bncredit.spreads import Events
 from bncredit.study._proxies import Proxies
+from bncredit.study._run_models import ModelId
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-PROXIED = "-proxied"
-_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "scikit-learn")
 
 
 @dataclass(frozen=True)
@@ -160,6 +152,7 @@ class RunResult(Result):
     sovereign_losses: pd.DataFrame = field(default_factory=pd.DataFrame)
     hedges: pd.DataFrame = field(default_factory=pd.DataFrame)
     _unconditional: Contributions | None = None
+    _models: tuple[ModelId, ...] = ()
 
     @property
     def coverage(self) -> pd.Series:
@@ -179,10 +172,13 @@ class RunResult(Result):
     @property
     def add_on(self) -> AddOn | None:
         """The contagion add-on to capital, whatever defaults were named. None without contagion."""
-        if not (models := list(self.estimators) or self.losses.models[1:]):
+        plain = [m for m in self._models if m == ModelId("estimator", m.estimator)]
+        if not (plain := plain or list(self._models)):
             return None
-        proxied = [name + PROXIED for name in models if name + PROXIED in self.losses.models]
-        return self._add_on(models, self._add_on(proxied) if proxied else None)
+        proxied = [
+            m.label for m in self._models if replace(m, proxied=False) in plain and m.proxied
+        ]
+        return self._add_on([m.label for m in plain], self._add_on(proxied) if proxied else None)
 
     def _add_on(self, models: list[str], proxied: AddOn | None = None) -> AddOn:
         parts, issuers = self._unconditional or self.contributions, self.losses.portfolio.issuers
@@ -281,49 +277,3 @@ class RunResult(Result):
         """Write the report, the models and the tables into `folder`, as `bncredit run` does."""
         # The report is a layer above this one, so it is reached by its public name.
         bncredit.save_report(self, folder, title=title)
-
-
-def versions() -> dict[str, str]:
-    own = {"bncredit": __version__, "python": platform.python_version()}
-    return own | {name: version(name) for name in _LIBRARIES}
-
-
-def input_hashes(inputs: Mapping[str, Any]) -> pd.DataFrame:
-    """The SHA-256 of each file, or of the values of a table in memory, by its role."""
-    rows = [(role, *found) for role, given in inputs.items() for found in _hashes(given)]
-    return pd.DataFrame(rows, columns=["role", "file", "sha256"])
-
-
-def _hashes(given: Any) -> list[tuple[str, str]]:
-    if isinstance(given, Events):
-        return _hashes(given.panel or given.drawups)
-    if isinstance(given, Panel):
-        return _hashes(given.files or given.quotes)
-    if isinstance(given, Portfolio):
-        return _hashes(given.positions)
-    if isinstance(given, pd.DataFrame | pd.Series):
-        digest = hashlib.sha256(repr(list(pd.DataFrame(given).columns)).encode())
-        digest.update(pd.util.hash_pandas_object(given).to_numpy().tobytes())
-        return [("(in memory)", digest.hexdigest())]
-    if isinstance(given, list | tuple):
-        return [found for part in given for found in _hashes(part)]
-    if isinstance(given, str | os.PathLike) and os.path.isfile(path := Path(given).expanduser()):
-        with path.open("rb") as file:
-            return [(str(given), hashlib.file_digest(file, "sha256").hexdigest())]
-    return []
-
-
-def plain_values(value: Any) -> Any:
-    """Settings as JSON can hold them. An object stands as the name of its class."""
-    if value is None or isinstance(value, str | bool | int | float):
-        return value
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, Mapping):
-        return {str(key): plain_values(item) for key, item in value.items()}
-    if isinstance(value, Iterable) and not isinstance(value, pd.DataFrame):
-        items = [plain_values(item) for item in value]
-        return sorted(items, key=str) if isinstance(value, set | frozenset) else items
-    return f"({type(value).__name__})"

@@ -211,6 +211,52 @@ class SpreadOptions(TableOptions):
             )
 
 
+def _share(text: str) -> float:
+    if isinstance(share := _number_if_possible(str(text)), str):
+        raise BadParameter(f"must be a share, such as 0.45 or 45%; got {text!r}")
+    return share
+
+
+def _share_option(text: str) -> Any:
+    return Option(help=text, parser=_share, metavar="SHARE", rich_help_panel=_BOOK)
+
+
+@dataclass(frozen=True)
+class PortfolioOptions:
+    """The options of every command that reads a portfolio."""
+
+    default_lgd: Annotated[
+        float | None, _share_option("For positions with no lgd or recovery.")
+    ] = None
+    default_pd: Annotated[float | None, _share_option("For issuers with no pd or rating.")] = None
+    merge_issuers: Annotated[
+        bool,
+        Option(
+            "--merge-issuers",
+            help="Make one issuer of names such as X CORP, X CORP MTN and X CORP 144A.",
+            rich_help_panel=_BOOK,
+        ),
+    ] = False
+
+    def keywords(self) -> dict[str, Any]:
+        """Those that were given, for `read_portfolio` or `link_portfolio`."""
+        return {
+            n: value for n, value in vars(self).items() if not (value is None or value is False)
+        }
+
+    def read(self, portfolio: Path | None, uses: Sequence[str | None] = ()) -> Any:
+        """The portfolio, or None without one. `uses` are the further columns that the job takes."""
+        from bncredit.losses import read_portfolio
+
+        _check_portfolio(portfolio, self.keywords())
+        return portfolio and read_portfolio(portfolio, uses=uses, **self.keywords())
+
+
+def _check_portfolio(portfolio: Path | None, given: dict[str, Any]) -> None:
+    if given and portfolio is None:
+        raise InputError(f"`{next(iter(given))}` needs --portfolio FILE")
+
+
 @dataclass(frozen=True)
 class AliasOptions:
     """For a command that joins a portfolio to spreads or to a network."""
@@ -220,15 +266,16 @@ class AliasOptions:
         panel_option(_BOOK, "A table of issuer and quoted_as, its name in the spreads.", "FILE"),
     ] = None
 
-    def linked(self, portfolio: Path | None, spreads: Any) -> Any:
-        """`portfolio` as these options change it. Without them, the job reads it."""
-        if not (given := [name for name, value in vars(self).items() if value is not None]):
+    def linked(self, portfolio: Path | None, spreads: Any, **options: Any) -> Any:
+        """`portfolio` as these options and those of `PortfolioOptions.keywords` change it.
+        Without any, the job reads it."""
+        given = {name: value for name, value in vars(self).items() if value is not None} | options
+        _check_portfolio(portfolio, given)
+        if portfolio is None or not given:
             return portfolio
-        if portfolio is None:
-            raise InputError(f"`{given[0]}` needs --portfolio FILE")
         from bncredit.study import link_portfolio
 
-        return link_portfolio(portfolio, spreads, **vars(self))
+        return link_portfolio(portfolio, spreads, **given)
 
 
 @dataclass(frozen=True)

@@ -5,47 +5,32 @@ from __future__ import annotations
 import difflib
 import os
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import list_names, name_key
+from bncredit._core.checks import as_list, check_flag, check_number, list_names, name_key, resolve_names
 from bncredit._core.display import Result
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FactorModel
+from bncredit.losses._holdings import merged_names, warn_of_holdings
+from bncredit.losses._unused import NO_EXPIRY as NO_EXPIRY
+from bncredit.losses._unused import maturity_columns as maturity_columns
+from bncredit.losses._unused import warn_of_unused
 from bncredit.tables import read_table
-from bncredit.tables.internal import PORTFOLIO, aliases_of, warn_of_country
+from bncredit.tables.internal import PORTFOLIO, aliases_of, options_in_force
 
 TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 _SHARES = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
 _HIGH_PD = 0.27  # above the rate of a CCC rating
 _LABELS = ("sovereign", "region", "sector")
-# Words that betray one of our columns under a header that we do not know.
-_HINTS = {
-    "pd": r"\b(pd|edf)\b|prob\w* (of )?def|default (prob|rate|freq)",
-    "beta": r"\b(beta|rho|r2|corr\w*)\b",
-    "sovereign": "sovereign",
-    "gamma": "gamma",
-}
-_UNITS = "(loan|obligor|borrower|name|account|contract|exposure|position|credit|issuer)s?"
-_COUNT = (
-    rf"(pool )?((number|num|no|nr|nb|n|count|anzahl) ?(of )?)?{_UNITS}( ?(count|number))?"
-    r"( (in|per) .*)?|(number|count) (of|in) .*|(anzahl|nombre) .*|no|nr"
-    r"|number|num|n|count|cnt|anzahl|nombre|multiplicity|pool (size|count)|granularity"
-)
-# Columns that would change the loss on default, were they applied.
-_ADJUSTMENT = (
-    r"\b(quantity|qty|units|ccf|conversion factor|undrawn|collateral|guarant\w+|hedged?"
-    r"|(fx|exchange) rate|multiplier)\b"
-)
-_SHORT = r"(?i)short|s|sell|sold"
 _GOVERNMENT = r"(?i)^\s*(?:central\s*)?(?:government|govt|sovereign)s?\s*$"
-NO_EXPIRY = "every position lasts the whole year. Only the default risk charge lets them expire"
 PD_FLOOR = 0.0003
 # Historical default rates by letter grade, from table 5.5 of Anagnostou's thesis.
 _RATES = {  # corporates 1981-2018, sovereigns 1975-2018
@@ -59,11 +44,21 @@ _RATES = {  # corporates 1981-2018, sovereigns 1975-2018
 }
 GRADES = tuple(_RATES)
 _SAME = {"BAA": "BBB", "BA": "BB", "CAA": "CCC", "CA": "CCC", "CC": "CCC", "C": "CCC"}
+_OUTLOOK = (
+    r"STABLE|STA|STB|POSITIVE|POS|NEGATIVE|NEG|DEVELOPING|DEV|EVOLVING|OUTLOOK|(?:CREDIT|RATING)?WATCH"
+    r"|ON|(?:UNDER)?REVIEW|FOR|(?:UP|DOWN)(?:GRADE)?|CW[NPD]?|RW[NPE]|RUR[-+]?|NM|UR"
+)
+_SHORT_TERM = r"A-?[123]\+?|F[123]\+?|P-?[123]|NP|NR|--"
 _RATING = re.compile(
     r"(?:\(P\))?(AAA|AA|A|BBB|BB|B|CCC/C|CCC|CC|C|BAA|BA|CAA|CA)"
     r"(?:[-+123]|\(?(?:HIGH|LOW|H|L)\)?)?"  # the notch
-    r"(?:U|PI|\(SF\)|/?\*[-+]?)*"  # unsolicited, structured and watch marks
+    # Unsolicited, structured, expected, preliminary and the like; watch marks; the outlook.
+    r"(?:[(\[,;/]?(?:U|PI|SF|E|P|EXP|PRELIM|HYB|CR|-PD|\*[-+]?)[)\]]?|[.↑↓]"
+    rf"|[-(\[,;:/]?(?:{_OUTLOOK})[)\]]?(?:/(?:{_SHORT_TERM}|B|C))?|/(?:A-[123]\+?|F[123]\+?|P-[123]|NP))*"
 )
+_UNRATED = ("NR", "WR", "WD", "UNRATED", "NOTRATED", "WITHDRAWN", "N.R.")
+_DEFAULTED = ("D", "SD", "RD")
+_PD_SLACK = 5
 _DASHES = str.maketrans("\u2212\u2013\u2014", "---")
 
 
@@ -76,9 +71,13 @@ class Portfolio(Result):
     issuers
         A row for each issuer, in the order of first appearance: net `exposure`, `lgd` (averaged by
         size of position), `default_loss` (the sum of exposure x lgd), `pd`, `sovereign`, `region`,
-        `sector`, and any other column of the input. Blank is NaN.
+        `sector`, any other column of the input, and `book_name`. Blank is NaN.
     positions
-        The input's rows, with one spelling for each issuer and `pd` filled in.
+        The input's rows, with one spelling for each issuer and `pd` filled in. `book_name` is the
+        issuer as the book spelt it, before any merging, alias or matching.
+    countries
+        After linking with `sovereign_from`, a row for each `country`: the `sovereign` that stands
+        for it or NaN, that issuer's `book_name`, the `evidence`, and how many `issuers` it has.
 
     Examples
     --------
@@ -90,6 +89,14 @@ class Portfolio(Result):
 
     issuers: pd.DataFrame
     positions: pd.DataFrame
+    countries: pd.DataFrame | None = None
+    # How to read it again: its file, the keywords of `read_portfolio` that were not at their
+    # defaults, and those of each `reading` block around the call.
+    _file: Path | None = None
+    _options: Mapping[str, Any] = field(default_factory=dict)
+    _reading: tuple[Mapping[str, Any], ...] = ()
+    # The PDs that came from a rating or `default_pd`, by row. Linking may change their scale.
+    _filled_pds: pd.Series | None = None
 
     @property
     def sources(self) -> list[str]:
@@ -103,17 +110,58 @@ class Portfolio(Result):
         if issuers.index.has_duplicates:
             clash = list_names(self.issuers.index[issuers.index.duplicated(keep=False)])
             raise InputError(f"{clash} would share a name; spell each issuer one way")
-        for table, column in (
-            (issuers, "sovereign"),
-            (positions, "sovereign"),
-            (positions, "issuer"),
-        ):
+        columns = [(issuers, "sovereign"), (positions, "sovereign"), (positions, "issuer")]
+        if (countries := self.countries) is not None:
+            columns.append((countries := countries.copy(), "sovereign"))
+        for table, column in columns:
             table[column] = table[column].map(lambda name: mapping.get(name, name)).astype(object)
-        return Portfolio(issuers, positions)
+        return replace(self, issuers=issuers, positions=positions, countries=countries)
 
     def summary(self) -> pd.DataFrame:
         """The issuers, without columns that are blank throughout."""
-        return self.issuers.dropna(axis=1, how="all")
+        table = self.issuers.dropna(axis=1, how="all")
+        same = "book_name" in table and (table["book_name"] == table.index).all()
+        return table.drop(columns="book_name") if same else table
+
+
+def book_column(rows: pd.DataFrame, column: str, option: str) -> pd.Series:
+    """The column that the user names for `option`, by our name for it or the file's header."""
+    headers = {header: name for name, header in rows.attrs.get("headers", {}).items()}
+    headers = {name: name for name in rows.columns} | headers
+    return rows[headers[resolve_names(column, headers, f"column for {option}")[0]]]
+
+
+def named_issuers(book: Portfolio, column: str, option: str) -> NDArray[np.int64]:
+    """For each position, the place in `book.issuers` of the issuer that `column` names, or -1 for
+    a blank. A name is the book's own spelling, or else the one that the issuer has been given."""
+    rows = book.positions
+    names = book_column(rows, column, option).map(_as_name, na_action="ignore")
+    own = pd.Series(book.issuers.index.get_indexer(rows["issuer"]), rows.index)
+    places: dict[str, int] = {}
+    for spelling in (rows["issuer"], rows.get("book_name", rows["issuer"])):
+        keys = spelling.map(_id_key)
+        unique = own.groupby(keys.to_numpy()).transform("nunique") == 1
+        places |= dict(zip(keys[unique], own[unique], strict=True))
+    keys = names.map(_id_key, na_action="ignore")
+    if unknown := list(names[keys.notna() & ~keys.isin(list(places))].unique()):
+        near = difflib.get_close_matches(_id_key(unknown[0]), places, n=1)
+        guess = f" (did you mean {book.issuers.index[places[near[0]]]!r}?)" if near else ""
+        raise InputError(
+            f"`{option}`: column {column!r} names {list_names(map(repr, unknown))}, not an issuer "
+            f"of the portfolio{guess}. Its default has to be simulated: add a row for it with "
+            "exposure 0, an lgd and its pd or rating, or leave the cell blank"
+        )
+    return keys.map(places).astype(float).fillna(-1).to_numpy(np.int64)
+
+
+def _as_name(cell: object) -> str:
+    """A column of identifiers that are all digits is read as floats."""
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+
+
+def _id_key(name: object) -> str:
+    key = name_key(name)
+    return key.lstrip("0") if key.isdecimal() else key
 
 
 def source_positions(issuers: pd.DataFrame) -> NDArray[np.int64]:
@@ -144,7 +192,15 @@ def link_depths(sources: NDArray[np.int64], names: pd.Index) -> NDArray[np.int64
 PortfolioLike: TypeAlias = Portfolio | TableLike
 
 
-def read_portfolio(source: PortfolioLike, **options: Any) -> Portfolio:
+def read_portfolio(
+    source: PortfolioLike,
+    *,
+    default_lgd: float | None = None,
+    default_pd: float | None = None,
+    merge_issuers: bool = False,
+    uses: str | Iterable[str | None] = (),
+    **options: Any,
+) -> Portfolio:
     """Read and check a portfolio.
 
     Shares are fractions or carry a per cent sign. Rows whose issuers differ only in case or spacing
@@ -156,6 +212,16 @@ def read_portfolio(source: PortfolioLike, **options: Any) -> Portfolio:
         A file or a DataFrame; a `Portfolio` passes through. Needs `issuer`, `exposure` (negative
         for a short), `lgd` or `recovery`, and `pd` or `rating`. Takes `sovereign`, `region`,
         `sector`, `beta`, `gamma` and `lgd_std`, and keeps other columns.
+    default_lgd, default_pd
+        For positions with neither an lgd nor a recovery, and for issuers with neither a pd nor a
+        rating. NR and WR count as no rating.
+    merge_issuers
+        Make one issuer of names that differ only in punctuation, in how a legal form is written
+        or in a security's description, such as "X CORP", "X Corporation" and "X CORP 144A". It
+        takes the shortest of the names. Without this, a warning lists them.
+    uses
+        Further columns that the job will use, such as `parent`, so that no warning calls them
+        unused.
     options
         For `bncredit.tables.read_table`, such as `sheet` and `decimal`.
 
@@ -171,41 +237,90 @@ def read_portfolio(source: PortfolioLike, **options: Any) -> Portfolio:
     >>> len(book.issuers), book.issuers.loc["Brillig Bank", "sovereign"]
     (18, 'Ruritania')
     """
-    if isinstance(source, Portfolio):
+    if isinstance(source, Portfolio) and not merge_issuers:
         return source
-    return portfolio_of(read_positions(source, **options))
+    given = {"default_lgd": default_lgd, "default_pd": default_pd, "merge_issuers": merge_issuers}
+    return portfolio_of(read_positions(source, **given, **options), uses)
 
 
-def portfolio_of(rows: pd.DataFrame) -> Portfolio:
+def read_positions(
+    source: PortfolioLike,
+    *,
+    default_lgd: float | None = None,
+    default_pd: float | None = None,
+    merge_issuers: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """A portfolio's rows under their canonical headers, not yet checked. `attrs["origin"]` holds
+    how they were read, for `portfolio_of`."""
+    defaults = {"default_lgd": default_lgd, "default_pd": default_pd}
+    given: dict[str, Any] = {
+        name: check_number(name, share, 0, 1)
+        for name, share in defaults.items()
+        if share is not None
+    }
+    given |= {"merge_issuers": True} if check_flag("merge_issuers", merge_issuers) else {}
+    if isinstance(source, Portfolio):
+        rows, file, reading = source.positions.copy(), source._file, source._reading
+        given = {**source._options, **given}
+        if source._filled_pds is not None and rows.index.equals(source._filled_pds.index):
+            rows["pd"] = rows["pd"].mask(rows["pd"] == source._filled_pds)
+    else:
+        rows = read_table(
+            source,
+            required=("issuer", "exposure"),
+            optional=(*_SHARES, "rating", *_LABELS),
+            aliases=PORTFOLIO,
+            numbers=("exposure", *_SHARES),
+            what="portfolio",
+            **options,
+        )
+        file = Path(source) if isinstance(source, str | os.PathLike) else None
+        reading = tuple(options_in_force())
+        given |= {name: value for name, value in options.items() if value is not None}
+    spelt = rows.get("book_name", rows["issuer"]).map(_as_name, na_action="ignore").astype(object)
+    rows["book_name"] = spelt.where(spelt.notna(), rows["issuer"].astype(object))
+    if merge_issuers:
+        rename_rows(rows, merged_names(rows["issuer"]))
+    rows.attrs["origin"] = {"_file": file, "_options": given, "_reading": reading}
+    return rows
+
+
+def rename_rows(rows: pd.DataFrame, names: Mapping[str, str]) -> None:
+    """Rename issuers in place, also where they stand as a `sovereign`. Keys are by `name_key`."""
+    for column in rows.columns.intersection(["issuer", "sovereign"]):
+        spelt = rows[column].map(lambda name: names.get(name_key(name), name), na_action="ignore")
+        rows[column] = spelt.astype(object)
+
+
+def portfolio_of(rows: pd.DataFrame, uses: str | Iterable[str | None] = ()) -> Portfolio:
     """Check the rows of `read_positions`, and gather them by issuer."""
     if rows.empty:
         raise InputError("portfolio must have at least one row; got none")
-    _check_columns(rows)
-    rows = rows.reindex(columns=list(dict.fromkeys([*rows.columns, "lgd", "pd", *_LABELS])))
+    origin = rows.attrs.pop("origin")
+    default_lgd, default_pd = map(origin["_options"].get, ("default_lgd", "default_pd"))
+    for name, other, default in (("lgd", "recovery", default_lgd), ("pd", "rating", default_pd)):
+        if name not in rows and other not in rows and default is None:
+            raise InputError(
+                f"portfolio must have a column {name} or {other}; got "
+                f"{list_names(rows.columns.drop('book_name'))}. Or set `default_{name}`"
+            )
+    warn_of_unused(rows, [column for column in as_list(uses) if column])
+    columns = [*rows.columns.drop("book_name"), "lgd", "pd", *_LABELS, "book_name"]
+    rows = rows.reindex(columns=list(dict.fromkeys(columns)))
     _require(rows, rows["issuer"].notna(), "issuer must not be blank")
     for column in ("issuer", *_LABELS):
         rows[column] = _one_spelling(rows[column])
-    _check_numbers(rows)
-    _warn_of_totals(rows)
+    _check_numbers(rows, default_lgd)
     rows["sovereign"] = _sovereigns(rows)
+    warn_of_holdings(rows)
     issuers = _issuers(rows)
     link_depths(source_positions(issuers), issuers.index)
-    issuers["pd"] = _default_probabilities(rows, issuers)
+    _warn_of_pds_against_ratings(rows, issuers)
+    filled = rows["issuer"].map(issuers["pd"]).isna()
+    issuers["pd"] = _default_probabilities(rows, issuers, default_pd)
     rows["pd"] = rows["issuer"].map(issuers["pd"])
-    return Portfolio(issuers, rows)
-
-
-def read_positions(source: TableLike, **options: Any) -> pd.DataFrame:
-    """A portfolio's rows under their canonical headers, not yet checked."""
-    return read_table(
-        source,
-        required=("issuer", "exposure"),
-        optional=(*_SHARES, "rating", *_LABELS),
-        aliases=PORTFOLIO,
-        numbers=("exposure", *_SHARES),
-        what="portfolio",
-        **options,
-    )
+    return Portfolio(issuers, rows, _filled_pds=rows["pd"].where(filled), **origin)
 
 
 def read_loadings(source: TableLike, **options: Any) -> FactorModel:
@@ -261,87 +376,6 @@ def rating_pd(rating: str, *, sovereign: bool = False) -> float:
     return max(_RATES[letter_grade(rating)][bool(sovereign)], PD_FLOOR)
 
 
-def maturity_columns(rows: pd.DataFrame) -> list[str]:
-    """The headers that speak of when positions end, of columns that are not blank."""
-    return [c for c in rows if re.search("(?i)matur|expir|tenor", c) and rows[c].notna().any()]
-
-
-def _check_columns(rows: pd.DataFrame) -> None:
-    for one, other in (("lgd", "recovery"), ("pd", "rating")):
-        if one not in rows and other not in rows:
-            raise InputError(
-                f"portfolio must have a column {one} or {other}; got {list_names(rows.columns)}"
-            )
-    for column in maturity_columns(rows):
-        warn(DataWarning(f"column {column!r} is not used, so {NO_EXPIRY}"))
-    absent = [name for name in PORTFOLIO if name not in rows and len(name) > 3]
-    places = [name for name in ("sovereign", "region") if name not in rows]
-    for column in rows.columns.difference(list(PORTFOLIO), sort=False):
-        key = name_key(column)
-        words = " ".join(re.findall(r"[^\W\d_]+2?", re.sub("([a-z])([A-Z])", r"\1 \2", column)))
-        words = words.lower()
-        within = [n for n, hint in _HINTS.items() if n not in rows and re.search(hint, words)]
-        if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85) or within:
-            warn(DataWarning(f"column {column!r} is not used; rename it if it is the {near[0]}"))
-        hint = f". `bncredit run --sovereign-from {column}` finds the states from names or codes"
-        warn_of_country(column, places if "sovereign" in places else [], hint)
-        _warn_of_amounts(rows[column], words)
-        if key in ("currency", "ccy") and rows[column].nunique() > 1:
-            warn(
-                DataWarning(
-                    f"exposures are added up as they stand, although {column!r} has "
-                    f"{list_names(rows[column].dropna().unique())}. They must be in one currency"
-                )
-            )
-        short = rows[column].astype(str).str.fullmatch(_SHORT, na=False) & (rows["exposure"] > 0)
-        if short.any() and re.search("short|side|direction|position|sell", key):
-            warn(
-                DataWarning(
-                    f"column {column!r} is not used, so {list_names(rows['issuer'][short])} "
-                    "counts as long. A short needs a negative exposure"
-                )
-            )
-
-
-def _warn_of_amounts(values: pd.Series, words: str) -> None:
-    """Name a column of numbers that would multiply or adjust the exposures."""
-    if values.dtype != float or not (values.fillna(0) != 0).any():
-        return
-    numbering = len(values) > 2 and (values.diff().iloc[1:] == 1).all()
-    if re.fullmatch(_COUNT, words) and (values > 1).any() and not numbering:
-        warn(
-            DataWarning(
-                f"column {values.name!r} is not used, so each row is one obligor with the exposure "
-                "as written. If it counts the loans of a pool, give each loan a row and a name"
-            )
-        )
-    elif re.search(_ADJUSTMENT, words) and (values != 1).any():
-        warn(
-            DataWarning(
-                f"column {values.name!r} is not used: exposure and lgd must already allow for it"
-            )
-        )
-
-
-def _warn_of_totals(rows: pd.DataFrame) -> None:
-    """A subtotal that has an lgd and a pd would pass for an issuer, and double the exposure."""
-    sums = rows["exposure"].cumsum().to_numpy()
-    before = np.append(0, sums)
-    named = np.flatnonzero(rows["issuer"].str.contains(r"(?i)total\b|\bsum(?:me)?\b"))
-    found = [
-        n
-        for n in named.tolist()
-        if n > 1 and np.isclose(before[n] - before[: n - 1], sums[n] - before[n]).any()
-    ]
-    if found:
-        warn(
-            DataWarning(
-                f"{list_names(rows['issuer'].iloc[found])}: read as an issuer, but the exposure "
-                "is the sum of the rows above. Delete the row if it is a subtotal"
-            )
-        )
-
-
 def _require(rows: pd.DataFrame, good: pd.Series, rule: str, column: str | None = None) -> None:
     if good.all():
         return
@@ -364,7 +398,7 @@ def _one_spelling(names: pd.Series) -> pd.Series:
     return names.map(spelt).astype(object)
 
 
-def _check_numbers(rows: pd.DataFrame) -> None:
+def _check_numbers(rows: pd.DataFrame, default_lgd: float | None) -> None:
     _require(rows, np.isfinite(rows["exposure"]), "exposure must be a number", "exposure")
     _require(rows, rows["exposure"].abs() < 1e100, "exposure must be below 1e100", "exposure")
     for column in _SHARES:
@@ -386,7 +420,12 @@ def _check_numbers(rows: pd.DataFrame) -> None:
             names = list_names(rows["issuer"][apart].unique())
             warn(DataWarning(f"lgd and recovery do not add up to 1 for {names}, so lgd is used"))
         rows["lgd"] = rows["lgd"].fillna(1 - rows["recovery"])
-    _require(rows, rows["lgd"].notna(), "every row needs an lgd or a recovery")
+    if default_lgd is not None:
+        _warn_of_default("lgd", default_lgd, rows["issuer"], rows["lgd"].isna())
+        rows["lgd"] = rows["lgd"].fillna(default_lgd)
+    _require(
+        rows, rows["lgd"].notna(), "without `default_lgd`, every row needs an lgd or a recovery"
+    )
     if "beta" in rows:
         _require(rows, rows["beta"] != 1, "beta must be below 1", "beta")
     if "lgd_std" in rows:
@@ -439,14 +478,57 @@ def _issuers(rows: pd.DataFrame) -> pd.DataFrame:
     return issuers[list(dict.fromkeys([*first, *issuers.columns]))]
 
 
-def _default_probabilities(rows: pd.DataFrame, issuers: pd.DataFrame) -> pd.Series:
-    """A given pd, else the rate of the issuer's rating."""
+def _warn_of_default(column: str, default: float, names: pd.Series, blank: pd.Series) -> None:
+    """A default for a whole column is no news, but a gap in one may be."""
+    if blank.any() and not blank.all():
+        listed = list_names(names[blank].unique())
+        warn(DataWarning(f"`default_{column}` gives the {column} of {default:g} to {listed}"))
+
+
+def _warn_of_pds_against_ratings(rows: pd.DataFrame, issuers: pd.DataFrame) -> None:
+    """Name each given PD that is far outside the rates of the grades next to its rating."""
+    if "rating" not in rows:
+        return
+    rates = [max(corporate, PD_FLOOR) for corporate, _ in _RATES.values()]
+    # Through the cycle, and for sovereigns, the best grades have no lower bound.
+    lows = [0.0, 0.0, 0.0, 0.0, *(rate / _PD_SLACK for rate in rates[3:-1])]
+    highs = [*(rate * _PD_SLACK for rate in rates[2:]), 1.0, 1.0]
+    pairs = rows[["issuer", "rating"]].assign(pd=rows["issuer"].map(issuers["pd"]))
+    apart = []
+    for name, rating, given in pairs.dropna().drop_duplicates().itertuples(index=False):
+        if _rating_text(rating) in _DEFAULTED:
+            low, high = rates[-1], 1.0
+        elif _RATING.fullmatch(_rating_text(rating)):
+            grade = GRADES.index(letter_grade(rating))
+            low, high = lows[grade], highs[grade]
+        else:
+            continue  # an internal scale
+        if not low <= given <= high:
+            apart.append(f"{name} ({rating} beside {100 * given:.3g}%)")
+    if apart:
+        warn(
+            DataWarning(
+                f"the pd is far from what the rating implies for {list_names(apart)}. The pd is "
+                "used: check it, and whether it is a fraction or in per cent"
+            )
+        )
+
+
+def _default_probabilities(
+    rows: pd.DataFrame, issuers: pd.DataFrame, default_pd: float | None
+) -> pd.Series:
+    """A given pd, else the rate of the issuer's rating, else the default."""
     rated = rows[rows["issuer"].map(issuers["pd"]).isna()]
     if rated.empty:
         return issuers["pd"]
     rated = rated.reindex(columns=["issuer", "rating"])
+    rated["rating"] = rated["rating"].mask(rated["rating"].map(_rating_text).isin(_UNRATED))
     has_rating = rated.groupby("issuer")["rating"].transform("count") > 0
-    _require(rated, has_rating, "every issuer needs a pd or a rating")
+    if default_pd is None:
+        _require(rated, has_rating, "without `default_pd`, every issuer needs a pd or a rating")
+    else:
+        blank = rows["issuer"].isin(rated["issuer"][~has_rating])
+        _warn_of_default("pd", default_pd, rows["issuer"], blank)
     sovereign = is_government(issuers)
     found: dict[str, float] = {}
     for number, name, rating in rated.dropna().itertuples():
@@ -467,7 +549,8 @@ def _default_probabilities(rows: pd.DataFrame, issuers: pd.DataFrame) -> pd.Seri
                 "contagion without a sector. Give a sector or a pd to settle it"
             )
         )
-    return issuers["pd"].fillna(pd.Series(found))
+    pds = issuers["pd"].fillna(pd.Series(found, dtype=float))
+    return pds if default_pd is None else pds.fillna(default_pd)
 
 
 def is_government(issuers: pd.DataFrame) -> pd.Series:
@@ -479,11 +562,15 @@ def is_government(issuers: pd.DataFrame) -> pd.Series:
 
 def letter_grade(rating: str) -> str:
     """The grade of an S&P, Fitch, Moody's or DBRS rating: BBB for `BBB-` and for `Baa3`."""
-    text = "".join(str(rating).split()).upper().translate(_DASHES)
+    text = _rating_text(rating)
     match = _RATING.fullmatch(text)
     if match:
         letters = match.group(1).removesuffix("/C")
         return _SAME.get(letters, letters)
-    if text in ("D", "SD", "RD"):
+    if re.split(r"\W", text)[0].removesuffix("SF") in _DEFAULTED:
         raise InputError(f"rating {rating!r} is a default; give a pd of 1 or remove the row")
     raise InputError(f"rating must be like BBB- or Baa3; got {rating!r}. Give a pd in its place")
+
+
+def _rating_text(rating: object) -> str:
+    return "".join(str(rating).split()).upper().translate(_DASHES)[:60]

@@ -13,9 +13,12 @@ if TYPE_CHECKING:
         NO_EXPIRY,
         PD_FLOOR,
         PortfolioLike,
+        book_column,
         letter_grade,
+        named_issuers,
         portfolio_of,
         read_positions,
+        rename_rows,
     )
     from bncredit.losses._simulate import check_scenarios
 else:
@@ -28,12 +31,15 @@ __all__ = [
     "PortfolioLike",
     "STANDARD",
     "basel_correlation",
+    "book_column",
     "check_levels",
     "check_scenarios",
     "expiring_risk",
     "letter_grade",
     "merton_model",
+    "named_issuers",
     "portfolio_of",
     "read_positions",
+    "rename_rows",
     "years_left",
 ]

@@ -60,6 +60,11 @@ class Panel(Result):
     _every: "Panel | None" = None
     # The issuer, date and error of each quote that was a spreadsheet's error, such as #REF!.
     _errors: pd.DataFrame | None = None
+    # How to read it again: the sources as given, the keywords of `read_spreads` that were not at
+    # their defaults, and those of each `reading` block around the call.
+    _sources: tuple[Any, ...] = ()
+    _options: Mapping[str, Any] = field(default_factory=dict)
+    _reading: tuple[Mapping[str, Any], ...] = ()
 
     @property
     def issuers(self) -> list[str]:
@@ -111,7 +116,11 @@ class Panel(Result):
                 f"and `end` within {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
             )
         quotes = quotes.drop(columns=empty).dropna(how="all")
-        return replace(self._with(quotes), _whole=self._whole or self)
+        options = {**self._options, **({"issuers": names} if names else {})}
+        for key, day, tighter in (("start", first, max), ("end", last, min)):
+            if day is not None:
+                options[key] = tighter(f"{day:%Y-%m-%d}", options.get(key, f"{day:%Y-%m-%d}"))
+        return replace(self._with(quotes), _whole=self._whole or self, _options=options)
 
     def _with(self, quotes: pd.DataFrame) -> "Panel":
         """This panel with other quotes, for some of its issuers."""

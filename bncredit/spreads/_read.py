@@ -38,6 +38,7 @@ from bncredit.tables.internal import (
     join_series,
     load,
     make_options,
+    options_in_force,
     pick_sheets,
 )
 
@@ -126,6 +127,16 @@ def read_spreads(
         if not sources:
             raise InputError("spreads must name at least one file or folder; got none")
         spreads = _read(sources, "spreads", options, wanted, units, duplicates, issuers)
+        given = {"sheet": list(options.sheets), "units": units, "tenor": tenor, "tier": tier}
+        given |= {"currency": currency, "clause": clause, "field": field, "decimal": decimal}
+        given |= {"encoding": encoding, "date_order": date_order}
+        given["duplicates"] = None if duplicates == "error" else duplicates
+        spreads = replace(
+            spreads,
+            _sources=tuple(sources),
+            _options={name: value for name, value in given.items() if value},
+            _reading=tuple(options_in_force()),
+        )
     panel = spreads.select(issuers, start=start, end=end)
     if not issuers and (gone := [n for n in spreads.issuers if n not in panel.quotes]):
         warn(DataWarning(f"left out for having no quotes in the period: {list_names(gone)}"))

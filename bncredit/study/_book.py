@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import difflib
-import gettext
-import re
-import unicodedata
 from collections.abc import Iterable, Mapping
-from functools import cache
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import pandas as pd
 
-from bncredit._core.checks import as_list, counted, list_names, name_key, resolve_names
+from bncredit._core.checks import as_list, list_names, name_key, resolve_names
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import BayesianNetwork
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import Portfolio, read_portfolio
-from bncredit.losses.internal import PortfolioLike, portfolio_of, read_positions
+from bncredit.losses.internal import PortfolioLike, portfolio_of, read_positions, rename_rows
 from bncredit.scenarios.internal import name_panel
 from bncredit.spreads import Events, Panel, read_spreads
 from bncredit.spreads.internal import Spreads
+from bncredit.study._countries import by_country, country_key, is_code, plain_words
+from bncredit.study._sovereigns import country_column, link_sovereigns
 from bncredit.tables import read_table
 from bncredit.tables.internal import PORTFOLIO, Source
 
@@ -34,21 +33,6 @@ _LEAST_SIMILARITY = 0.6
 _SAME_COUNTRY = 0.95
 _MOST_LISTED = 20
 _LEGAL_FORMS = "ab ag as asa bv co corp gmbh group inc kg llc ltd nv oyj plc sa se spa the"
-_STATE_WORDS = (
-    "and commonwealth fed federal federation federative gov government govt kingdom of rep "
-    "republic sovereign state the treasury"
-)
-_STATE_SECTOR = re.compile(r"(?i)gov|sov|public|state|staat")
-_LANGUAGES = ("de", "es", "fr", "it", "nl", "pt")
-# In common use, but not in ISO 3166. EL and UK are the European Union's codes.
-_OTHER_NAMES = {
-    "GB": ("UK", "UK and NI", "Britain", "Great Britain"),
-    "GR": ("EL",),
-    "KR": ("Korea",),
-    "NL": ("Holland",),
-    "TR": ("Turkey",),
-    "RU": ("Russia",),
-}
 
 
 def link_portfolio(
@@ -57,18 +41,28 @@ def link_portfolio(
     *,
     alias: Alias = None,
     sovereign_from: str | None = None,
+    **options: Any,
 ) -> Portfolio:
     """Give a book the spreads' names and its sovereign links, for any job that takes a portfolio.
 
     Parameters
     ----------
+    portfolio
+        A file, a DataFrame or a `Portfolio`.
     spreads
         Or a network, for its names.
     alias
         A table of `issuer` and `quoted_as`, or a dict. Rows with a blank `quoted_as` are skipped.
     sovereign_from
         A column of country names or ISO codes. An issuer whose `sovereign` is blank is linked to
-        its country's, which needs a row of its own for its PD.
+        its country's, which needs a row of its own for its PD. The result's `countries` shows
+        which issuer stands for each, and on what evidence. In order, that is: an alias of the
+        country; a name that spells the country out, unless its sector or its own country says
+        otherwise; a code, in a row that is plainly the state's; or being the country's only quoted
+        issuer whose sector is central government. A bare code among the spreads may be a ticker,
+        so it counts only where most of their other names are codes too.
+    options
+        For `read_portfolio`, such as `default_lgd`.
 
     Examples
     --------
@@ -78,7 +72,7 @@ def link_portfolio(
     ['REPUBLIC OF RURITANIA', 'KINGDOM OF FREEDONIA', 'REPUBLIC OF ELBONIA']
     """
     panel = name_source(spreads)
-    book = linked_book(portfolio, panel, alias, sovereign_from)[0]
+    book = linked_book(portfolio, panel, alias, sovereign_from, **options)[0]
     return book.rename(panel.match(book.issuers.index))
 
 
@@ -93,28 +87,47 @@ def name_source(spreads: Spreads | Events | BayesianNetwork) -> Panel:
 
 
 def linked_book(
-    portfolio: PortfolioLike, panel: Panel, alias: Alias, column: str | None
+    portfolio: PortfolioLike,
+    panel: Panel,
+    alias: Alias,
+    column: str | None,
+    uses: Iterable[str | None] = (),
+    **options: Any,
 ) -> tuple[Portfolio, dict[str, str]]:
-    """The portfolio, and by `name_key` what each replaced name and each country now stands for."""
+    """The portfolio, and by `name_key` what each replaced name and each country now stands for.
+    `uses` and `options` are those of `read_portfolio`."""
     if alias is None and column is None:
-        return read_portfolio(portfolio), {}
-    given = isinstance(portfolio, Portfolio)
-    rows = portfolio.positions.copy() if given else read_positions(portfolio)  # type: ignore[union-attr]
-    countries = None if column is None else _country_column(rows, column)
+        book = read_portfolio(portfolio, uses=uses, **options)
+        return book, _spellings(book)
+    rows, table = read_positions(portfolio, **options), None
+    countries = None if column is None else country_column(rows, column)
     if countries is not None and countries.name == "sovereign":
         rows["sovereign"] = None
     names = _aliases(alias, rows, countries, panel)
-    _rename(rows, names)
+    rename_rows(rows, names)
     if countries is not None:
-        sovereigns, renamed = _sovereigns(rows, countries, names, panel)
-        _rename(rows, renamed)
-        _link(rows, countries, sovereigns)
-        if countries.name not in PORTFOLIO:
-            del rows[countries.name]  # or a later step would report it as unused
-        names |= renamed | {name_key(country): name for country, name in sovereigns.items()}
+        table = link_sovereigns(rows, countries, names, panel)
+        linked = table.dropna(subset="sovereign")
+        names |= dict(zip(linked["country"].map(name_key), linked["sovereign"], strict=True))
     # What is doubtful in a `Portfolio` was said when it was read.
-    with collect_warnings(forward=not given):
-        return portfolio_of(rows), names
+    with collect_warnings(forward=not isinstance(portfolio, Portfolio)):
+        book = portfolio_of(rows, [*as_list(uses), column])
+    if countries is None:
+        return replace(book, countries=getattr(portfolio, "countries", None)), names | _spellings(
+            book
+        )
+    if countries.name not in PORTFOLIO:
+        for frame in (book.issuers, book.positions):  # after the columns that every book has
+            frame.insert(frame.shape[1] - 2, countries.name, frame.pop(countries.name))
+    # A company whose ticker is DE keeps that name.
+    return replace(book, countries=table), names | _spellings(book)
+
+
+def _spellings(book: Portfolio) -> dict[str, str]:
+    rows = book.positions
+    pairs = rows.assign(key=rows.get("book_name", rows["issuer"]).map(name_key))[["key", "issuer"]]
+    pairs = pairs.drop_duplicates().drop_duplicates("key", keep=False)
+    return dict(zip(pairs["key"], pairs["issuer"], strict=True))
 
 
 def match_portfolio(
@@ -198,15 +211,17 @@ def unmatched_names(book: Portfolio, panel: Panel) -> pd.DataFrame:
     """
     found = panel.match(book.issuers.index)
     free = {
-        name: difflib.SequenceMatcher(b=_plain(name, _LEGAL_FORMS))
+        name: difflib.SequenceMatcher(b=plain_words(name, _LEGAL_FORMS))
         for name in panel.issuers
         if name not in found.values()
     }
-    states, rows = _by_country(name for name in free if len(name) > 3), []
+    states, rows = by_country(name for name in free if not is_code(name)), []
     for name, exposure in book.issuers["exposure"].drop(list(found)).items():
-        words = _plain(name, _LEGAL_FORMS)
+        words = plain_words(name, _LEGAL_FORMS)
         scores = {other: _similarity(words, matcher) for other, matcher in free.items()}
-        scores |= dict.fromkeys(states.get(_country(name), ()), _SAME_COUNTRY)
+        scores |= dict.fromkeys(
+            states.get("" if is_code(name) else country_key(name), ()), _SAME_COUNTRY
+        )
         near = [other for other in free if scores[other] >= _LEAST_SIMILARITY]
         near.sort(key=scores.__getitem__, reverse=True)
         best = round(scores[near[0]], 2) if near else float("nan")
@@ -230,13 +245,6 @@ def _similarity(words: str, matcher: difflib.SequenceMatcher[str]) -> float:
     ):
         ratio = max(ratio, _LEAST_SIMILARITY)
     return max(ratio, (0.7 + 0.3 * len(short) / len(long)) if abridged else 0.0)
-
-
-def _plain(name: object, without: str) -> str:
-    """A name's words in lower case, without accents, punctuation or the words in `without`."""
-    letters = unicodedata.normalize("NFKD", str(name).casefold().replace(".", ""))
-    words = re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c)))
-    return " ".join([word for word in words if word not in without.split()] or words)
 
 
 def _listed(names: pd.Index, candidates: list[str], most: int) -> str:
@@ -300,121 +308,3 @@ def _aliases(
         if len(group) > 1:
             warn(DataWarning(f"{list_names(group)} are all {name}, so they default together"))
     return names
-
-
-def _rename(rows: pd.DataFrame, names: Mapping[str, str]) -> None:
-    for column in rows.columns.intersection(["issuer", "sovereign"]):
-        spelt = rows[column].map(lambda name: names.get(name_key(name), name), na_action="ignore")
-        rows[column] = spelt.astype(object)
-
-
-def _country_column(rows: pd.DataFrame, column: str) -> pd.Series:
-    headers = {header: name for name, header in rows.attrs.get("headers", {}).items()}
-    headers = {name: name for name in rows.columns} | headers
-    countries = rows[headers[resolve_names(column, headers, "column for sovereign_from")[0]]]
-    if countries.isna().all():
-        raise InputError(f"sovereign_from must name a column of countries; {column!r} is blank")
-    # A column of numeric ISO codes is read as floats.
-    text = "{:03.0f}".format if pd.api.types.is_numeric_dtype(countries) else str
-    return countries.map(text, na_action="ignore").astype(object)
-
-
-def _sovereigns(
-    rows: pd.DataFrame, countries: pd.Series, aliased: Mapping[str, str], panel: Panel
-) -> tuple[dict[str, str], dict[str, str]]:
-    """The issuer that is each country's sovereign, and the spreads' name for those they quote."""
-    issuers = rows.reindex(columns=["issuer", "sector"]).assign(country=countries)
-    issuers = issuers.groupby("issuer", sort=False).first()
-    sectors = issuers["sector"].fillna("").astype(str)
-    public = sectors.str.contains(_STATE_SECTOR)
-    matched = panel.match(issuers.index)
-    # Deere is quoted as DE, so a name that the book holds as a company is no country.
-    firms = issuers.index[~public & (sectors != "")]
-    held = _by_country(issuers.index.difference(firms, sort=False))
-    taken = {matched.get(name) for name in firms}
-    quoted = _by_country(name for name in panel.issuers if name not in taken)
-    homes = issuers["country"][public].dropna().map(_country)
-
-    sovereigns, renamed, absent = {}, {}, dict[str, str]()
-    for country in countries.dropna().unique():
-        key, label = _country(country), aliased.get(name_key(country))
-        labels = [label] if label else quoted.get(key, [])
-        own = [name for name, to in matched.items() if to in labels] or held.get(key, [])
-        # A city or an agency is public too, so a row under another name must at least be quoted.
-        own = own or [name for name in homes.index[homes == key] if name in matched and not labels]
-        if len(own) > 1 or (len(labels) > 1 and not (own and own[0] in matched)):
-            raise InputError(
-                f"country {country} could be any of {list_names(own if len(own) > 1 else labels)}. "
-                "Say which in the alias table, with the country as the issuer"
-            )
-        if not own:
-            absent |= {country: labels[0]} if labels else {}
-        elif labels and own[0] not in matched:
-            sovereigns[country] = renamed[name_key(own[0])] = labels[0]
-        else:
-            sovereigns[country] = own[0]
-    if absent:
-        pairs = list_names(f"{name} (country {country})" for country, name in absent.items())
-        raise InputError(
-            f"the portfolio has no row for the sovereign {pairs}. Its default has to be simulated "
-            "and its PD is not guessed: add a row with that name, exposure 0, an lgd and its pd "
-            "or rating. If it is there under another name, give that an alias"
-        )
-    return sovereigns, renamed
-
-
-def _link(rows: pd.DataFrame, countries: pd.Series, sovereigns: Mapping[str, str]) -> None:
-    """Fill in `sovereign` for the issuers that have none, and name the countries without one."""
-    given = rows.reindex(columns=["sovereign"])["sovereign"].astype(object)
-    keys = rows["issuer"].map(name_key)
-    is_state = keys.isin([name_key(name) for name in sovereigns.values()])
-    free = ~is_state & given.isna().groupby(keys).transform("all")
-    rows["sovereign"] = given.mask(free, countries.map(sovereigns))
-    lost = free & rows["sovereign"].isna().groupby(keys).transform("all")
-    if not lost.any():
-        return
-    counts = keys[lost].groupby(countries[lost].fillna("(blank)"), sort=False).nunique()
-    share = rows["exposure"][lost].abs().sum() / (rows["exposure"].abs().sum() or 1)
-    listed = list_names(f"{name} ({counted(count, 'issuer')})" for name, count in counts.items())
-    message = (
-        f"no sovereign in the portfolio or the spreads for country {listed}, "
-        f"so {share:.1%} of gross exposure gets no contagion. Correct the country, add a row "
-        "for its sovereign, or give the country an alias"
-    )
-    if not sovereigns:
-        raise InputError(message)
-    warn(DataWarning(message))
-
-
-def _by_country(names: Iterable[str]) -> dict[str, list[str]]:
-    """Names by the country that they would be. A code counts only if nothing spells it out."""
-    found: dict[str, list[str]] = {}
-    for name in names:
-        found.setdefault(_country(name), []).append(name)
-    return {key: [name for name in own if len(name) > 3] or own for key, own in found.items()}
-
-
-def _country(name: Any) -> str:
-    """A country's two-letter code, from any name or code. Other text stands for itself."""
-    words = _plain(name, _STATE_WORDS)
-    return _country_codes().get(words, words)
-
-
-@cache
-def _country_codes() -> dict[str, str]:
-    import pycountry
-
-    spoken = [
-        gettext.translation("iso3166-1", pycountry.LOCALES_DIR, [language], fallback=True).gettext
-        for language in _LANGUAGES
-    ]
-    codes: dict[str, set[str]] = {}
-    iso = {}
-    for country in pycountry.countries:
-        code, fields = country.alpha_2, dict(country)
-        names = [fields[key] for key in ("name", "official_name", "common_name") if key in fields]
-        for name in (*names, *(translate(name) for translate in spoken for name in names)):
-            codes.setdefault(_plain(name, _STATE_WORDS), set()).add(code)
-        for name in (code, country.alpha_3, country.numeric, *_OTHER_NAMES.get(code, ())):
-            iso[_plain(name, _STATE_WORDS)] = code
-    return {name: min(own) for name, own in codes.items() if len(own) == 1} | iso

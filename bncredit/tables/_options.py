@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from bncredit._core.checks import check_choice, file_key
 from bncredit.errors import InputError
@@ -107,3 +108,18 @@ def options_for(path: Path | None, given: Options) -> Options:
         elif path is not None and (str(file) == path.name or file_key(file) == file_key(path)):
             named = options.over(named)
     return named.over(given).over(general)
+
+
+def options_in_force() -> list[dict[str, Any]]:
+    """The keywords of each `reading` block that is open, outermost first, as plain values."""
+    blocks = []
+    for file, options in _active.get():
+        keywords = {
+            "sheet": list(options.sheets or options.likely_sheets),
+            "decimal": {".": "point", ",": "comma"}.get(options.decimal or ""),
+            "encoding": options.encoding,
+            "date_order": options.date_order,
+        }
+        if given := {name: value for name, value in keywords.items() if value}:
+            blocks.append(given if file is None else {"file": str(file), **given})
+    return blocks

@@ -73,6 +73,14 @@ _COUNTRY = re.compile(r".*(country|domicile)(of\w+|code|name|iso\d?)?|land|pays|
 _USES = {"sovereign": "to link each issuer to its state", "region": "to group issuers by it"}
 
 
+class UnusedColumnWarning(DataWarning):
+    """A `column` that would change the result is not used."""
+
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
 def read_table(
     source: Source,
     *,
@@ -167,7 +175,7 @@ def warn_of_country(header: str, absent: list[str], hint: str = "") -> None:
     """Name a column of countries, which could be any of the `absent` sovereign and region."""
     if absent and _COUNTRY.fullmatch(header_key(header)):
         uses = ", or ".join(f"{name} {_USES[name]}" for name in absent)
-        warn(DataWarning(f"column {header!r} is not used; rename it {uses}{hint}"))
+        warn(UnusedColumnWarning(f"column {header!r} is not used; rename it {uses}{hint}", header))
 
 
 def read_matrix(

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from bncredit.tables._dates import DATE_HEADER, Dated, as_index, find_dated
     from bncredit.tables._folder import Saved, mend_folder, write_result
     from bncredit.tables._load import Source, find_encoding, fitting_sheets, load
-    from bncredit.tables._options import Options, Sheets, make_options
-    from bncredit.tables._records import PORTFOLIO, aliases_of, warn_of_country
+    from bncredit.tables._options import Options, Sheets, make_options, options_in_force
+    from bncredit.tables._records import PORTFOLIO, UnusedColumnWarning, aliases_of, warn_of_country
     from bncredit.tables._series import DUPLICATES, join_series, one_a_day, read_chosen
     from bncredit.tables._workbooks import pick_sheets, refuse_errors, warn_of_errors
     from bncredit.tables._write import (
@@ -56,6 +56,7 @@ __all__ = [
     "Sheets",
     "Source",
     "TEXT",
+    "UnusedColumnWarning",
     "WrongTable",
     "aliases_of",
     "as_index",
@@ -74,6 +75,7 @@ __all__ = [
     "mend_folder",
     "number_as_day",
     "one_a_day",
+    "options_in_force",
     "parse_date",
     "pick_sheets",
     "protecting",

@@ -14,7 +14,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bncredit._core.checks import as_list, check_flag, check_number, list_names, name_key, resolve_names
+from bncredit._core.checks import (
+    as_list,
+    check_flag,
+    check_number,
+    list_names,
+    name_key,
+    resolve_names,
+)
 from bncredit._core.display import Result
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError

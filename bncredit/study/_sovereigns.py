@@ -125,6 +125,8 @@ def _issuers(rows: pd.DataFrame, countries: pd.Series, panel: Panel) -> pd.DataF
             plain = not is_code(spelling) or row.central or row.home == key or row.exposure == 0
             if key in wanted and plain and not abroad:
                 states.setdefault(name, key)
+            elif key in wanted and abroad:  # Georgia, in the United States
+                table.at[name, "central"] = False
     return table.assign(state=table.index.map(states))
 
 

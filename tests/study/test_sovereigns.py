@@ -113,4 +113,6 @@ def test_a_column_of_names_follows_the_renaming():
     for same in (book, read_portfolio(book.positions)):
         assert named_issuers(same, "parent", "parent_from").tolist() == [-1, 0, 1]
     with pytest.raises(InputError, match=r"'Alder Sp', not an issuer.*did you mean 'ALDR'"):
-        named_issuers(link_portfolio(table.replace("7", "Alder Sp"), panel, **options), "Parent", "x")
+        named_issuers(
+            link_portfolio(table.replace("7", "Alder Sp"), panel, **options), "Parent", "x"
+        )

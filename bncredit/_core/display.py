@@ -8,6 +8,10 @@ from datetime import date
 
 import pandas as pd
 
+# Okabe and Ito's palette, for plots and for the report, which does not load Matplotlib.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#5f6368"
+
 
 class Result(ABC):
     """Shows a result as its summary table. Declare dataclasses with `repr=False, eq=False`."""

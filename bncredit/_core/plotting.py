@@ -24,13 +24,13 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bncredit._core.checks import list_names
+from bncredit._core.display import COLOURS as COLOURS
+from bncredit._core.display import GREY as GREY
 from bncredit._core.display import format_value
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning
 
-# Okabe and Ito's palette. Lines and markers differ too, so that series survive a grey print.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-GREY = "#5f6368"
+# Lines and markers differ as well as colours, so that series survive a grey print.
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 SEQUENTIAL = "YlOrBr"

@@ -8,24 +8,23 @@ import math
 import textwrap
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from markupsafe import Markup, escape
-from matplotlib import colormaps
-from matplotlib.colors import to_hex
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
 from bncredit._core.checks import counted
-from bncredit._core.display import format_level, format_value
-from bncredit._core.graph_drawing import place_nodes, route_arc, trim_arc
-from bncredit._core.plotting import COLOURS, GREY, SEQUENTIAL
+from bncredit._core.display import COLOURS, GREY, format_level, format_value
+from bncredit._core.graph_layout import place_nodes, route_arc, trim_arc
 
 MOST_ROWS = 60
 _UNITS = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
 _DASHES = ("none", "7 3", "7 3 1 3", "2 3", "9 2 2 2 2 2")
 _INK = "#1d2329"
+# Brewer's YlOrBr, as in the plots. Loading Matplotlib for it would double the report's time.
+_RAMP = "ffffe5 fff7bc fee391 fec44f fe9929 ec7014 cc4c02 993404 662506"
 _MOST_MODELS = 7
 _TAIL_POINTS = 240
 _INCH, _FONT, _LINE = 96, 12, 14  # in pixels
@@ -48,11 +47,15 @@ def amount(value: float, error: float = 0.0) -> str:
     return f"{'−' * int(value < 0)}{rounded / size:,.{decimals}f}{unit}"
 
 
+@cache
 def shades() -> list[tuple[str, str]]:
     """For each per cent from 0 to 100, a fill and the colour of text on it."""
-    fills = colormaps[SEQUENTIAL](np.linspace(0, 0.85, 101))[:, :3]
-    light = fills**2.2 @ (0.2126, 0.7152, 0.0722) > 0.18
-    return [(to_hex(fill), "#000" if on else "#fff") for fill, on in zip(fills, light, strict=True)]
+    ramp = np.array(list(bytes.fromhex(_RAMP))).reshape(-1, 3)
+    places, stops = np.linspace(0, 0.85, 101), np.linspace(0, 1, len(ramp))
+    fills = np.column_stack([np.interp(places, stops, part) for part in ramp.T]).round()
+    light = (fills / 255) ** 2.2 @ (0.2126, 0.7152, 0.0722) > 0.18
+    pairs = zip(fills.astype(np.uint8), light, strict=True)
+    return [(f"#{fill.tobytes().hex()}", "#000" if on else "#fff") for fill, on in pairs]
 
 
 class NetworkPicture:
@@ -342,7 +345,10 @@ def _stretched(parts: Iterable[Markup], width: float, height: float) -> Markup:
 
 def _money_axis(low: float, high: float) -> tuple[float, float, dict[float, str]]:
     """Where the axis starts, its length, and its labels by their share of it."""
-    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high if high > low else low + 1)
+    high = high if high > low else low + 1
+    steps = np.array([1, 2, 5, 10]) * 10.0 ** math.floor(math.log10((high - low) / 5))
+    step = steps[np.argmax(steps >= (high - low) / 5)]
+    ticks = step * np.arange(math.floor(low / step), math.ceil(high / step) + 1)
     width = ticks[-1] - ticks[0]
     labels = {(x - ticks[0]) / width: amount(x, 1.001 * (ticks[1] - ticks[0])) for x in ticks}
     return ticks[0], width, labels

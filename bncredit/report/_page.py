@@ -78,6 +78,7 @@ def _template(name: str) -> Template:
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # folding constants costs more than it saves in one rendering
     )
     environment.filters |= {"value": format_value, "level": format_level, "rise": _rise}
     environment.filters |= {"counted": counted, "amount": _charts.amount, "chance": _tables.chance}

@@ -247,10 +247,11 @@ class Share(float):
     """A number that a workbook shows in per cent, whatever its column."""
 
 
-def workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
+def workbook(sheets: Mapping[str, pd.DataFrame], *, opening: str | None = None) -> bytes:
     """An .xlsx file with each table on a sheet, under a frozen header. No cell is a formula.
 
-    Numbers keep 16 digits, and the same tables give the same bytes.
+    Numbers keep 16 digits, and the same tables give the same bytes. The file opens on the sheet
+    `opening`, or else the first.
     """
     from xlsxwriter import Workbook
 
@@ -266,6 +267,8 @@ def workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
                     f"{len(frame):,} and {frame.shape[1]:,}. Write CSV instead"
                 )
             sheet = book.add_worksheet(name)
+            if name == opening:
+                sheet.activate()
             for place, (header, column) in enumerate(frame.items()):
                 _write_column(sheet, place, str(header), column.tolist(), style)
             sheet.freeze_panes(1, 0)

@@ -47,6 +47,12 @@ def amount(value: float, error: float = 0.0) -> str:
     return f"{'−' * int(value < 0)}{rounded / size:,.{decimals}f}{unit}"
 
 
+def amount_range(lower: float, upper: float, error: float = 0.0) -> str:
+    """Two amounts, or one where the digits that they support cannot tell them apart."""
+    low, high = amount(lower, error), amount(upper, error)
+    return f"about {low}" if low == high else f"{low} to {high}"
+
+
 @cache
 def shades() -> list[tuple[str, str]]:
     """For each per cent from 0 to 100, a fill and the colour of text on it."""
@@ -61,10 +67,13 @@ def shades() -> list[tuple[str, str]]:
 class NetworkPicture:
     """A network laid out once, to be coloured many times. The script clones it for its panel."""
 
-    def __init__(self, key: str, issuers: Sequence[str], links: pd.DataFrame) -> None:
+    def __init__(
+        self, key: str, issuers: Sequence[str], links: pd.DataFrame, book_names: Mapping[str, str]
+    ) -> None:
         self.key, self.issuers = key, issuers
-        self.labels = [textwrap.wrap(name, 14, max_lines=3, placeholder="…") for name in issuers]
-        sizes = [(max(map(_width, [*own, "default"])), len(own) + 1) for own in self.labels]
+        self.names = names = [book_names.get(name, name) for name in issuers]
+        self.labels = [textwrap.wrap(name, 14, max_lines=3, placeholder="…") for name in names]
+        sizes = [(max(map(_width, [*own, "default 100%"])), len(own) + 2) for own in self.labels]
         half = (np.array(sizes) * (_FONT, _LINE) + (12, 8)) / 2 / _INCH
         place = {name: number for number, name in enumerate(issuers)}
         pairs = [(place[a], place[b]) for a, b in zip(links["from"], links["to"], strict=True)]
@@ -78,7 +87,7 @@ class NetworkPicture:
             arcs.append(
                 _tag(
                     "path",
-                    _tag("title", f"{issuers[a]} → {issuers[b]}{found}"),
+                    _tag("title", f"{names[a]} → {names[b]}{found}"),
                     d="M{:.0f} {:.0f}Q{:.0f} {:.0f} {:.0f} {:.0f}".format(*curve),
                     stroke_width=0.5 + 2 * strength**2 if found else 1.3,
                 )
@@ -91,20 +100,23 @@ class NetworkPicture:
     def draw(self, values: Iterable[float], marks: Mapping[str, str]) -> Markup:
         """Each issuer shaded by its probability, or as its mark says: default or calm."""
         boxes, colours = [], shades()
-        parts = zip(self.issuers, self.labels, self.centres, self.half, values, strict=True)
-        for name, label, (x, y), (across, down), value in parts:
+        parts = zip(self.labels, self.centres, self.half, values, strict=True)
+        for name, title, (label, (x, y), (across, down), value) in zip(
+            self.issuers, self.names, parts, strict=True
+        ):
             state, known = marks.get(name, ""), math.isfinite(value)
             fill, ink = colours[round(100 * value)] if known else ("#f1f3f4", "#000")
-            top = _LINE * (0.3 - len(label) / 2)
+            top = _LINE * (-0.2 - len(label) / 2)
             lines = [_tag("text", line, y=top + _LINE * n) for n, line in enumerate(label)]
-            note = state or f"{value:.0%}" * known
+            note, aside = (state, "") if state or not known else (f"{value:.0%}", "spread jump")
             boxes.append(
                 _tag(
                     "g",
-                    _tag("title", f"{name}: {state or f'{value:.1%}' * known}"),
+                    _tag("title", f"{title}: {state or f'{value:.1%}' * known}"),
                     _tag("rect", x=-across, y=-down, width=2 * across, height=2 * down, fill=fill),
                     *lines,
                     _tag("text", note, y=top + _LINE * len(label), class_="value"),
+                    _tag("text", aside, y=top + _LINE * (len(label) + 1), class_="aside"),
                     class_="node",
                     data_node=name,
                     data_state=state,
@@ -115,6 +127,7 @@ class NetworkPicture:
         return _tag(
             "svg",
             self.arcs,
+            _tag("g", class_="flows"),
             *boxes,
             class_="network",
             role="img",

@@ -1,11 +1,12 @@
-"""The scenario panel: the networks as its script takes them, and the script itself."""
+"""The scenario panel: the networks and the book as its script takes them, and the script itself."""
 
 import base64
 import hashlib
+import math
 import re
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -13,11 +14,12 @@ from markupsafe import Markup
 
 from bncredit.bayesnet import BayesianNetwork
 from bncredit.bayesnet.internal import direct_links, state_label
+from bncredit.losses import MertonModel
 from bncredit.report._charts import NetworkPicture, shades
 from bncredit.scenarios.internal import CreditModel, rare_share
 from bncredit.settings import QuerySettings
 
-_SCRIPTS = ("inference.js", "panel.js")
+_SCRIPTS = ("inference", "losses", "common", "jumps", "book", "board", "commands", "panel")
 # Larger tables go in single precision, which moves a probability by about 1e-7.
 _MOST_DOUBLES = 100_000
 _TITLES = {"regime": "Regime network", "published": "Published network", "model": "Network"}
@@ -26,10 +28,18 @@ _TITLES = {"regime": "Regime network", "published": "Published network", "model"
 class PanelNetwork:
     """A network of the panel. `key` names it in the address, and `file` in the command."""
 
-    def __init__(self, key: str, file: str, network: BayesianNetwork, query: QuerySettings) -> None:
+    def __init__(
+        self,
+        key: str,
+        file: str,
+        network: BayesianNetwork,
+        query: QuerySettings,
+        book_names: Mapping[str, str],
+    ) -> None:
         self.key, self.file, self.title = key, file, _TITLES[key]
         self.model = CreditModel(network, query)
-        self.picture = NetworkPicture(key, list(self.model.issuers), direct_links(network))
+        issuers = list(self.model.issuers)
+        self.picture = NetworkPicture(key, issuers, direct_links(network), book_names)
 
     def given(self, sources: Sequence[str]) -> dict[str | None, Markup]:
         """The picture under each source's default alone, or under None if it has no such issuer."""
@@ -43,7 +53,7 @@ class PanelNetwork:
         }
 
     def embedded(self) -> dict[str, Any]:
-        """The `Model` of panel.js."""
+        """The `Model` of common.js."""
         model, network = self.model, self.model.network
         place = {name: number for number, name in enumerate(network.nodes)}
         events = dict(zip(model.issuers, map(_states, model.event), strict=True))
@@ -68,20 +78,70 @@ class PanelNetwork:
             ],
             "order": [place[name] for name in nx.topological_sort(network.dag.to_networkx())],
             "bits": 32 if small else 64,
-            "tables": base64.b64encode(values.astype("<f4" if small else "<f8").tobytes()).decode(),
+            "tables": _packed(values, "<f4" if small else "<f8"),
         }
+
+
+class Thresholds(NamedTuple):
+    """A loss model: each issuer's `calm` threshold, and by link the shift that its source adds."""
+
+    model: str
+    calm: np.ndarray
+    sources: Sequence[int] = ()
+    issuers: Sequence[int] = ()
+    shifts: Sequence[float] = ()
+
+
+def embedded_book(
+    model: MertonModel, rules: Sequence[Thresholds], book_names: Mapping[str, str]
+) -> dict[str, Any]:
+    """The `Book` of common.js. The first of `rules` has every link that the others have."""
+    graph = nx.DiGraph(zip(rules[0].sources, rules[0].issuers, strict=True))
+    followed = list(nx.topological_sort(graph))
+    order = np.array([*followed, *(j for j in range(len(model.names)) if j not in graph)])
+    place, noise, dof = np.argsort(order).tolist(), model.noise_scale, model.dof
+    losses = model.portfolio.issuers["default_loss"].to_numpy(float)
+    slopes = model.loadings / noise[:, None]
+    # Independent factors can be turned at will. The script takes most care over the first.
+    sizes = np.sqrt(np.abs(losses))
+    axes = np.linalg.svd(slopes * sizes[:, None], full_matrices=False)[2]
+    return {
+        "names": model.names[order].tolist(),
+        "labels": [book_names.get(name, name) for name in model.names[order]],
+        "losses": losses[order].tolist(),
+        "pds": model.pds[order].tolist(),
+        "slopes": _packed(slopes[order] @ axes.T, "<f4"),
+        "dof": dof,
+        "logChi": math.log(2) + dof / 2 * math.log(dof / 2) - math.lgamma(dof / 2) if dof else 0,
+        "rules": [
+            {
+                "model": rule.model,
+                # JSON has no infinity, which is the threshold of a PD of 0 or 1.
+                "calm": np.nan_to_num(rule.calm / noise, posinf=1e30, neginf=-1e30)[order].tolist(),
+                "links": [
+                    [place[source], place[issuer], float(shift / noise[issuer])]
+                    for source, issuer, shift in zip(*rule[2:], strict=True)
+                    if shift > 0
+                ],
+            }
+            for rule in rules
+        ],
+    }
 
 
 def panel(
     networks: Sequence[PanelNetwork],
-    query: QuerySettings,
-    run: Sequence[str],
+    options: Sequence[str],
     opening: Mapping[str, str],
+    *,
+    book: dict[str, Any] | None = None,
+    in_folder: bool = False,
 ) -> dict[str, Any]:
     """What the templates need for the panel.
 
-    `run` is the command that gives the book's loss, without its defaults. `opening` has the marks
-    of the scenario that is shown if the address holds none.
+    `options` end the command that gives the same scenario. `opening` has the marks of the scenario
+    that is shown if the address holds none. `in_folder` says that the networks' files lie beside
+    the page.
     """
     script = _script()
     return {
@@ -91,8 +151,9 @@ def panel(
         "scale": ", ".join(fill for fill, _ in shades()[::10]),
         "embedded": {
             "models": [network.embedded() for network in networks],
-            "options": state_flags(query),
-            "run": list(run),
+            "book": book,
+            "inFolder": in_folder,
+            "options": list(options),
             "opening": [[state, name] for name, state in opening.items()],
             "shades": [" ".join(pair) for pair in shades()],
         },
@@ -111,8 +172,12 @@ def state_flags(query: QuerySettings) -> list[str]:
 def _script() -> str:
     """The source files as one module, since a page that stands alone cannot import."""
     folder = files("bncredit.report") / "scripts"
-    text = "\n".join((folder / name).read_text(encoding="utf-8") for name in _SCRIPTS)
-    return re.sub(r"^import .*\n|^export ", "", text, flags=re.M)
+    text = "\n".join((folder / f"{name}.js").read_text(encoding="utf-8") for name in _SCRIPTS)
+    return re.sub(r"^import [^;]*;\n|^export ", "", text, flags=re.M)
+
+
+def _packed(values: np.ndarray, dtype: str) -> str:
+    return base64.b64encode(values.astype(dtype).tobytes()).decode()
 
 
 def _states(mask: np.ndarray) -> list[int]:

@@ -18,10 +18,14 @@ _MEASURES = {"mean": "Mean loss", "var": "VaR", "es": "ES"}
 
 
 class Table(NamedTuple):
-    """`numeric` says of each column whether to align it right. `more` rows are not shown."""
+    """Of each column, `numeric` says whether to align it right, and `named` if it holds issuers.
+
+    `more` rows are not shown.
+    """
 
     headings: list[str]
     numeric: list[bool]
+    named: list[bool]
     rows: list[tuple[str, ...]]
     more: int
 
@@ -126,10 +130,28 @@ def cautions(result: RunResult) -> list[str]:
     return texts
 
 
-def tables(result: RunResult, first: FirstScreen) -> dict[str, Any]:
-    linked, parts = result.contagion["linked"].astype(bool), result.contributions
+def book_names(result: RunResult) -> dict[str, str]:
+    """The book's spelling of each issuer that the tables know by another."""
+    issuers = result.losses.portfolio.issuers
+    spelt = issuers.get("book_name", pd.Series()).dropna()
+    return {name: own for name, own in spelt.items() if name != own}
+
+
+def market_tables(result: RunResult) -> dict[str, Any]:
+    """The tables that tell nothing of the book."""
     edges = {"from": "From", "to": "To", "strength": "Strength", "direction": "Direction"}
     regime = result.regime_network
+    return {
+        "edges": _table(result.network.edges, edges),
+        "links": None if regime is None else _table(direct_links(regime), edges),
+        "held_out": _held_out(result.held_out),
+        "left_out": _left_out(left_out(result)),
+    }
+
+
+def book_tables(result: RunResult, first: FirstScreen) -> dict[str, Any]:
+    linked, parts = result.contagion["linked"].astype(bool), result.contributions
+    spellings = pd.DataFrame(book_names(result).items(), columns=["quoted_as", "book_name"])
     capital = {"model": "Model", "level": "Level", "capital": "VaR less the mean"}
     return {
         "models": _models(result),
@@ -138,9 +160,7 @@ def tables(result: RunResult, first: FirstScreen) -> dict[str, Any]:
         "hedges": _hedges(result.hedges),
         **_unquoted(result),
         "hardest": {model: _hardest(result, model) for model in result.losses.models[1:]},
-        "edges": _table(result.network.edges, edges),
-        "links": None if regime is None else _table(direct_links(regime), edges),
-        "held_out": _held_out(result.held_out),
+        "spellings": _table(spellings, {"book_name": "In the book", "quoted_as": "In the spreads"}),
         "linked": _gammas(result.contagion[linked]),
         "others": _gammas(result.contagion[~linked]),
         "risk": _risk(result.risk),
@@ -150,7 +170,6 @@ def tables(result: RunResult, first: FirstScreen) -> dict[str, Any]:
             "sector": _parts(parts.sectors, "sector"),
             "sovereign": _parts(parts.sovereigns, "sovereign"),
         },
-        "left_out": _left_out(left_out(result)),
         "settings": {
             step: {name: setting(value) for name, value in values.items()}
             for step, values in result.settings.items()
@@ -189,7 +208,8 @@ def _table(frame: pd.DataFrame, headings: dict[str, str], most: int = _MOST_ROWS
     shown = shown.dropna(axis="columns", how="all")
     numeric = [shown[name].dtype.kind in "if" or name.endswith("_span") for name in shown]
     rows = list(format_table(shown).itertuples(index=False, name=None))
-    return Table([headings[name] for name in shown], numeric, rows, len(frame) - len(shown))
+    named = [name in ("issuer", "source", "sovereign", "from", "to") for name in shown]
+    return Table([headings[name] for name in shown], numeric, named, rows, len(frame) - len(shown))
 
 
 def _span(lower: pd.Series, upper: pd.Series, layout: str | None = None) -> list[str | None]:
@@ -197,7 +217,10 @@ def _span(lower: pd.Series, upper: pd.Series, layout: str | None = None) -> list
         return format(number, layout) if layout else format_value(number)
 
     ends = zip(lower, upper, strict=True)
-    return [None if pd.isna(low) else f"{text(low)} to {text(high)}" for low, high in ends]
+    return [
+        None if pd.isna(low) else " to ".join(dict.fromkeys([text(low), text(high)]))
+        for low, high in ends
+    ]
 
 
 def _models(result: RunResult) -> Table:

@@ -155,7 +155,9 @@ def test_a_dense_network_is_sampled_within_its_errors(page_of, observed):
     assert "±" in page.inner_text("[data-issuer=n9_9]")
 
 
-def test_clicks_go_to_the_address_and_the_command(odd_run, odd_names, visit, cli, monkeypatch):
+def test_clicks_go_to_the_address_and_the_command(
+    odd_run, odd_names, visit, cli, monkeypatch, tmp_path
+):
     folder, _ = odd_run
     page = visit(folder / "report.html")
     for name in [*odd_names, odd_names[2]]:
@@ -167,14 +169,14 @@ def test_clicks_go_to_the_address_and_the_command(odd_run, odd_names, visit, cli
     assert shown(shared).to_dict() == shown(page).to_dict()
     assert shown(page)[odd_names].tolist() == [1, 1, 0, 1, 1]
 
-    monkeypatch.chdir(folder)
+    monkeypatch.chdir(tmp_path)
     _, *arguments = shlex.split(page.inner_text("#stress-command"))
-    assert arguments[1] == "model.json"
-    cli(*arguments, "--to", "../same.xlsx")
-    table = pd.read_excel("../same.xlsx", engine="calamine", index_col="issuer")
+    assert arguments[1] == str(folder / "model.json")
+    cli(*arguments, "--to", "same.xlsx")
+    table = pd.read_excel("same.xlsx", engine="calamine", index_col="issuer")
     assert shown(page).to_dict() == pytest.approx(table["probability"].to_dict())
     words = shlex.split(page.inner_text("#loss-command"))
-    assert words[words.index("--default") + 1 :: 2] == odd_names[:2] + odd_names[3:]
+    assert words[words.index("--default") + 1 : -2 : 2] == odd_names[:2] + odd_names[3:]
 
 
 def test_by_keyboard_alone(odd_run, odd_names, visit):
@@ -186,15 +188,18 @@ def test_by_keyboard_alone(odd_run, odd_names, visit):
     assert page.url.endswith("#default=%3D1%2B1")
     for key in ["Tab"] * 4 + ["Space"]:
         page.keyboard.press(key)
-    assert shown(page)[odd_names[0]] == 1
+    first = page.get_attribute("#scenario .node:focus", "data-node")
+    assert page.get_attribute("#scenario .node:focus", "data-state") in ("default", "calm")
+    page.keyboard.press("ArrowRight")
+    assert page.get_attribute("#scenario .node:focus", "data-node") != first
     page.get_by_label(f"{odd_names[2]}: calm").press("Enter")
-    page.keyboard.press("Shift+Tab")
+    page.keyboard.press("ArrowLeft")
     page.keyboard.press("Enter")
     assert shown(page)[odd_names[2]] == 1
+    page.press("[data-sort=probability] button", "Enter")
     assert shown(page).is_monotonic_decreasing
-    page.press("[data-sort=baseline] button", "Enter")
     page.keyboard.press("Enter")
-    assert shown(page, "baseline").is_monotonic_increasing
+    assert shown(page).is_monotonic_increasing
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     page.press(".clear", "Enter")
     assert shown(page).equals(shown(page, "baseline"))

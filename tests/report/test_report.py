@@ -90,7 +90,6 @@ def test_named_defaults_and_unquoted_issuers(market, quick_run, visit, tmp_path)
     assert "Published network" in page.inner_text("#scenario .controls")
     assert f"{result.add_on.coverage:.1%}" in page.inner_text(".cards")
     assert hovered(page, ".cards strong") == pytest.approx([result.add_on.proxied.value], abs=0.51)
-    assert "--unquoted peers" in page.inner_text("#loss-command")
     sheets = pd.read_excel(tmp_path / "results.xlsx", sheet_name=None, engine="calamine")
     assert sheets["Summary"]["Note"][0] == f"Given the default of {source}"
     assert list(sheets["Borrowed gammas"]["issuer"]) == [unquoted]

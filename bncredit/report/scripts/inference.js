@@ -358,7 +358,7 @@ function rowSums({ arity, table }, states) {
 }
 
 /** Marsaglia's xorshift128, from a fixed seed so that a shared link shows the same figures. */
-function generator() {
+export function generator() {
   const state = Int32Array.of(123456789, 362436069, 521288629, 88675123);
   return () => {
     const t = state[0] ^ (state[0] << 11), w = state[3];

@@ -11,6 +11,7 @@ from bncredit._core.checks import counted
 from bncredit.cli._options import (
     AliasOptions,
     OutOption,
+    PortfolioOptions,
     ScenariosOption,
     SeedOption,
     SpreadOptions,
@@ -169,6 +170,7 @@ def _show_members(result: "Communities") -> None:
 def drc(
     spreads: SpreadsArgument,
     book: AliasOptions,
+    filling: PortfolioOptions,
     reading: MarketOptions,
     workers: WorkerOptions,
     portfolio: Annotated[
@@ -241,6 +243,7 @@ def drc(
             stress_months=stress_months,
             seed=seed,
             **levels,
+            **filling.keywords(),
         )
     written = write_together({to: result.charge}, out, result)
 

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from bncredit._core.checks import counted
+from bncredit._core.warnings import warn
 from bncredit.cli._options import (
     OutOption,
+    PortfolioOptions,
     SeedOption,
     SpreadOptions,
     TableOptions,
@@ -18,6 +20,7 @@ from bncredit.cli._options import (
     factor_model_from,
 )
 from bncredit.cli._output import say, show, write_together
+from bncredit.errors import DataWarning
 from bncredit.settings import CleaningSettings
 
 if TYPE_CHECKING:
@@ -82,6 +85,7 @@ def fit_defaults(
         ),
     ],
     simulation: SimulationOptions,
+    filling: PortfolioOptions,
     files: TableOptions,
     workers: WorkerOptions,
     model: Annotated[str, Option(metavar="|".join(_MODELS), help="The model to fit.")] = _MODELS[0],
@@ -139,14 +143,17 @@ def fit_defaults(
     if simulating and not simulate:
         raise InputError("the simulation options need --portfolio or --simulate; got neither")
     fit: rivals.DefaultsFit | rivals.DavisLoFit
+    if filling.default_pd is not None:
+        warn(DataWarning("`default_pd` is not used: each issuer gets its rating's fitted PD"))
     with files.applied():
+        book = _unrated_rows(simulation.portfolio, filling)
         if check_choice("model", model, _MODELS) == "roesch-winterfeldt":
             fit = rivals.fit_defaults(counts, confidence=confidence, **fitting)
             if infector_share is not None and fit._firms is None and not simulate:
                 raise InputError("with counts, infector_share needs --portfolio or --simulate")
             if sweep_confidence:
                 bounds = fit.simulate_bounds(
-                    simulation.portfolio, sweep_confidence=sweep_confidence, seed=seed, **simulating
+                    book, sweep_confidence=sweep_confidence, seed=seed, **simulating
                 )
         elif fitting or sweep_confidence:
             raise InputError(
@@ -154,7 +161,7 @@ def fit_defaults(
             )
         else:
             fit = rivals.fit_davis_lo(counts, confidence=confidence)
-        tails = fit.simulate(simulation.portfolio, seed=seed, **simulating) if simulate else None
+        tails = fit.simulate(book, seed=seed, **simulating) if simulate else None
 
     plain = getattr(fit, "without_contagion", None)
     parts = [part._files() for part in (fit, tails, bounds) if part and out]
@@ -186,6 +193,21 @@ def fit_defaults(
         say(line)
 
 
+def _unrated_rows(portfolio: Path | None, filling: PortfolioOptions) -> Any:
+    """The book with these options applied. It is no `Portfolio` yet: a fit gives it its PDs."""
+    from bncredit.losses.internal import read_positions
+
+    if portfolio is None:
+        return filling.read(None)
+    if not filling.keywords():
+        return portfolio
+    rows = read_positions(portfolio, **filling.keywords())
+    if filling.default_lgd is not None:
+        given = rows.reindex(columns=["lgd", "recovery"])
+        rows["lgd"] = given["lgd"].fillna(1 - given["recovery"]).fillna(filling.default_lgd)
+    return rows
+
+
 def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
@@ -206,6 +228,7 @@ def fit_structural(
         ),
     ],
     simulation: SimulationOptions,
+    filling: PortfolioOptions,
     files: SpreadOptions,
     cleaning: Annotated[CleaningSettings, "market"],
     workers: WorkerOptions,
@@ -250,6 +273,7 @@ def fit_structural(
     if simulation.keywords() and simulation.portfolio is None:
         raise InputError("the simulation options need --portfolio; got none")
     with files.applied():
+        book = filling.read(simulation.portfolio)
         fit = rivals.fit_structural(
             _history(history, files, from_spreads),
             parents,
@@ -263,8 +287,8 @@ def fit_structural(
             **cleaning._changed(),
         )
         tails = None
-        if simulation.portfolio is not None:
-            tails = fit.simulate(simulation.portfolio, seed=seed, **simulation.keywords())
+        if book is not None:
+            tails = fit.simulate(book, seed=seed, **simulation.keywords())
     folder = fit._files() | (tails._files() if tails else {}) if out else None
     written = write_together({to: fit.weights}, out, folder)
 

@@ -13,7 +13,6 @@ from scipy.special import ndtr
 from bncredit._core.checks import check_choice, list_names, name_key
 from bncredit._core.warnings import warn
 from bncredit.counterparty._rate_model import (
-    DAYS_IN_YEAR,
     LONGEST_YEARS,
     RateModel,
     in_years,
@@ -22,7 +21,17 @@ from bncredit.counterparty._rate_model import (
 from bncredit.errors import DataWarning, InputError
 from bncredit.spreads.internal import parse_label
 from bncredit.tables import read_table
-from bncredit.tables.internal import PORTFOLIO, aliases_of, warn_of_country
+from bncredit.tables.internal import (
+    IN_A_YEAR,
+    PORTFOLIO,
+    UnusedColumnWarning,
+    aliases_of,
+    amount_factors,
+    is_term,
+    read_header,
+    read_years,
+    warn_of_country,
+)
 
 # Columns of a portfolio file, which pass from the trades to the output.
 _CREDIT_NUMBERS = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
@@ -32,25 +41,29 @@ _ALIASES = {
     "issuer": ("counterparty", "counterparty name", *PORTFOLIO["issuer"]),
     "type": ("kind", "instrument", "option type", "product"),
     "notional": ("nominal", "amount"),
-    "maturity": ("expiry", "tenor"),
+    "maturity": (
+        *("expiry", "tenor", "maturity date", "expiry date", "time to maturity", "ttm", "end date"),
+        *("residual maturity", "remaining maturity", "time to expiry", "expiration"),
+    ),
     "volatility": ("vol", "implied volatility"),
     "side": ("buy/sell", "long/short", "direction"),
     "netting_set": ("netting agreement",),
     "threshold": ("csa threshold", "collateral threshold", "counterparty threshold"),
     "own_threshold": ("our threshold",),
+    "minimum_transfer": ("minimum transfer amount", "mta", "min transfer amount", "min transfer"),
     "margin_period": ("mpor", "margin period of risk", "mpor days", "margin period days"),
 }
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TERMS = re.compile(
     r"(?i)(?<![a-z])(quantity|qty|contracts|lots|multiplier|collateral|margin|threshold|csa|barrier"
+    r"|parent|guarant|haircut|independent.amount|transfer|(mta|ia|im|vm)(?![a-z])|break"
     r"|knock|position|(buy|bought|long)\W*(or)?\W*(sell|sold|short))"
 )
 _FAR_STRIKE = 5.0
 # A larger bare number is more likely a count of days than of years.
 _MOST_BARE_YEARS = 25
 _SIDES = {"buy": 1, "bought": 1, "long": 1, "sell": -1, "sold": -1, "short": -1}
-_COLLATERAL = ("threshold", "own_threshold", "margin_period")
-_BUSINESS_DAY = 7 / 5 / DAYS_IN_YEAR
+_AMOUNTS = ("notional", "threshold", "own_threshold", "minimum_transfer")
+_COLLATERAL = (*_AMOUNTS[1:], "margin_period")
 _USUAL_MARGIN_DAYS = 10
 KINDS = ("call", "put", "forward")
 
@@ -62,19 +75,13 @@ def read_trades(source: Any, model: RateModel, volatility: float) -> pd.DataFram
         required=("issuer", "type", "notional", "strike", "maturity"),
         optional=("volatility", "netting_set", "side", "currency", *_COLLATERAL, *CREDIT),
         aliases=_ALIASES,
-        numbers=(
-            "notional",
-            "strike",
-            "volatility",
-            "threshold",
-            "own_threshold",
-            *_CREDIT_NUMBERS,
-        ),
+        numbers=(*_AMOUNTS, "strike", "volatility", *_CREDIT_NUMBERS),
         what="trade table",
     )
     if trades.empty:
         raise InputError("the trade table must have at least one trade; got none")
     _warn_of_unused(trades)
+    _in_one_unit(trades)
     trades = trades.reindex(columns=trades.columns.union(["volatility", "netting_set"], sort=False))
     _require(trades["issuer"], trades["issuer"].notna(), "issuer must be the counterparty's name")
     for column in ("issuer", "netting_set"):
@@ -93,12 +100,15 @@ def read_trades(source: Any, model: RateModel, volatility: float) -> pd.DataFram
     implied = trades["volatility"].fillna(volatility)
     _require(implied, implied.between(0, 3), "volatility must be from 0 to 3 (15% or 0.15, not 15)")
     today = None if model.rates is None else model.rates.index[-1]
-    years = trades["maturity"].map(lambda cell: _years(cell, today)).astype(float)
+    header = trades.attrs["headers"]["maturity"]
     rule = (
         f"maturity must lie ahead and be a number of years up to {_MOST_BARE_YEARS}, a period "
         "such as 90d or 6m, or with a fitted model a date such as 2031-06-30"
     )
-    _require(trades["maturity"], (years > 0) & (years < LONGEST_YEARS), rule)
+    terms = read_years(trades["maturity"], header, today, rule)
+    years, bare = terms["years"], (terms["written"] == "number") & (not read_header(header).period)
+    likely = (years > 0) & (years < LONGEST_YEARS) & ~(bare & (years > _MOST_BARE_YEARS))
+    _require(trades["maturity"], likely, rule)
     _check_same_rate(trades, model)
     trades = trades.assign(type=kinds, notional=notional, volatility=implied, maturity=years)
     return trades.assign(**_collateral(trades))
@@ -163,15 +173,13 @@ def garman_kohlhagen(
 def _collateral(trades: pd.DataFrame) -> dict[str, pd.Series]:
     """Each netting set's thresholds, infinite where nobody posts, and margin period in years."""
     terms = trades.reindex(columns=list(_COLLATERAL))
-    for column in ("threshold", "own_threshold"):
+    for column in _AMOUNTS[1:]:
         _require(terms[column], ~(terms[column] < 0), f"{column} must be 0 or more")
     cells = terms["margin_period"]
     header = trades.attrs["headers"].get("margin_period", "")
-    if re.search(r"(?i)week|month|year|calendar", header):
-        raise InputError(
-            f"a margin period is business days, or such as 2w; got the header {header!r}"
-        )
-    terms["margin_period"] = cells.map(_margin_years, na_action="ignore").astype(float)
+    unit = read_header(header).period or "days"
+    unit = "business days" if unit == "days" and "calendar" not in header.lower() else unit
+    terms["margin_period"] = cells.map(lambda cell: _margin_years(cell, unit)).astype(float)
     rule = "margin_period must be whole business days or a period such as 2w, up to a year"
     _require(cells, cells.isna() | terms["margin_period"].between(0, 1), rule)
     sets = terms.round({"margin_period": 12}).groupby([trades["issuer"], trades["netting_set"]])
@@ -186,7 +194,10 @@ def _collateral(trades: pd.DataFrame) -> dict[str, pd.Series]:
         terms[["threshold", "own_threshold"]].notna().any(axis=1),
         terms["margin_period"],
     )
-    usual, days = _USUAL_MARGIN_DAYS * _BUSINESS_DAY, f"{_USUAL_MARGIN_DAYS} business days"
+    usual, days = (
+        _USUAL_MARGIN_DAYS / IN_A_YEAR["business days"],
+        f"{_USUAL_MARGIN_DAYS} business days",
+    )
     for rows, doubt in (
         (margined & period.isna(), f"no margin_period is given, so it is {days}"),
         (
@@ -194,20 +205,25 @@ def _collateral(trades: pd.DataFrame) -> dict[str, pd.Series]:
             f"the margin period is under the usual floor of {days}",
         ),
         (~margined & period.notna(), "a margin period without a threshold gives no collateral"),
+        (
+            terms["threshold"].isna() & (terms["minimum_transfer"] > 0),
+            "a minimum transfer amount is not used without a threshold",
+        ),
     ):
         if rows.any():
             warn(DataWarning(f"{list_names(trades['issuer'][rows].unique())}: {doubt}"))
     return {
-        "threshold": terms["threshold"].fillna(np.inf),
+        # No call is made until the value is above the threshold by the minimum transfer amount.
+        "threshold": terms["threshold"].fillna(np.inf) + terms["minimum_transfer"].fillna(0),
         "own_threshold": terms["own_threshold"].fillna(np.inf),
         "margin_period": period.fillna(usual).where(margined, 0.0),
     }
 
 
-def _margin_years(cell: object) -> float:
+def _margin_years(cell: object, unit: str) -> float:
     text = str(cell).strip()
-    if re.fullmatch(r"\d+([.,]0*)?|0+ ?[dwDW]", text):
-        return int(re.split(r"\D", text)[0]) * _BUSINESS_DAY
+    if re.fullmatch(r"\d+([.,]0{0,2})?|0+ ?[dwDW]", text):
+        return int(re.split(r"\D", text)[0]) / IN_A_YEAR[unit]
     return in_years("margin_period", text) if is_period(text) else np.nan
 
 
@@ -215,10 +231,27 @@ def _warn_of_unused(trades: pd.DataFrame) -> None:
     """Name the columns that would change the exposure, were they applied."""
     for header in trades.columns.difference(list(trades.attrs["headers"]), sort=False):
         warn_of_country(header, [] if "sovereign" in trades else ["sovereign"])
-        if _TERMS.search(header) and trades[header].notna().any():
+        if (_TERMS.search(header) or is_term(header)) and trades[header].notna().any():
+            message = f"column {header!r} is not used, so the exposure does not allow for it"
+            warn(UnusedColumnWarning(message, header))
+
+
+def _in_one_unit(trades: pd.DataFrame) -> None:
+    """Bring the collateral terms to the unit of the notionals, which is that of the results."""
+    headers = trades.attrs["headers"]
+    for column, factor in amount_factors(trades, _AMOUNTS).items():
+        trades[column] *= factor
+        if factor != 1:
             warn(
-                DataWarning(f"column {header!r} is not used, so the exposure does not allow for it")
+                DataWarning(
+                    f"{headers[column]!r} was multiplied by {factor:,.10g}, to be in the unit of "
+                    f"{headers['notional']!r}"
+                )
             )
+    if multiple := read_header(headers["notional"]).multiple:
+        warn(
+            DataWarning(f"exposures are in units of {multiple:,.0f}, as {headers['notional']!r} is")
+        )
 
 
 def _check_same_rate(trades: pd.DataFrame, model: RateModel) -> None:
@@ -264,20 +297,6 @@ def credit_terms(trades: pd.DataFrame) -> pd.DataFrame:
                 "Make its trades agree, or fill in only one"
             )
     return groups[columns].first()
-
-
-def _years(cell: object, today: pd.Timestamp | None) -> float:
-    """A maturity in years, or NaN if it cannot be read."""
-    text = str(cell).strip()
-    try:
-        if is_period(text):
-            return in_years("maturity", text)
-        if today is not None and _ISO_DATE.match(text):
-            return (pd.Timestamp(text[:10]) - today).days / DAYS_IN_YEAR
-        years = float(text.replace(",", "."))
-        return years if years <= _MOST_BARE_YEARS else np.nan
-    except ValueError:
-        return np.nan
 
 
 def _require(values: pd.Series, good: pd.Series, rule: str) -> None:

@@ -11,7 +11,7 @@ from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import rating_pd
 from bncredit.tables import read_matrix, read_table
-from bncredit.tables.internal import PORTFOLIO, aliases_of, header_scale
+from bncredit.tables.internal import PORTFOLIO, aliases_of, read_header
 
 DIRECTIONS = {
     "rows-lend": "each row lists a bank's claims on the banks of the columns",
@@ -51,8 +51,6 @@ _ALIASES = {
     ),
     **aliases_of("pd", "lgd", "rating"),
 }
-_MAGNITUDES = (r"th|k|thousands?|000s?", r"mn?|mm|mil|mio|millions?", r"bn|bil|billions?")
-_CURRENCY = r"eur|usd|gbp|chf|jpy|cny|sek|nok|dkk|lcu"
 
 
 def read_banks(source: Any, defaults: dict[str, float | None]) -> pd.DataFrame:
@@ -103,26 +101,21 @@ def _check_headers(rows: pd.DataFrame) -> None:
     """Amounts must be alike in unit and year, and no column that could be ours goes unnamed."""
     headers = rows.attrs["headers"]
     amounts = [headers[name] for name in ("assets", "capital", *TOTALS) if name in headers]
-    if ratios := [header for header in amounts if header_scale(header) > 1]:
+    units, listed = [read_header(header) for header in amounts], list_names(map(repr, amounts))
+    if ratios := [header for header, unit in zip(amounts, units, strict=True) if unit.divisor > 1]:
         raise InputError(f"the bank table needs amounts, but {ratios[0]!r} is a ratio")
-
-    def stated(pattern: str) -> set[str]:
-        return {word for h in amounts for word in re.findall(rf"\b(?:{pattern})\b", words(h))}
-
-    def words(header: str) -> str:
-        return re.sub(f"({_CURRENCY})", r" \1 ", header.lower().replace("_", " "))
-
-    listed = list_names(map(repr, amounts))
-    if sum(bool(stated(size)) for size in _MAGNITUDES) > 1 or len(stated(_CURRENCY)) > 1:
+    multiples = {unit.multiple for unit in units}
+    if len(multiples - {0}) > 1 or len({unit.currency for unit in units} - {""}) > 1:
         raise InputError(f"the bank table's amounts must be in one unit; got {listed}")
-    if len(stated(r"(?:19|20)\d\d")) > 1:
+    if len(multiples) > 1:
+        warn(DataWarning(f"the bank table's amounts are taken to be in one unit: {listed}"))
+    if len(set(re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", listed))) > 1:
         warn(DataWarning(f"the bank table's amounts are of different years: {listed}"))
     hints = {"pd": r"\bpd\b|default prob", "lgd": r"\blgd\b|recovery"}
     hints |= dict.fromkeys(TOTALS, r"inter.?bank|(to|from|by|on) banks")
     for header in rows.columns.difference(list(headers), sort=False):
-        if near := [
-            n for n, h in hints.items() if n not in headers and re.search(h, words(header))
-        ]:
+        words = header.lower().replace("_", " ")
+        if near := [n for n, hint in hints.items() if n not in headers and re.search(hint, words)]:
             roles = " or ".join(near)
             warn(DataWarning(f"column {header!r} is not used; only a column {roles} would be"))
 

@@ -58,11 +58,12 @@ _OUTLOOK = (
 _SHORT_TERM = r"A-?[123]\+?|F[123]\+?|P-?[123]|NP|NR|--"
 _RATING = re.compile(
     r"(?:\(P\))?(AAA|AA|A|BBB|BB|B|CCC/C|CCC|CC|C|BAA|BA|CAA|CA)"
-    r"(?:[-+123]|\(?(?:HIGH|LOW|H|L)\)?)?"  # the notch
+    r"(?:-C)?([-+123]|\(?(?:HIGH|LOW|H|L)\)?)?"  # the notch
     # Unsolicited, structured, expected, preliminary and the like; watch marks; the outlook.
     r"(?:[(\[,;/]?(?:U|PI|SF|E|P|EXP|PRELIM|HYB|CR|-PD|\*[-+]?)[)\]]?|[.↑↓]"
     rf"|[-(\[,;:/]?(?:{_OUTLOOK})[)\]]?(?:/(?:{_SHORT_TERM}|B|C))?|/(?:A-[123]\+?|F[123]\+?|P-[123]|NP))*"
 )
+_NOTCHES = {"+": "+", "1": "+", "H": "+", "-": "-", "3": "-", "L": "-"}
 _UNRATED = ("NR", "WR", "WD", "UNRATED", "NOTRATED", "WITHDRAWN", "N.R.")
 _DEFAULTED = ("D", "SD", "RD")
 _PD_SLACK = 5
@@ -123,6 +124,14 @@ class Portfolio(Result):
         for table, column in columns:
             table[column] = table[column].map(lambda name: mapping.get(name, name)).astype(object)
         return replace(self, issuers=issuers, positions=positions, countries=countries)
+
+    @property
+    def _typed_pds(self) -> pd.Series:
+        """For each issuer, whether the book gave its PD, and not a rating or `default_pd`."""
+        rows, filled = self.positions, self._filled_pds
+        known = filled is not None and filled.index.equals(rows.index)
+        typed = rows["pd"] != (filled if known else np.nan)
+        return typed.groupby(rows["issuer"]).all().reindex(self.issuers.index)
 
     def summary(self) -> pd.DataFrame:
         """The issuers, without columns that are blank throughout."""
@@ -270,8 +279,7 @@ def read_positions(
     if isinstance(source, Portfolio):
         rows, file, reading = source.positions.copy(), source._file, source._reading
         given = {**source._options, **given}
-        if source._filled_pds is not None and rows.index.equals(source._filled_pds.index):
-            rows["pd"] = rows["pd"].mask(rows["pd"] == source._filled_pds)
+        rows["pd"] = rows["pd"].where(rows["issuer"].map(source._typed_pds))
     else:
         rows = read_table(
             source,
@@ -577,6 +585,15 @@ def letter_grade(rating: str) -> str:
     if re.split(r"\W", text)[0].removesuffix("SF") in _DEFAULTED:
         raise InputError(f"rating {rating!r} is a default; give a pd of 1 or remove the row")
     raise InputError(f"rating must be like BBB- or Baa3; got {rating!r}. Give a pd in its place")
+
+
+def notch(rating: str) -> str:
+    """A rating as S&P spells it, without outlook or marks: BBB- for `Baa3` and `BBB (low)`."""
+    grade = letter_grade(rating)
+    letters, mark = _RATING.fullmatch(_rating_text(rating)).groups("")  # type: ignore[union-attr]
+    if letters in ("CC", "CA", "C"):
+        return letters.replace("A", "C")
+    return grade + _NOTCHES.get(mark.strip("()")[:1], "") * (grade != "AAA")
 
 
 def _rating_text(rating: object) -> str:

@@ -9,8 +9,14 @@ import pandas as pd
 
 from bncredit._core.checks import list_names, name_key
 from bncredit._core.warnings import warn
-from bncredit.errors import DataWarning
-from bncredit.tables.internal import PORTFOLIO, UnusedColumnWarning, warn_of_country
+from bncredit.errors import DataWarning, InputError
+from bncredit.tables.internal import (
+    PORTFOLIO,
+    UnusedColumnWarning,
+    is_term,
+    read_header,
+    warn_of_country,
+)
 
 # Words that betray one of our columns under a header that we do not know.
 _HINTS = {
@@ -40,9 +46,38 @@ _PARTIES = {
 NO_EXPIRY = "every position lasts the whole year. Only the default risk charge lets them expire"
 
 
+_TIME_LEFT = (
+    re.compile(
+        r"(residual |remaining |effective |final |time to )?(maturity|expiry|expiration)( date)?"
+    ),
+    re.compile(
+        r"ttm|(remaining|residual) (term|tenor|life)|(time|term) (left|remaining)|restlaufzeit"
+        r"|(end|termination|redemption|mat|maturity) (date|dt)"
+        r"|(legal|contractual) (final )?maturity"
+        r"|(end)?falligkeit|echeance|vencimiento|scadenza|term to maturity"
+    ),
+)
+
+
 def maturity_columns(rows: pd.DataFrame) -> list[str]:
     """The headers that speak of when positions end, of columns that are not blank."""
-    return [c for c in rows if re.search("(?i)matur|expir|tenor", c) and rows[c].notna().any()]
+    return [column for column in rows if is_term(column) and rows[column].notna().any()]
+
+
+def time_left_column(rows: pd.DataFrame, name: str) -> str | None:
+    """The column of the time that positions have left. A warning names any other that speaks of
+    their end, such as Term, which may count from the start. `name` is the book's."""
+    columns = maturity_columns(rows)
+    fits = ([c for c in columns if kind.fullmatch(read_header(c).name)] for kind in _TIME_LEFT)
+    chosen = next(filter(None, fits), [])
+    if len(chosen) > 1:
+        raise InputError(f"{name} must have one column of maturities; got {list_names(chosen)}")
+    remedy = "rename it maturity if it is the time that a position has left"
+    for column in columns:
+        if column not in chosen:
+            why = f"{chosen[0]!r} gives the maturities" if chosen else remedy
+            warn(DataWarning(f"in {name}, column {column!r} is not used; {why}"))
+    return chosen[0] if chosen else None
 
 
 def warn_of_unused(rows: pd.DataFrame, uses: list[str]) -> None:

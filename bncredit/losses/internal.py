@@ -16,11 +16,13 @@ if TYPE_CHECKING:
         book_column,
         letter_grade,
         named_issuers,
+        notch,
         portfolio_of,
         read_positions,
         rename_rows,
     )
     from bncredit.losses._simulate import check_scenarios
+    from bncredit.losses._unused import time_left_column
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
@@ -38,8 +40,10 @@ __all__ = [
     "letter_grade",
     "merton_model",
     "named_issuers",
+    "notch",
     "portfolio_of",
     "read_positions",
     "rename_rows",
+    "time_left_column",
     "years_left",
 ]

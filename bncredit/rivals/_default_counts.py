@@ -15,7 +15,7 @@ from bncredit.errors import DataWarning, InputError
 from bncredit.losses import Portfolio, read_portfolio
 from bncredit.losses.internal import PortfolioLike, letter_grade, read_positions
 from bncredit.tables import read_table
-from bncredit.tables.internal import WrongTable, aliases_of
+from bncredit.tables.internal import WrongTable, aliases_of, read_header
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 ALL = "all"
@@ -77,6 +77,9 @@ def read_history(source: Source) -> pd.DataFrame:
         except WrongTable as other:
             reasons = dict.fromkeys([str(error), str(other)])
             raise WrongTable(". Nor does it hold firm histories: ".join(reasons)) from None
+    for column in numbers[1:]:
+        if multiple := read_header(table.attrs["headers"][column]).multiple:
+            table[column] = (table[column] * multiple).round(6)
     _tidy(table, numbers)
     within = table["defaults"] <= table["obligors"]
     _require(within, table, "defaults must be at most obligors", ["defaults", "obligors"])

@@ -23,7 +23,7 @@ from bncredit.errors import (
 from bncredit.factors import FactorComparison, FactorModel, Prices, compare_factor_models
 from bncredit.factors.internal import KINDS, LABELS, market_quotes, read_groups, stress_windows
 from bncredit.losses import Portfolio, rating_pd, read_portfolio, simulate
-from bncredit.losses.internal import NO_EXPIRY, PD_FLOOR, check_levels, expiring_risk, years_left
+from bncredit.losses.internal import PD_FLOOR, check_levels, expiring_risk, years_left
 from bncredit.spreads import Panel
 from bncredit.study._book import Alias, link_portfolio
 from bncredit.tables.internal import Saved
@@ -138,6 +138,9 @@ def default_risk_charge(
     importance_sampling: bool = False,
     as_of: str | date | None = None,
     stress_months: int = 36,
+    default_lgd: float | None = None,
+    default_pd: float | None = None,
+    merge_issuers: bool = False,
     seed: Seed = 0,
 ) -> DefaultRiskCharge:
     """Calibrate the factor models and simulate each book under each, without contagion.
@@ -167,6 +170,10 @@ def default_risk_charge(
         The day that maturity dates count from. The default is the last of the quotes.
     stress_months
         The length of the stressed window; 0 looks for none.
+    default_lgd, default_pd, merge_issuers
+        As in `read_portfolio`, for each book.
+    seed
+        The same seed gives the same result.
 
     Examples
     --------
@@ -180,11 +187,18 @@ def default_risk_charge(
     scenarios, root = check_count("scenarios", scenarios), root_seed(seed)
     months = check_count("stress_months", stress_months, 0)
     sources = _named(portfolio)
+    filling = {"default_lgd": default_lgd, "default_pd": default_pd, "merge_issuers": merge_issuers}
+    if not sources and (merge_issuers or default_lgd is not None or default_pd is not None):
+        raise InputError("`default_lgd`, `default_pd` and `merge_issuers` need a portfolio")
     if alias is not None and not sources:
         raise InputError("`alias` renames the issuers of a portfolio; got none")
     tables = [] if (table := read_groups(groups)) is None else [table]
     panel = market_quotes(spreads)
-    given = {name: _linked(source, panel, alias) for name, source in sources.items()}
+    names = Panel(panel.quotes) if isinstance(panel, Prices) else panel
+    given = {
+        name: link_portfolio(source, names, alias=alias, uses="maturity", **filling)
+        for name, source in sources.items()
+    }
     books = {n: _floored(n, book) for n, book in (given or _illustrative_books(panel)).items()}
     today = panel.quotes.index[-1] if as_of is None else _day(as_of)
     job = _Job(
@@ -293,17 +307,6 @@ def _day(value: str | date) -> pd.Timestamp:
         raise InputError(f"as_of must be a date such as 2015-12-31; got {value!r}") from None
 
 
-def _linked(source: Any, panel: Panel | Prices, alias: Alias) -> Portfolio:
-    """The book under the quotes' names, without the reader's warning that maturities are unused."""
-    names = Panel(panel.quotes) if isinstance(panel, Prices) else panel
-    with collect_warnings(forward=False) as found:
-        book = link_portfolio(source, names, alias=alias)
-    for warning in found:
-        if NO_EXPIRY not in str(warning):
-            warn(warning)
-    return book
-
-
 def _joined(*tables: pd.DataFrame) -> pd.DataFrame:
     joined = read_groups(pd.concat(tables))
     assert joined is not None
@@ -368,8 +371,10 @@ def _floored(name: str, book: Portfolio) -> Portfolio:
         return book
     found = list_names(f"{issuer} ({1e4 * value:.3g} bp)" for issuer, value in low.items())
     warn(AdjustmentWarning(f"in {name}, the PD was raised to the floor of 3 bp for {found}"))
-    tables = (book.issuers, book.positions)
-    return Portfolio(*(table.assign(pd=table["pd"].clip(lower=PD_FLOOR)) for table in tables))
+    issuers, positions = (
+        t.assign(pd=t["pd"].clip(lower=PD_FLOOR)) for t in (book.issuers, book.positions)
+    )
+    return replace(book, issuers=issuers, positions=positions)
 
 
 def _illustrative_books(panel: Panel | Prices) -> dict[str, Portfolio]:

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
+from bncredit.tables._headers import header_scale
 from bncredit.tables._options import Options
 
 BLANK, MISSING, NUMBER, DATE, TEXT = range(5)
@@ -40,7 +41,8 @@ _GROUPED = r"[1-9]\d{0,2}(G\d{3})+|[1-9]\d?(G\d\d)+G\d{3}"
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 UNIT = re.compile(
     r"(?i)[(\[]?(in )?(%|pct|per ?cent|bps?|basis points|fraction|decimal|years?|text|[-–]|"
-    r"(eur|usd|gbp|chf|jpy|[€$£¥])( ?(k|m|mn|mio|bn|'?000s?))?)[)\]]?"
+    r"months|weeks|(business )?days|thousands|[mb]illions|"
+    r"(eur|usd|gbp|chf|jpy|[€$£¥])( ?(k|m|mn|mio|bn|'?000s?|thousands?|[mb]illions?))?)[)\]]?"
 )
 _NAMES = {".": "point", ",": "comma"}
 NO_DAY = -(10**9)
@@ -274,13 +276,6 @@ def _parse_numbers(text: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return point, comma, scale
 
 
-def header_scale(header: str) -> int:
-    """100 if a header says per cent, 10,000 if it says basis points, else 1."""
-    if re.search(r"(?i)(?<![a-z])(bps?|basis ?points?)[)\]]?$", header) and len(header) > 3:
-        return 10_000
-    return 100 if re.search(r"(?i)(%|(?<![a-z])(pct|per ?cent)) ?[)\]]?$|^%", header) else 1
-
-
 def unit_scale(cell: str) -> int:
     """Like `header_scale`, for a cell in a row of units."""
     return header_scale(f"({cell})") if UNIT.fullmatch(cell) else 1
@@ -293,11 +288,13 @@ def read_numbers(
     names: Sequence[str],
     *,
     largest: float = np.inf,
+    context: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The numbers as written (rows x columns), and the divisor that each one's % or bp implies.
 
     Blanks and missing-value words give NaN. A typical value above `largest` is implausible,
-    which can settle whether 123,456 has three decimals.
+    which can settle whether 123,456 has three decimals. So can any cell of the `context` rows,
+    which are by default those that are read.
     """
     words = grid.words
     codes = grid.codes[np.ix_(rows, np.array(columns, int))]
@@ -314,7 +311,8 @@ def read_numbers(
             mark = "," if commas.any() else "."
         else:
             row = rows[np.argwhere(doubtful)[0, 0]]
-            mark = _settle(grid, rows, row, codes[:, silent][doubtful], largest)
+            body = rows if context is None else context
+            mark = _settle(grid, body, row, codes[:, silent][doubtful], largest)
         use_comma[silent] = mark == ","
     values[:, use_comma] = words.comma[codes[:, use_comma]]
     clash = np.isnan(values) & (kinds > MISSING)

@@ -331,8 +331,9 @@ def read_dates(
     return dict(zip(kept, read_days(grid, rows, kept).T, strict=True))
 
 
-def read_days(grid: Grid, rows: np.ndarray, columns: list[int]) -> np.ndarray:
-    """Days from 1970-01-01 (rows x columns), NO_DAY where blank. The columns share one order."""
+def read_days(grid: Grid, rows: np.ndarray, columns: list[int], series: bool = True) -> np.ndarray:
+    """Days from 1970-01-01 (rows x columns), NO_DAY where blank. The columns share one order.
+    Only in a `series` does the run of the dates tell which."""
     codes = grid.codes[np.ix_(rows, np.array(columns))]
     positions, distinct = pd.factorize(codes.ravel(order="F"))
     filled = grid.words.kind[distinct] > MISSING
@@ -355,7 +356,8 @@ def read_days(grid: Grid, rows: np.ndarray, columns: list[int]) -> np.ndarray:
             f"{place(int(invalid[:, usual].argmax()))} is not a date in the order of the others "
             f"({ORDERS[usual]}); write every date the same way"
         )
-    possible = _likely_orders(readings[filled], possible, grid.options.date_order)
+    evidence = readings[filled] if series else readings[:0]
+    possible = _likely_orders(evidence, possible, grid.options.date_order)
     differ = readings[:, possible[0]] != readings[:, possible[-1]]
     if differ.any():
         word = int(differ.argmax())
@@ -373,7 +375,7 @@ def read_days(grid: Grid, rows: np.ndarray, columns: list[int]) -> np.ndarray:
                 f"{grid.name}: the dates cannot be {asked}, and were read as {ORDERS[possible[0]]}"
             )
         )
-    if len(columns) == 1:
+    if series and len(columns) == 1:
         days[filled] = _undo_swap(grid, days[filled], invalid[filled].any(axis=1))
     return days[positions].reshape(codes.shape, order="F")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -17,24 +18,29 @@ from bncredit.tables._cells import (
     BROKEN,
     MISSING,
     NUMBER,
+    TEXT,
     UNIT,
     Grid,
     WrongTable,
     header_key,
-    header_scale,
     read_numbers,
-    unit_scale,
 )
 from bncredit.tables._dates import as_index, read_days
+from bncredit.tables._headers import header_scale, read_header
 from bncredit.tables._load import Source, load, one_sheet
 from bncredit.tables._options import Sheets, make_options
+from bncredit.tables._terms import is_term, settle_terms
 from bncredit.tables._workbooks import refuse_errors
 
 TOTAL = re.compile(
     r"(?i)((grand|sub|portfolio)[ -]?)?(totals?|totale|sum|summe|gesamt|totaal|average|mean)\W*"
 )
 # These may also be a name, so the row must add up.
-_LIKE_TOTAL = re.compile(r"(?i)\b((sub)?totals?|sum|summe|gesamt\w*|portfolio|overall|all)\b")
+_LIKE_TOTAL = re.compile(
+    r"(?i)\b((sub)?total[se]?|totaal|sum|\w*summe|\w*gesamt\w*|portfolio|overall|all)\b"
+)
+_COMPANY = re.compile(r"(?i)\s(s\.?[ae]|inc|plc|ltd|corp|co|ag|nv|llc|energies|capital)\b")
+_MOST_TOTALS = 1000
 _NOTE = re.compile(r"(?i)[#*©(]|.*:|(source|note|end of|generated|exported|page|\d+ r[oe])")
 _UNIT = re.compile(
     r"(?i)\s*[(\[].*[)\]]$|([\s_]+in)?[\s_]*%$|^%"
@@ -56,11 +62,24 @@ PORTFOLIO = {
         *("borrower name", "emittent", "émetteur", "emisor", "emittente", "name", "counterparty"),
         *("entity", "company", "ticker", "counterparty name", "entity name", "company name"),
         *("obligor id", "issuer id", "borrower id", "counterparty id"),
+        *("customer", "customer name", "customer id", "client", "client name", "client id"),
+        *("security name", "holding", "loan id", "loan number", "loan no", "facility id", "id"),
     ),
-    "exposure": ("ead", "exposure at default", "notional", "nominal", "amount", "market value"),
+    "exposure": (
+        *("ead", "exposure at default", "notional", "nominal", "amount", "market value"),
+        *("exposure amount", "exposure value", "outstanding", "outstanding amount"),
+        *("outstanding balance", "outstanding principal", "current balance", "principal balance"),
+        *("balance", "principal", "principal amount", "loan amount", "notional value"),
+        *("notional amount", "nominal value", "par value", "par amount", "face value"),
+    ),
     "lgd": ("loss given default", "severity"),
     "recovery": ("recovery rate", "rr"),
-    "pd": ("probability of default", "default probability", "default prob", "pd 1y", "1y pd"),
+    "pd": (
+        *("probability of default", "default probability", "default prob", "pd 1y", "1y pd"),
+        *("annual pd", "one year pd", "1 year pd", "pd 12m", "12m pd", "12 month pd"),
+        *("prob default", "prob of default", "annual prob default", "annual default probability"),
+        "annual probability of default",
+    ),
     "rating": ("credit rating", "issuer rating", "grade", "s&p rating", "moody's rating"),
     "sovereign": ("sovereign issuer", "contagion source", "sovereign name", "parent sovereign"),
     "region": ("geography",),
@@ -69,6 +88,16 @@ PORTFOLIO = {
     "gamma": ("conditional pd", "countryrank"),
     "lgd_std": ("lgd sd", "lgd volatility", "lgd standard deviation"),
 }
+# These say less than a better spelling with trimmings, such as "EAD EUR m", so they come after it.
+_LAST_RESORT = {
+    *PORTFOLIO["issuer"][PORTFOLIO["issuer"].index("customer") :],
+    *PORTFOLIO["exposure"][PORTFOLIO["exposure"].index("exposure amount") :],
+}
+_ROW_NUMBERS = ("", "unnamed0", "no", "nr", "row", "index", "loan")
+_HORIZON = re.compile(
+    r"(?i)(?<![a-z\d])(daily|weekly|monthly|quarterly|lifetime|cumulative|cum"
+    r"|(?!1 ?-?y|12 ?-?m)\d+ ?-?(d|m|y|yrs?|days?|months?|years?))(?![a-z])"
+)
 _COUNTRY = re.compile(r".*(country|domicile)(of\w+|code|name|iso\d?)?|land|pays|pais|paese")
 _USES = {"sovereign": "to link each issuer to its state", "region": "to group issuers by it"}
 
@@ -135,14 +164,16 @@ def read_table(
     def read(grid: Grid) -> pd.DataFrame:
         top, found = _find_header(grid, spellings, required, what)
         headers = grid.row(top)
-        rows = body_rows(grid, top, what)
+        rows = body_rows(grid, top, what, max(found, default=0))
         refuse_errors(grid, np.array([top]), dict.fromkeys(range(len(headers)), "a header"))
         refuse_errors(grid, rows, found)
         _warn_of_rivals(grid, headers, rows, found, spellings, numbers)
         units = grid.row(top + 1) if _is_units(grid, top + 1) else [""] * len(headers)
+        stated = [_with_unit(header, unit) for header, unit in zip(headers, units, strict=True)]
         table: dict[str, object] = {}
         for column, header in enumerate(headers):
-            name = found.get(column, header)
+            term = is_term(found.get(column, header))
+            name = found.get(column, stated[column] if term else header)
             if column not in found:
                 if not header and (required or not _has_labels(grid, rows, column)):
                     continue
@@ -151,19 +182,53 @@ def read_table(
             if name in dates:
                 table[name] = as_index(read_days(grid, rows, [column])[:, 0])
             elif name in numbers:
-                unit = f" ({units[column].strip('()[]')})" if unit_scale(units[column]) > 1 else ""
-                table[name] = _numbers(grid, rows, column, header + unit)
+                table[name] = _numbers(grid, rows, column, stated[column])
+                _warn_of_horizon(name, header)
             elif column in found:
-                table[name] = _text(grid, rows, column, name in required)
+                table[name] = _text(grid, rows, column, name in required, term)
             else:
-                table[name] = _extra(grid, rows, column, header)
+                table[name] = _extra(grid, rows, column, stated[column], term)
         frame = pd.DataFrame(table, index=grid.lines[rows])
         frame.attrs["source"] = grid.name
-        frame.attrs["headers"] = {name: headers[column] for column, name in found.items()}
+        frame.attrs["headers"] = {name: stated[column] for column, name in found.items()}
         return frame
 
     options = make_options(sheet, decimal, encoding, date_order)
     return one_sheet(load(source, what, options), what, read)
+
+
+def _with_unit(header: str, unit: str) -> str:
+    """A header with the unit from the row below it, if that says anything."""
+    unit = f"({unit.strip('()[]')})"
+    heading = read_header(unit)
+    return (
+        f"{header} {unit}" if heading.divisor > 1 or heading.multiple or heading.period else header
+    )
+
+
+def _warn_of_horizon(name: str, header: str) -> None:
+    if name in ("pd", "volatility") and _HORIZON.search(header):
+        warn(DataWarning(f"column {header!r} is read as it stands, as the {name} over one year"))
+
+
+def amount_factors(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, float]:
+    """What brings each of these columns of amounts to the unit of the first. Units that cannot
+    be compared are an error."""
+    headers = table.attrs["headers"]
+    units = {
+        name: read_header(headers[name])
+        for name in columns
+        if name in headers and (table[name].fillna(0) != 0).any()
+    }
+    if ratios := [headers[name] for name, unit in units.items() if unit.divisor > 1]:
+        raise InputError(f"{table.attrs['source']} needs amounts, but {ratios[0]!r} is a ratio")
+    first = read_header(headers[columns[0]]).multiple
+    if first and not all(unit.multiple for unit in units.values()):
+        raise InputError(
+            f"the amounts of {table.attrs['source']} must be in one unit, or each state its own; "
+            f"got {list_names(repr(headers[name]) for name in units)}"
+        )
+    return {name: (unit.multiple or 1) / (first or 1) for name, unit in units.items()}
 
 
 def aliases_of(*names: str) -> dict[str, tuple[str, ...]]:
@@ -220,14 +285,16 @@ def read_matrix(
 
 def _match(headers: list[str], spellings: dict[str, list[str]]) -> dict[str, list[int]]:
     """The columns that bear each name, under the first of its spellings that occurs."""
-    exact, bare, trimmed = _keys(headers)
+    exact, bare, *looser = _keys(headers)
     matches: dict[str, list[int]] = {}
     taken: set[int] = set()
     ranks = range(max(map(len, spellings.values()), default=0))
     tries = [(rank, keys) for rank in ranks for keys in (exact, bare)]
-    for rank, keys in tries + [(rank, trimmed) for rank in ranks]:
+    tries += [(rank, keys) for keys in looser for rank in ranks]
+    for last, (rank, keys) in itertools.product((False, True), tries):
         for name, words in spellings.items():
-            if name not in matches and rank < len(words):
+            weak = name in PORTFOLIO and rank < len(words) and words[rank] in _LAST_RESORT
+            if name not in matches and rank < len(words) and weak == last:
                 key = header_key(words[rank])
                 if found := [c for c, k in enumerate(keys) if k == key and c not in taken]:
                     matches[name] = _latest(headers, found)
@@ -235,13 +302,22 @@ def _match(headers: list[str], spellings: dict[str, list[str]]) -> dict[str, lis
     return matches
 
 
-def _keys(headers: list[str]) -> tuple[list[str], list[str], list[str]]:
-    """Each header as it stands, without its unit, and without a database's trimmings."""
+def _keys(headers: list[str]) -> tuple[list[str], ...]:
+    """Each header as it stands, without its unit, without a database's trimmings, and by name."""
     return (
         [header_key(header) for header in headers],
         [header_key(_UNIT.sub("", header)) for header in headers],
         [header_key(_TRIMMINGS.sub("", header[:200])) for header in headers],
+        [_name_key(header) for header in headers],
     )
+
+
+def _name_key(header: str) -> str:
+    """A header's name alone, unless what was taken off is no unit: "Rating year", "Issuer B"."""
+    heading = read_header(header)
+    timed = is_term(header) or re.search("margin|mpor", heading.name)
+    sound = timed or heading.currency or not (heading.period or re.search(r"(?i)[ _]b$", header))
+    return header_key(heading.name) if sound else ""
 
 
 def _latest(headers: list[str], columns: list[int]) -> list[int]:
@@ -269,7 +345,8 @@ def _warn_of_rivals(
         return codes if name in numbers or name == "rating" else pd.factorize(codes)[0]
 
     for column, name in found.items():
-        keys = set(map(header_key, spellings[name]))
+        # A loan's or a security's own name is no rival to its obligor's.
+        keys = {header_key(s) for s in spellings[name] if name != "issuer" or s not in _LAST_RESORT}
         rivals = [
             repr(headers[other])
             for other, form in enumerate(forms)
@@ -302,11 +379,11 @@ def _find_header(
             break
     headers = grid.row(top)
     absent = [name for name in required if name not in best]
-    unnamed = [column for column, header in enumerate(headers) if not header]
     below = np.arange(top + 1, len(grid.codes))
-    if best and absent == list(required[:1]) and 0 in unnamed and _has_labels(grid, below, 0):
-        # pandas and R write the names of the rows under an empty header.
-        best[absent.pop()] = [0]
+    if best and absent and absent == list(required[:1]):
+        taken = {column for columns in best.values() for column in columns}
+        if (column := _row_names(grid, headers, below, taken, absent[0])) is not None:
+            best[absent.pop()] = [column]
     if absent:
         near = difflib.get_close_matches(absent[0], [header.lower() for header in headers], 1)
         raise WrongTable(
@@ -321,6 +398,30 @@ def _find_header(
     return top, {columns[0]: name for name, columns in best.items()}
 
 
+def _row_names(
+    grid: Grid, headers: list[str], rows: np.ndarray, taken: set[int], name: str
+) -> int | None:
+    """The column that names the rows without saying so, as pandas and R write one."""
+    free = [column for column in range(len(headers)) if column not in taken]
+    unnamed = [c for c in free if re.fullmatch(r"(Unnamed: \d+)?", headers[c])]
+    labels = [column for column in unnamed if _has_labels(grid, rows, column)]
+    # A cell that a separator has split gives the last column a few labels, not all.
+    full = [c for c in labels if (grid.kinds[rows, c] > NUMBER).mean() > 0.8]
+    if 0 in labels or len(full) == 1:
+        return 0 if 0 in labels else full[0]
+    if name == "issuer" and 0 in free and header_key(headers[0]) in _ROW_NUMBERS:
+        codes = grid.codes[rows[grid.kinds[rows, 0] > MISSING], 0]
+        if len(codes) and len(set(codes.tolist())) == len(codes):
+            warn(
+                DataWarning(
+                    f"{grid.name} has no column of issuers, so each row is an obligor of its own, "
+                    "named by the first column"
+                )
+            )
+            return 0
+    return None
+
+
 def _has_labels(grid: Grid, rows: np.ndarray, column: int) -> bool:
     return bool((grid.kinds[rows, column] > NUMBER).any())
 
@@ -330,8 +431,9 @@ def _is_units(grid: Grid, row: int) -> bool:
     return bool(cells) and all(map(UNIT.fullmatch, cells))
 
 
-def body_rows(grid: Grid, top: int, what: str) -> np.ndarray:
-    """The rows below the header, without units, blank rows, repeated headers, totals and notes."""
+def body_rows(grid: Grid, top: int, what: str, last: int = 0) -> np.ndarray:
+    """The rows below the header, without units, blank rows, repeated headers, totals and notes.
+    They may reach beyond the header as far as the column `last`."""
     filled = grid.kinds != BLANK
     rows = np.arange(top + 1 + _is_units(grid, top + 1), len(filled))
     rows = rows[filled[rows].any(axis=1) & (grid.codes[rows] != grid.codes[top]).any(axis=1)]
@@ -356,17 +458,57 @@ def body_rows(grid: Grid, top: int, what: str) -> np.ndarray:
         if broken[row] or not (note or total or row in skipped):
             break
         skipped[row] = label
+    skipped |= _inner_totals(grid, rows[~np.isin(rows, list(skipped))])
     if skipped:
         notes = (f"row {grid.lines[row]} ({skipped[row][:40]!r})" for row in sorted(skipped))
         warn(DataWarning(f"{grid.name}: skipped as a total or a note: {list_names(notes, 5)}"))
         rows = rows[~np.isin(rows, list(skipped))]
     if not len(rows):
         raise WrongTable(f"{grid.name} has a header but no rows, so it cannot be the {what}")
-    width = np.flatnonzero(filled[top])[-1] + 1
+    width = max(np.flatnonzero(filled[top])[-1], last) + 1
     beyond = filled[rows, width:].any(axis=1)
     if grid.separator and beyond.any():
         raise grid.too_long(rows[beyond.argmax()])
     return rows
+
+
+def _inner_totals(grid: Grid, rows: np.ndarray) -> dict[int, str]:
+    """Totals above or among the rows, with their labels. A company may be called Total, so they
+    must add up: one to all other rows, or several that share out all other rows between them."""
+    codes = grid.codes[rows]
+    text = np.unique(codes[grid.kinds[rows] == TEXT])
+    words = grid.words.take(text)
+    named = [code for code, word in zip(text, words, strict=True) if _LIKE_TOTAL.search(word)]
+    # The label is in one of the row's first two cells of text.
+    is_named = np.isin(codes, named) & ((grid.kinds[rows] == TEXT).cumsum(axis=1) <= 2)
+    marks = is_named.any(axis=1)
+    if not marks.any() or marks.all() or marks.sum() > _MOST_TOTALS:
+        return {}
+    labels = {at: grid.words[codes[at, is_named[at].argmax()]] for at in np.flatnonzero(marks)}
+    # A row with a company such as "Total SA" or "All Nippon" in it may be one of the parts.
+    firm = np.array([bool(_COMPANY.search(labels.get(at, ""))) for at in range(len(rows))])
+    marks &= ~firm
+    totals: set[int] = set()
+    for values in (grid.words.point[codes], grid.words.comma[codes]):
+        for column in np.nan_to_num(values).T:
+            parts = np.where(marks, 0, column)
+            if np.count_nonzero(parts) < 2:
+                continue
+            grand = marks & _is_sum(column, parts.sum(), parts)
+            totals.update(np.flatnonzero(grand))
+            if len(others := np.flatnonzero(marks & ~grand)) > 1:
+                runs = np.array([run.sum() for run in np.split(parts, others)])
+                for sums, rest in ((runs[1:], runs[0]), (runs[:-1], runs[-1])):
+                    if not rest and _is_sum(column[others], sums, parts).all():
+                        totals.update(others)
+    return {int(rows[at]): labels[at] for at in totals}
+
+
+def _is_sum(totals: np.ndarray, sums: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Whether totals equal these sums of `parts`, which may have been rounded."""
+    step = next((10.0**-d for d in range(3) if np.allclose(parts, parts.round(d), 0, 1e-9)), 0)
+    slack = np.minimum(step * np.sqrt(np.count_nonzero(parts)), 1e-3 * np.abs(sums))
+    return (totals != 0) & (np.abs(totals - sums) <= slack + 1e-9 * np.abs(sums))
 
 
 def _adds_up(grid: Grid, rows: np.ndarray, row: int, terms: int = 1) -> bool:
@@ -392,7 +534,7 @@ def _numbers(grid: Grid, rows: np.ndarray, column: int, header: str) -> np.ndarr
     return values / np.where(scales == 1, stated, scales)
 
 
-def _text(grid: Grid, rows: np.ndarray, column: int, required: bool) -> np.ndarray:
+def _text(grid: Grid, rows: np.ndarray, column: int, required: bool, term: bool) -> np.ndarray:
     text = np.array(grid.words.take(grid.codes[rows, column]), dtype=object)
     kinds = grid.kinds[rows, column]
     absent = kinds <= MISSING
@@ -401,16 +543,18 @@ def _text(grid: Grid, rows: np.ndarray, column: int, required: bool) -> np.ndarr
     if required or place.endswith(("region", "country")):
         absent &= ~np.array([word.isalpha() and word.isupper() for word in text])
     text[absent] = np.nan
+    if term:
+        settle_terms(grid, rows, column, text)
     return text
 
 
-def _extra(grid: Grid, rows: np.ndarray, column: int, header: str) -> np.ndarray:
+def _extra(grid: Grid, rows: np.ndarray, column: int, header: str, term: bool) -> np.ndarray:
     if grid.kinds[rows, column].max() == NUMBER:
         try:
             return _numbers(grid, rows, column, header)
         except InputError:
             pass  # Nobody asked for this column, so it may stay as it was written.
-    return _text(grid, rows, column, False)
+    return _text(grid, rows, column, False, term)
 
 
 def _read(grid: Grid, what: str) -> pd.DataFrame:

@@ -18,12 +18,12 @@ from bncredit.tables._cells import (
     TEXT,
     Grid,
     header_key,
-    header_scale,
     iso,
     read_numbers,
     unit_scale,
 )
 from bncredit.tables._dates import DATE_HEADER, Dated, as_index, find_dated
+from bncredit.tables._headers import header_scale
 from bncredit.tables._load import Source, load, one_sheet
 from bncredit.tables._options import Options, Sheets, make_options
 from bncredit.tables._workbooks import refuse_errors, warn_of_errors

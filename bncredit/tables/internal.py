@@ -15,7 +15,6 @@ if TYPE_CHECKING:
         Grid,
         WrongTable,
         header_key,
-        header_scale,
         iso,
         number_as_day,
         parse_date,
@@ -23,10 +22,18 @@ if TYPE_CHECKING:
     )
     from bncredit.tables._dates import DATE_HEADER, Dated, as_index, find_dated
     from bncredit.tables._folder import Saved, mend_folder, write_result
+    from bncredit.tables._headers import IN_A_YEAR, header_scale, read_header
     from bncredit.tables._load import Source, find_encoding, fitting_sheets, load
     from bncredit.tables._options import Options, Sheets, make_options, options_in_force
-    from bncredit.tables._records import PORTFOLIO, UnusedColumnWarning, aliases_of, warn_of_country
+    from bncredit.tables._records import (
+        PORTFOLIO,
+        UnusedColumnWarning,
+        aliases_of,
+        amount_factors,
+        warn_of_country,
+    )
     from bncredit.tables._series import DUPLICATES, join_series, one_a_day, read_chosen
+    from bncredit.tables._terms import is_term, read_years
     from bncredit.tables._workbooks import pick_sheets, refuse_errors, warn_of_errors
     from bncredit.tables._write import (
         Share,
@@ -46,6 +53,7 @@ __all__ = [
     "DUPLICATES",
     "Dated",
     "Grid",
+    "IN_A_YEAR",
     "MISSING",
     "NO_DAY",
     "NUMBER",
@@ -59,6 +67,7 @@ __all__ = [
     "UnusedColumnWarning",
     "WrongTable",
     "aliases_of",
+    "amount_factors",
     "as_index",
     "as_named",
     "check_table_name",
@@ -68,6 +77,7 @@ __all__ = [
     "header_key",
     "header_scale",
     "in_formats",
+    "is_term",
     "iso",
     "join_series",
     "load",
@@ -80,7 +90,9 @@ __all__ = [
     "pick_sheets",
     "protecting",
     "read_chosen",
+    "read_header",
     "read_numbers",
+    "read_years",
     "refuse_errors",
     "warn_of_country",
     "warn_of_errors",

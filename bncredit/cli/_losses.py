@@ -1,6 +1,7 @@
 """`simulate` and `sensitivity`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -18,9 +19,6 @@ from bncredit.cli._options import (
 from bncredit.cli._output import say, show, write_together
 from bncredit.settings import LossSettings
 
-if TYPE_CHECKING:
-    pass
-
 
 def simulate(
     portfolio: PortfolioArgument,
@@ -28,6 +26,10 @@ def simulate(
     reading: TableOptions,
     workers: WorkerOptions,
     loadings: LoadingsOption = None,
+    links: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A table of source, issuer and gamma: adds the model cascade."),
+    ] = None,
     default: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="Give every figure given this issuer's default; repeatable."),
@@ -50,7 +52,7 @@ def simulate(
     with reading.applied():
         model = factor_model_from(loadings)
         result = losses.simulate(
-            portfolio, model, defaults=default, loss_settings=engine, seed=seed
+            portfolio, model, defaults=default, links=links, loss_settings=engine, seed=seed
         )
     parts = result.contributions() if contributions or out else None
     written = write_together({to: result.risk}, out, result)

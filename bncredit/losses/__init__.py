@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
+    from bncredit.losses._cascade import Cascade
     from bncredit.losses._contributions import Contributions
     from bncredit.losses._draws import ScenarioBlock
     from bncredit.losses._measures import LEVELS, expected_shortfall, risk_table, value_at_risk
@@ -36,6 +37,7 @@ else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
+    "Cascade",
     "ContagionMechanism",
     "Contributions",
     "DavisLo",

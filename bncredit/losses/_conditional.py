@@ -1,10 +1,9 @@
 """Scenarios given that named issuers default, by weights that are exact for each model.
 
-Given the factors, the named issuers and the sources above them form a forest of two-state chains.
-A pass up the forest gives the chance that all the named default, which multiplies the scenario's
-weight. A pass down draws the unnamed sources from their law given that event. Everybody else keeps
-the noise that the block drew. So every scenario counts, however rare the event, and the factors
-need only be drawn near where the event puts them.
+Each rule declares its `Event`: the probability, given the factors, that all the named default,
+which multiplies the scenario's weight, and a draw of their ancestors given that. Everybody else
+keeps the noise that the block drew. So every scenario counts, however rare the event, and the
+factors need only be drawn near where the event puts them.
 """
 
 from __future__ import annotations
@@ -17,15 +16,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import logsumexp
 
 from bncredit._core.checks import list_names, resolve_names
 from bncredit._core.kernels import kernel
 from bncredit._core.seeds import stream
 from bncredit.errors import InputError
 from bncredit.losses._draws import Defaults, Draw, Proposal, Sampler, ScenarioBlock
+from bncredit.losses._events import Event
 from bncredit.losses._measures import Distribution
-from bncredit.losses._mechanisms import DefaultRule, ThresholdRule, standard_rule
+from bncredit.losses._mechanisms import DefaultRule, StandardRule
 from bncredit.losses._merton import MertonModel
 
 _PILOT, _MOST_ROUNDS = 4096, 40
@@ -56,7 +56,14 @@ def conditioned(
     """A sampler whose factors suit every model's event, and the rules that obey the events."""
     model = sampler.model
     named = model.names.get_indexer(names)
-    events = {name: _event(name, rule, model, named) for name, rule in rules.items()}
+    events, pinned = {}, dict(rules)
+    undeclared = [name for name, rule in rules.items() if not hasattr(rule, "given_defaults")]
+    for name, rule in rules.items():
+        if name in undeclared:
+            _check_uninfectable(name, rule, model, named)
+            events[name] = StandardRule(model).given_defaults(named)[0]
+        else:
+            events[name], pinned[name] = rule.given_defaults(named)  # type: ignore[attr-defined]
     fits = {event: _fit(sampler, event, root) for event in dict.fromkeys(events.values())}
     if min(fit.log_probability for fit in fits.values()) < math.log(_LEAST_PROBABILITY):
         raise InputError(
@@ -66,26 +73,9 @@ def conditioned(
     if sampler.factor_draws is None:
         sampler = replace(sampler, proposal=_mixture(sampler, list(fits.values())))
     given = Given(names, events, {event: fit.log_probability for event, fit in fits.items()})
-    obeying = dict(rules)
-    for name, rule in rules.items():
-        if isinstance(rule, ThresholdRule):
-            obeying[name] = _pinned(rule, events[name])
-        elif rule is not standard_rule:
-            _check_untouched(name, rule, sampler, given, named, root)
-    return sampler, obeying, given
-
-
-class Link(NamedTuple):
-    """An issuer of an event. `source` is its source's place in the event, or -1."""
-
-    issuer: int
-    named: bool
-    source: int
-    calm: float
-    stressed: float
-
-
-Event = tuple[Link, ...]  # sources first
+    for name in undeclared:
+        _check_untouched(name, rules[name], sampler, given, named, root)
+    return sampler, pinned, given
 
 
 @dataclass(frozen=True)
@@ -111,18 +101,9 @@ class Given:
         return scenario_table(rows)
 
     def _draw(self, model: MertonModel, draw: Draw, event: Event) -> Draw:
-        logs, chances = _upward(model, event, draw.common)
-        states = np.ones((len(logs), len(event)), dtype=bool)
-        places = np.full(len(model.names), -1)
-        for at, link in enumerate(event):
-            places[link.issuer] = at
-            if not link.named:
-                calm, stressed = chances[at]
-                chance = np.where(states[:, link.source], stressed, calm)
-                # Keyed by issuer, so that models share their random numbers here too.
-                uniform = stream(int(draw.keys[3]), link.issuer).random(len(logs))
-                states[:, at] = uniform < chance
-        issuers = np.array([link.issuer for link in event])
+        logs, states = event.sample(draw.common, draw.keys[3])
+        issuers, places = np.array(event.issuers), np.full(len(model.names), -1)
+        places[issuers] = np.arange(len(issuers))
         defaults = Defaults(*_overwrite(*draw.defaults, places, issuers, states))
         logs += np.log(draw.weights) - self.log_scales[event]
         return replace(draw, weights=np.exp(np.maximum(logs, _LEAST_LOG)), defaults=defaults)
@@ -130,53 +111,6 @@ class Given:
 
 def scenario_table(rows: Iterable[tuple] = ()) -> pd.DataFrame:
     return pd.DataFrame(list(rows), columns=["model", "defaults", "probability", "std_error"])
-
-
-def _event(name: str, rule: DefaultRule, model: MertonModel, named: NDArray) -> Event:
-    sources, calm, stressed = np.full(len(model.names), -1), model.thresholds, model.thresholds
-    if isinstance(rule, ThresholdRule):
-        sources, calm, stressed = np.where(rule.linked, model.sources, -1), rule.calm, rule.stressed
-    elif rule is not standard_rule:
-        _check_uninfectable(name, rule, model, named)
-    involved: set[int] = set()
-    for issuer in named.tolist():
-        while issuer >= 0:
-            involved.add(issuer)
-            issuer = int(sources[issuer])
-    order = sorted(involved, key=lambda issuer: (model.depths[issuer], issuer))
-    places = {issuer: at for at, issuer in enumerate(order)}
-    return tuple(
-        Link(i, i in named, places.get(sources[i], -1), float(calm[i]), float(stressed[i]))
-        for i in order
-    )
-
-
-def _upward(
-    model: MertonModel, event: Event, common: NDArray
-) -> tuple[NDArray, dict[int, list[NDArray]]]:
-    """The log chance of the event in each scenario, and each unnamed issuer's chance of default
-    given the event, if its source survives and if it defaults.
-    """
-    # The log chance of the named below each issuer, if it survives and if it defaults
-    below = np.zeros((len(event), 2, len(common)))
-    total, chances = np.zeros(len(common)), {}
-    for at, link in reversed(list(enumerate(event))):
-        shift = np.einsum("sk,k->s", common[:, 1:], model.loadings[link.issuer])
-        states = [0] if link.source < 0 else [1] if event[link.source].named else [0, 1]
-        own = []
-        for state in states:
-            threshold = link.stressed if state else link.calm
-            probit = (threshold * common[:, 0] - shift) / model.noise_scale[link.issuer]
-            either = falls = log_ndtr(probit) + below[at, 1]
-            if not link.named:
-                either = np.logaddexp(falls, log_ndtr(-probit) + below[at, 0])
-                own.append(np.exp(falls - np.where(np.isfinite(either), either, 0)))
-            if link.source < 0:
-                total += either
-            else:
-                below[link.source, state] += either
-        chances[at] = own[:1] + own[-1:]
-    return total, chances
 
 
 @kernel()
@@ -197,14 +131,6 @@ def _overwrite(
     return new_rows[:used], new[:used]
 
 
-def _pinned(rule: ThresholdRule, event: Event) -> ThresholdRule:
-    """The rule under which an issuer of the event defaults just when the block says so."""
-    issuers = [link.issuer for link in event]
-    calm, linked = rule.calm.copy(), rule.linked.copy()
-    calm[issuers], linked[issuers] = np.inf, False
-    return replace(rule, calm=calm, linked=linked)
-
-
 class _Fit(NamedTuple):
     """The mean of the factors and the root mean square of R given an event."""
 
@@ -216,7 +142,7 @@ class _Fit(NamedTuple):
 def _fit(sampler: Sampler, event: Event, root: int) -> _Fit:
     """Cross-entropy steps from the model's own law, each as long as the pilot can support."""
     model = sampler.model
-    loadings = model.loadings[[link.issuer for link in event]]
+    loadings = model.loadings[event.issuers]
     span = np.linalg.pinv(loadings) @ loadings  # the event says nothing of other directions
     shift, squeeze, settled = np.zeros(len(span)), 1.0, 0
     for attempt in range(_MOST_ROUNDS):
@@ -227,7 +153,7 @@ def _fit(sampler: Sampler, event: Event, root: int) -> _Fit:
         logs -= common[:, 1:] @ shift + shift @ shift / 2
         common[:, 0] *= squeeze
         common[:, 1:] += shift
-        logs += _upward(model, event, common)[0]
+        logs += event.log_probability(common)
         log_probability = float(logsumexp(logs)) - math.log(_PILOT)
         if sampler.factor_draws is not None or not np.isfinite(log_probability):
             break

@@ -19,7 +19,7 @@ from bncredit.losses import _kernels
 from bncredit.losses._conditional import Given
 from bncredit.losses._draws import Defaults, Draw, Sampler, ScenarioBlock
 from bncredit.losses._measures import Distribution
-from bncredit.losses._mechanisms import DefaultRule, ThresholdRule, standard_rule
+from bncredit.losses._mechanisms import DefaultRule
 from bncredit.losses._portfolio import Portfolio
 from bncredit.losses._thinning import TILE
 
@@ -72,11 +72,10 @@ class Simulation:
         dense = self._dense_defaults(draw)
         for name, rule in self.rules.items():
             stop_if_cancelled()
-            own = draws[name]
-            if isinstance(rule, ThresholdRule):
-                yield name, own, rule.sparse(self.sampler, own)
+            if name in dense:
+                yield name, draws[name], dense[name]
             else:
-                yield name, own, own.defaults if rule is standard_rule else dense[name]
+                yield name, draws[name], rule.sparse_defaults(self.sampler, draws[name])  # type: ignore[attr-defined]
 
     def losses(
         self, draw: Draw, defaults: Defaults, rates: NDArray | None = None
@@ -171,7 +170,7 @@ def _run_task(plan: Simulation, keep_losses: bool, task: range) -> dict[str, Tot
 
 
 def _is_sparse(rule: DefaultRule) -> bool:
-    return rule is standard_rule or isinstance(rule, ThresholdRule)
+    return hasattr(rule, "sparse_defaults")
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from bncredit.losses import _kernels
 from bncredit.losses._draws import Defaults, Draw, Sampler
 from bncredit.losses._engine import STANDARD, Severity, Simulation, _beta_cdf, run
 from bncredit.losses._importance import with_importance_sampling
-from bncredit.losses._mechanisms import standard_rule
+from bncredit.losses._mechanisms import StandardRule
 from bncredit.losses._merton import merton_model
 from bncredit.losses._portfolio import Portfolio, maturity_columns
 from bncredit.losses._simulate import risk_frame
@@ -101,7 +101,7 @@ def expiring_risk(
         replace(book, issuers=book.issuers.assign(default_loss=expected)), factor_model
     )
     severity = _TimedSeverity.covering(book, cover)
-    plan = Simulation(Sampler.of(model), severity, {STANDARD: standard_rule}, scenarios, root)
+    plan = Simulation(Sampler.of(model), severity, {STANDARD: StandardRule(model)}, scenarios, root)
     if importance_sampling:
         plan = with_importance_sampling(plan, levels)
     return risk_frame({STANDARD: run(plan, levels[0], False)[STANDARD].parts[0]}, levels)

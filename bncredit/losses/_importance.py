@@ -110,6 +110,9 @@ def _first_guess(plan: Simulation, levels: tuple[float, ...]) -> Proposal:
     for depth in range(model.depths.max(), 0, -1) if len(plan.rules) > 1 else ():
         own = model.depths == depth
         np.add.at(at_stake, model.sources[own], at_stake[own])
+    for rule in plan.rules.values():
+        if hasattr(rule, "at_stake"):
+            at_stake = np.maximum(at_stake, rule.at_stake(np.maximum(size, 0)))
     # Issuers whose default is rare enough to need help and puts a real share of the book at stake
     wanted = (at_stake > 0.005 * np.abs(size).sum()) & (model.pds > 0) & (model.pds < 0.2)
     if plan.given is not None:

@@ -44,8 +44,8 @@ def noise_ranks(
     return ranks
 
 
-@kernel(fastmath=FAST, **INNER)
-def _fall_below(
+@kernel(fastmath=FAST)
+def fall_below(
     key: Any,
     common: NDArray,
     slopes: NDArray,
@@ -74,35 +74,38 @@ def _fall_below(
 
 
 @kernel()
-def move_thresholds(
+def cascade(
     key: Any,
     common: NDArray,
     slopes: NDArray,
     rows: NDArray,
     issuers: NDArray,
     calm: NDArray,
-    stressed: NDArray,
     starts: NDArray,
     followers: NDArray,
+    stressed: NDArray,
+    shifts: NDArray,
     cdf: NDArray,
 ) -> tuple[NDArray, NDArray]:
-    """The defaults when slopes[:, 0] gives way to `stressed` under a defaulted source, and to
-    `calm` elsewhere. Issuer i infects followers[starts[i]:starts[i + 1]].
+    """The defaults when slopes[:, 0] gives way to `calm`, which defaulted sources raise.
 
-    `calm` is never above the other two, so whoever falls below it defaults in any case.
+    Issuer i has the links starts[i]:starts[i + 1]. The first link to reach a follower sets its
+    threshold to `stressed`, and each further one adds its shift. Thresholds only rise, so the order
+    of the defaults does not matter. Whoever falls below `calm` must be among those given.
     """
     names, total = len(calm), np.uint64(len(rows))
     stays, flags = np.empty(len(rows), np.bool_), np.empty(names, np.bool_)
     for at in range(total):
         stays[at] = True
-    _fall_below(key, common, slopes, rows, issuers, calm, cdf, stays)
+    fall_below(key, common, slopes, rows, issuers, calm, cdf, stays)
     new_rows = np.empty(len(rows) + len(rows) // 4 + names + 1, np.uint32)
     new, same = np.empty(len(new_rows), np.uint32), np.empty(names, np.uint32)
-    # The last scenario in which an issuer fell below its old threshold, and below `calm`
+    # The last scenario in which an issuer defaulted without contagion, with it, and was reached
     before, after = np.empty(names, np.int64), np.empty(names, np.int64)
+    reached, thresholds = np.empty(names, np.int64), np.empty(names)
     infects = np.empty(names, np.bool_)
     for i in range(names):
-        before[i], after[i], infects[i] = -1, -1, starts[i] < starts[i + 1]
+        before[i], after[i], reached[i], infects[i] = -1, -1, -1, starts[i] < starts[i + 1]
     used, stop = np.int64(0), np.uint64(0)
     while stop < total:
         if used + names >= len(new):
@@ -122,13 +125,17 @@ def move_thresholds(
             source = new[spread]
             spread += 1
             if infects[source]:
-                own = followers[starts[source] : starts[source + 1]]
-                for at in range(np.uint64(len(own))):
-                    same[at], flags[at] = row, before[own[at]] == row
-                _fall_below(key, common, slopes, same, own, stressed, cdf, flags)
-                for at in range(np.uint64(len(own))):
-                    i, falls = own[at], flags[at] & (after[own[at]] != row)
+                first = np.uint64(starts[source])
+                linked = followers[starts[source] : starts[source + 1]]
+                for at in range(np.uint64(len(linked))):
+                    i, k = linked[at], first + at
+                    thresholds[i] = thresholds[i] + shifts[k] if reached[i] == row else stressed[k]
+                    same[at], flags[at], reached[i] = row, before[i] == row, row
+                fall_below(key, common, slopes, same, linked, thresholds, cdf, flags)
+                for at in range(np.uint64(len(linked))):
+                    i, falls = linked[at], flags[at] & (after[linked[at]] != row)
                     new_rows[np.uint64(used)], new[np.uint64(used)] = row, i
+                    after[i] = row if flags[at] else after[i]
                     used += falls
     return new_rows[:used], new[:used]
 

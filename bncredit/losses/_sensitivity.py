@@ -19,7 +19,7 @@ from bncredit.losses._draws import Sampler
 from bncredit.losses._engine import Severity, Simulation, run
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import check_levels
-from bncredit.losses._mechanisms import DefaultRule, ThresholdRule
+from bncredit.losses._mechanisms import DefaultRule, StandardRule
 from bncredit.losses._merton import MertonModel, merton_model
 from bncredit.losses._portfolio import (
     GRADES,
@@ -143,7 +143,7 @@ def sensitivity(
     runs: dict[bytes, tuple[MertonModel, dict[str, DefaultRule]]] = {}
     calibration = {}
     for at, case in enumerate(cases):
-        own, unlinked = _with_pds(model, case.pds), np.zeros(len(case.pds), dtype=bool)
+        own = _with_pds(model, case.pds)
         if case.study == STUDIES[0]:
             with collect_warnings(forward=False):  # Basel's stand-in for beta follows the grade
                 own = merton_model(own.portfolio, factor_model, loss_settings.dof)
@@ -153,7 +153,7 @@ def sensitivity(
             pd.Series(case.gamma, model.names), strict=loss_settings.strict, name=label
         )
         rules[f"contagion {at}"] = calibrated = rule.calibrate(own)
-        rules[f"standard {at}"] = ThresholdRule(own, own.thresholds, own.thresholds, unlinked)
+        rules[f"standard {at}"] = StandardRule(own).as_cascade()
         calibration[case.study, case.name] = calibrated.calibration
     # One draw at each issuer's highest PD holds the defaults of every case.
     highest = np.max([case.pds for case in cases], axis=0)

@@ -18,6 +18,7 @@ from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
+from bncredit.losses._cascade import Cascade
 from bncredit.losses._conditional import conditioned, named_issuers, scenario_table
 from bncredit.losses._contributions import Contributions, es_contributions
 from bncredit.losses._draws import FactorDraws, Sampler
@@ -31,9 +32,9 @@ from bncredit.losses._measures import (
     check_levels,
     risk_rows,
 )
-from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion, standard_rule
+from bncredit.losses._mechanisms import CascadeRule, ContagionMechanism, DefaultRule, NoContagion
 from bncredit.losses._merton import MertonModel, merton_model
-from bncredit.losses._portfolio import Portfolio, PortfolioLike, read_portfolio
+from bncredit.losses._portfolio import Portfolio, PortfolioLike, TableLike, read_portfolio
 from bncredit.losses._two_threshold import TwoThreshold
 from bncredit.settings import LossSettings
 from bncredit.tables.internal import Saved
@@ -41,6 +42,8 @@ from bncredit.tables.internal import Saved
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+CASCADE = "cascade"
+_LINK_COLUMNS = ["source", "issuer", "gamma", "gamma_used", "adjustment"]
 _ALARM = 6  # standard errors; among 10,000 issuers a false alarm is still rare
 
 
@@ -53,6 +56,7 @@ def simulate(
     defaults: str | Iterable[str] | None = None,
     factor_draws: FactorDraws | None = None,
     keep_losses: bool = False,
+    links: TableLike | None = None,
     loss_settings: LossSettings = LossSettings(),
     seed: Seed = 0,
     **keywords: Any,
@@ -76,6 +80,9 @@ def simulate(
         factors. PDs hold only if those are standard normal.
     keep_losses
         Put each scenario's losses and weight on the result. Otherwise only the tail is stored.
+    links
+        A file or a DataFrame of `source`, `issuer` and `gamma`, as for `Cascade`. It adds the model
+        `cascade`, after the others.
     seed
         The same seed gives the same result on any number of workers.
     loss_settings
@@ -102,7 +109,7 @@ def simulate(
     book = read_portfolio(portfolio)
     model = merton_model(book, factor_model, loss_settings.dof)
     named = named_issuers(model, defaults)
-    chosen = _mechanisms(book, mechanisms, loss_settings.strict)
+    chosen = _mechanisms(book, mechanisms, links, loss_settings.strict)
     rules = {name: _calibrated(name, mechanism, model) for name, mechanism in chosen.items()}
     sampler, severity = (
         Sampler.of(model, factor_draws),
@@ -126,8 +133,8 @@ def simulate(
         rates.loc[rates["issuer"].isin(named), ["probability", "std_error"]] = 1.0, 0.0
     preserves = {name: bool(getattr(m, "preserves_pd", False)) for name, m in chosen.items()}
     if factor_draws is None and not named:
-        claimed = [n for n in rules if preserves[n] and not isinstance(chosen[n], TwoThreshold)]
-        _check_claims(rates, [n for n in claimed if rules[n] is not standard_rule], scenarios)
+        unproven = [n for n in rules if preserves[n] and not hasattr(rules[n], "as_cascade")]
+        _check_claims(rates, unproven, scenarios)
     kept = {name: np.concatenate(t.losses) for name, t in totals.items() if keep_losses}
     weights: pd.Series | pd.DataFrame | None = None
     if keep_losses and named:
@@ -154,6 +161,7 @@ def simulate(
         _plan=plan,
         _samples=samples,
         scenario=plan.given.probabilities(samples, scenarios) if plan.given else scenario_table(),
+        links=_links(rules),
     )
 
 
@@ -198,6 +206,10 @@ class LossResult(Saved):
         With `defaults`, by `model`: the `defaults`, their joint `probability` and its `std_error`.
         `risk`, `capital`, the simulated rates and the contributions are then given that event.
         Otherwise it has no rows.
+    links
+        By `model`, `source` and `issuer`, for `Cascade`: `gamma` as given, `gamma_used` (the
+        model's own P(issuer | source)), `adjustment` (none, capped or raised), `gamma_implied` by
+        the factors if the issuer had no link, the `shift` of its threshold, and the `priority`.
 
     Examples
     --------
@@ -218,6 +230,7 @@ class LossResult(Saved):
     _plan: Simulation
     _samples: dict[str, Distribution]
     scenario: pd.DataFrame = field(default_factory=scenario_table)
+    links: pd.DataFrame = field(default_factory=lambda: _links({}))
 
     _kind = "simulate"
 
@@ -350,13 +363,14 @@ class LossResult(Saved):
         return self._level(level)
 
     def _files(self) -> dict[str, Any]:
-        parts = self.contributions()
+        parts, link_columns = self.contributions(), [*self.links.columns[1:], "model"]
         return {
             "risk.csv": self.risk,
             **({"scenario.csv": self.scenario} if len(self.scenario) else {}),
             "capital.csv": self.capital,
             "default-rates.csv": self.default_rates,
             "calibration.csv": self.calibration,
+            **({"links.csv": self.links[link_columns]} if len(self.links) else {}),
             "contributions-total.csv": parts.total,
             "contributions-issuer.csv": parts.issuers,
             "contributions-sector.csv": parts.sectors,
@@ -369,12 +383,15 @@ class LossResult(Saved):
 
 
 def _mechanisms(
-    book: Portfolio, given: Mapping[str, ContagionMechanism] | None, strict: bool
+    book: Portfolio,
+    given: Mapping[str, ContagionMechanism] | None,
+    links: TableLike | None,
+    strict: bool,
 ) -> dict[str, ContagionMechanism]:
     if given is None:
         has_gamma = "gamma" in book.issuers and book.issuers["gamma"].notna().any()
         given = {"contagion": TwoThreshold()} if has_gamma else {}
-        if book.sources and not has_gamma:
+        if book.sources and not has_gamma and links is None:
             warn(
                 DataWarning(
                     "the portfolio has sovereign links but no gamma, so only the standard model "
@@ -385,6 +402,10 @@ def _mechanisms(
         raise InputError(
             f'mechanisms must be a dict such as {{"contagion": TwoThreshold()}}; got {given!r}'
         )
+    if links is not None:
+        if CASCADE in given:
+            raise InputError(f"`links` adds the model {CASCADE!r}; give the mechanism another name")
+        given = {**given, CASCADE: Cascade(links)}
     chosen: dict[str, ContagionMechanism] = {STANDARD: NoContagion()}
     for name, mechanism in given.items():
         if not isinstance(name, str) or not name:
@@ -395,7 +416,7 @@ def _mechanisms(
             )
         if name == STANDARD and not isinstance(mechanism, NoContagion):
             raise InputError(f"{STANDARD!r} names the model without contagion; use another name")
-        if type(mechanism) is TwoThreshold:
+        if type(mechanism) is TwoThreshold or type(mechanism) is Cascade:
             label = mechanism.name or (name if len(given) > 1 else "")
             mechanism = replace(mechanism, name=label, strict=strict or mechanism.strict)
         chosen[name] = mechanism
@@ -415,6 +436,17 @@ def _calibration(rules: Mapping[str, DefaultRule]) -> pd.DataFrame:
     if not tables:
         return pd.DataFrame(columns=["model", "issuer"])
     return pd.concat(tables, names=["model", "issuer"]).reset_index()
+
+
+def _links(rules: Mapping[str, DefaultRule]) -> pd.DataFrame:
+    tables = {
+        name: rule.links
+        for name, rule in rules.items()
+        if isinstance(rule, CascadeRule) and rule.links is not None
+    }
+    if not tables:
+        return pd.DataFrame(columns=["model", *_LINK_COLUMNS, "gamma_implied", "shift", "priority"])
+    return pd.concat(tables, names=["model", None]).reset_index(level=0).reset_index(drop=True)
 
 
 def _check_claims(rates: pd.DataFrame, models: list[str], scenarios: int) -> None:

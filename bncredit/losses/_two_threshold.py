@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,13 @@ from scipy.special import ndtr
 from bncredit._core.checks import check_number, list_names, resolve_names
 from bncredit._core.kernels import kernel
 from bncredit._core.warnings import warn
-from bncredit.errors import AdjustmentWarning, DataWarning, InputError
+from bncredit.errors import DataWarning, InputError
+from bncredit.losses._adjustments import NoGammaWarning, report_adjustments
+from bncredit.losses._draws import ScenarioBlock
 from bncredit.losses._kernels import INNER
-from bncredit.losses._mechanisms import ThresholdRule
+from bncredit.losses._mechanisms import CascadeRule, far_threshold, finite
 from bncredit.losses._merton import MertonModel
+from bncredit.losses._quadrature import trapezoid_nodes
 
 # Within this relative distance of a limit, a gamma is at the limit and not beyond it.
 _CLOSE = 1e-9
@@ -112,24 +115,38 @@ class TwoThreshold:
         # Arrays up to the last step: a risk range calibrates once for each refit.
         columns = {name: column[linked] for name, column in columns.items()}
         names = model.names[linked]
-        self._report(names, columns)
         table = pd.DataFrame({"source": model.names[model.sources[linked]], **columns}, names)
-        return ThresholdRule(model, calm, stressed, linked, table)
+        if (columns["adjustment"] != "none").any():
+            report_adjustments(table.assign(issuer=names), "{1}", _REASONS, self.name, self.strict)
+        issuers = np.flatnonzero(linked)
+        shifts = finite(stressed[issuers]) - finite(calm[issuers])
+        links = model.sources[issuers], issuers, shifts
+        return ThresholdRule(model, calm, *links, stressed=stressed, calibration=table)
 
-    def _report(self, names: pd.Index, columns: dict[str, NDArray]) -> None:
-        for kind, reason in _REASONS.items():
-            at = columns["adjustment"] == kind
-            if not at.any():
-                continue
-            changes = zip(names[at], columns["gamma"][at], columns["gamma_used"][at], strict=True)
-            listed = list_names((f"{i} from {a:.4g} to {b:.4g}" for i, a, b in changes), most=100)
-            label = f"{self.name}: " if self.name else ""
-            if self.strict:
-                raise InputError(
-                    f"{label}gamma would have to be {kind} for {listed}, because {reason}. "
-                    "Change the gamma or the PDs, or drop the strict option"
-                )
-            warn(AdjustmentWarning(f"{label}gamma {kind} for {listed}, because {reason}"))
+
+@dataclass(frozen=True, eq=False)
+class ThresholdRule(CascadeRule):
+    """The cascade with one source each, whose two thresholds, by issuer, may be infinite."""
+
+    stressed: NDArray[np.float64] = field(kw_only=True)
+    calibration: pd.DataFrame = field(kw_only=True)
+
+    def as_cascade(self) -> CascadeRule:
+        pds, calm = self.model.pds, finite(self.calm)
+        far = far_threshold(self.model, np.minimum(pds[self.issuers], pds[self.sources]))
+        moved = self.shifts > 0
+        calm[self.issuers[moved]] = np.maximum(calm[self.issuers], -far)[moved]
+        shifts = np.where(moved, np.minimum(self._stressed(), far) - calm[self.issuers], 0)
+        return CascadeRule(self.model, calm, self.sources, self.issuers, shifts)
+
+    def __call__(self, block: ScenarioBlock) -> NDArray[np.bool_]:
+        return self.as_cascade()(block)
+
+    def _stressed(self) -> NDArray[np.float64]:
+        return self.stressed[self.issuers]
+
+    def _active(self) -> NDArray[np.int64]:
+        return np.arange(len(self.issuers))
 
 
 def read_gammas(
@@ -160,8 +177,8 @@ def read_gammas(
     by_name = dict(zip(names_known, values, strict=True))
     gammas = np.array([by_name.get(name, np.nan) for name in issuers])
     if (absent := follows & np.isnan(gammas)).any():
-        names = list_names(model.names[absent])
-        warn(DataWarning(f"no gamma for {names}, so simulated without contagion"))
+        message = f"no gamma for {list_names(model.names[absent])}, so simulated without contagion"
+        warn(NoGammaWarning(message, model.names[absent]))
     return gammas
 
 
@@ -212,36 +229,20 @@ def chain_grid(
     steps = _STEP / np.sqrt(1 + (steep**2).sum(axis=0) + (slopes[:, 1:] ** 2).max(axis=0))
     pds = model.pds[[*chain, *followers]]
     floor = math.log(_NEGLIGIBLE * max(pds[pds > 0].min(initial=1), 1e-30))
-    nodes, logs = _scales(model.dof, floor)
-    for step in steps:
-        reach = np.floor(np.sqrt(2 * (logs - floor)) / step).astype(int)
-        counts = 2 * reach + 1
-        if counts.sum() > _MOST_NODES:
-            raise InputError(
-                f"the chain {' -> '.join(model.names[chain])} spans too many factors to calibrate "
-                f"its followers exactly. Link {model.names[followers[0]]} to an issuer higher up, "
-                "or use fewer factors"
-            )
-        z = step * (np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - reach - 1, counts))
-        nodes = np.column_stack([np.repeat(nodes, counts, axis=0), z])
-        logs = np.repeat(logs, counts) - z * z / 2
-    weights = np.exp(logs)
-    hit, spared = np.zeros(len(weights)), weights / weights.sum()
+    grid = trapezoid_nodes(steps, _STEP, model.dof, floor, _MOST_NODES)
+    if grid is None:
+        raise InputError(
+            f"the chain {' -> '.join(model.names[chain])} spans too many factors to calibrate "
+            f"its followers exactly. Link {model.names[followers[0]]} to an issuer higher up, "
+            "or use fewer factors"
+        )
+    nodes, spared = grid
+    hit = np.zeros(len(spared))
     for issuer, slope in zip(chain, steep, strict=True):
         shift, unit = nodes[:, 1:] @ slope, nodes[:, 0] / model.noise_scale[issuer]
         high, low = stressed[issuer] * unit - shift, calm[issuer] * unit - shift
         hit, spared = hit * ndtr(high) + spared * ndtr(low), hit * ndtr(-high) + spared * ndtr(-low)
     return Grid(nodes, slopes, hit, spared)
-
-
-def _scales(dof: float | None, floor: float) -> tuple[NDArray, NDArray]:
-    """Nodes for R, evenly spaced in its logarithm, and their log weights relative to the mode."""
-    if dof is None:
-        return np.ones((1, 1)), np.zeros(1)
-    reach = math.sqrt(-floor / dof)
-    y = np.arange(floor / dof - reach, reach, _STEP / math.sqrt(2 * dof + 25))
-    logs = dof * (y - np.expm1(2 * y) / 2)
-    return np.exp(y[logs > floor])[:, None], logs[logs > floor]
 
 
 @kernel(**INNER)

@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
+    from bncredit.losses._adjustments import GammaAdjustedWarning, NoGammaWarning
+    from bncredit.losses._cascade import read_links
     from bncredit.losses._engine import STANDARD
     from bncredit.losses._expiry import expiring_risk, years_left
     from bncredit.losses._measures import Distribution, check_levels
+    from bncredit.losses._mechanisms import CascadeRule
     from bncredit.losses._merton import basel_correlation, merton_model
     from bncredit.losses._portfolio import (
         NO_EXPIRY,
@@ -27,8 +30,11 @@ else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
+    "CascadeRule",
     "Distribution",
+    "GammaAdjustedWarning",
     "NO_EXPIRY",
+    "NoGammaWarning",
     "PD_FLOOR",
     "PortfolioLike",
     "STANDARD",
@@ -42,6 +48,7 @@ __all__ = [
     "named_issuers",
     "notch",
     "portfolio_of",
+    "read_links",
     "read_positions",
     "rename_rows",
     "time_left_column",

@@ -80,7 +80,7 @@ def adjusted_book():
 def test_adjusted_gammas_are_named_with_both_values_and_then_met():
     with pytest.warns() as caught:
         result = simulate(adjusted_book(), scenarios=300_000)
-    capped, raised = (str(w.message) for w in caught if w.category is AdjustmentWarning)
+    capped, raised = (str(w.message) for w in caught if issubclass(w.category, AdjustmentWarning))
     assert "capped for GOOD from 0.6 to 0.2," in capped
     table = result.calibration.set_index("issuer")
     assert f"raised for LOOSE from 0.01 to {table.at['LOOSE', 'gamma_implied']:.4g}," in raised

@@ -1,0 +1,300 @@
+"""The cascade: contagion along any acyclic graph of links, with every PD preserved."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from graphlib import CycleError
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bncredit._core.checks import list_names, name_key, unknown_name
+from bncredit._core.warnings import warn
+from bncredit.errors import ConvergenceError, DataWarning, InputError
+from bncredit.losses._adjustments import NoGammaWarning, report_adjustments
+from bncredit.losses._mechanisms import CascadeRule, far_threshold, finite, source_groups
+from bncredit.losses._merton import MertonModel
+from bncredit.losses._portfolio import TableLike
+from bncredit.losses._quadrature import SourceStates, roots
+from bncredit.tables import read_table
+from bncredit.tables.internal import aliases_of
+
+_REASONS = {
+    "capped": "the issuer's PD cannot pay for gamma x PD(source) on all its links",
+    "raised": "the factors and the other links imply more, and a link cannot protect an issuer",
+}
+_SOLVED = 1e-7  # the relative error at which Newton's method stops
+_MET = 1e-5  # and that within which a gamma counts as met
+_MOST_STEPS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Cascade:
+    """Contagion along links: each holds its gamma, and each issuer keeps its PD.
+
+    An issuer may have any number of sources. With X its latent value and D for default::
+
+        D(j) = 1  if  X(j) < calm(j) + sum over j's sources i of shift(i, j) D(i)
+
+    Taking sources first, the calm threshold and the shifts are solved so that P(D(j)) is the PD and
+    P(D(j) | D(i)) is each link's gamma. With one source each, this is `TwoThreshold`.
+
+    No shift is negative, so a gamma that the factors and the other links already exceed is
+    *raised*. Gammas that the PD cannot pay for are *capped*, the last in `priority` first. Those of
+    equal priority that are capped get equal shifts, which lowers the highest gammas most. Either
+    gets a warning that names the links. `LossResult.links` has what each link got.
+
+    With one or two factors, and few loops, the solution is exact to about six digits. With more,
+    quasi-random integration leaves errors of a few tenths of a per cent in a PD.
+
+    Parameters
+    ----------
+    links
+        A file or a DataFrame of `source`, `issuer` and `gamma`, without cycles. Its optional
+        `priority` is 0 where blank, and a lower number has first claim on the issuer's PD. Other
+        columns are ignored. The portfolio's `sovereign` and `gamma` are links too, of priority 0,
+        unless the table has the same pair.
+    strict
+        Make it an error, not a warning, if a gamma has to be capped or raised.
+    name
+        Tells the warnings of several mechanisms apart. `simulate` fills it in.
+
+    References
+    ----------
+    Anagnostou, I., Sourabh, S. and Kandhai, D. (2018). Incorporating contagion in portfolio credit
+    risk models using network theory. Complexity 2018, 6076173. It has the case of one source.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from bncredit.losses import Cascade, simulate
+    >>> book = pd.DataFrame({"issuer": ["A", "B", "C"], "pd": [0.002, 0.004, 0.01]})
+    >>> book = book.assign(exposure=100, lgd=0.5, beta=0.3)
+    >>> links = pd.DataFrame({"source": ["A", "B"], "issuer": "C", "gamma": [0.5, 0.4]})
+    >>> result = simulate(book, None, {"cascade": Cascade(links)}, scenarios=200_000)
+    >>> result.links["gamma_used"].tolist()
+    [0.5, 0.4]
+    """
+
+    links: TableLike | None = None
+    _: KW_ONLY
+    strict: bool = False
+    name: str = ""
+
+    preserves_pd = True
+
+    def calibrate(self, model: MertonModel) -> CascadeRule:
+        """Solve every calm threshold and shift. The rule's `links` lists them."""
+        links = _all_links(self.links, model)
+        sources, issuers = (model.names.get_indexer(links[end]) for end in ("source", "issuer"))
+        gamma, priority = links["gamma"].to_numpy(float), links["priority"].to_numpy(float)
+        try:
+            groups = source_groups(model, sources, issuers)
+        except CycleError as error:
+            cycle = " -> ".join(model.names[error.args[1]])
+            raise InputError(
+                f"links must not form a cycle; got {cycle}. Drop or turn one of these links. "
+                "An issuer's `sovereign` counts as a link into it"
+            ) from None
+        calm, parents = finite(model.thresholds), {}
+        shifts, used, implied = np.zeros((3, len(links)))
+        for group in groups:
+            followers, shared = issuers[group[:, 0]], sources[group[0]].tolist()
+            law = SourceStates.of(model, calm, parents, shared, followers)
+            calm[followers], shifts[group], used[group], implied[group] = _solve(
+                law, followers, model.pds[shared], gamma[group], priority[group]
+            )
+            for issuer, row in zip(followers.tolist(), shifts[group].tolist(), strict=True):
+                parents[issuer] = [pair for pair in zip(shared, row, strict=True) if pair[1] > 0]
+        adjustment = np.select(
+            [used < gamma * (1 - _MET), used > gamma * (1 + _MET)], list(_REASONS), "none"
+        )
+        table = links[["source", "issuer", "gamma"]].assign(
+            gamma_used=np.where(adjustment == "none", gamma, used),
+            adjustment=adjustment,
+            gamma_implied=implied,
+            shift=shifts,
+            priority=priority,
+        )
+        report_adjustments(table, "{} -> {}", _REASONS, self.name, self.strict)
+        return CascadeRule(model, calm, sources, issuers, shifts, table)
+
+
+def read_links(source: TableLike) -> pd.DataFrame:
+    """A table's `source`, `issuer`, `gamma` and `priority`, checked but for the names."""
+    columns = ["source", "issuer", "gamma", "priority"]
+    if isinstance(source, pd.DataFrame) and source.empty:
+        return pd.DataFrame(columns=columns)
+    rows = read_table(
+        source,
+        required=columns[:3],
+        numbers=columns[2:],
+        aliases=aliases_of("issuer"),
+        what="links",
+    ).reindex(columns=columns)
+    if (blank := rows[["source", "issuer"]].isna().any(axis=1)).any():
+        raise InputError(
+            f"each link needs a source and an issuer; not so in row {list_names(rows.index[blank])}"
+        )
+    if (bad := ~rows["gamma"].between(0, 1)).any():
+        gammas = rows["gamma"][bad].astype(object).fillna("a blank")
+        listed = list_names(map("{} for {}".format, gammas, _arrows(rows[bad])))
+        raise InputError(f"gamma must be between 0 and 1 (write 45% or 0.45); got {listed}")
+    return rows.fillna({"priority": 0})
+
+
+def _arrows(links: pd.DataFrame) -> list[str]:
+    return [f"{a} -> {b}" for a, b in zip(links["source"], links["issuer"], strict=True)]
+
+
+def _all_links(given: TableLike | None, model: MertonModel) -> pd.DataFrame:
+    """The table's links in the portfolio's spelling, then the portfolio's other links."""
+    book = model.portfolio.issuers.reindex(columns=["sovereign", "gamma"])[model.sources >= 0]
+    links = book.rename(columns={"sovereign": "source"}).rename_axis("issuer").reset_index()
+    links["priority"] = 0.0
+    table = None if given is None else read_links(given)
+    if table is not None and len(table):
+        table = _in_portfolio_spelling(table, model).drop_duplicates()
+        if (twice := table.duplicated(["source", "issuer"])).any():
+            raise InputError(
+                "a link must have one gamma and one priority; got several for "
+                f"{list_names(dict.fromkeys(_arrows(table[twice])))}"
+            )
+        links = pd.concat([table, links] if len(links) else [table])
+        links = links.drop_duplicates(["source", "issuer"])
+    if (absent := links["gamma"].isna()).any():
+        names = links["issuer"][absent]
+        message = f"no gamma for {list_names(names)}, so the sovereign is no link of the cascade"
+        warn(NoGammaWarning(message, names))
+    safe = links["source"].isin(model.names[model.pds == 0]) & ~absent
+    for source in links["source"][safe].unique():
+        warn(DataWarning(f"{source} has a pd of 0, so it infects nobody"))
+    return links[~absent & ~safe].reset_index(drop=True)
+
+
+def _in_portfolio_spelling(links: pd.DataFrame, model: MertonModel) -> pd.DataFrame:
+    ends = links[["source", "issuer"]]
+    if ends.isin(set(model.names)).all(axis=None):
+        return links
+    spelling = {name_key(name): name for name in model.names}
+    known = ends.map(lambda name: spelling.get(name_key(name)))
+    if (absent := known.isna()).any(axis=None):
+        first = unknown_name(ends.to_numpy()[absent.to_numpy()][0], model.names, "issuer")
+        raise InputError(
+            f"links must join issuers of the portfolio; not so for "
+            f"{list_names(_arrows(links[absent.any(axis=1)]))}: {first}".rstrip("?.")
+            + ". A source that is not held needs a row with exposure 0, an lgd and its pd"
+        )
+    return links.assign(source=known["source"], issuer=known["issuer"])
+
+
+def _solve(
+    law: SourceStates, followers: NDArray, source_pds: NDArray, gamma: NDArray, priority: NDArray
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """The calm thresholds, and followers x sources: the shifts, and gamma with and without them."""
+    model = law.model
+    pds, calm = model.pds[followers], finite(model.thresholds[followers])
+    bound = np.minimum(pds[:, None] / source_pds, 1)
+    standard = np.repeat(calm[:, None], len(law.states), axis=1)
+    implied = np.minimum(law.masses(followers, standard)[0] @ law.states / source_pds, bound)
+    shifts, used = np.zeros(gamma.shape), implied.copy()
+    moved = np.flatnonzero((np.minimum(gamma, bound) > implied * (1 + _MET)).any(axis=1))
+    far = far_threshold(model, np.minimum(pds, source_pds.min()))
+    if len(source_pds) == 1:
+        used[moved] = np.minimum(gamma, bound)[moved]
+        calm[moved], shifts[moved, 0] = _two_thresholds(
+            law, followers[moved], source_pds[0], used[moved, 0], far[moved]
+        )
+    else:
+        for at in moved:
+            limits = _shift_limits(priority[at], 2 * far[at])
+            targets = np.append(pds[at], gamma[at] * source_pds)
+            calm[at], shifts[at], joint = _newton(law, followers[at], targets, limits)
+            used[at] = np.minimum(joint / source_pds, bound[at])
+    # The engine finds calm defaults among the standard model's.
+    return np.minimum(calm, standard[:, 0]), shifts, used, implied
+
+
+def _two_thresholds(
+    law: SourceStates, followers: NDArray, source_pd: float, gamma: NDArray, far: NDArray
+) -> tuple[NDArray, NDArray]:
+    """With one source the two equations part, and all its followers are solved at once."""
+    pds, standard = law.model.pds[followers], law.model.thresholds[followers]
+    targets = np.column_stack([pds - gamma * source_pd, gamma * source_pd])
+    lows = np.column_stack([-far, np.where(gamma < 1 - 1e-9, standard, far)])
+    highs = np.column_stack([np.where(targets[:, 0] > 1e-9 * pds, standard, -far), far])
+    calm, stressed = roots(
+        lambda rows, thresholds: law.masses(followers[rows], thresholds),
+        targets,
+        np.array([1 - source_pd, source_pd]),
+        standard[:, None],
+        lows,
+        highs,
+    ).T
+    return calm, stressed - calm
+
+
+def _shift_limits(priority: NDArray, certain: float) -> NDArray:
+    """A link can be outbid only by those before it: its limit exceeds all later links' together."""
+    limits = np.zeros(len(priority))
+    for level in np.unique(priority)[::-1]:
+        limits[priority == level] = certain + limits.sum()
+    return limits
+
+
+def _newton(
+    law: SourceStates, issuer: int, targets: NDArray, limits: NDArray
+) -> tuple[float, NDArray, NDArray]:
+    """One issuer's calm threshold and shifts, and its joint default probability with each source.
+
+    `targets` are the PD and those probabilities. The errors in them are the gradient of a convex
+    function of the thresholds, which an active-set Newton method minimises for shifts from 0 to
+    `limits`. The calm threshold has no bound, so the PD holds whichever shifts end on theirs.
+    """
+    design, follower = np.column_stack([np.ones(len(law.states)), law.states]), np.array([issuer])
+    low, high = np.append(-np.inf, 0 * limits), np.append(np.inf, limits)
+    sizes = np.maximum(np.minimum(targets, targets[0]), 1e-6 * targets[1:].max())
+
+    def evaluate(x: NDArray) -> tuple[NDArray, NDArray]:
+        mass, density = law.masses(follower, (design @ x)[None])
+        return mass[0] @ design - targets, density[0]
+
+    x = np.append(law.model.thresholds[issuer], 0 * limits)
+    gradient, density = evaluate(x)
+    reach = limits.min() / 8
+    for _ in range(_MOST_STEPS):
+        free = ~((x <= low) & (gradient > 0) | (x >= high) & (gradient < 0))
+        error = np.abs(gradient / sizes)[free].max()
+        if error < _SOLVED:
+            break
+        hessian = design.T * density @ design + np.diag(1e-9 * sizes / limits.min())
+        while True:
+            step = np.zeros(len(x))
+            step[free] = -np.linalg.solve(hessian[np.ix_(free, free)], gradient[free])
+            blocked = (x <= low) & (step < 0) | (x >= high) & (step > 0)
+            if not blocked.any():
+                break
+            free &= ~blocked
+        ends, moving = np.where(step > 0, high, low), step != 0
+        room = np.divide(ends - x, step, out=np.full(len(x), np.inf), where=moving)
+        length = longest = min(1, room.min(), reach / np.abs(step).max())
+        slope, shortest = gradient @ step, 0.0
+        for _ in range(40):  # bisection on the slope along the step
+            trial = np.where(room <= length, ends, x + length * step)
+            gradient, density = evaluate(trial)
+            if gradient @ step > -0.1 * slope:
+                longest = length
+            elif length == longest or gradient @ step > 0.5 * slope:
+                break
+            else:
+                shortest = length
+            length = (shortest + longest) / 2
+        reach = max(limits.min() / 8, 2 * np.abs(trial - x).max())
+        x = trial
+    if error > 1e-3:
+        raise ConvergenceError(
+            f"the thresholds of {law.model.names[issuer]} did not converge. Lower the gammas of "
+            "the links into it, or leave one out"
+        )
+    return x[0], x[1:], (gradient + targets)[1:]

@@ -79,7 +79,12 @@ _TOKEN = re.compile(
 _YELLOW_KEY = re.compile(
     r"(?i)([a-z]*\d[a-z\d]*?)(?:[ ._]+[a-z]{3,4})?[ ._]*(?:index|curncy|corp|comdty|govt)"
 )
-_RIC = re.compile(r"([A-Z\d]+?)([369]M|[123]0Y|15Y|\dY)(US|EU|JP|GB)[A-Z]{2}=[A-Z]{0,3}")
+_RIC = re.compile(
+    r"(?i)([A-Z\d]+?)([369]M|[123]0Y|15Y|\dY)(US|EU|JP|GB)([A-Z])([A-Z])=[A-Z]{0,3}(?:[ _.(]+(.*))?"
+)
+# A Refinitiv code's last two letters. These are inferred from quotes, not from the vendor's word.
+_RIC_TIERS = {"A": "senior", "S": "subordinated"}
+_RIC_CLAUSES = {"C": "CR", "M": "MM", "R": "MR", "X": "XR"}
 _GLUED = re.compile(r"([A-Z]{2,}|[A-Za-z][a-z]+)([123]0[Yy]|[1-9][Yy]|6[Mm])")
 _RIC_CURRENCIES = {"US": "USD", "EU": "EUR", "JP": "JPY", "GB": "GBP"}
 _NOISE = re.compile(r"(?i)corp|curncy|index|[lr]\d|historical|data|cbin|cbgn|cman|msg1|generic")
@@ -188,7 +193,10 @@ def parse_label(text: str) -> Label:
     A label without such terms is all name.
     """
     if ric := _RIC.fullmatch(text):
-        return Label(ric[1], tenor=ric[2], currency=_RIC_CURRENCIES[ric[3]])
+        tenor, currency, tier, clause = (part.upper() for part in ric.groups()[1:5])
+        tier, clause = _RIC_TIERS.get(tier, tier.lower()), _RIC_CLAUSES.get(clause, clause)
+        contract = Label(ric[1], tenor, tier, _RIC_CURRENCIES[currency], clause)
+        return contract.over(replace(_terms(_TOKEN.findall(ric[6] or ""), text), rest=""))
     if (glued := _GLUED.fullmatch(text)) and not _is_term(glued[1]):
         return Label(glued[1], tenor=glued[2].upper())
     if ticker := _YELLOW_KEY.fullmatch(text):

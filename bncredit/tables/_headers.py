@@ -118,7 +118,9 @@ def header_scale(header: str) -> int:
     # A unit may be followed by more, as in "PD (%) 1y", but BP is a company and 5% a coupon.
     for scale, unit in ((10_000, r"bps?|basis ?points?"), (100, r"pct|per ?cent(age)?|prozent")):
         last, bracketed = rf"(?<![a-z])({unit}) ?[)\]]?$", rf"[(\[](.*[ ,])?({unit})([ ,].*)?[)\]]"
-        if len(header) > 3 and re.search(f"(?i){last}|{bracketed}", header[-200:]):
+        if header.lower() not in ("bp", "bps") and re.search(
+            f"(?i){last}|{bracketed}", header[-200:]
+        ):
             return scale
     if re.search(r"(?i)‰|per ?mille", header):
         return 1000

@@ -288,3 +288,17 @@ def test_a_name_without_the_five_year_point_is_named(copies):
     assert "CORVO No0: left out for having no 5Y" in warnings and "not 1Y, 10Y" in warnings
     with pytest.raises(ValueError, match="set `tenor` to one of 1Y, 10Y"):
         read_spreads(curves.drop(columns="5Y"))
+
+
+@pytest.mark.parametrize("suffix", ["", " (MID_SPREAD)"])
+def test_refinitiv_codes_state_their_tier_and_clause(tmp_path, suffix):
+    codes = ("ALDR5YEUSM=R", "ALDR5YEUAM=R", "ALDR5YEUAC=R", "CEDR5YEUAM=R")
+    head = ["Timestamp", *(code + suffix for code in codes)]
+    path = text(tmp_path / "a.csv", [head, ["2021-01-04", 313.8, 156.9, 160.1, 94.63]])
+    for options, quotes in (
+        ({}, {"ALDR": 156.9, "CEDR": 94.63}),
+        ({"tier": "senior"}, {"ALDR": 156.9, "CEDR": 94.63}),
+        ({"tier": "sub"}, {"ALDR": 313.8}),
+        ({"clause": "CR"}, {"ALDR": 160.1}),
+    ):
+        assert said(read_spreads, path, **options)[0].quotes.iloc[0].to_dict() == quotes

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 import sys
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +17,7 @@ from typing import Any, TypeVar
 
 from bncredit._core.checks import check_count, check_number
 from bncredit._core.cluster import Patience, check_client, connect, on_cluster
+from bncredit._core.progress import Bars, Log
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import BncreditWarning
 
@@ -28,7 +30,7 @@ _cancelled: ContextVar[Event | None] = ContextVar("cancelled", default=None)
 class _Setting:
     jobs: int | None = None
     client: Any = None
-    progress: bool = False
+    progress: Bars | Log | None = None
     worker_wait: float | None = None
 
 
@@ -53,7 +55,8 @@ def workers(
     scheduler
         A Dask scheduler's address or a `distributed.Client`, in place of threads.
     progress
-        Show progress bars on standard error, if it is a terminal.
+        Show progress on standard error: bars on a terminal, and otherwise a line that names the
+        stage once a job has taken five seconds.
     worker_wait
         Seconds to wait while the scheduler has no workers. The default is 3600.
 
@@ -73,8 +76,12 @@ def workers(
             scheduler = stack.enter_context(connect(scheduler))
         elif scheduler is not None:
             check_client(scheduler)
+        display: Bars | Log | None = None
+        if progress:
+            display = Bars() if sys.stderr.isatty() else Log()
+            stack.callback(display.close)
         stack.callback(
-            _setting.reset, _setting.set(_Setting(jobs, scheduler, progress, worker_wait))
+            _setting.reset, _setting.set(_Setting(jobs, scheduler, display, worker_wait))
         )
         yield
 
@@ -91,23 +98,40 @@ def map_tasks(
     """
     setting = _setting.get()
     call = partial(_run_task, function)
-    jobs = min(setting.jobs or _cores(), len(tasks))
+    jobs = min(local_threads(), len(tasks))
     if setting.client is not None:
-        patience = Patience(setting.worker_wait, aloud=setting.progress)
+        patience = Patience(setting.worker_wait, aloud=setting.progress is not None)
         outcomes = on_cluster(setting.client, call, tasks, patience)
     elif jobs > 1 and threads:
         outcomes = _on_threads(jobs, call, tasks)
     else:
         outcomes = (call(task) for task in tasks)
-    with closing(outcomes), progress_bar(label, len(tasks), setting.progress) as advance:
-        seen: set[str] = set()
-        for result, found in outcomes:
-            for warning in found:
-                if str(warning) not in seen:
-                    seen.add(str(warning))
-                    warn(warning)
-            advance()
-            yield result
+    issued: dict[str, BncreditWarning] = {}
+    try:
+        with closing(outcomes), stage(label, len(tasks)) as advance:
+            for number, (result, raised) in enumerate(outcomes, 1):
+                issued |= {str(warning): warning for warning in raised}
+                advance()
+                if number < len(tasks):
+                    yield result
+    finally:
+        # Only now, since a running task may have Python's warnings switched off.
+        for warning in issued.values():
+            warn(warning)
+    # The last comes after the clean-up, which a reader that stops here would put off.
+    if len(tasks):
+        yield result
+
+
+def stage(label: str, parts: int | None = None) -> AbstractContextManager[Callable[[], None]]:
+    """Name the work inside a `with` block, wherever progress is shown. Stages may nest.
+
+    The block gets a function that marks one of `parts` done.
+    """
+    display = _setting.get().progress
+    if display is None or parts in (0, 1):
+        return nullcontext(lambda: None)
+    return display.track(label, parts)
 
 
 def chunks(total: int, size: int) -> list[range]:
@@ -132,35 +156,25 @@ def _on_threads(jobs: int, call: Callable[[T], R], tasks: Sequence[T]) -> Any:
     cancelled = Event()
     pool = ThreadPoolExecutor(jobs, "bncredit", _cancelled.set, (cancelled,))
     pending: deque[Future[R]] = deque()
-    try:
-        for task in tasks:
-            pending.append(pool.submit(call, task))
-            if len(pending) >= 4 * jobs:
+    # Users' code may enter `catch_warnings` on two threads, and each then restores the other's
+    # filters for good. This outer one restores the true ones.
+    with warnings.catch_warnings():
+        try:
+            for task in tasks:
+                pending.append(pool.submit(call, task))
+                if len(pending) >= 4 * jobs:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        cancelled.set()
-        pool.shutdown(cancel_futures=True)
+        finally:
+            cancelled.set()
+            pool.shutdown(cancel_futures=True)
 
 
-def _cores() -> int:
+def local_threads() -> int:
+    """How many threads the work here may use."""
+    if jobs := _setting.get().jobs:
+        return jobs
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-@contextmanager
-def progress_bar(label: str, total: int, wanted: bool) -> Iterator[Callable[[], None]]:
-    """Yield a function that marks one step done. The bar shows only on a terminal."""
-    if not (wanted and total > 1 and sys.stderr.isatty()):
-        yield lambda: None
-        return
-
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(escape(label), total=total)
-        yield lambda: bar.advance(task)

@@ -5,11 +5,14 @@ import os
 import signal
 import sys
 import threading
+import time
+import warnings
 
 import pytest
 
 from bncredit import workers
-from bncredit._core.tasks import chunks, map_tasks
+from bncredit._core import progress
+from bncredit._core.tasks import chunks, map_tasks, stage
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses._draws import Sampler
@@ -102,7 +105,7 @@ def test_ctrl_c_stops_a_long_run_and_writes_nothing(jobs, cli, examples, tmp_pat
 
 
 @pytest.mark.parametrize(("terminal", "wanted"), [(True, True), (True, False), (False, True)])
-def test_progress_shows_only_on_a_terminal_and_when_wanted(terminal, wanted, monkeypatch):
+def test_bars_show_only_on_a_terminal_and_when_wanted(terminal, wanted, monkeypatch):
     class Screen(io.StringIO):
         def isatty(self):
             return terminal
@@ -112,6 +115,43 @@ def test_progress_shows_only_on_a_terminal_and_when_wanted(terminal, wanted, mon
     with workers(1, progress=wanted):
         list(map_tasks(abs, range(3), "[bold]Counting"))
     assert ("[bold]Counting" in screen.getvalue()) == (terminal and wanted)
+
+
+def test_a_log_names_the_stage_of_a_long_job(monkeypatch):
+    def wait_for_the_log(task):
+        deadline = time.monotonic() + PATIENCE
+        while task and "50%" not in log.getvalue() and time.monotonic() < deadline:
+            time.sleep(0.001)
+
+    monkeypatch.setattr(progress, "LOOK_SECONDS", 0.002)
+    monkeypatch.setattr(progress, "REPEAT_SECONDS", 0.002)
+    monkeypatch.setattr(sys, "stderr", log := io.StringIO())
+    with workers(1, progress=True), stage("Estimating"):
+        list(map_tasks(wait_for_the_log, range(2), "Refits"))
+    assert " s] Estimating: Refits 50%\n" in log.getvalue()
+    assert "progress" not in [thread.name for thread in threading.enumerate()]
+
+
+def test_tasks_that_catch_warnings_on_two_threads_silence_none():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def work(task):
+        if task:
+            assert first_in.wait(PATIENCE)
+        with warnings.catch_warnings(record=True):
+            warnings.simplefilter("ignore")
+            (second_in if task else first_in).set()
+            assert (first_out if task else second_in).wait(PATIENCE)
+        warn(DataWarning(f"task {task}"))
+
+    with warnings.catch_warnings(record=True) as shown, workers(2):
+        warnings.simplefilter("always")
+        results = map_tasks(work, range(2), "Catching")
+        next(results)
+        first_out.set()
+        next(results)
+        warnings.warn("later", stacklevel=1)
+    assert [str(warning.message) for warning in shown] == ["task 0", "task 1", "later"]
 
 
 @pytest.mark.parametrize("jobs", [0, -1, 1.5, "2"])

@@ -14,9 +14,10 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba import extending
-from numba.core import caching, event
+from numba.core import event
 
-from bncredit._core.warnings import compile_notices
+from bncredit._core.warnings import compile_notices, warn
+from bncredit.errors import BncreditWarning
 
 F = TypeVar("F", bound=Callable[..., Any])
 _DEBUGGING = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
@@ -54,7 +55,13 @@ def _constants(function: Any, seen: set[Any]) -> Iterator[bytes]:
             yield from _constants(value.py_func, seen)
 
 
-class _CheckedFiles(caching.IndexDataCacheFile):
+# These classes are private to Numba. If a release changes them, kernels go without a cache.
+_caching = getattr(numba.core, "caching", None)
+_NumbaFiles: Any = getattr(_caching, "IndexDataCacheFile", object)
+_NumbaCache: Any = getattr(_caching, "FunctionCache", object)
+
+
+class _CheckedFiles(_NumbaFiles):
     """Machine code is saved with a checksum, since damaged code would crash or give wrong numbers.
 
     The sum covers the stamp and the key too: Numba writes an index before the code that it points
@@ -79,30 +86,54 @@ class _CheckedFiles(caching.IndexDataCacheFile):
             return {}
 
 
-class _Cache(caching.FunctionCache):
+class _Cache(_NumbaCache):
     """Numba's cache, in which whatever is stale or unreadable is absent, and so compiled again."""
 
     def __init__(self, function: Callable[..., Any], lean: bool) -> None:
         super().__init__(function)
+        # Were an override never called, stale code could be loaded.
+        _require(self, "_cache_file", "_py_func", "_load_overload")
+        _require(_NumbaCache, "_index_key", "load_overload", "save_overload")
+        _require(_NumbaFiles, "save", "load", "_load_index", "_dump")
         self._lean = lean
         stamp = _STAMPS[Path(function.__code__.co_filename)]
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+        _require(self._cache_file, "_source_stamp")
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         constants = hashlib.sha256(b",".join(_constants(self._py_func, set()))).digest()
         fields = tuple(getattr(argument, "fields", None) for argument in sig)
         return super()._index_key(sig, codegen), constants, repr(fields)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
         with suppress(Exception):
             # Numba would first load its whole compiler and SciPy's linear algebra, which takes
             # half a second. Code that allocates nothing calls nothing of theirs.
             load = self._load_overload if self._lean else super().load_overload
-            return load(sig, target_context)
+            return load(*arguments, **keywords)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # a full disk costs only the time to compile again
-            super().save_overload(sig, data)
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        try:
+            super().save_overload(*arguments, **keywords)
+        except OSError:  # a full disk costs only the time to compile again
+            pass
+        except Exception:
+            _warn_of_no_cache()
+
+
+def _require(holder: object, *names: str) -> None:
+    for name in names:
+        getattr(holder, name)
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warn(
+        BncreditWarning(
+            f"the kernel cache does not work with Numba {numba.__version__}, so each start "
+            "compiles again. Results are the same. Upgrade bncredit, or install an earlier Numba"
+        )
+    )
 
 
 class _Notice(event.Listener):
@@ -126,9 +157,13 @@ def kernel(**options: Any) -> Callable[[F], F]:
             return _quiet(function)
         compiled = numba.njit(**options)(function)
         if Path(function.__code__.co_filename) in _STAMPS:
-            # If neither the install nor the home folder is writable, each start compiles.
-            with suppress(RuntimeError):
+            try:
+                _require(compiled, "_cache")
                 compiled._cache = _Cache(function, lean=options.get("_nrt") is False)
+            except RuntimeError:  # no folder can be written, so each start compiles
+                pass
+            except Exception:
+                _warn_of_no_cache()
         return compiled
 
     return decorate

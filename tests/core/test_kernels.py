@@ -92,6 +92,28 @@ def test_a_damaged_cache_is_compiled_again_and_mended(toy):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.FunctionCache",
+        "del caching.Cache._index_key",
+        "caching.IndexDataCacheFile.__init__ = lambda self, one_argument: None",
+        "caching.IndexDataCacheFile.save = lambda self: None",
+    ],
+)
+def test_kernels_go_without_a_cache_if_numbas_private_classes_change(toy, change):
+    code = f"""
+import json, warnings
+from numba.core import caching
+{change}
+with warnings.catch_warnings(record=True) as shown:
+    from toy.outer import outer
+    print(json.dumps([outer(2), [str(warning.message)[:30] for warning in shown]]))
+"""
+    assert python(code, toy.parent) == [21, ["the kernel cache does not work"]]
+
+
+@pytest.mark.slow
 def test_kernels_give_the_same_results_as_plain_python():
     root = Path(kernels.__file__).parents[2]
     compiled, plain = (python(WORK, root, NUMBA_DISABLE_JIT=flag) for flag in "01")

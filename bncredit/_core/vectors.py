@@ -3,17 +3,20 @@
 Numba vectorises only simple, long loops. The first intrinsics keep sums in registers across an
 inner loop; those named `*_lanes` are whole short loops over many columns of counts at a time.
 An array is contiguous, addressed as if flat and without bounds checks. `lanes` must be a constant.
+Vectors of floats take + - * and /, with each other and with numbers.
 """
 
 from __future__ import annotations
 
+import math
+import operator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from bncredit._core.kernels import intrinsic
 
@@ -37,6 +40,48 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
         element = manager.lookup(vector.element).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _define_arithmetic(operation: Any, instruction: str) -> None:
+    @type_callable(operation)
+    def result(_: Any) -> Any:
+        def typer(a, b):  # type: ignore[no-untyped-def]  # Numba refuses annotations here
+            vector, other = (a, b) if isinstance(a, _Vector) else (b, a)
+            fits = other == vector or isinstance(other, types.Number)
+            return vector if isinstance(vector, _Vector) and fits else None
+
+        return typer
+
+    @lower_builtin(operation, _Vector, _Vector)
+    @lower_builtin(operation, _Vector, types.Number)
+    @lower_builtin(operation, types.Number, _Vector)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, operands = signature.return_type, []
+        for value, kind in zip(arguments, signature.args, strict=True):
+            if kind != vector:
+                value = context.cast(builder, value, kind, vector.element)
+                value = _broadcast(context, builder, vector, value)
+            operands.append(value)
+        return getattr(builder, instruction)(*operands)
+
+
+_define_arithmetic(operator.add, "fadd")
+_define_arithmetic(operator.sub, "fsub")
+_define_arithmetic(operator.mul, "fmul")
+_define_arithmetic(operator.truediv, "fdiv")
+
+
+def aligned(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+    """An empty array that starts on a cache line, from which vectors load twice as fast."""
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
+
+
+def _broadcast(context: Any, builder: Any, vector: _Vector, value: Any) -> Any:
+    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(blank, value, ir.IntType(32)(0))
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None)
+    return builder.shuffle_vector(first, blank, zeros)
 
 
 def _pointer(context: Any, builder: Any, array: Any, arguments: Any, vector: _Vector) -> Any:
@@ -74,10 +119,7 @@ def repeat(_: Any, value: Any, lanes: Any) -> Any:
     vector = _Vector(value, lanes.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
-        first = builder.insert_element(blank, arguments[0], ir.IntType(32)(0))
-        zeros = ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None)
-        return builder.shuffle_vector(first, blank, zeros)
+        return _broadcast(context, builder, vector, arguments[0])
 
     return vector(value, lanes), emit
 

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from bncredit.bayesnet._data import Coded, encode, from_codes, state_label
     from bncredit.bayesnet._files import names_a_network
     from bncredit.bayesnet._fit import replicates_for
-    from bncredit.bayesnet._inference import BATCH_ALLOWANCE
+    from bncredit.bayesnet._inference import BATCH_ALLOWANCE, MAX_CELLS
     from bncredit.bayesnet._model import States
     from bncredit.bayesnet._network import direct_links, network_writer, to_json
     from bncredit.bayesnet._scores import resolve_score
@@ -19,6 +19,7 @@ else:
 __all__ = [
     "BATCH_ALLOWANCE",
     "Coded",
+    "MAX_CELLS",
     "States",
     "direct_links",
     "encode",

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from scipy.special import expit, logit, softmax
 from bncredit._core.checks import check_count, check_number, counted
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.warnings import warn
+from bncredit.contagion._codes import MISSING, canonical_order, day_codes
 from bncredit.contagion._frequency import follow_counts, known_share
-from bncredit.contagion._mixtures import MOST_STEPS, Priors, day_codes, fit_mixtures, start_from
+from bncredit.contagion._mixtures import MOST_STEPS, Priors, find_cells, fit_mixtures
 from bncredit.contagion._protocol import Estimator
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
@@ -41,6 +42,10 @@ class LatentRegime(Estimator):
     Models with several numbers of states are averaged. A hidden state cannot hold every direct
     link, so each pair's one-source gamma is then blended with the pair's own frequency, smoothed
     and raw. The blend's shifts in log-odds also correct a query on several sources.
+
+    Without the blend, with H the hidden state::
+
+        gamma(j) = sum over k of P(H = k | sources have a drawup today) P(j follows | H = k)
 
     A setting left at None is chosen by cross-validation within the events given to `fit`.
 
@@ -123,7 +128,7 @@ class LatentRegime(Estimator):
         blend = None if self.blend is None else _checked_blend(self.blend)
         if blend is not None and len(runs) == len(priors) == 1:
             return runs[0], priors[0], blend
-        inner = InnerFolds(drawups, follows, lag + 1, {k for run in runs for k in run}, root)
+        inner = InnerFolds(self._issuers, drawups, follows, lag + 1, {*chain(*runs)}, root)
         sizes, prior = inner.best_regimes(runs, priors)
         return sizes, prior, inner.best_blend(sizes, prior) if blend is None else blend
 
@@ -180,11 +185,13 @@ class _Regimes:
 
 
 def _fit_regimes(codes: NDArray, states: int, rng: np.random.Generator) -> _Regimes:
-    start = start_from(codes, (states,), rng.dirichlet(np.ones(states), len(codes)))
+    issuers, days = codes.shape
+    start, priors = rng.dirichlet(np.ones(states), days), Priors((_PRIOR, _PRIOR))
     # The priors move with the fit, so one still step may be a turning point.
-    fitted = fit_mixtures(codes, start, Priors((_PRIOR, _PRIOR)), _TOLERANCE, patience=2)
+    fitted = fit_mixtures(find_cells(codes), np.ones(days), [states], start, priors, _TOLERANCE, 2)
+    counts = fitted.counts.reshape(issuers, 4, -1)[:, :MISSING, :states]
     # A view would be laid out anew by pickling, and then be summed in another order.
-    return _Regimes(fitted.shares, fitted.counts[:, 0, 0].T.copy(), fitted.converged)
+    return _Regimes(fitted.shares[:states], counts.T.copy(), fitted.converged)
 
 
 def _tables(counts: NDArray, timing_prior: float) -> tuple[NDArray, NDArray]:
@@ -217,11 +224,19 @@ class InnerFolds:
     """Contiguous folds of the days given to `fit`, each with one model of each size."""
 
     def __init__(
-        self, drawups: NDArray, follows: NDArray, gap: int, sizes: set[int], root: int
+        self,
+        issuers: Sequence[str],
+        drawups: NDArray,
+        follows: NDArray,
+        gap: int,
+        sizes: set[int],
+        root: int,
     ) -> None:
         rows, self.issuers = np.arange(len(drawups)), drawups.shape[1]
         triples = np.tile(np.arange(self.issuers) < 3, (_TRIPLES_PER_ISSUER * self.issuers, 1))
-        self.members = np.vstack([np.eye(self.issuers), stream(root, 1).permuted(triples, axis=1)])
+        place = np.argsort(canonical_order(day_codes(drawups, follows), issuers))
+        triples = stream(root, 1).permuted(triples, axis=1)[:, place]
+        self.members = np.vstack([np.eye(self.issuers), triples])
         self.folds = []
         for number, test in enumerate(np.array_split(rows, min(_FOLDS, len(rows)))):
             train = (rows < test[0] - gap) | (rows > test[-1] + gap)

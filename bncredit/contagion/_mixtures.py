@@ -1,24 +1,37 @@
-"""EM for mixtures in which a hidden market state is a parent of every issuer.
+"""EM for latent class models, in which a hidden market state is a parent of every issuer.
 
-An issuer's day is calm (0), has a drawup later within the lag (1), or has one today (2). That is
-two yes-or-no steps: does it move, and if so, is it today? Each step has its own log-odds.
-Mixtures of several sizes are fitted side by side, along one axis of hidden states.
+An issuer's day is two yes-or-no steps: does it move within the lag, and if so, is it today? For
+issuer j in hidden state k, with parents whose codes are a and b, each step has
+
+    logit P(yes) = intercept(j, k) + first effect(j, a) + second effect(j, b)
+
+Mixtures of several sizes are fitted side by side, along one last axis of hidden states, which is
+padded to whole vectors. An issuer's table has a row for each (second parent's code, first parent's
+code, own code), and the tables of all issuers lie end to end.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._core.kernels import kernel, lean_kernel
+from bncredit._core.kernels import lean_kernel
+from bncredit._core.vectors import aligned, lane_sum, load, maximum, repeat, store
+from bncredit.contagion._codes import MISSING
 
-MISSING = 3
 MOST_STEPS = 500
-_EDGE = 1e-4
+WIDTH = 16  # of a vector
+_EDGE = 1e-4  # no chance comes nearer to 0 or 1
+_BOUND = 1.5  # on a Newton step in log-odds, which overshoots where a chance is near 0 or 1
 # The precision of a prior around no effect of a parent, which keeps a rare state's finite.
 _LINK_PRIOR = 0.25
-# A lean kernel whose sums may be vectorised.
-_summing_kernel = kernel(fastmath={"reassoc"}, _nrt=False, no_cfunc_wrapper=True)
+# Products of so many issuers' chances cannot underflow, so they need no logarithms.
+_ISSUERS_AT_ONCE = 20
+# Newton steps in turn: on the intercepts, and on either parent's effects.
+_INTERCEPTS, _FINISH = -1, 2
+_TURNS = np.array([-1, -1, 0, 1, -1, 0, 1, -1, 0, 1, -1, -1, _FINISH])
 
 
 @dataclass(frozen=True)
@@ -33,347 +46,355 @@ class Priors:
     issuer: float = 0.5
 
 
+class Cells(NamedTuple):
+    """Which row of its table each issuer's day falls in, and the reverse."""
+
+    parents: NDArray  # issuer x 2: positions, or -1
+    first: NDArray  # each issuer's first row, then the number of rows
+    rows: NDArray  # issuer x day
+    days: NDArray  # sorted by row
+    starts: NDArray  # where each row's days start
+
+
 @dataclass(frozen=True)
 class Mixtures:
     """Fitted mixtures. Mixture m has the hidden states from `bounds[m]` to `bounds[m + 1]`."""
 
     bounds: NDArray
-    parents: NDArray  # issuer x 2: positions, or -1
+    parents: NDArray  # as in `Cells`
+    first: NDArray
     shares: NDArray  # hidden state, summing to 1 in each mixture
-    tables: NDArray  # issuer x first parent's code x second parent's code x own code x hidden state
+    tables: NDArray  # row x hidden state; 1 where the issuer's own code is MISSING
     counts: NDArray  # expected days, in the same shape
-    effects: NDArray  # issuer x step x parent x its code x hidden state, as odds ratios
-    membership: NDArray  # day x hidden state
-    converged: bool = False
+    membership: NDArray  # day x hidden state: its posterior, times the day's weight
+    converged: bool
+
+    def table(self, issuer: int) -> NDArray:
+        """An axis for each of the issuer's parents, then the hidden state, then its own code."""
+        shape = (4,) * (1 + int((self.parents[issuer] >= 0).sum()))
+        rows = self.tables[self.first[issuer] : self.first[issuer + 1], : self.bounds[-1]]
+        quoted = rows.reshape(*shape, -1)[(slice(MISSING),) * len(shape)]
+        return quoted.transpose(*range(len(shape) - 2, -1, -1), -1, -2)
 
 
-def day_codes(drawups: NDArray, follows: NDArray) -> NDArray[np.int8]:
-    """Day x issuer: 0, 1, 2 or MISSING."""
-    return np.where(np.isnan(drawups), MISSING, (follows == 1) * 1 + (drawups == 1)).astype(
-        np.int8, order="C"
-    )
-
-
-def start_from(codes: NDArray, sizes: tuple[int, ...], membership: NDArray) -> Mixtures:
-    """Unfitted mixtures without links, with each day shared among hidden states as given."""
-    issuers, states = codes.shape[1], sum(sizes)
-    parents, shape = np.full((issuers, 2), -1), (issuers, 4, 4, 3, states)
-    effects = np.ones((issuers, 2, 2, 4, states))
-    blank = np.empty(0)
-    return Mixtures(
-        np.cumsum([0, *sizes]), parents, blank, np.ones(shape), blank, effects, membership
-    )
-
-
-def carried_over(fitted: Mixtures, codes: NDArray) -> Mixtures:
-    """A warm start: `fitted` with its membership worked out for other days."""
-    membership = np.empty((len(codes), len(fitted.shares)))
-    cells = _cells(codes, fitted.parents)
-    _expect(cells, _rows(fitted.tables), fitted.shares, fitted.bounds, membership)
-    return replace(fitted, membership=membership)
-
-
-def fit_mixtures(
-    codes: NDArray, start: Mixtures, priors: Priors, tolerance: float, patience: int = 1
-) -> Mixtures:
-    """Run EM from `start.membership`, until `patience` steps in a row have each moved the
-    log-likelihood per quote by less than `tolerance`.
-
-    An unknown quote is left out of its day's likelihood. Where it is a parent's, the child gets
-    the parent's mean effect in that hidden state.
-    """
-    bounds, parents, cells = start.bounds, start.parents, _cells(codes, start.parents)
-    tables, effects, membership = start.tables.copy(), start.effects.copy(), start.membership.copy()
-    counts, sizes = np.empty_like(tables), np.repeat(np.diff(bounds), np.diff(bounds))
-    scale = max(int((codes != MISSING).sum()), 1) * (len(bounds) - 1)
-    last, still = -np.inf, 0
-    for _ in range(MOST_STEPS):
-        counts[:], days = 0, np.zeros(len(sizes))
-        _count(cells, membership, _rows(counts), days)
-        shares = (days + 0.01) / (len(codes) + 0.01 * sizes)
-        _maximise(counts, parents, bounds, priors, effects, tables)
-        likelihood = _expect(cells, _rows(tables), shares, bounds, membership) / scale
-        still, last = still + 1 if abs(likelihood - last) < tolerance else 0, likelihood
-        if still == patience:
-            break
-    return Mixtures(bounds, parents, shares, tables, counts, effects, membership, still == patience)
-
-
-def forecasts(fitted: Mixtures, codes: NDArray) -> NDArray:
-    """Day x step x issuer: each issuer's two chances given the other issuers' codes that day.
-
-    `fitted` is one mixture without links, and its membership is that of `codes`.
-    """
-    tables = fitted.tables[:, 0, 0]
-    # Dividing by an issuer's own term takes it out of the day's membership.
-    ratios = np.ascontiguousarray(tables[:, None] / tables[:, :, None])
-    found = np.full((len(codes), 2, codes.shape[1]), 0.5)
-    _forecasts(codes, ratios, fitted.membership, found)
-    return found
-
-
-def _cells(codes: NDArray, parents: NDArray) -> NDArray[np.int32]:
-    """Day x issuer: the row of `_rows(tables)` that the day falls in, or -1."""
-    cells = np.empty(codes.shape, np.int32)
-    _find_cells(codes, parents, cells)
+def find_cells(codes: NDArray, parents: NDArray | None = None) -> Cells:
+    """For issuer x day `codes`, with no links unless `parents` are given."""
+    parents = np.full((len(codes), 2), -1) if parents is None else parents
+    first = np.zeros(len(codes) + 1, np.int64)
+    np.cumsum(4 << 2 * (parents >= 0).sum(axis=1), out=first[1:])
+    rows, days = np.empty((2, *codes.shape), np.uint32)
+    cells = Cells(parents, first, rows, days.ravel(), np.zeros(first[-1] + 2, np.uint32))
+    _sort_days(codes, cells)
     return cells
 
 
-def _rows(table: NDArray) -> NDArray:
-    return table.reshape(-1, table.shape[-1])
+def posterior(fitted: Mixtures, cells: Cells, weights: NDArray) -> NDArray:
+    """The `membership` of other days, whose `cells` have the fit's parents: a warm start."""
+    membership = aligned((len(weights), len(fitted.shares)))
+    bounds, masks = fitted.bounds, _masks(fitted.bounds)
+    _expect(cells.rows, weights, fitted.tables, fitted.shares, bounds, masks, membership)
+    return membership
+
+
+def fit_mixtures(
+    cells: Cells,
+    weights: NDArray,
+    sizes: Sequence[int],
+    start: NDArray,
+    priors: Priors,
+    tolerance: float,
+    patience: int = 1,
+) -> Mixtures:
+    """Run EM from the membership `start`, until `patience` steps in a row have each moved the
+    log-likelihood per quote by less than `tolerance`. A day counts `weights[day]` times.
+
+    An unknown quote is left out of its day's likelihood. Where it is a parent's, the child gets
+    the parent's mean effect in that hidden state.
+
+    References
+    ----------
+    Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm,
+    Journal of the Royal Statistical Society B 39.
+    """
+    bounds = np.cumsum([0, *sizes])
+    masks = _masks(bounds)
+    issuers, width = len(cells.rows), masks.shape[1]
+    membership = aligned((len(weights), width))
+    membership[:, : start.shape[1]], membership[:, start.shape[1] :] = start, 0
+    tables, counts = aligned((2, cells.first[-1], width))
+    tables[MISSING::4] = 1
+    tallies, rates = aligned((3, issuers, width)), aligned((2, issuers, width))
+    roots, work = np.ones((issuers, 2, 2, 4, width)), aligned((65, width))
+    days, shares = np.empty((2, width))
+    real, divisor = masks.sum(axis=0), weights.sum() + 0.01 * np.dot(sizes, masks)
+    last, still = -np.inf, 0
+    for _ in range(MOST_STEPS):
+        _count(cells, membership, counts, tallies, days)
+        shares = (days + 0.01) * real / divisor
+        _shrink(tallies, bounds, priors.days, priors.issuer, rates, work)
+        _fit_tables(cells, counts, rates, bounds, priors.days, roots, tables, work)
+        likelihood = _expect(cells.rows, weights, tables, shares, bounds, masks, membership)
+        likelihood /= max(tallies[0].sum(), 1)  # the quotes, once for each mixture
+        still, last = still + 1 if abs(likelihood - last) < tolerance else 0, likelihood
+        if still == patience:
+            break
+    converged = still == patience
+    return Mixtures(
+        bounds, cells.parents, cells.first, shares, tables, counts, membership, converged
+    )
+
+
+def _masks(bounds: NDArray) -> NDArray:
+    """Mixture x hidden state: 1 for the mixture's own."""
+    states = np.arange(-(-bounds[-1] // WIDTH) * WIDTH)
+    return ((bounds[:-1, None] <= states) & (states < bounds[1:, None])).astype(float)
 
 
 @lean_kernel
-def _find_cells(codes: NDArray, parents: NDArray, cells: NDArray) -> None:
-    for day in range(len(codes)):
-        for j in range(len(parents)):
-            a = int(codes[day, parents[j, 0]]) if parents[j, 0] >= 0 else 0
-            b = int(codes[day, parents[j, 1]]) if parents[j, 1] >= 0 else 0
-            code = codes[day, j]
-            cells[day, j] = -1 if code == MISSING else (j * 16 + a * 4 + b) * 3 + int(code)
+def _sort_days(codes: NDArray, cells: Cells) -> None:
+    """A counting sort."""
+    parents, first, rows, days, starts = cells
+    for j in range(len(codes)):
+        own, a, b = codes[j], codes[parents[j, 0]], codes[parents[j, 1]]
+        step_a, step_b = 4 * (parents[j, 0] >= 0), 16 * (parents[j, 1] >= 0)
+        for day in range(len(own)):
+            row = np.uint32(first[j] + own[day] + step_a * a[day] + step_b * b[day])
+            rows[j, day] = row
+            starts[2:][row] += 1
+        for cell in range(first[j], first[j + 1]):
+            starts[cell + 2] += starts[cell + 1]
+    ends = starts[1:]
+    for j in range(len(codes)):
+        for day in range(rows.shape[1]):
+            days[ends[rows[j, day]]] = day
+            ends[rows[j, day]] += 1
 
 
-@_summing_kernel
+@lean_kernel
 def _expect(
-    cells: NDArray, tables: NDArray, shares: NDArray, bounds: NDArray, membership: NDArray
+    rows: NDArray,
+    weights: NDArray,
+    tables: NDArray,
+    shares: NDArray,
+    bounds: NDArray,
+    masks: NDArray,
+    membership: NDArray,
 ) -> float:
-    """Fill `membership`, and return the log-likelihood summed over mixtures."""
-    likelihood, issuers = 0.0, cells.shape[1]
-    for day in range(len(cells)):
-        joint = membership[day]
-        for k in range(len(joint)):
-            joint[k] = shares[k]
-        # Products need no logarithm or exponential, if they are rescaled before they underflow.
-        for first in range(0, issuers, 20):
-            for j in range(first, min(first + 20, issuers)):
-                if cells[day, j] >= 0:
-                    row = tables[cells[day, j]]
-                    for k in range(len(joint)):
-                        joint[k] *= row[k]
-            for m in range(len(bounds) - 1):
-                own, total = joint[bounds[m] : bounds[m + 1]], 0.0
-                for k in range(len(own)):
-                    total += own[k]
-                scale = 1 / total
-                for k in range(len(own)):
-                    own[k] = own[k] * scale + 1e-120
-                likelihood += np.log(total)
+    """The E step. Fills `membership`, and returns the log-likelihood summed over mixtures."""
+    likelihood, issuers, width = 0.0, len(rows), len(shares)
+    for low in range(0, issuers, _ISSUERS_AT_ONCE):
+        high = min(low + _ISSUERS_AT_ONCE, issuers)
+        for day in range(len(weights)):
+            at, weight = day * width, weights[day] if high == issuers else 1.0
+            for k in range(0, width, WIDTH):
+                joint = load(membership, at + k, WIDTH) if low else load(shares, k, WIDTH)
+                for j in range(low, high):
+                    joint = joint * load(tables, rows[np.uint32(j), day] * width + k, WIDTH)
+                store(membership, at + k, joint)
+            product = 1.0
+            for m in range(len(masks)):
+                left, sums = bounds[m] & -WIDTH, repeat(0.0, WIDTH)
+                for k in range(left, bounds[m + 1], WIDTH):
+                    mask = load(masks, m * width + k, WIDTH)
+                    sums = sums + mask * load(membership, at + k, WIDTH)
+                total = lane_sum(sums)
+                for k in range(left, bounds[m + 1], WIDTH):
+                    mask, joint = load(masks, m * width + k, WIDTH), load(membership, at + k, WIDTH)
+                    scaled = joint * (weight / total) + 1e-120
+                    store(membership, at + k, mask * scaled + (1.0 - mask) * joint)
+                product *= total
+                if product < 1e-20 or m == len(masks) - 1:
+                    likelihood, product = likelihood + weights[day] * np.log(product), 1.0
     return likelihood
 
 
 @lean_kernel
-def _count(cells: NDArray, membership: NDArray, counts: NDArray, days: NDArray) -> None:
-    """Add each day's membership to its cells of `counts`, and to the `days` in each state."""
-    for day in range(len(cells)):
-        share = membership[day]
-        for k in range(len(share)):
-            days[k] += share[k]
-        for j in range(cells.shape[1]):
-            if cells[day, j] >= 0:
-                row = counts[cells[day, j]]
-                for k in range(len(share)):
-                    row[k] += share[k]
-
-
-def _maximise(
-    counts: NDArray,
-    parents: NDArray,
-    bounds: NDArray,
-    priors: Priors,
-    effects: NDArray,
-    tables: NDArray,
+def _count(
+    cells: Cells, membership: NDArray, counts: NDArray, tallies: NDArray, in_state: NDArray
 ) -> None:
-    """Fill `tables`, and improve `effects`.
-
-    The prior acts on an issuer's rate in a state, whatever its parents do. Links then only decide
-    on which of the state's days the moves fall.
-    """
-    issuers, states = len(counts), counts.shape[-1]
-    hits, trials, rates = np.zeros((3, 2, issuers, states))
-    _add_up(counts, parents, hits, trials)
-    for step in range(2):
-        _shrink(hits[step], trials[step], bounds, priors.days[step], priors.issuer, rates[step])
-    # The last row stands for the parent that an issuer does not have.
-    alone = np.zeros((issuers + 1, 4, states))
-    alone[-1, 0] = 1
-    today = rates[0] * rates[1]
-    alone[:-1, 0], alone[:-1, 1], alone[:-1, 2] = 1 - rates[0], rates[0] - today, today
-    tables[:, 0, 0] = alone[:-1, :3]
-    for j, (a, b) in enumerate(parents.tolist()):
-        if a >= 0:
-            own, width, days = rates[:, j], 4 if b >= 0 else 1, priors.days
-            _fit_links(
-                counts[j], own, alone[a], alone[b], width, bounds, days, effects[j], tables[j]
-            )
+    """Fill `counts`, the days `in_state`, and each issuer's days quoted, moving and today."""
+    _, first, _, days, starts = cells
+    issuers, width = tallies.shape[1:]
+    zero = repeat(0.0, WIDTH)
+    for k in range(0, width, WIDTH):
+        every = zero
+        for day in range(len(membership)):
+            every = every + load(membership, day * width + k, WIDTH)
+        store(in_state, k, every)
+        for j in range(issuers):
+            calm, later, today, rest = zero, zero, zero, every
+            for row in range(first[j] + 1, first[j + 1]):
+                total = zero
+                for i in range(starts[row], starts[row + 1]):
+                    total = total + load(membership, days[np.uint32(i)] * width + k, WIDTH)
+                store(counts, row * width + k, total)
+                rest, code = rest - total, row & 3
+                calm = calm + total if code == 0 else calm
+                later = later + total if code == 1 else later
+                today = today + total if code == 2 else today
+            # The first row, in which the whole family is calm, has most days. It gets the rest.
+            rest = maximum(rest, zero) if starts[first[j] + 1] > starts[first[j]] else zero
+            store(counts, first[j] * width + k, rest)
+            store(tallies, j * width + k, rest + calm + later + today)
+            store(tallies, (issuers + j) * width + k, later + today)
+            store(tallies, (2 * issuers + j) * width + k, today)
 
 
 @lean_kernel
-def _add_up(counts: NDArray, parents: NDArray, hits: NDArray, trials: NDArray) -> None:
-    """Step x issuer x state: the days on which each step was taken, and could be."""
-    for j in range(len(counts)):
-        for a in range(4 if parents[j, 0] >= 0 else 1):
-            for b in range(4 if parents[j, 1] >= 0 else 1):
-                for k in range(counts.shape[-1]):
-                    moves = counts[j, a, b, 1, k] + counts[j, a, b, 2, k]
-                    trials[0, j, k] += moves + counts[j, a, b, 0, k]
-                    hits[0, j, k] += moves
-                    trials[1, j, k] += moves
-                    hits[1, j, k] += counts[j, a, b, 2, k]
-
-
-@kernel(fastmath={"reassoc"})
 def _shrink(
-    hits: NDArray,
-    trials: NDArray,
+    tallies: NDArray,
     bounds: NDArray,
-    days: float,
+    prior_days: tuple[float, float],
     issuer_prior: float,
     rates: NDArray,
+    work: NDArray,
 ) -> None:
-    """Fill `rates`, issuer x state, with frequencies pulled toward a logistic regression."""
-    issuers, states = hits.shape
-    logits, slope, weight = np.empty(hits.shape), np.empty(hits.shape), np.empty(hits.shape)
-    by_issuer = np.zeros((issuers, len(bounds)))
-    for k in range(states):
-        yes, days_seen = 0.5, 1.0
-        for j in range(issuers):
-            yes, days_seen = yes + hits[j, k], days_seen + trials[j, k]
-        pooled = np.log(yes / (days_seen - yes))
-        for j in range(issuers):
-            logits[j, k], rates[j, k] = pooled, yes / days_seen
-    for _ in range(3):
-        # One Newton step, solved one effect at a time.
-        for j in range(issuers):
-            for k in range(states):
-                slope[j, k] = hits[j, k] - trials[j, k] * rates[j, k]
-                weight[j, k] = trials[j, k] * rates[j, k] * (1 - rates[j, k])
-            for m in range(len(bounds) - 1):
-                g, h = -issuer_prior * by_issuer[j, m], issuer_prior
-                for k in range(bounds[m], bounds[m + 1]):
-                    g, h = g + slope[j, k], h + weight[j, k]
-                move = _bounded(g / h)
-                by_issuer[j, m] += move
-                for k in range(bounds[m], bounds[m + 1]):
-                    logits[j, k] += move
-                    slope[j, k] -= move * weight[j, k]
-        for k in range(states):
-            g, h = 0.0, 0.5
+    """Fill `rates`, step x issuer x state, with frequencies pulled toward a logistic regression on
+    a state effect and an issuer effect. Until the end, `rates` holds the latter as odds."""
+    issuers, width = tallies.shape[1:]
+    state_odds, slope, weight = work[0], work[1], work[2]
+    state_slope, state_weight = work[3], work[4]
+    edge = repeat(_EDGE, WIDTH)
+    for step in range(2):
+        trials, hits, odds = tallies[step], tallies[step + 1], rates[step]
+        for k in range(0, width, WIDTH):
+            yes, no = repeat(0.5, WIDTH), repeat(0.5, WIDTH)
+            for at in range(k, issuers * width, width):
+                yes = yes + load(hits, at, WIDTH)
+                no = no + load(trials, at, WIDTH) - load(hits, at, WIDTH)
+                store(odds, at, repeat(1.0, WIDTH))
+            store(state_odds, k, yes / no)
+        # Three Newton steps, each solved one effect at a time, and then the rates.
+        for turn in range(4):
+            for k in range(0, width, WIDTH):
+                store(state_slope, k, repeat(0.0, WIDTH))
+                store(state_weight, k, repeat(0.5, WIDTH))
             for j in range(issuers):
-                g, h = g + slope[j, k], h + weight[j, k]
-            for j in range(issuers):
-                logits[j, k] += _bounded(g / h)
-                rates[j, k] = 1 / (1 + np.exp(-logits[j, k]))
-    for j in range(issuers):
-        for k in range(states):
-            rates[j, k] = _inside((hits[j, k] + days * rates[j, k]) / (trials[j, k] + days))
+                for k in range(0, width, WIDTH):
+                    at = j * width + k
+                    yes, n = load(hits, at, WIDTH), load(trials, at, WIDTH)
+                    p = load(state_odds, k, WIDTH) * load(odds, at, WIDTH)
+                    p = p / (1.0 + p)
+                    store(slope, k, yes - n * p)
+                    store(weight, k, n * p * (1.0 - p))
+                    if turn == 3:
+                        p = (yes + prior_days[step] * p) / (n + prior_days[step])
+                        store(odds, at, 1.0 - maximum(1.0 - maximum(p, edge), edge))
+                for m in range(0 if turn == 3 else len(bounds) - 1):
+                    states = range(np.uint32(bounds[m]), np.uint32(bounds[m + 1]))
+                    effect = np.log(odds[j, bounds[m]])
+                    g, h = -issuer_prior * effect, issuer_prior
+                    for state in states:
+                        g, h = g + slope[state], h + weight[state]
+                    move = min(max(g / h, -_BOUND), _BOUND)
+                    ratio = np.exp(effect + move)
+                    for state in states:
+                        odds[j, state] = ratio
+                        state_slope[state] += slope[state] - move * weight[state]
+                        state_weight[state] += weight[state]
+            for k in range(0 if turn == 3 else bounds[-1]):
+                state_odds[k] *= np.exp(min(max(state_slope[k] / state_weight[k], -_BOUND), _BOUND))
 
 
-@kernel(fastmath={"reassoc"})
-def _fit_links(
+@lean_kernel
+def _fit_tables(
+    cells: Cells,
     counts: NDArray,
     rates: NDArray,
-    first: NDArray,
-    second: NDArray,
-    width: int,
     bounds: NDArray,
-    days: tuple[float, float],
-    effects: NDArray,
-    table: NDArray,
+    prior_days: tuple[float, float],
+    roots: NDArray,
+    tables: NDArray,
+    work: NDArray,
 ) -> None:
-    """Fill one child's `table`: in each step, odds for the state times an effect of each parent.
+    """The M step. Fills `tables`, and improves the parents' effects, held as the square `roots` of
+    odds ratios: issuer x step x parent x its code x state.
 
-    `first` and `second` are the parents' own distributions, and `width` is 1 without a second.
+    The intercepts keep each issuer's rate in a state, whatever its parents do. Links then only
+    decide on which of the state's days the moves fall.
     """
-    states = rates.shape[1]
-    chance, reach = np.empty((4, width, states)), np.empty((4, width, states))
-    hits, trials = np.empty(chance.shape), np.empty(chance.shape)
-    odds, slope, weight = np.empty(states), np.empty((4, states)), np.empty((4, states))
-    for step in range(2):
-        effect = effects[step]
-        for a in range(4):
-            for b in range(width):
-                for k in range(states):
-                    moves = counts[a, b, 1, k] + counts[a, b, 2, k]
+    parents, first, _, _, starts = cells
+    issuers, width = rates.shape[1:]
+    odds, slope, weight, usual = work[0], work[1:5], work[5:9], work[9:17]
+    hits, trials, reach = work[17:33], work[33:49], work[49:65]
+    zero, edge = repeat(0.0, WIDTH), repeat(_EDGE, WIDTH)
+    for j in range(issuers):
+        configurations, base = (first[j + 1] - first[j]) >> 2, first[j] * width
+        # Each parent's own distribution. One that the issuer lacks is always calm.
+        for side in range(2):
+            parent = parents[j, side]
+            for k in range(0, width, WIDTH):
+                moves, today, at = zero, zero, 4 * side * width + k
+                if parent >= 0:
+                    moves = load(rates, parent * width + k, WIDTH)
+                    today = moves * load(rates, (issuers + parent) * width + k, WIDTH)
+                store(usual, at, 1.0 - moves)
+                store(usual, at + width, moves - today)
+                store(usual, at + 2 * width, today)
+                store(usual, at + 3 * width, zero)
+        for step in range(2):
+            root, rate = roots[j, step], rates[step, j]
+            for k in range(0, width, WIDTH):
+                store(odds, k, load(rate, k, WIDTH) / (1.0 - load(rate, k, WIDTH)))
+                for c in range(configurations):
+                    at, row = c * width + k, base + 4 * c * width + k
+                    today = load(counts, row + 2 * width, WIDTH)
+                    moves = today + load(counts, row + width, WIDTH)
                     # The prior's days are spread over the parents' codes as the model expects.
-                    prior = days[step] * first[a, k] * second[b, k]
-                    if step == 0:
-                        hits[a, b, k], trials[a, b, k] = moves, moves + counts[a, b, 0, k]
-                    else:
-                        hits[a, b, k], trials[a, b, k] = counts[a, b, 2, k], moves
-                        prior *= (1 - table[a, b, 0, k]) / rates[0, k]
-                    reach[a, b, k] = trials[a, b, k] + prior
-        for k in range(states):
-            odds[k] = rates[step, k] / (1 - rates[step, k])
-        # Newton steps in turn: on the states' odds (-1), which keep the rate, and on a parent's
-        # effects (0, 1). The last turn only works out the chances.
-        for turn in (-1, -1, 0, 1, -1, 0, 1, -1, 0, 1, -1, -1, 2):
-            if turn == 1 and width == 1:
-                continue
-            for code in range(4):
-                for k in range(states):
-                    slope[code, k] = weight[code, k] = 0.0
-            for parent in range(2 if turn < 0 else 0):
-                own = second if parent else first
-                for k in range(states):
-                    mean = 0.0
-                    for code in range(3):
-                        mean += own[code, k] * np.sqrt(effect[parent, code, k])
-                    effect[parent, MISSING, k] = mean * mean
-            for a in range(4):
-                for b in range(width):
-                    code = 0 if turn < 0 else b if turn else a
-                    for k in range(states):
-                        p = odds[k] * effect[0, a, k] * effect[1, b, k]
-                        p = chance[a, b, k] = p / (1 + p)
-                        n = reach[a, b, k] if turn < 0 else trials[a, b, k]
-                        wanted = n * rates[step, k] if turn < 0 else hits[a, b, k]
-                        slope[code, k] += wanted - n * p
-                        weight[code, k] += n * p * (1 - p)
-            if turn < 0:
-                for k in range(states):
-                    odds[k] *= np.exp(_bounded(slope[0, k] / weight[0, k]))
-            elif turn < 2:
-                for code in range(3):
+                    prior = prior_days[step] * load(usual, (c & 3) * width + k, WIDTH)
+                    prior = prior * load(usual, (4 + (c >> 2)) * width + k, WIDTH)
+                    yes, n = moves, moves + load(counts, row, WIDTH)
+                    if step:
+                        yes, n = today, moves
+                        prior = prior * (1.0 - load(tables, row, WIDTH))
+                        prior = prior / load(rates, j * width + k, WIDTH)
+                    store(hits, at, yes)
+                    store(trials, at, n)
+                    store(reach, at, n + prior)
+            for turn in _TURNS[0 if configurations > 1 else -1 :]:
+                if turn == 1 and configurations == 4:
+                    continue
+                for k in range(0, width, WIDTH):
+                    for at in range(k, 4 * width, width):
+                        store(slope, at, zero)
+                        store(weight, at, zero)
+                    for side in range(2 if turn == _INTERCEPTS else 0):
+                        mean, at = zero, 4 * side * width + k
+                        for cell in range(at, at + MISSING * width, width):
+                            mean = mean + load(usual, cell, WIDTH) * load(root, cell, WIDTH)
+                        store(root, at + MISSING * width, mean)
+                    for c in range(configurations):
+                        a, b, at, row = c & 3, c >> 2, c * width + k, first[j] + 4 * c
+                        empty = starts[row] == starts[row + 4]
+                        if empty & ((a == MISSING) | (b == MISSING)) & (turn != _FINISH):
+                            continue
+                        p = load(root, a * width + k, WIDTH)
+                        p = p * load(root, (4 + b) * width + k, WIDTH)
+                        p = load(odds, k, WIDTH) * p * p
+                        p = p / (1.0 + p)
+                        if turn == _FINISH:
+                            at = row * width + k
+                            not_p = maximum(1.0 - maximum(p, edge), edge)
+                            moves = 1.0 - load(tables, at, WIDTH) if step else 1.0 + zero
+                            store(tables, at + step * width, moves * not_p)
+                            store(tables, at + 2 * width, moves * (1.0 - not_p))
+                            continue
+                        n, yes = load(trials, at, WIDTH), load(hits, at, WIDTH)
+                        if turn == _INTERCEPTS:
+                            n = load(reach, at, WIDTH)
+                            yes = n * load(rate, k, WIDTH)
+                        at = (0 if turn == _INTERCEPTS else b if turn else a) * width + k
+                        store(slope, at, load(slope, at, WIDTH) + yes - n * p)
+                        store(weight, at, load(weight, at, WIDTH) + n * p * (1.0 - p))
+                for k in range(bounds[-1] if turn == _INTERCEPTS else 0):
+                    odds[k] *= np.exp(min(max(slope[0, k] / weight[0, k], -_BOUND), _BOUND))
+                for code in range(MISSING if 0 <= turn < _FINISH else 0):
                     for m in range(len(bounds) - 1):
-                        now = np.log(effect[turn, code, bounds[m]])
-                        g, h = -_LINK_PRIOR * now, _LINK_PRIOR
-                        for k in range(bounds[m], bounds[m + 1]):
-                            g, h = g + slope[code, k], h + weight[code, k]
-                        now = np.exp(now + _bounded(g / h))
-                        for k in range(bounds[m], bounds[m + 1]):
-                            effect[turn, code, k] = now
-        for a in range(4):
-            for b in range(width):
-                for k in range(states):
-                    p = _inside(chance[a, b, k])
-                    if step == 0:
-                        table[a, b, 0, k] = 1 - p
-                    else:
-                        table[a, b, 2, k] = (1 - table[a, b, 0, k]) * p
-                        table[a, b, 1, k] = (1 - table[a, b, 0, k]) * (1 - p)
-
-
-@_summing_kernel
-def _forecasts(codes: NDArray, ratios: NDArray, membership: NDArray, found: NDArray) -> None:
-    for day in range(len(codes)):
-        for j in range(codes.shape[1]):
-            code = codes[day, j]
-            if code != MISSING:
-                calm, later, today = 0.0, 0.0, 0.0
-                for k in range(membership.shape[1]):
-                    calm += membership[day, k] * ratios[j, code, 0, k]
-                    later += membership[day, k] * ratios[j, code, 1, k]
-                    today += membership[day, k] * ratios[j, code, 2, k]
-                found[day, 0, j] = (later + today) / (calm + later + today)
-                found[day, 1, j] = today / (later + today)
-
-
-@kernel(inline="always")
-def _bounded(step: float) -> float:
-    """A Newton step on log-odds overshoots where a chance is near 0 or 1."""
-    return min(max(step, -1.5), 1.5)
-
-
-@kernel(inline="always")
-def _inside(chance: float) -> float:
-    return min(max(chance, _EDGE), 1 - _EDGE)
+                        states = range(np.uint32(bounds[m]), np.uint32(bounds[m + 1]))
+                        effect = 2 * np.log(root[turn, code, bounds[m]])
+                        g, h = -_LINK_PRIOR * effect, _LINK_PRIOR
+                        for state in states:
+                            g, h = g + slope[code, state], h + weight[code, state]
+                        improved = np.exp((effect + min(max(g / h, -_BOUND), _BOUND)) / 2)
+                        for state in states:
+                            root[turn, code, state] = improved

@@ -12,12 +12,16 @@ from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import (
     BayesianNetwork,
+    Dag,
     QueryBatch,
     bootstrap_structure,
     fit_network,
     learn_network,
 )
-from bncredit.bayesnet.internal import Coded, from_codes, state_label
+from bncredit.bayesnet.internal import MAX_CELLS, Coded, from_codes, state_label
+from bncredit.contagion._codes import LATER, MISSING, TODAY, canonical_order, codes_of
+from bncredit.contagion._mixtures import WIDTH
+from bncredit.contagion._pair_queries import Families, exact_gammas
 from bncredit.contagion._protocol import Estimator
 from bncredit.errors import AdjustmentWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Events
@@ -83,8 +87,28 @@ class _OneNetwork(_Networks):
     def _read_states(self) -> None:
         super()._read_states()
         check_choice("inference", self.inference, ("exact", "logic", "likelihood"))
+        check_count("draws", self.draws)
+
+    @property
+    def _refits_on_codes(self) -> bool:
+        return self.inference == "exact"
 
     def _gammas(self, cases: list[list[int]]) -> NDArray:
+        self._read_states()
+        gammas = np.empty((len(cases), len(self.issuers_)))
+        single = np.array([len(case) == 1 and self.inference == "exact" for case in cases])
+        if single.any():
+            sources = np.array([cases[k][0] for k in np.flatnonzero(single)])
+            gammas[single] = self._pair_gammas(sources, np.ones(gammas[single].shape, bool))
+        if not single.all():
+            gammas[~single] = self._queried([cases[k] for k in np.flatnonzero(~single)])
+        return gammas
+
+    def _pair_gammas(self, sources: NDArray, wanted: NDArray) -> NDArray:
+        """Source x issuer, for one source at a time. Only the `wanted` entries need be right."""
+        raise NotImplementedError
+
+    def _queried(self, cases: list[list[int]]) -> NDArray:
         return self._read(self._ask(self._allowed(cases)), cases)
 
     def _ask(self, allowed: NDArray[np.bool_]) -> QueryBatch:
@@ -104,7 +128,13 @@ class _OneNetwork(_Networks):
 class NetworkEstimator(_OneNetwork):
     """The published method: P(issuer in `event` | sources in `evidence`) in a learned network.
 
-    Days on which any issuer has no quote are left out, with a warning.
+    The graph is the average of hill-climbing searches on bootstrap resamples, and::
+
+        gamma(source, issuer) = P(issuer in {0.5, 1} | source = 1)
+
+    Days on which any issuer has no quote are left out, with a warning. As published, a search
+    breaks ties by the order of the columns, which each replicate shuffles. So that order matters
+    as a seed does, and with 0 replicates it decides the ties.
 
     Parameters
     ----------
@@ -125,6 +155,11 @@ class NetworkEstimator(_OneNetwork):
     ----------
     network_
         The `BayesianNetwork`.
+
+    References
+    ----------
+    Anagnostou, Sánchez Rivero, Sourabh and Kandhai (2020), Contagious defaults in a credit
+    portfolio: a Bayesian network approach, Journal of Credit Risk 16.
 
     Examples
     --------
@@ -168,9 +203,13 @@ class NetworkEstimator(_OneNetwork):
         self.seed = seed
 
     def _fit(self, events: Events) -> None:
+        self._fit_codes(codes_of(events), None)
+
+    def _fit_codes(self, codes: NDArray, rows: NDArray | None) -> None:
         self._read_states()
+        codes = codes if rows is None else codes.take(rows, axis=1)
         self.network_ = learn_network(
-            _coded_states(events, self.lag_encoding),
+            _coded_states(codes, self._issuers, self.lag_encoding),
             score=self.score,
             search=self.search,
             replicates=self.replicates,
@@ -180,6 +219,13 @@ class NetworkEstimator(_OneNetwork):
             seed=self.seed,
             **(self.search_options or {}),
         )
+
+    def _pair_gammas(self, sources: NDArray, wanted: NDArray) -> NDArray:
+        families = _families(self.network_)
+        gammas = families and exact_gammas(families, sources, wanted, self._evidence, self._event)
+        if gammas is None or np.isnan(gammas).any():
+            return self._queried(sources[:, None].tolist())
+        return gammas
 
     def _refit_settings(self) -> dict[str, Any]:
         return {"replicates": min(self.replicates, _inner_replicates(len(self.issuers_)))}
@@ -236,11 +282,15 @@ class PooledNetworks(_Networks):
 
     def _fit(self, events: Events) -> None:
         self._read_states()
-        with collect_warnings(forward=False) as found:
-            states = _coded_states(events, self.lag_encoding)
+        with collect_warnings(forward=False) as raised:
+            codes, issuers = codes_of(events), events.issuers
+            states, order = (
+                _coded_states(codes, issuers, self.lag_encoding),
+                canonical_order(codes, issuers),
+            )
             dags = Counter(
                 bootstrap_structure(
-                    states,
+                    Coded(tuple(issuers[j] for j in order), states.states, states.codes[order]),
                     score=self.score,
                     search=self.search,
                     replicates=check_count("networks", self.networks),
@@ -249,9 +299,9 @@ class PooledNetworks(_Networks):
                     **(self.search_options or {}),
                 ).dags
             )
-            self.networks_ = [fit_network(states, dag) for dag in dags]
+            self.networks_ = [fit_network(states, Dag(issuers, dag)) for dag in dags]
         # The averaged graph is not used, so what was done to it is no news.
-        for warning in found:
+        for warning in raised:
             if not isinstance(warning, AdjustmentWarning):
                 warn(warning)
         self.weights_ = np.array(list(dags.values())) / self.networks
@@ -289,9 +339,26 @@ class PooledNetworks(_Networks):
         return round(float(self.weights_ @ [len(network.dag.arcs) for network in self.networks_]))
 
 
-def _coded_states(events: Events, lag_encoding: str) -> Coded:
-    """`events.states` without the table, which would cost a refit as much as its searches."""
-    return from_codes(events.issuers, [_STATES] * len(events.issuers), events._codes(lag_encoding))
+def _coded_states(codes: NDArray, issuers: Sequence[str], lag_encoding: str) -> Coded:
+    """`Events.states` without the table, which would cost a refit as much as its searches."""
+    if check_choice("lag_encoding", lag_encoding, ("published", "own")) == "published":
+        codes = codes - ((codes == LATER) & ~(codes == TODAY).any(axis=0))
+    states = codes.astype(np.int32)
+    states[codes == MISSING] = -1
+    return from_codes(issuers, [_STATES] * len(issuers), states)
+
+
+def _families(network: BayesianNetwork) -> Families | None:
+    """The network with a hidden state that is certain, or None if its tables are too large."""
+    model = network._model
+    first = np.cumsum([0, *(table.size for table in model.tables)])
+    if first[-1] * WIDTH > MAX_CELLS:
+        return None
+    width = max(map(len, model.parents))
+    members = [(j, *up[::-1], *[-1] * (width - len(up))) for j, up in enumerate(model.parents)]
+    tables = np.zeros((first[-1], WIDTH))
+    tables[:, 0] = np.concatenate(model.tables, axis=None)
+    return Families(np.array(members), len(_STATES), first, tables, np.eye(1, WIDTH)[0])
 
 
 def _inner_replicates(issuers: int) -> int:

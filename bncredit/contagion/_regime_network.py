@@ -3,33 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_count, counted
-from bncredit._core.kernels import lean_kernel
 from bncredit._core.seeds import Seed, root_seed, stream
-from bncredit._core.tasks import chunks, map_tasks
 from bncredit._core.warnings import warn
-from bncredit.bayesnet import BayesianNetwork, Dag, resample_rows
+from bncredit.bayesnet import BayesianNetwork, Dag
 from bncredit.bayesnet.internal import direct_links
 from bncredit.contagion import _mixtures
-from bncredit.contagion._mixtures import (
-    MISSING,
-    Mixtures,
-    Priors,
-    carried_over,
-    day_codes,
-    fit_mixtures,
-    forecasts,
-    start_from,
-)
+from bncredit.contagion._codes import MISSING, canonical_order, codes_of
+from bncredit.contagion._link_search import LinkSearch
+from bncredit.contagion._mixtures import Mixtures, Priors, find_cells, fit_mixtures, posterior
 from bncredit.contagion._networks import States, _OneNetwork
+from bncredit.contagion._pair_queries import Families, exact_gammas, sampled_gammas
 from bncredit.contagion._protocol import block_length
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
@@ -47,12 +37,27 @@ _TOLERANCE = 1e-3
 _PENALTY = 1.1  # times log(days), for each arc
 
 
+class _Fit(NamedTuple):
+    """The mixtures, whose issuer j is the events' `order[j]`."""
+
+    order: NDArray
+    market: Mixtures
+    full: Mixtures
+
+
 class RegimeNetwork(_OneNetwork):
     """A Bayesian network in which a hidden market state is a parent of every issuer.
 
     The hidden state carries what the market does as one. Each issuer also has up to two other
     issuers as parents, for what the market does not explain. It learns from every quote: an issuer
     without one on some day is left out of that day alone. States are the "own" lag encoding's.
+
+    With H the hidden state and X(j) issuer j's state::
+
+        P(H, X) = P(H) x product over j of P(X(j) | H, X(parents of j))
+
+    H is a latent class, fitted by EM. The first parents form a maximum spanning forest, as in a
+    tree-augmented naive Bayes model. No result depends on the order of the columns.
 
     Parameters
     ----------
@@ -64,6 +69,8 @@ class RegimeNetwork(_OneNetwork):
         Consecutive days that a replicate draws together. The default is 5 x (lag + 1).
     evidence, event, inference, draws
         As for `NetworkEstimator`.
+    seed
+        For the replicates, and for any query that is sampled. The fit itself draws nothing.
 
     Attributes
     ----------
@@ -73,6 +80,10 @@ class RegimeNetwork(_OneNetwork):
         Its arcs between issuers: `from`, `to`, `strength` and `direction`.
     converged_
         Whether EM met its tolerance.
+
+    References
+    ----------
+    Friedman, Geiger and Goldszmidt (1997), Bayesian network classifiers, Machine Learning 29.
 
     Examples
     --------
@@ -85,8 +96,8 @@ class RegimeNetwork(_OneNetwork):
     """
 
     _hidden_state = True
-    # The market and the full model of an earlier fit, for a refit on like days to start from
-    _start: tuple[Mixtures, Mixtures] | None = None
+    # An earlier fit, for a refit on like days to start from
+    _start: _Fit | None = None
 
     def __init__(
         self,
@@ -110,26 +121,8 @@ class RegimeNetwork(_OneNetwork):
         self.seed = seed
 
     def _fit(self, events: Events) -> None:
-        self._read_states()
-        sizes, replicates = self._sizes(), check_count("replicates", self.replicates, 0)
-        codes = day_codes(events.drawups.to_numpy(float), events.follows.to_numpy(float))
-        codes = codes[(codes != MISSING).any(axis=1)]
-        if len(codes) < LEAST_DAYS:
-            raise InputError(
-                f"too few days: the regime network needs at least {LEAST_DAYS} with a quote; got "
-                f"{len(codes)}. Give a longer history"
-            )
-        if self._start is None:
-            market, full = (
-                start_from(codes, own, _by_activity(codes, own)) for own in (_MARKET_SIZE, sizes)
-            )
-        else:
-            market, full = (carried_over(fitted, codes) for fitted in self._start)
-            full = replace(full, effects=np.ones_like(full.effects))
-        market = fit_mixtures(codes, market, _MARKET, _TOLERANCE)
-        search = LinkSearch(codes, forecasts(market, codes), _PENALTY * np.log(len(codes)))
-        full = fit_mixtures(codes, replace(full, parents=search.parents()), _FULL, _TOLERANCE)
-        self._mixtures, self.converged_ = (market, full), market.converged and full.converged
+        replicates = check_count("replicates", self.replicates, 0)
+        search = self._fit_codes(codes_of(events), None)
         if not self.converged_:
             warn(
                 ReliabilityWarning(
@@ -137,21 +130,66 @@ class RegimeNetwork(_OneNetwork):
                     "regime network is used as it then stood. Try fewer states or more days"
                 )
             )
-
-        block, shares = block_length(self.block, len(codes), events.lag), None
+        days = len(search.weights)
+        block, strengths = block_length(self.block, days, events.lag), None
         if replicates:
-            shares = search.shares(replicates, block, root_seed(self.seed))
-        self.network_ = _joined(full, events.issuers, shares)
+            strengths = search.shares(replicates, block, root_seed(self.seed))
+        self.network_ = _as_network(self._fitted, events.issuers, strengths)
         self.network_.metadata["learning"] = {
             "estimator": "regime-network",
-            "rows": len(codes),
-            "quotes": int((codes != MISSING).sum()),
-            "states": list(sizes),
+            "rows": days,
+            "quotes": int((search.codes != MISSING).sum()),
+            "states": list(self._sizes()),
             "penalty": float(search.penalty),
             "replicates": replicates,
             "block": block,
             "converged": self.converged_,
         }
+        self._by_hidden_state: dict[tuple, NDArray] = {}
+
+    def _fit_codes(self, codes: NDArray, rows: NDArray | None) -> LinkSearch:
+        self._read_states()
+        sizes, start, days = self._sizes(), self._start, codes.shape[1]
+        weights = np.ones(days) if rows is None else np.bincount(rows, minlength=days) * 1.0
+        used = np.flatnonzero(weights * (codes.min(axis=0) != MISSING))
+        order = canonical_order(codes, self._issuers) if start is None else start.order
+        codes, weights = codes[order].take(used, axis=1), weights[used]
+        if weights.sum() < LEAST_DAYS:
+            raise InputError(
+                f"too few days: the regime network needs at least {LEAST_DAYS} with a quote; got "
+                f"{weights.sum():.0f}. Give a longer history"
+            )
+        unlinked = find_cells(codes)
+        if start is None:
+            market_start, full_start = _by_activity(codes, weights, (_MARKET_SIZE, sizes))
+        else:
+            market_start = posterior(start.market, unlinked, weights)
+            full_start = posterior(start.full, find_cells(codes, start.full.parents), weights)
+        market = fit_mixtures(unlinked, weights, _MARKET_SIZE, market_start, _MARKET, _TOLERANCE)
+        search = LinkSearch(codes, unlinked, weights, market, _PENALTY * np.log(weights.sum()))
+        linked = find_cells(codes, search.parents())
+        full = fit_mixtures(linked, weights, sizes, full_start, _FULL, _TOLERANCE)
+        self._fitted = _Fit(order, market, full)
+        self.converged_ = market.converged and full.converged
+        return search
+
+    def _pair_gammas(self, sources: NDArray, wanted: NDArray) -> NDArray:
+        order, _, full = self._fitted
+        place = np.argsort(order)
+        members = np.column_stack([np.arange(len(order)), full.parents])
+        shares = full.shares / (len(full.bounds) - 1)
+        network = Families(members, 4, full.first, full.tables, shares)
+        question = network, place[sources], wanted.take(order, axis=1), self._evidence, self._event
+        gammas = exact_gammas(*question)
+        if gammas is None:
+            warn(
+                ReliabilityWarning(
+                    "the regime network is too dense for so many exact queries, so its gammas are "
+                    f"sampled with {counted(self.draws, 'draw')}. Raise draws for less noise"
+                )
+            )
+            gammas = sampled_gammas(*question, self.draws, stream(root_seed(self.seed)))
+        return gammas[:, place]
 
     def _sizes(self) -> tuple[int, ...]:
         given = np.atleast_1d((4, 8, 16, 32) if self.states is None else self.states).tolist()
@@ -169,7 +207,7 @@ class RegimeNetwork(_OneNetwork):
 
     def _allowed(self, cases: list[list[int]]) -> NDArray[np.bool_]:
         """With a last node for the hidden state, which has more states than an issuer."""
-        hidden = len(self._mixtures[1].shares)
+        hidden = self._fitted.full.bounds[-1]
         allowed = np.zeros((len(cases), len(self._issuers) + 1, max(hidden, 3)), bool)
         allowed[:, :-1, :3] = super()._allowed(cases)
         allowed[:, -1, :hidden] = True
@@ -183,12 +221,14 @@ class RegimeNetwork(_OneNetwork):
         comes through arcs between issuers.
         """
         given = self._positions(sources)
-        hidden = len(self._mixtures[1].shares)
-        allowed = self._allowed([given, []] + [[]] * hidden)
-        allowed[2:, -1, :hidden] = np.eye(hidden, dtype=bool)
-        batch = self._ask(allowed)
-        gamma, baseline, *by_state = self._read(batch, [given] * len(allowed))
-        through_market = batch.probabilities[0, -1, :hidden] @ np.array(by_state)
+        hidden, key = self._fitted.full.bounds[-1], (self.inference, self.draws, *self._event)
+        if key not in self._by_hidden_state:  # which is the same for all sources
+            allowed = self._allowed([[]] * hidden)
+            allowed[:, -1, :hidden] = np.eye(hidden, dtype=bool)
+            self._by_hidden_state[key] = self._read(self._ask(allowed), [given] * hidden)
+        gamma, by_state = self._gammas([given])[0], self._by_hidden_state[key]
+        baseline = self.network_._model.tables[-1] @ by_state
+        through_market = self._ask(self._allowed([given])).probabilities[0, -1, :hidden] @ by_state
         parts = {"market": through_market - baseline, "direct": gamma - through_market}
         table = pd.DataFrame({"gamma": gamma, "baseline": baseline, **parts}, self.issuers_)
         return table.drop(self.issuers_[given])
@@ -198,7 +238,7 @@ class RegimeNetwork(_OneNetwork):
 
     def _warm(self, template: Self) -> None:
         if template._sizes() == self._sizes():
-            template._start = self._mixtures
+            template._start = self._fitted
 
     def __sklearn_clone__(self) -> Self:
         copy = super().__sklearn_clone__()
@@ -206,231 +246,54 @@ class RegimeNetwork(_OneNetwork):
         return copy
 
     def _edge_count(self) -> int:
-        return int((self._mixtures[1].parents >= 0).sum())
+        return int((self._fitted.full.parents >= 0).sum())
 
 
-def _by_activity(codes: NDArray, sizes: tuple[int, ...]) -> NDArray:
-    """Day x hidden state: a start that orders each mixture's states from calm to busy."""
-    known = codes != MISSING
-    moves = (codes * known).sum(axis=1)
-    activity = (moves + moves.sum() / known.sum()) / (known.sum(axis=1) + 1)
-    levels, level, days = np.unique(activity, return_inverse=True, return_counts=True)
+def _by_activity(
+    codes: NDArray, weights: NDArray, models: Iterable[tuple[int, ...]]
+) -> list[NDArray]:
+    """For each model's sizes, a membership that orders each mixture's states from calm to busy."""
+    quoted = (codes != MISSING).sum(axis=0, dtype=np.int32)
+    moves = codes.sum(axis=0, dtype=np.int32) - MISSING * (len(codes) - quoted)
+    activity = (moves + (moves * weights).sum() / (quoted * weights).sum()) / (quoted + 1)
+    levels, level = np.unique(activity, return_inverse=True)
     # Busy days get more than their share of states, since those are the days asked about.
-    weight = days * np.sqrt(levels + 0.05)
-    rank = (np.cumsum(weight) - weight / 2)[:, None] / weight.sum()
-    near = [np.exp(-2 * np.minimum((rank * n - np.arange(n) - 0.5) ** 2, 50)) for n in sizes]
-    return np.hstack([part / part.sum(axis=1, keepdims=True) for part in near])[level]
+    mass = np.bincount(level, weights) * np.sqrt(levels + 0.05)
+    rank = (np.cumsum(mass) - mass / 2)[:, None] / mass.sum()
+    starts = []
+    for sizes in models:
+        near = [np.exp(-2 * np.minimum((rank * n - np.arange(n) - 0.5) ** 2, 50)) for n in sizes]
+        by_level = np.hstack([part / part.sum(axis=1, keepdims=True) for part in near])
+        starts.append(by_level[level] * weights[:, None])
+    return starts
 
 
-def _joined(fitted: Mixtures, issuers: list[str], shares: NDArray | None) -> BayesianNetwork:
+def _as_network(fit: _Fit, issuers: list[str], strengths: NDArray | None) -> BayesianNetwork:
     """One network, whose hidden node has the states of all mixtures, each equally likely."""
+    order, _, full = fit
     hidden = _HIDDEN
     while hidden in {name.casefold() for name in issuers}:
         hidden += "_"
-    sizes = np.diff(fitted.bounds)
+    sizes, names = np.diff(full.bounds), [issuers[position] for position in order]
     states: dict[str, Any] = dict.fromkeys(issuers, ("0", "0.5", "1"))
     states[hidden] = [f"s{k + 1}_of_{size}" for size in sizes for k in range(size)]
-    tables, links = {hidden: fitted.shares / len(sizes)}, []
-    for child, (name, parents) in enumerate(zip(issuers, fitted.parents.tolist(), strict=True)):
-        table = fitted.tables[child, :3, :3].swapaxes(-1, -2)
-        table = table[tuple(slice(None) if parent >= 0 else 0 for parent in parents)]
+    tables, links = {hidden: full.shares[: sizes.sum()] / len(sizes)}, []
+    for child, (first, second) in enumerate(full.parents.tolist()):
         # A table's axes follow the order of the nodes, in which the hidden one is last.
-        tables[name] = table.swapaxes(0, 1) if parents[0] > parents[1] >= 0 else table
-        links += [(parent, child) for parent in parents if parent >= 0]
-    arcs = [(issuers[parent], issuers[child]) for parent, child in links]
+        table, turned = full.table(child), second >= 0 and order[first] > order[second]
+        tables[names[child]] = table.swapaxes(0, 1) if turned else table
+        links += [(parent, child) for parent in (first, second) if parent >= 0]
+    arcs = [(names[parent], names[child]) for parent, child in links]
     from_market = [(hidden, name) for name in issuers]
     dag = Dag([*issuers, hidden], arcs + from_market)
-    if shares is None:
-        labels = [tuple(own) for own in states.values()]
+    if strengths is None:
+        labels = [tuple(labels) for labels in states.values()]
         return BayesianNetwork._unchecked(dag, labels, [tables[node] for node in states], [hidden])
-    forward = np.array([shares[link] for link in links])
-    strength = np.minimum(forward + [shares[link[::-1]] for link in links], 1)
+    forward = np.array([strengths[link] for link in links])
+    strength = np.minimum(forward + [strengths[link[::-1]] for link in links], 1)
     direction = forward / np.where(strength > 0, strength, np.nan)
     edges = pd.DataFrame(arcs, columns=["from", "to"])
     edges = edges.assign(strength=strength, direction=direction)
     edges = edges.sort_values("strength", ascending=False, kind="stable")
     edges = pd.concat([edges, pd.DataFrame(from_market, columns=["from", "to"])])
     return BayesianNetwork(dag, states, tables, edges=edges, hidden=hidden)
-
-
-class LinkSearch:
-    """A greedy search for the arcs that raise the log-likelihood by more than `penalty` each.
-
-    `forecasts` are what the market alone expects of each issuer on each day of `codes`.
-    """
-
-    def __init__(self, codes: NDArray, forecasts: NDArray, penalty: float) -> None:
-        self.codes, self.forecasts, self.penalty = codes, forecasts, penalty
-        known = (codes != MISSING).astype(np.float32)
-        self._overlap = np.maximum(known.T @ known, 1)
-
-    def parents(self, days: NDArray | None = None) -> NDArray:
-        """Issuer x 2: positions, or -1. `days` counts how often each row is used.
-
-        The first parents are the best forest. Each issuer then takes the second parent that gains
-        most beyond its first, if that pays and closes no cycle.
-        """
-        codes, days = self.codes, np.ones(len(self.codes)) if days is None else days.astype(float)
-        gains = _gains(codes, self.forecasts, days)
-        # Per shared day, or an issuer with a short history would lose its links to its neighbours.
-        net = np.ascontiguousarray(((gains + gains.T) / 2 - self.penalty) / self._overlap)
-        parents = np.full((len(net), 2), -1)
-        _forest(net, parents, *np.zeros((3, len(net))))
-        if (parents >= 0).any():
-            shifted = _given_parent(codes, self.forecasts, days, parents)
-            scratch = np.empty((2, len(net)), np.int64)
-            _add_second(_gains(codes, shifted, days), self.penalty, parents, *scratch)
-        return parents
-
-    def shares(self, replicates: int, block: int, root: int) -> NDArray:
-        """From x to: the share of block-bootstrap replicates in which the search finds that arc."""
-        tasks = chunks(replicates, max(replicates // 40, 25))
-        counts = map_tasks(partial(self._count, block, root), tasks, "Bootstrapping links")
-        return sum(counts, np.zeros(1)) / replicates
-
-    def _count(self, block: int, root: int, numbers: range) -> NDArray:
-        days, issuers = self.codes.shape
-        found = np.zeros((issuers + 1, issuers))
-        for number in numbers:
-            rows = resample_rows(days, stream(root, number), block)
-            found[self.parents(np.bincount(rows, minlength=days)).T, np.arange(issuers)] += 1
-        return found[:-1]
-
-
-def _gains(codes: NDArray, forecasts: NDArray, days: NDArray) -> NDArray:
-    """Parent x child: what shifts of the child's log-odds by the parent's code would gain.
-
-    This is the score test's estimate. It is 0 for a parent that makes the child calmer, which is
-    how a forecast that leans too much on the other issuers shows.
-    """
-    issuers = codes.shape[1]
-    terms, sums = np.empty(4 * issuers), np.zeros((issuers + 1, 4, 4 * issuers))
-    gains = np.zeros((issuers, issuers))
-    _fill_gains(codes, forecasts, days, terms, sums, gains)
-    return gains
-
-
-@lean_kernel
-def _fill_gains(
-    codes: NDArray, forecasts: NDArray, days: NDArray, terms: NDArray, sums: NDArray, gains: NDArray
-) -> None:
-    issuers = codes.shape[1]
-    for day in range(len(codes)):
-        if days[day] == 0:
-            continue
-        for step in range(2):
-            for j in range(issuers):
-                code, p = codes[day, j], forecasts[day, step, j]
-                n = days[day] * ((code >= step) & (code != MISSING))
-                terms[2 * step * issuers + j] = n * ((code > step) - p)
-                terms[(2 * step + 1) * issuers + j] = n * p * (1 - p)
-        # Most days are calm, so those are found from the total, which has the last row.
-        for i in range(issuers + 1):
-            if i == issuers or codes[day, i]:
-                row = sums[i, codes[day, i] if i < issuers else 0]
-                for k in range(len(terms)):
-                    row[k] += terms[k]
-    for i in range(issuers):
-        for j in range(issuers):
-            gain, sign = 0.0, 0.0
-            for step in range(2):
-                # Whether an issuer moves within the lag is nearly the same on neighbouring days,
-                # so that step, the first, holds about half the evidence that it seems to.
-                gain /= 2
-                at, to = 2 * step * issuers + j, (2 * step + 1) * issuers + j
-                g, h = (
-                    sums[issuers, 0, at] - sums[i, MISSING, at],
-                    sums[issuers, 0, to] - sums[i, MISSING, to],
-                )
-                mean = g / (h + 1)
-                gain -= g * mean
-                for code in (1, 2):
-                    gain += sums[i, code, at] ** 2 / (sums[i, code, to] + 1)
-                    g, h = g - sums[i, code, at], h - sums[i, code, to]
-                    if code > step:
-                        sign += sums[i, code, at] - mean * sums[i, code, to]
-                gain += g * g / (h + 1)
-            if sign > 0 and i != j:
-                gains[i, j] = gain / 2
-
-
-def _given_parent(codes: NDArray, forecasts: NDArray, days: NDArray, parents: NDArray) -> NDArray:
-    """The forecasts, shifted by the fitted effect of each issuer's first parent."""
-    shifted, effect = forecasts.copy(), np.ones((len(parents), 2, 4))
-    for _ in range(3):
-        _improve_effect(
-            codes, forecasts, days, parents, effect, np.zeros((*effect.shape, 2)), shifted
-        )
-    return shifted
-
-
-@lean_kernel
-def _improve_effect(
-    codes: NDArray,
-    forecasts: NDArray,
-    days: NDArray,
-    parents: NDArray,
-    effect: NDArray,
-    sums: NDArray,
-    shifted: NDArray,
-) -> None:
-    """Fill `shifted` by `effect`, and then take one Newton step on `effect`."""
-    for day in range(len(codes)):
-        for j in range(len(parents) if days[day] else 0):
-            code, above = codes[day, j], codes[day, parents[j, 0]]
-            if parents[j, 0] < 0 or code == MISSING or above == MISSING:
-                continue
-            for step in range(2 if code else 1):
-                p, ratio = forecasts[day, step, j], effect[j, step, above]
-                p = shifted[day, step, j] = p * ratio / (1 + p * (ratio - 1))
-                sums[j, step, above, 0] += days[day] * ((code > step) - p)
-                sums[j, step, above, 1] += days[day] * p * (1 - p)
-    for j in range(len(parents)):
-        for step in range(2):
-            for k in range(4):
-                move = sums[j, step, k, 0] / (sums[j, step, k, 1] + 1)
-                effect[j, step, k] *= np.exp(min(max(move, -2.0), 2.0))
-
-
-@lean_kernel
-def _forest(gains: NDArray, parents: NDArray, done: NDArray, best: NDArray, links: NDArray) -> None:
-    """Prim's algorithm. Each tree grows, and points, away from its best-linked issuer."""
-    issuers = len(gains)
-    for i in range(issuers):
-        for j in range(issuers):
-            links[i] += max(gains[i, j], 0.0)
-    for _ in range(issuers):
-        i = -1
-        for j in range(issuers):
-            if not done[j] and (i < 0 or (best[j], links[j]) > (best[i], links[i])):
-                i = j
-        done[i] = True
-        for j in range(issuers):
-            if not done[j] and gains[i, j] > best[j]:
-                best[j], parents[j, 0] = gains[i, j], i
-
-
-@lean_kernel
-def _add_second(
-    gains: NDArray, penalty: float, parents: NDArray, seen: NDArray, stack: NDArray
-) -> None:
-    """Add the best remaining arc that leaves the graph acyclic, until none pays."""
-    issuers = len(gains)
-    while True:
-        best, parent, child = penalty, -1, -1
-        for i in range(issuers):
-            for j in range(issuers):
-                if gains[i, j] > best and parents[j, 0] != i and parents[j, 1] < 0:
-                    best, parent, child = gains[i, j], i, j
-        if parent < 0:
-            return
-        for i in range(issuers):
-            seen[i] = False
-        gains[parent, child], stack[0], size = 0, parent, 1
-        while size:
-            size -= 1
-            for above in parents[stack[size]]:
-                if above >= 0 and not seen[above]:
-                    seen[above], stack[size], size = True, above, size + 1
-        if not seen[child]:
-            parents[child, 1 if parents[child, 0] >= 0 else 0] = parent

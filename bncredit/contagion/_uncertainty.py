@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from bncredit._core.checks import check_count, check_number, counted, resolve_names
+from bncredit._core.blocks import block_from_data
+from bncredit._core.checks import check_count, check_number, counted, list_names, resolve_names
 from bncredit._core.display import Result
 from bncredit._core.limits import check_product
 from bncredit._core.seeds import Seed, root_seed, stream
-from bncredit._core.tasks import chunks, map_tasks, workers
+from bncredit._core.tasks import chunks, map_tasks, stop_if_cancelled, workers
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import resample_rows
+from bncredit.contagion._codes import LATER, MISSING, TODAY, canonical_order, codes_of
 from bncredit.contagion._protocol import (
     ContagionEstimator,
     Estimator,
@@ -42,7 +44,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TIE = 1e-9
-Alteration = Callable[[Events, np.random.Generator], Events]
+Sources: TypeAlias = str | Iterable[str] | pd.DataFrame | None
 _TASK = 5
 # A refit quicker than this is mostly Python, where threads only get in each other's way.
 _QUICK_SECONDS = 0.04
@@ -93,10 +95,10 @@ class PlaceboResult(Result):
         """
         table = self.table
         if isinstance(sources, str):
-            own = table["source"] == resolve_names(sources, table["source"], "source")[0]
+            chosen = table["source"] == resolve_names(sources, table["source"], "source")[0]
         else:
-            own = table["source"] == table["issuer"].map(dict(sources))
-        return table[own].set_index("issuer")["excess"]
+            chosen = table["source"] == table["issuer"].map(dict(sources))
+        return table[chosen].set_index("issuer")["excess"]
 
     def summary(self) -> pd.DataFrame:
         """The table."""
@@ -112,7 +114,7 @@ class PlaceboResult(Result):
 def placebo(
     estimator: EstimatorLike,
     events: Events,
-    sources: str | Iterable[str] | None = None,
+    sources: Sources = None,
     *,
     jointly: bool = False,
     refits: int = 199,
@@ -122,21 +124,33 @@ def placebo(
     """Shift each issuer's events circularly by its own random offset, and refit.
 
     A shift keeps each issuer's rate and clustering, and removes all co-movement. So a small
-    p-value shows dependence, whether from contagion or from a common cause.
+    p-value shows dependence, whether from contagion or from a common cause. Over the refits::
+
+        baseline = the mean of their gammas
+        p_value  = (1 + those whose gamma is at least the real one) / (1 + refits)
+        excess   = max(gamma - baseline, 0) / (1 - baseline)
+
+    More refits leave the earlier ones as they were.
 
     Parameters
     ----------
     estimator
         A name, "module:Class" or an object, which is not changed.
+    events
+        As `find_drawups` returns them.
     sources
         Each is a separate case, and all share the refits. The default is every issuer that has a
-        drawup.
+        drawup. A table of `source` and `issuer` asks for those pairs alone.
     jointly
         Take `sources` as one case, in which they all default.
+    refits
+        How many times the events are shifted.
     refit_settings
         Parameters of the estimator to change in the refits. By default the costly built-in ones
         average over fewer inner replicates, and `latent-regime` keeps the settings that it chose;
         `{}` changes nothing.
+    seed
+        For the offsets.
 
     Returns
     -------
@@ -152,27 +166,34 @@ def placebo(
     >>> result.table[["issuer", "gamma", "baseline", "p_value"]].round(2).iloc[0].to_dict()
     {'issuer': 'Brillig Bank', 'gamma': 0.76, 'baseline': 0.27, 'p_value': 0.05}
     """
-    root = root_seed(seed)
-    found = run_refits(
+    check_events(events)
+    root, codes = root_seed(seed), codes_of(events)
+    # No issuer has a drawup until the first window is full. A hidden state takes those days for
+    # co-movement, so for it they stay where they are.
+    hidden_state = getattr(make_estimator(estimator), "_hidden_state", False)
+    start = int((codes == TODAY).any(axis=0).argmax()) if hidden_state else 0
+    refitted = run_refits(
         estimator,
         events,
         sources,
         jointly=jointly,
         refits=refits,
         refit_settings=refit_settings,
-        alter=partial(_shifted, getattr(make_estimator(estimator), "_hidden_state", False)),
+        alter=Shifts(start, np.argsort(canonical_order(codes, events.issuers))),
         root=root_seed(stream(root, 1)),
         label="Placebo refits",
     )
-    gamma, null = found.gamma.to_numpy(), found.gammas.to_numpy()
+    gamma, null = refitted.gamma.to_numpy(), refitted.gammas.to_numpy()
     baseline = np.nanmean(null, axis=0)
-    table = found.gamma.reset_index().assign(
+    table = refitted.gamma.reset_index().assign(
         baseline=baseline,
         p_value=(1 + (null >= gamma - _TIE).sum(axis=0)) / (1 + (~np.isnan(null)).sum(axis=0)),
         excess=excess_over(gamma, baseline),
     )
-    settings = {"refits": len(null), "refit_settings": found.refit_settings, "seed": root}
-    return PlaceboResult(found.name, table, found.gammas, found.edges, found.refit_edges, settings)
+    settings = {"refits": len(null), "refit_settings": refitted.refit_settings, "seed": root}
+    return PlaceboResult(
+        refitted.name, table, refitted.gammas, refitted.edges, refitted.refit_edges, settings
+    )
 
 
 def excess_over(gamma: NDArray, baseline: NDArray) -> NDArray:
@@ -180,12 +201,27 @@ def excess_over(gamma: NDArray, baseline: NDArray) -> NDArray:
     return np.maximum(gamma - baseline, 0) / np.maximum(1 - baseline, _TIE)
 
 
-def _shifted(hold_start: bool, events: Events, rng: np.random.Generator) -> Events:
-    """No issuer has a drawup until the first window is full. A hidden state takes those days for
-    co-movement, so with `hold_start` they stay where they are."""
-    days, issuers = events.drawups.shape
-    start = int((events.drawups.to_numpy() == 1).any(axis=1).argmax()) if hold_start else 0
-    return events._shift(rng.integers(days, size=issuers), start)
+class Shifts(NamedTuple):
+    """Circular shifts of the days from `start` on. Issuer j takes offset number `place[j]`."""
+
+    start: int
+    place: NDArray
+
+    def of_events(self, events: Events, rng: np.random.Generator) -> Events:
+        return events._shift(self._offsets(len(events.drawups), rng), self.start)
+
+    def of_codes(self, codes: NDArray, rng: np.random.Generator) -> tuple[NDArray, None]:
+        shifted, offsets = codes.copy(), self._offsets(codes.shape[1], rng).tolist()
+        gaps = (codes.max(axis=1) == MISSING).tolist()
+        for history, offset, gap in zip(shifted[:, self.start :], offsets, gaps, strict=True):
+            days = history != MISSING if gap else slice(None)
+            quoted = history[days].tobytes()  # NumPy would hand the GIL to and fro
+            cut = -offset % max(len(quoted), 1)
+            history[days] = np.frombuffer(quoted[cut:] + quoted[:cut], np.uint8)
+        return shifted, None
+
+    def _offsets(self, days: int, rng: np.random.Generator) -> NDArray:
+        return rng.integers(days, size=len(self.place))[self.place]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -235,7 +271,7 @@ class GammaIntervals(Result):
 def gamma_intervals(
     estimator: EstimatorLike,
     events: Events,
-    sources: str | Iterable[str] | None = None,
+    sources: Sources = None,
     *,
     jointly: bool = False,
     confidence: float = 0.95,
@@ -250,15 +286,23 @@ def gamma_intervals(
 
     Parameters
     ----------
-    estimator, sources, jointly, refit_settings
+    estimator, events, sources, jointly, refits, refit_settings, seed
         As for `placebo`.
+    confidence
+        Of each interval on its own.
     block
-        Consecutive days drawn together. The default is 5 x (lag + 1), so 20.
+        Consecutive days drawn together. By default it is chosen from how long the market's
+        co-movement persists, and is at least 5 x (lag + 1). `settings["block"]` gives it.
 
     Returns
     -------
     GammaIntervals
         Each gamma with its standard error and interval.
+
+    References
+    ----------
+    Politis and White (2004), Automatic block-length selection for the dependent bootstrap,
+    Econometric Reviews 23(1).
 
     Examples
     --------
@@ -271,20 +315,25 @@ def gamma_intervals(
     """
     check_events(events)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
-    block, root = block_length(block, len(events.drawups), events.lag), root_seed(seed)
-    found = run_refits(
+    length, root = block_length(block, len(events.drawups), events.lag), root_seed(seed)
+    block = block_from_data(_influence(codes_of(events)), length) if block is None else length
+    refitted = run_refits(
         estimator,
         events,
         sources,
         jointly=jointly,
         refits=refits,
         refit_settings=refit_settings,
-        alter=partial(_resampled, block),
+        alter=Resamples(block),
         root=root_seed(stream(root, 2)),
         label="Interval refits",
         warm=True,
     )
-    gamma, sample, tail = found.gamma.to_numpy(), found.gammas.to_numpy(), (1 - confidence) / 2
+    gamma, sample, tail = (
+        refitted.gamma.to_numpy(),
+        refitted.gammas.to_numpy(),
+        (1 - confidence) / 2,
+    )
     if (len(sample) + 1) * tail < 1 - 1e-9:
         warn(
             ReliabilityWarning(
@@ -293,8 +342,9 @@ def gamma_intervals(
                 f"{np.ceil(1 / tail - 1 - 1e-9):.0f}"
             )
         )
-    lower, upper = np.nanquantile(sample, [tail, 1 - tail], axis=0, method="weibull")
-    table = found.gamma.reset_index().assign(
+    quantile = np.nanquantile if np.isnan(sample).any() else np.quantile  # which is far faster
+    lower, upper = quantile(sample, [tail, 1 - tail], axis=0, method="weibull")
+    table = refitted.gamma.reset_index().assign(
         std_error=np.nanstd(sample, axis=0),
         lower=np.minimum(lower, gamma),
         upper=np.maximum(upper, gamma),
@@ -302,14 +352,29 @@ def gamma_intervals(
     settings = {
         "refits": len(sample),
         "block": block,
-        "refit_settings": found.refit_settings,
+        "refit_settings": refitted.refit_settings,
         "seed": root,
     }
-    return GammaIntervals(found.name, table, found.gammas, confidence, settings)
+    return GammaIntervals(refitted.name, table, refitted.gammas, confidence, settings)
 
 
-def _resampled(block: int, events: Events, rng: np.random.Generator) -> Events:
-    return events.take(resample_rows(len(events.drawups), rng, block))
+def _influence(codes: NDArray) -> NDArray:
+    """Each day's pull on the share of all drawups that other issuers follow: a mean gamma's."""
+    leads, quoted = (codes == TODAY).sum(axis=0), (codes != MISSING).sum(axis=0)
+    hits, trials = leads * ((codes == LATER).sum(axis=0) + leads - 1), leads * (quoted - 1)
+    return hits - trials * (hits.sum() / max(trials.sum(), 1))
+
+
+class Resamples(NamedTuple):
+    """Block-bootstrap samples of the days."""
+
+    block: int
+
+    def of_events(self, events: Events, rng: np.random.Generator) -> Events:
+        return events.take(resample_rows(len(events.drawups), rng, self.block))
+
+    def of_codes(self, codes: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+        return codes, resample_rows(codes.shape[1], rng, self.block)
 
 
 @dataclass(frozen=True)
@@ -327,65 +392,80 @@ class Refits:
 def run_refits(
     estimator: EstimatorLike,
     events: Events,
-    sources: str | Iterable[str] | None,
+    sources: Sources,
     *,
     jointly: bool,
     refits: int,
     refit_settings: Mapping[str, Any] | None,
-    alter: Alteration,
+    alter: Shifts | Resamples,
     root: int,
     label: str,
     warm: bool = False,
 ) -> Refits:
-    """Fit once on `events`, then `refits` times on `alter(events, rng)`.
+    """Fit once on `events`, then `refits` times on altered ones.
 
     With `warm`, the altered events are so like the real ones that refits may start from that fit.
     """
-    check_events(events)
     refits = check_count("refits", refits, minimum=2)
     issuers, given = list(events.issuers), make_estimator(estimator)
-    drawups = drawup_counts(events)
+    cases, wanted = _questions(events, sources, jointly)
+    check_product(refits=refits, pairs=int(wanted.sum()))
+    fitted = fitted_copy(given, events)
+    gamma = gamma_rows(fitted, cases, issuers)[wanted]
+    template, settings = refit_template(given, fitted, refit_settings)
+    if warm and isinstance(fitted, Estimator):
+        fitted._warm(template)  # type: ignore[arg-type]
+
+    refitter = _Refitter(template, events, cases, wanted, alter, root)
+    start = time.perf_counter()
+    with workers(1):
+        done = refitter(range(1))
+    slow = time.perf_counter() - start > _QUICK_SECONDS or getattr(fitted, "_hidden_state", False)
+    name = estimator_name(estimator)
+    rest = [range(task.start + 1, task.stop + 1) for task in chunks(refits - 1, _TASK)]
+    for part in map_tasks(refitter, rest, f"{label} of {name}", threads=slow):
+        done += part
+    gammas = np.array([refit.gammas for refit in done])
+    _report_failures(name, [refit.error for refit in done if refit.error], gammas)
+
+    labels = [[" + ".join(case) for case in cases], issuers]
+    pairs = pd.MultiIndex.from_product(labels, names=["source", "issuer"])[wanted.ravel()]
+    numbers, edges = pd.RangeIndex(refits, name="refit"), _edge_count(fitted)
+    counts = pd.Series([refit.edges for refit in done], numbers, float, name="edges")
+    return Refits(
+        name=name,
+        gamma=pd.Series(gamma, pairs, name="gamma"),
+        gammas=pd.DataFrame(gammas, numbers, pairs, copy=False),
+        edges=edges,
+        refit_edges=None if edges is None else counts,
+        refit_settings=settings,
+    )
+
+
+def _questions(events: Events, sources: Sources, jointly: bool) -> tuple[list[list[str]], NDArray]:
+    """The sets of sources, and for each the issuers that are asked about."""
+    issuers, drawups = events.issuers, drawup_counts(events)
+    if isinstance(sources, pd.DataFrame):
+        if jointly or not {"source", "issuer"} <= set(sources.columns):
+            raise InputError(
+                "a table of sources must have columns source and issuer, and cannot be taken "
+                f"jointly; got {list_names(sources.columns)}"
+            )
+        names = check_sources(sources["source"].unique(), issuers, drawups)
+        wanted = np.zeros((len(names), len(issuers)), bool)
+        for source, followers in sources.groupby("source", dropna=False, observed=True)["issuer"]:
+            source, followers = (resolve_names(n, issuers, "issuer") for n in (source, followers))
+            if source[0] in followers:
+                raise InputError(f"an issuer cannot follow itself; got {source[0]} as its source")
+            wanted[names.index(source[0])] |= events.drawups.columns.isin(followers)
+        return [[name] for name in names], wanted
     if sources is None:
         sources = [name for name, count in zip(issuers, drawups, strict=True) if count]
     names = check_sources(sources, issuers, drawups)
     cases = [names] if jointly else [[name] for name in names]
     if len(cases[0]) == len(issuers):
         raise InputError("sources must leave at least one issuer to follow them; got all")
-    check_product(refits=refits, sources=len(cases), issuers=len(issuers))
-    fitted = fitted_copy(given, events)
-    gamma = gamma_rows(fitted, cases, issuers)
-    template, settings = refit_template(given, fitted, refit_settings)
-    if warm and isinstance(fitted, Estimator):
-        fitted._warm(template)  # type: ignore[arg-type]
-
-    built_in = type(template).__module__.startswith("bncredit.")  # a user's subclass may read more
-    if built_in and not getattr(template, "_reads_returns", True):
-        events = replace(events, returns=None)
-    work = partial(_refit_some, template, events, cases, alter, root)
-    start = time.perf_counter()
-    with workers(1):
-        done = work(range(1))
-    slow = time.perf_counter() - start > _QUICK_SECONDS or getattr(fitted, "_hidden_state", False)
-    rest = [range(task.start + 1, task.stop + 1) for task in chunks(refits - 1, _TASK)]
-    done += [one for part in map_tasks(work, rest, label, threads=slow) for one in part]
-    gammas = np.array([values for values, _, _ in done])
-    name = estimator_name(estimator)
-    _report_failures(name, [problem for _, _, problem in done if problem], gammas)
-
-    others = np.array([[issuer not in case for issuer in issuers] for case in cases])
-    pairs = pd.MultiIndex.from_product(
-        [[" + ".join(case) for case in cases], issuers], names=["source", "issuer"]
-    )[others.ravel()]
-    numbers, edges = pd.RangeIndex(refits, name="refit"), _edge_count(fitted)
-    counts = pd.Series([count for _, count, _ in done], numbers, float, name="edges")
-    return Refits(
-        name=name,
-        gamma=pd.Series(gamma[others], pairs, name="gamma"),
-        gammas=pd.DataFrame(gammas[:, others], numbers, pairs),
-        edges=edges,
-        refit_edges=None if edges is None else counts,
-        refit_settings=settings,
-    )
+    return cases, np.array([[issuer not in case for issuer in issuers] for case in cases])
 
 
 def refit_template(
@@ -400,40 +480,82 @@ def refit_template(
     return template, dict(chosen)
 
 
-def _refit_some(
-    template: ContagionEstimator,
-    events: Events,
-    cases: list[list[str]],
-    alter: Alteration,
-    root: int,
-    numbers: range,
-) -> list[tuple[NDArray, int | None, str]]:
-    issuers, done = list(events.issuers), []
-    for number in numbers:
-        altered = alter(events, stream(root, number))
-        active = dict(zip(issuers, drawup_counts(altered), strict=True))
-        usable = [k for k, case in enumerate(cases) if all(active[name] for name in case)]
-        gammas, edges = np.full((len(cases), len(issuers)), np.nan), None
-        problem = "" if len(usable) == len(cases) else "a source had no drawups in the sample"
+class _Refit(NamedTuple):
+    gammas: NDArray  # of the pairs wanted; NaN where the refit failed
+    edges: int | None
+    error: InputError | None
+
+
+class _Refitter:
+    """Makes the refits with given numbers.
+
+    A built-in estimator with `_refits_on_codes` is spared the tables, which would cost more than
+    its fit. It has `_fit_codes(codes, rows)`, which learns from those days of issuer x day codes or
+    from all, and `_pair_gammas(sources, wanted)`.
+    """
+
+    def __init__(
+        self,
+        template: Any,
+        events: Events,
+        cases: list[list[str]],
+        wanted: NDArray,
+        alter: Shifts | Resamples,
+        root: int,
+    ) -> None:
+        self.template, self.cases, self.wanted = template, cases, wanted
+        self.alter, self.root, self.issuers = alter, root, events.issuers
+        position = {name: j for j, name in enumerate(self.issuers)}
+        self.sources = np.array([[position[name] for name in case] for case in cases])
+        self.codes, self.events = codes_of(events), None
+        built_in = type(template).__module__.startswith("bncredit.")  # a subclass may read more
+        if built_in and getattr(template, "_refits_on_codes", False) and len(cases[0]) == 1:
+            template.issuers_, template._issuers = pd.Index(self.issuers), self.issuers
+        elif built_in and not getattr(template, "_reads_returns", True):
+            self.events = replace(events, returns=None)
+        else:
+            self.events = events
+
+    def __call__(self, numbers: range) -> list[_Refit]:
+        with collect_warnings(forward=False):
+            return [self._refit(stream(self.root, number)) for number in numbers]
+
+    def _refit(self, rng: np.random.Generator) -> _Refit:
+        stop_if_cancelled()
+        if self.events is None:
+            codes, rows = self.alter.of_codes(self.codes, rng)
+            drawups = codes[self.sources] == TODAY
+            usable = (drawups if rows is None else drawups.take(rows, axis=2)).any(axis=2)[:, 0]
+        else:
+            events = self.alter.of_events(self.events, rng)
+            usable = drawup_counts(events)[self.sources].all(axis=1)
+        gammas, edges = np.full(self.wanted.shape, np.nan), None
+        error = None if usable.all() else InputError("a source had no drawups in the sample")
         try:
-            with collect_warnings(forward=False):
-                fitted = fitted_copy(template, altered)
-                gammas[usable] = gamma_rows(fitted, [cases[k] for k in usable], issuers)
+            if self.events is not None:
+                fitted = fitted_copy(self.template, events)
+                cases = [self.cases[k] for k in np.flatnonzero(usable)]
+                gammas[usable] = gamma_rows(fitted, cases, self.issuers)
+            else:
+                fitted = draft = copy.copy(self.template)
+                draft._fit_codes(codes, rows)
+                if usable.any():
+                    answers = draft._pair_gammas(self.sources[usable, 0], self.wanted[usable])
+                    gammas[usable] = np.minimum(answers, 1)
             edges = _edge_count(fitted)
-        except InputError as error:
-            problem = str(error)
-        done.append((gammas, edges, problem))
-    return done
+        except InputError as failure:
+            error = failure
+        return _Refit(gammas[self.wanted], edges, error)
 
 
 def _edge_count(fitted: ContagionEstimator) -> int | None:
     return fitted._edge_count() if isinstance(fitted, Estimator) else None
 
 
-def _report_failures(name: str, problems: list[str], gammas: NDArray) -> None:
-    if not problems:
+def _report_failures(name: str, errors: list[InputError], gammas: NDArray) -> None:
+    if not errors:
         return
-    text = f"{name}: {len(problems)} of {counted(len(gammas), 'refit')} failed in whole or part"
+    text = f"{name}: {len(errors)} of {counted(len(gammas), 'refit')} failed in whole or part"
     if (~np.isnan(gammas)).sum(axis=0).min() < max(len(gammas) // 4, 1):
-        raise InputError(f"{text}, too many to go on. The first: {problems[0]}")
-    warn(ReliabilityWarning(f"{text}, and are left out. The first: {problems[0]}"))
+        raise InputError(f"{text}, too many to go on. The first: {errors[0]}") from errors[0]
+    warn(ReliabilityWarning(f"{text}, and are left out. The first: {errors[0]}"))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
-from bncredit._core.graph_drawing import place_nodes, route_arc
+from bncredit._core.graph_layout import place_nodes, route_arc
 from bncredit.bayesnet import Dag, bootstrap_structure, compare_structures
 from bncredit.errors import InputError
 from tests.bayesnet import plain

@@ -1,9 +1,13 @@
 import itertools
 from dataclasses import replace
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.special import softmax
 
 import bncredit
 import bncredit.study
@@ -12,8 +16,10 @@ from bncredit.contagion import (
     PairwiseFrequency,
     RegimeNetwork,
     _mixtures,
+    _pair_queries,
     gamma_intervals,
 )
+from bncredit.contagion._codes import MISSING, codes_of
 from bncredit.datasets import synthetic_market
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
@@ -63,39 +69,96 @@ def test_gammas_and_their_parts_equal_enumeration(small):
         np.testing.assert_allclose(split.loc[name], parts, atol=1e-12)
 
 
-def test_the_kernels_equal_a_plain_e_step(small):
-    fitted, events = small._mixtures[1], small.events_
-    codes = _mixtures.day_codes(events.drawups.to_numpy(), events.follows.to_numpy())
-    logs = np.tile(np.log(fitted.shares), (len(codes), 1))
-    for day, j in zip(*np.nonzero(codes != _mixtures.MISSING), strict=True):
-        first, second = (codes[day, p] if p >= 0 else 0 for p in fitted.parents[j])
-        logs[day] += np.log(fitted.tables[j, first, second, codes[day, j]])
+def test_the_kernels_equal_a_plain_e_step_and_plain_counts(small):
+    order, _, fitted = small._fitted
+    codes, states = codes_of(small.events_)[order], fitted.bounds[-1]
+    parents = np.vstack([codes, 0 * codes[0]])[fitted.parents].astype(int)
+    rows = fitted.first[:-1, None] + codes + 4 * parents[:, 0] + 16 * parents[:, 1]
+    logs = np.log(fitted.shares[:states]) + np.log(fitted.tables[rows, :states]).sum(axis=0)
     for start, stop in itertools.pairwise(fitted.bounds):
-        weights = np.exp(logs[:, start:stop])
-        expected = weights / weights.sum(axis=1, keepdims=True)
+        expected = softmax(logs[:, start:stop], axis=1)
         np.testing.assert_allclose(fitted.membership[:, start:stop], expected, atol=1e-12)
+    counts = np.zeros_like(fitted.counts)
+    np.add.at(counts, rows, fitted.membership)
+    cells, weights = _mixtures.find_cells(codes, fitted.parents), np.ones(codes.shape[1])
+    priors = _mixtures.Priors((2.0, 2.0))
+    with mock.patch.object(_mixtures, "MOST_STEPS", 1):
+        step = _mixtures.fit_mixtures(cells, weights, (2, 3), fitted.membership, priors, 0)
+    np.testing.assert_allclose(step.counts, counts, atol=1e-9)
+
+
+def test_the_first_links_are_the_best_forest_of_plain_score_tests():
+    drawups = synthetic_market(20, 500, market_shock=0.5, seed=2).drawups.astype(float)
+    drawups.iloc[:200, 3] = np.nan
+    fitted = RegimeNetwork(replicates=0).fit(events := Events.from_drawups(drawups))
+    search, (_, market, full) = fitted._fit_codes(codes_of(events), None), fitted._fitted
+    codes, gains, quoted = search.codes, np.zeros((20, 20)), search.codes != MISSING
+    for i, j in itertools.permutations(range(20), 2):
+        table, sign = market.tables[4 * j : 4 * j + 4], 0
+        chances = (market.membership / table[codes[j]]) @ table[:3].T
+        for step, weight in ((0, 0.5), (1, 1)):
+            days = quoted[i] & quoted[j] & (codes[j] >= step)
+            p = chances[days, step + 1 :].sum(axis=1) / chances[days, step:].sum(axis=1)
+            g = np.bincount(codes[i, days], (codes[j, days] > step) - p, 3)
+            h = np.bincount(codes[i, days], p * (1 - p), 3)
+            gains[i, j] += weight * ((g**2 / (h + 1)).sum() - g.sum() ** 2 / (h.sum() + 1)) / 2
+            sign += (g - h * g.sum() / (h.sum() + 1))[step + 1 :].sum()
+        gains[i, j] *= sign > 0
+    net = ((gains + gains.T) / 2 - search.penalty) / (quoted * 1.0 @ quoted.T)
+    forest = {
+        frozenset(pair) for pair in np.argwhere(minimum_spanning_tree(-net.clip(0)).toarray())
+    }
+    first = {frozenset((i, j)) for j, i in enumerate(full.parents[:, 0]) if i >= 0}
+    assert len(forest) > 10 and forest <= first and len(first - forest) <= 1
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_the_network_has_the_fitted_tables_whatever_the_parents_order(order):
+def test_gammas_equal_queries_on_the_network_whatever_the_parents_order(order):
     events = events_of(seed=0)[1]
     fitted = RegimeNetwork(replicates=0).fit(events.select(events.issuers[::order]))
-    names, mixtures = list(fitted.issuers_), fitted._mixtures[1]
-    children = np.flatnonzero(mixtures.parents[:, 1] >= 0)
-    assert len(children)
-    for j in children:
-        first, second = (names[p] for p in mixtures.parents[j])
-        row = fitted.network_.cpt(names[j]).xs(("1", "0"), level=[first, second])
-        np.testing.assert_array_equal(row.to_numpy(), mixtures.tables[j, 2, 0].T)
+    assert (fitted._fitted.full.parents[:, 1] >= 0).any()
+    expected = fitted.network_.pairwise("1", ("0.5", "1")).probabilities
+    np.testing.assert_allclose([*map(fitted.predict, fitted.issuers_)], expected, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_dense_network_is_sampled_with_a_warning(monkeypatch):
+    fitted = RegimeNetwork(replicates=0).fit(events_of(issuers=70, market_shock=0.5)[1])
+    cases = [[name] for name in fitted.issuers_]
+    exact = fitted._predict_many(cases)
+    monkeypatch.setattr(_pair_queries, "MAX_CELLS", 1)
+    with pytest.warns(ReliabilityWarning, match="sampled with 400,000 draws"):
+        errors = fitted._predict_many(cases) - exact
+    # Some 30,000 draws meet each source's evidence, so a standard error is at most 0.003.
+    assert errors.std() < 0.003 and abs(errors.mean()) < 0.001 and np.abs(errors).max() < 0.015
 
 
 def test_a_wide_market_does_not_underflow():
     drawups = pd.DataFrame(np.random.default_rng(0).random((60, 1500)) < 0.1).astype(int)
-    events = Events.from_drawups(drawups)
-    codes = _mixtures.day_codes(events.drawups.to_numpy(), events.follows.to_numpy())
-    start = _mixtures.start_from(codes, (2,), np.eye(2)[np.arange(60) % 2])
-    fitted = _mixtures.fit_mixtures(codes, start, _mixtures.Priors((2.0, 2.0)), 1e-3)
+    cells, priors = _mixtures.find_cells(codes_of(Events.from_drawups(drawups))), (2.0, 2.0)
+    start = np.eye(2)[np.arange(60) % 2]
+    fitted = _mixtures.fit_mixtures(cells, np.ones(60), [2], start, _mixtures.Priors(priors), 1e-3)
     np.testing.assert_allclose(fitted.membership.sum(axis=1), 1)
+
+
+def test_an_arc_between_two_issuers_does_not_follow_the_columns():
+    spreads = pd.read_csv(Path(__file__).with_name("cases") / "column-order.csv", index_col=0)
+    one, other = (
+        RegimeNetwork(replicates=100).fit(bncredit.find_drawups(table))
+        for table in (spreads, spreads.iloc[:, ::-1])
+    )
+    pd.testing.assert_frame_equal(one.links_, other.links_, check_exact=True)
+    assert one.links_[["from", "to"]].iloc[0].tolist() == ["Ruritania", "Boojum Bank"]
+    forced = [bncredit.stress(m.network_, force_default="Ruritania").table for m in (one, other)]
+    pd.testing.assert_frame_equal(*(table.set_index("issuer").sort_index() for table in forced))
+
+
+def test_the_direction_of_a_pair_that_never_leads_is_in_doubt():
+    days = np.random.default_rng(0).random((3, 2000)) < 0.05
+    drawups = pd.DataFrame({"A": days[0] | days[1], "B": days[0] | days[2]}).astype(int)
+    noise = pd.DataFrame(np.random.default_rng(1).random((2000, 8)) < 0.1).astype(int)
+    links = RegimeNetwork(replicates=200).fit(Events.from_drawups(drawups.join(noise))).links_
+    assert links["strength"][0] == 1 and 0.5 < links["direction"][0] < 0.95
 
 
 @pytest.mark.parametrize("shock", [0, 0.5, 0.9])

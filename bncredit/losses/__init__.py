@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion
     from bncredit.losses._merton import MertonModel
     from bncredit.losses._portfolio import Portfolio, rating_pd, read_loadings, read_portfolio
+    from bncredit.losses._rating_tables import read_curves, read_transitions
     from bncredit.losses._sensitivity import SensitivityResult, sensitivity
     from bncredit.losses._simulate import LossResult, simulate
     from bncredit.losses._two_threshold import TwoThreshold
@@ -64,8 +65,10 @@ __all__ = [
     "fit_structural",
     "implied_pds",
     "rating_pd",
+    "read_curves",
     "read_loadings",
     "read_portfolio",
+    "read_transitions",
     "risk_table",
     "sensitivity",
     "simulate",

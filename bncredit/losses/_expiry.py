@@ -6,15 +6,15 @@ on that issuer share, from a constant hazard and independently of everything els
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
+from datetime import date
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from bncredit._core.checks import list_names
+from bncredit._core.checks import counted, list_names
 from bncredit._core.seeds import stream
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
@@ -23,63 +23,59 @@ from bncredit.losses import _kernels
 from bncredit.losses._draws import Defaults, Draw, Sampler
 from bncredit.losses._engine import STANDARD, Severity, Simulation, _beta_cdf, run
 from bncredit.losses._importance import with_importance_sampling
+from bncredit.losses._measures import COLUMNS, risk_rows
 from bncredit.losses._mechanisms import StandardRule
 from bncredit.losses._merton import merton_model
-from bncredit.losses._portfolio import Portfolio, maturity_columns
-from bncredit.losses._simulate import risk_frame
-from bncredit.tables import read_table
+from bncredit.losses._portfolio import Portfolio
+from bncredit.losses._unused import time_left_column
+from bncredit.tables.internal import read_header, read_years
 
-_IN_A_YEAR = {"d": 365.25, "w": 365.25 / 7, "m": 12.0, "y": 1.0}
-_UNIT = r"(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)"
-_HEADER = re.compile(
-    rf"(?:residual|remaining|effective|final|timeto|{_UNIT}to)?"
-    rf"(?:maturity|expiry|expiration)(?:date)?(?:(?:in)?{_UNIT})?"
-)
-_TERM = re.compile(rf"(-?\d*[.,]?\d+(?:e-?\d+)?) ?{_UNIT}?")
 _LONGEST_YEARS = 100
+
+
+def as_of_day(as_of: str | date) -> pd.Timestamp:
+    """The day that maturity dates count from."""
+    try:
+        return pd.Timestamp(date.fromisoformat(str(as_of)[:10]))
+    except ValueError:
+        raise InputError(f"as_of must be a date such as 2015-12-31; got {as_of!r}") from None
 
 
 def years_left(name: str, book: Portfolio, today: pd.Timestamp) -> NDArray[np.float64]:
     """Each position's years to maturity, or infinity if it has none. `name` is the book's."""
     rows = book.positions
-    headers = {
-        c: _HEADER.fullmatch(re.sub("[^a-z]", "", c.lower())) for c in maturity_columns(rows)
-    }
-    known = {column: match for column, match in headers.items() if match}
-    if len(known) > 1:
-        raise InputError(f"{name} must have one column of maturities; got {list_names(known)}")
-    if not known:
-        for column in headers:
-            rule = "rename it maturity if it is the time that a position has left"
-            warn(DataWarning(f"in {name}, column {column!r} is not used; {rule}"))
+    column = time_left_column(rows, name)
+    if column is None:
         return np.full(len(rows), np.inf)
-
-    ((column, header),) = known.items()
-    cells, unit = rows[column], header[1] or header[2]
-    text = cells.map(lambda cell: str(cell).strip().lower()).astype(object)
-    endless = cells.isna() | text.isin(["", "perp", "perpetual"])
-    terms = text.mask(endless, "").str.extract(f"^{_TERM.pattern}$").astype(object)
-    counts = terms[0].map(lambda count: float(count.replace(",", ".")), na_action="ignore")
-    years = counts.astype(float) / terms[1].fillna(unit or "y").map(lambda u: _IN_A_YEAR[u[0]])
-    if (dated := years.isna() & ~endless).any():
-        years[dated] = (_dates(name, cells[dated]) - today).days / _IN_A_YEAR["d"]
+    rule = f"in {name}, a maturity must be years, a period such as 90d or 6m, or a date"
+    terms = read_years(rows[column], column, today, rule)
+    years = terms["years"].fillna(np.inf)
+    if (terms["written"] == "date").any():
         warn(DataWarning(f"in {name}, maturity dates are counted from {today:%Y-%m-%d} (`as_of`)"))
-    if (bad := ~endless & ~((years > 0) & (years <= _LONGEST_YEARS))).any():
-        found = list_names((f"{cell} in row {row}" for row, cell in text[bad].items()), 5)
+    if (bad := (years <= 0) | (np.isfinite(years) & (years > _LONGEST_YEARS))).any():
+        listed = list_names((f"{cell} in row {row}" for row, cell in rows[column][bad].items()), 5)
         raise InputError(
             f"in {name}, a maturity must lie ahead, within {_LONGEST_YEARS} years of "
-            f"{today:%Y-%m-%d} (`as_of`); got {found}. Write years, a period such as 90d or 6m, "
+            f"{today:%Y-%m-%d} (`as_of`); got {listed}. Write years, a period such as 90d or 6m, "
             "or a date such as 2031-06-30"
         )
-    bare = years[counts.notna() & terms[1].isna()]
-    if not unit and len(bare) and (bare % 1 == 0).all():
+    bare = years[terms["written"] == "number"]
+    if not read_header(column).period and len(bare) and (bare % 1 == 0).all():
         warn(
             DataWarning(
                 f"in {name}, the whole numbers under {column!r} are read as years. Head the "
                 'column "maturity (years)", "maturity (months)" or "maturity (days)" to settle it'
             )
         )
-    return years.fillna(np.inf).to_numpy(float)
+    return years.to_numpy(float)
+
+
+def warn_of_expiring_longs(name: str, book: Portfolio, years: NDArray, remedy: str) -> None:
+    if count := int(((years < 1) & (book.positions["exposure"] > 0)).sum()):
+        longs = counted(count, "long position")
+        warn(
+            DataWarning(f"in {name}, nothing replaces {longs} on expiry within the year. {remedy}")
+        )
 
 
 def expiring_risk(
@@ -104,24 +100,16 @@ def expiring_risk(
     plan = Simulation(Sampler.of(model), severity, {STANDARD: StandardRule(model)}, scenarios, root)
     if importance_sampling:
         plan = with_importance_sampling(plan, levels)
-    return risk_frame({STANDARD: run(plan, levels[0], False)[STANDARD].parts[0]}, levels)
-
-
-def _dates(name: str, cells: pd.Series) -> pd.DatetimeIndex:
-    try:
-        return pd.DatetimeIndex(
-            read_table(cells.to_frame("maturity"), dates=["maturity"])["maturity"]
-        )
-    except InputError as error:
-        raise InputError(
-            f"in {name}, a maturity must be years, a period such as 90d or 6m, or a date; of "
-            f"{list_names(map(str, cells.unique()), 5)}: {error}"
-        ) from None
+    sample = run(plan, levels[0], False)[STANDARD].parts[0]
+    figures = [(STANDARD, *row) for row in risk_rows(sample, levels)]
+    return pd.DataFrame(figures, columns=["model", *COLUMNS])
 
 
 def _cover(pds: NDArray, years: NDArray) -> NDArray[np.float64]:
     """The probability that a default within the year comes before `years` have passed."""
-    return np.where(years < 1, (1 - (1 - pds) ** np.minimum(years, 1)) / pds, 1.0)
+    years = np.minimum(years, 1)
+    early = np.divide(1 - (1 - pds) ** years, pds, out=years.copy(), where=pds > 0)
+    return np.where(years < 1, early, 1.0)
 
 
 @dataclass(frozen=True)

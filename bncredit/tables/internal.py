@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from bncredit.tables._dates import DATE_HEADER, Dated, as_index, find_dated
     from bncredit.tables._folder import Saved, mend_folder, write_result
     from bncredit.tables._headers import IN_A_YEAR, header_scale, read_header
-    from bncredit.tables._load import Source, find_encoding, fitting_sheets, load
+    from bncredit.tables._load import Source, find_encoding, fitting_sheets, load, one_sheet
     from bncredit.tables._options import Options, Sheets, make_options, options_in_force
     from bncredit.tables._records import (
         PORTFOLIO,
@@ -85,6 +85,7 @@ __all__ = [
     "mend_folder",
     "number_as_day",
     "one_a_day",
+    "one_sheet",
     "options_in_force",
     "parse_date",
     "pick_sheets",

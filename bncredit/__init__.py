@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from bncredit.report import save_report
     from bncredit.scenarios import stress
     from bncredit.spreads import find_drawups, inspect_spreads, read_spreads
-    from bncredit.study import compare, experiment, extremes, learn, run
+    from bncredit.study import compare, experiment, extremes, learn, replay, reprice, run
 else:
     _load, __dir__ = on_first_use(__name__)
 
@@ -36,6 +36,8 @@ __all__ = [
     "load_network",
     "read_portfolio",
     "read_spreads",
+    "replay",
+    "reprice",
     "run",
     "save_report",
     "simulate",

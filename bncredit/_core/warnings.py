@@ -34,6 +34,11 @@ def collect_warnings(*, forward: bool) -> Iterator[list[BncreditWarning]]:
                 warn(warning)
 
 
+def kind_of(warning: BncreditWarning) -> type[BncreditWarning]:
+    """Its public class. A private subclass carries fields for our own code to tell it by."""
+    return next(kind for kind in type(warning).__mro__ if kind.__module__ == "bncredit.errors")
+
+
 def _caller_level() -> int:
     """The stack level of the user's own line, as seen from `warn`."""
     frame, level = sys._getframe(1), 1

@@ -36,7 +36,7 @@ from bncredit.cli._options import (
 )
 from bncredit.cli._output import PAGES, as_flags, flags, note, running
 from bncredit.cli._rivals import fit_defaults, fit_structural
-from bncredit.cli._run import demo, run
+from bncredit.cli._run import demo, run, typed
 from bncredit.cli._spreads import drawups
 from bncredit.cli._spreads import inspect as inspect_command
 from bncredit.cli._stress import stress
@@ -82,7 +82,10 @@ class _Command(TyperCommand):
                     float(word)
                     words.append(words[-2])
             words.append(word)
-        return super().parse_args(ctx, words)
+        rest = super().parse_args(ctx, words)
+        sources = {name: ctx.get_parameter_source(name).name for name in ctx.params}
+        typed.set(frozenset(name for name, source in sources.items() if source == "COMMANDLINE"))
+        return rest
 
 
 def build_app() -> typer.Typer:

@@ -1,26 +1,26 @@
 """`run` and `demo`."""
 
-import math
-import textwrap
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
-from bncredit._core.checks import counted, list_names
 from bncredit.cli._options import (
     BookOptions,
+    PortfolioOptions,
     ReplicatesOption,
     ScenariosOption,
     SeedOption,
     SpreadOptions,
-    SpreadsArgument,
     WorkerOptions,
     panel_option,
 )
-from bncredit.cli._output import as_flags, say, show
+from bncredit.cli._output import as_flags, say
+from bncredit.cli._run_output import show_run
+from bncredit.errors import InputError
 from bncredit.settings import (
     DrawupSettings,
     FactorSettings,
@@ -29,22 +29,27 @@ from bncredit.settings import (
     QuerySettings,
 )
 
-if TYPE_CHECKING:
-    from bncredit.study import RunResult
-
 _GAMMAS, _FACTORS, _BOOK = "Gammas", "Factor model", "Your book"
 _TITLE = "a synthetic sovereign with 17 issuers"
+_KEYWORDS = {
+    "estimator": "estimators",
+    "default": "defaults",
+    "level": "levels",
+    "issuer": "issuers",
+}
+# The options that stand on the command line. A run file's value gives way only to those.
+typed: ContextVar[frozenset[str]] = ContextVar("typed", default=frozenset())
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    """What `run` adds to the options of its steps. None leaves a default to the library."""
+    """What `run` adds to the options of its steps."""
 
     estimator: Annotated[
         list[str] | None,
         panel_option(
             _GAMMAS,
-            "Any that `compare` lists, or module:Class. Repeatable; the first leads the report.",
+            "Any that `compare` lists, or module:Class. Repeatable; ",
             "NAME",
             "regime-network, bayesian-network, countryrank",
         ),
@@ -87,26 +92,21 @@ class RunOptions:
     unquoted_beta: Annotated[
         str, panel_option(_BOOK, "The beta of unquoted issuers.", "peers|basel|NUMBER")
     ] = "peers"
-
-    def keywords(self) -> dict[str, Any]:
-        given = {name: value for name, value in vars(self).items() if value not in (None, [])}
-        with suppress(ValueError):
-            given["unquoted_beta"] = float(self.unquoted_beta)
-        plurals = {"estimator": "estimators", "default": "defaults"}
-        return {plurals.get(name, name): value for name, value in given.items()}
+    links: Annotated[
+        Path | None,
+        panel_option(_BOOK, "A table of source, issuer and gamma, for the cascade.", "FILE"),
+    ] = None
+    parent_from: Annotated[
+        str | None,
+        panel_option(_BOOK, "Let each subsidiary follow the parent in this column.", "COLUMN"),
+    ] = None
 
 
 def run(
-    spreads: SpreadsArgument,
-    portfolio: Annotated[
-        Path,
-        Option(
-            metavar="FILE", help="A table of issuer, exposure, lgd, pd or rating, and sovereign."
-        ),
-    ],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and its tables.")],
     own: RunOptions,
     book: BookOptions,
+    filling: PortfolioOptions,
     query: Annotated[QuerySettings, "inference", "draws", "max_cells"],
     calibration: FactorSettings,
     engine: LossSettings,
@@ -114,150 +114,84 @@ def run(
     drawups: DrawupSettings,
     reading: SpreadOptions,
     workers: WorkerOptions,
+    spreads: Annotated[
+        list[Path] | None,
+        Argument(metavar="SPREADS", help="CDS spreads: CSV, Excel or Parquet files, or a folder."),
+    ] = None,
+    portfolio: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="A table of issuer, exposure, lgd, pd or rating, and sovereign."
+        ),
+    ] = None,
+    config: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Repeat the run in this run.toml. Other flags override it."),
+    ] = None,
+    source: Annotated[
+        Path | None,
+        Option(
+            "--from",
+            metavar="DIR",
+            help="Price the book on this run's estimates, with its settings.",
+        ),
+    ] = None,
+    report_without_book: Annotated[
+        bool,
+        Option(
+            "--report-without-book",
+            help="Keep obligors out of report.html. The other files still hold them.",
+            rich_help_panel=_BOOK,
+        ),
+    ] = False,
     seed: SeedOption = 0,
 ) -> None:
-    """From spreads and a portfolio to a report: who follows a sovereign, and the tail loss."""
-    from bncredit import study
-    from bncredit._core.warnings import collect_warnings
+    """From spreads and a portfolio to a report: who follows a default, and the tail loss.
 
-    with reading.applied(), collect_warnings(forward=True) as found:
-        result = study.run(
-            reading.read(spreads),
-            portfolio,
-            drawup_settings=drawups,
-            network_settings=network,
-            query_settings=query,
-            factor_settings=calibration,
-            loss_settings=engine,
-            seed=seed,
-            **own.keywords(),
-            **vars(book),
+    Most runs need only: bncredit run SPREADS --portfolio FILE --out DIR
+    """
+    groups = (own, book, filling, query, calibration, engine, network, drawups, reading)
+    options = _typed_options({"spreads": spreads, "portfolio": portfolio, "seed": seed}, groups)
+    if config and source:
+        raise InputError("give --config to repeat a run, or --from to price on one; not both")
+    if not (config or source or (spreads and portfolio)):
+        raise InputError(
+            "run needs SPREADS and --portfolio FILE, or else --config FILE or --from DIR"
         )
-    # The report also records how the spreads were read, which came before the job.
-    settings = {"reading": vars(reading), **result.settings}
-    result = replace(
-        result, settings=settings, warnings=tuple(type(w)(as_flags(str(w))) for w in found)
-    )
-    result.save(out)
+    from bncredit import study
+    from bncredit._core.warnings import kind_of
+    from bncredit.study.internal import run_options
+
+    if config:
+        result = study.replay(config, **options)
+    elif source:
+        result = study.reprice(source, **options)
+    else:
+        result = run_options(options)
+    warnings = tuple(kind_of(warning)(as_flags(str(warning))) for warning in result.warnings)
+    replace(result, warnings=warnings).save(out, book=not report_without_book)
     show_run(result, out)
 
 
-def show_run(result: "RunResult", out: Path) -> None:
-    """Print the answer, in tables that fit a narrow terminal."""
-    models = result.losses.models
-    _show_losses(result)
-    if len(hit := result.hardest_hit()):
-        names = {"source": "sovereign", "gamma_used": "gamma", "conditional_loss": "mean loss"}
-        table = hit[["source", "gamma_used", "adjustment", "conditional_loss"]].rename(
-            columns=names
-        )
-        show(table, f"Hit hardest if their sovereign defaults, under {models[1]}", most=12)
-    _show_unquoted(result, out)
-    _show_hedges(result)
-    _show_add_on(result)
-    if result.estimators:
-        _paragraph(result.verdict)
-        say("Gammas come from spread jumps: a proxy for default, not observed defaults.")
-    say(f"Wrote {out / 'report.html'}, with the models and tables beside it.")
+def _typed_options(options: dict[str, Any], groups: tuple[Any, ...]) -> dict[str, Any]:
+    """The flags that were typed, as the library's keywords. The rest are left to it or to a
+    file."""
+    from bncredit.tables.internal import options_in_force
 
-
-def _show_losses(result: "RunResult") -> None:
-    import pandas as pd
-
-    from bncredit._core.display import format_level, format_table
-
-    level, settings = format_level(result.contributions.level), result.losses.settings
-    rows = {
-        "mean": "mean",
-        "var": f"{level} VaR",
-        "es": f"{level} ES",
-        "es_std_error": "  Monte Carlo error",
-        "es_range_lower": "  gamma range from",
-        "es_range_upper": "  gamma range to",
-    }
-    losses = result.summary()[list(rows)].rename(columns=rows).T.dropna(how="all")
-    means = result.risk[result.risk["measure"] == "mean"].set_index("model")
-    if means["range_lower"].notna().any():
-        ends = means[["range_lower", "range_upper"]].set_axis(list(rows.values())[-2:], axis=1)
-        losses = pd.concat([losses[:1], ends.T, losses[1:]])
-    table = format_table(losses.reset_index(drop=True)).set_axis(losses.index)
-    table.loc["exposure covered"] = result.coverage.map("{:.1%}".format)
-    title = f"Loss over {counted(settings['scenarios'], 'scenario')}"
-    if named := settings.get("defaults"):
-        chances = result.losses.scenario.set_index("model")["probability"]
-        table.loc["scenario's probability"] = chances.map("{:.3g}".format)
-        title += f", given the default of {list_names(named)}"
-    proxied = [name for name in table if result.proxies and name.endswith("-proxied")]
-    show(table.drop(columns=proxied).rename_axis("loss"), title)
-    if proxied:
-        table = table[proxied].rename(columns=lambda name: name.removesuffix("-proxied"))
-        show(table.rename_axis("loss"), "The same with gammas borrowed from peers (NAME-proxied)")
-    if named:
-        rates, lead = result.losses.default_rates, result.losses.models[:2][-1]
-        lead = f"{lead}-proxied" if proxied else lead
-        rates = rates[(rates["model"] == lead) & ~rates["issuer"].isin(named)].set_index("issuer")
-        sizes = result.losses.portfolio.issuers["default_loss"]
-        table = rates[["pd", "probability"]].set_axis(["PD", "PD in scenario"], axis=1)
-        table["mean loss"] = rates["probability"] * sizes
-        table = table.sort_values("mean loss", ascending=False, kind="stable")
-        show(table, f"Largest other losses in the scenario, under {lead}", most=8)
-
-
-def _show_unquoted(result: "RunResult", out: Path) -> None:
-    from bncredit._core.display import format_level
-
-    if len(betas := result.unquoted_betas):
-        names = betas["unquoted_beta"] + betas["used"].map({True: " (used)", False: ""})
-        table = betas.pivot(index="unquoted_beta", columns="model", values="es")
-        table = table.loc[betas["unquoted_beta"].unique(), betas["model"].unique()]
-        table.insert(0, "mean beta", betas.groupby("unquoted_beta")["mean_beta"].first().round(2))
-        level, count = format_level(betas["level"].iloc[0]), betas["issuers"].iloc[0]
-        title = f"Unconditional {level} ES by the beta of {counted(count, 'unquoted issuer')}"
-        show(table.set_axis(names.unique()).rename_axis("--unquoted-beta"), title)
-    if result.proxies is not None and result.proxies.errors["names"].any():
-        table = result.proxies.errors.set_index("estimator").round(3)
-        table = table.rename(columns=lambda name: name.replace("_", " "))
-        show(table, "Error of a borrowed gamma, with each quoted name left out in turn")
-    if len(unmatched := result.unmatched):
-        _paragraph(
-            f"{counted(len(unmatched), 'issuer is', 'issuers are')} not in the spreads, "
-            f"{unmatched['candidate'].count()} with a similar name there. Fill in quoted_as in a "
-            f"copy of {out / 'unmatched.csv'} and pass it as --alias."
-            + " --unquoted peers lends the rest a gamma."
-            * (result.proxies is None)
-        )
-        say("")
-
-
-def _show_hedges(result: "RunResult") -> None:
-    from bncredit._core.display import format_level, format_value
-
-    if len(hedges := result.hedges):
-        names = {"fall": "fall in ES", "std_error": "its error", "spread": "spread, bp"}
-        names |= {"cost": "cost a year", "fall_per_cost": "fall/cost"}
-        table = hedges.set_index("issuer")[list(names)].rename(columns=names).head(3)
-        size, level, model = hedges.iloc[0][["size", "level", "model"]]
-        title = f"Best hedges of {format_value(size)} for {format_level(level)} ES, under {model}"
-        show(table, title)
-
-
-def _show_add_on(result: "RunResult") -> None:
-    from bncredit._core.display import format_level, format_value
-
-    add_on = result.add_on
-    for one in filter(None, (add_on, add_on and add_on.proxied)):
-        text = f"Contagion add-on to {format_level(one.level)} ES capital under {one.model}: "
-        text += format_value(one.value) + f" ({one.share:+.1%})" * math.isfinite(one.share)
-        text += f", with a Monte Carlo error of {format_value(one.std_error)} and "
-        text += f"{one.coverage:.1%} of exposure covered."
-        if len(one.by_model) > 1:
-            text += f" Across estimators: {format_value(one.lower)} to {format_value(one.upper)}."
-        _paragraph(text)
-        say("")
-
-
-def _paragraph(text: str) -> None:
-    say(textwrap.fill(text, 80, break_on_hyphens=False, break_long_words=False))
+    for group in groups:
+        options |= vars(group)
+    flags = {_KEYWORDS.get(flag, flag) for flag in typed.get()}
+    options = {_KEYWORDS.get(name, name): value for name, value in options.items()}
+    options = {name: value for name, value in options.items() if name in flags}
+    with suppress(KeyError, ValueError):
+        options["unquoted_beta"] = float(options["unquoted_beta"])
+    reading = groups[-1]
+    for name in ("sheet", "decimal", "date_order", "encoding"):
+        options.pop(name, None)
+    if sheets := reading._by_file("sheet").get(None):
+        options["sheet"] = sheets
+    with reading.applied():
+        return options | ({"reading": blocks} if (blocks := options_in_force()) else {})
 
 
 def demo(

@@ -6,21 +6,40 @@ import json
 import os
 from typing import Any
 
+import pandas as pd
+
+from bncredit._core.warnings import kind_of
 from bncredit.bayesnet.internal import direct_links, to_json
 from bncredit.errors import InputError
 from bncredit.report._page import render
 from bncredit.report._tables import left_out
 from bncredit.report._workbook import results_workbook
-from bncredit.study import RunResult
+from bncredit.study import Pricing, RunResult
+from bncredit.study.internal import saved_files
 from bncredit.tables import write_folder
 
 RECORD_VERSION = 1
 
 
-def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str = "") -> None:
+def save_report(
+    result: Pricing, folder: str | os.PathLike[str], *, title: str = "", book: bool = True
+) -> None:
     """Write report.html, results.xlsx, the models and the tables into `folder`: all or none.
 
-    Other files in the folder are left alone. `title` is a line under the report's heading.
+    Other files in the folder are left alone. A table that names issuers ends with their
+    `book_name`, if the book spells any otherwise than the spreads do.
+
+    Parameters
+    ----------
+    result
+        From `run`, `replay` or `reprice`.
+    folder
+        It is made if it does not exist.
+    title
+        A line under the report's heading.
+    book
+        Without it the page has the whole book's totals, but no obligor or position, and so can go
+        to readers who must not see those. The other files still hold the book.
 
     Examples
     --------
@@ -31,12 +50,12 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
     >>> bncredit.load_network("out/regime-model.json").hidden
     ('market_state',)
     """
-    if not isinstance(result, RunResult):
+    if not isinstance(result, Pricing):
         raise InputError(f"result must come from bncredit.run; got {type(result).__name__}")
     if os.fspath(folder).lower().endswith(".html"):
         raise InputError(f"folder must be a folder, which gets report.html; got {folder}")
     files = {
-        "report.html": render(result, title),
+        "report.html": render(result, title, book=book),
         "results.xlsx": results_workbook(result, title),
         "model.json": to_json(result.network),
         "edges.csv": result.network.edges,
@@ -49,8 +68,9 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
         "contributions-sector.csv": result.contributions.sectors,
         "contributions-sovereign.csv": result.contributions.sovereigns,
         "run.json": json.dumps(_record(result), indent=2, ensure_ascii=False) + "\n",
-        "left-out.csv": left_out(result),
     }
+    if isinstance(result, RunResult):
+        files["left-out.csv"] = left_out(result)
     if result.regime_network is not None:
         files["regime-model.json"] = to_json(result.regime_network)
         files["regime-edges.csv"] = direct_links(result.regime_network)
@@ -66,16 +86,37 @@ def save_report(result: RunResult, folder: str | os.PathLike[str], *, title: str
     if result.proxies is not None:
         answers["proxies.csv"] = result.proxies.table
         answers["proxies-left-out.csv"] = result.proxies.left_out
+    if result.losses.portfolio.countries is not None:
+        answers["countries.csv"] = result.losses.portfolio.countries
+    if result.cascade is not None:
+        answers["links.csv"] = result.cascade.links
+        answers["add-on.csv"] = result.cascade.parts
+        answers["cascade-hedges.csv"] = result.cascade.hedges
+        answers["absent-links.csv"] = result.cascade.absent
     files |= {name: table for name, table in answers.items() if len(table)}
-    write_folder(folder, files, result="run")
+    files |= saved_files(result, folder)
+    write_folder(folder, {n: _with_book_names(f, result) for n, f in files.items()}, result="run")
 
 
-def _record(result: RunResult) -> dict[str, Any]:
+def _with_book_names(table: Any, result: Pricing) -> Any:
+    names = result.losses.portfolio.issuers["book_name"]
+    if not isinstance(table, pd.DataFrame) or "book_name" in table or (names == names.index).all():
+        return table
+    # In loadings.csv, which has `issuer` as its index, every column is a factor.
+    for column in ("issuer", "sovereign"):
+        if column in table:
+            table = table.assign(book_name=table[column].map(names))
+            break
+    return table.assign(source_book_name=table["source"].map(names)) if "source" in table else table
+
+
+def _record(result: Pricing) -> dict[str, Any]:
     return {
         "format": "bncredit-run",
         "version": RECORD_VERSION,
         "settings": result.settings,
         "versions": result.versions,
         "inputs": result.inputs.to_dict("records"),
-        "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in result.warnings],
+        "warnings": [{"kind": kind_of(w).__name__, "message": str(w)} for w in result.warnings],
+        "sha256": result._run_file.sha256,
     }

@@ -27,19 +27,22 @@ if TYPE_CHECKING:
     from bncredit.study._league import League, compare_markets
     from bncredit.study._learn import learn
     from bncredit.study._proxies import Proxies
+    from bncredit.study._rerun import replay, reprice
     from bncredit.study._risk_range import RiskRange, risk_range
     from bncredit.study._run import run
-    from bncredit.study._run_result import AddOn, RunResult
+    from bncredit.study._run_result import AddOn, CascadeResult, Pricing, RunResult
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
     "AddOn",
+    "CascadeResult",
     "Comparison",
     "DefaultRiskCharge",
     "Experiment",
     "Extremes",
     "League",
+    "Pricing",
     "Proxies",
     "ReverseStress",
     "RiskRange",
@@ -54,6 +57,8 @@ __all__ = [
     "extremes",
     "learn",
     "link_portfolio",
+    "replay",
+    "reprice",
     "reverse_stress",
     "risk_range",
     "run",

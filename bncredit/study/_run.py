@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from bncredit._core.checks import as_list
-from bncredit._core.keywords import fields_as_keywords
+from bncredit._core.keywords import Settings, fields_as_keywords
 from bncredit._core.seeds import Seed
+from bncredit._core.tasks import stage
 from bncredit._core.warnings import collect_warnings
 from bncredit.contagion.internal import (
     Estimators,
 )
+from bncredit.errors import ReliabilityWarning
 from bncredit.factors import FactorModel
 from bncredit.losses.internal import PortfolioLike
 from bncredit.settings import (
@@ -27,10 +31,19 @@ from bncredit.study._book import Alias
 from bncredit.study._learn import KINDS
 from bncredit.study._run_gammas import estimate
 from bncredit.study._run_inputs import Prepared, prepare
-from bncredit.study._run_losses import price
+from bncredit.study._run_losses import check_book, price
 from bncredit.study._run_models import check_labels
+from bncredit.study._run_record import (
+    content_hash,
+    input_hashes,
+    plain_values,
+    reading_settings,
+    record,
+    recorded_options,
+)
 from bncredit.study._run_result import RunResult
-from bncredit.study._specification import Specification, input_hashes, plain_values, versions
+from bncredit.study._specification import Specification
+from bncredit.tables.internal import Source
 
 
 @fields_as_keywords(
@@ -55,6 +68,11 @@ def run(
     sovereign_from: str | None = None,
     unquoted: str = "none",
     unquoted_beta: str | float = "peers",
+    links: Source | None = None,
+    parent_from: str | None = None,
+    default_lgd: float | None = None,
+    default_pd: float | None = None,
+    merge_issuers: bool = False,
     drawup_settings: DrawupSettings = DrawupSettings(),
     network_settings: NetworkSettings = NetworkSettings(),
     query_settings: QuerySettings = QuerySettings(),
@@ -106,48 +124,69 @@ def run(
     >>> quick = {"replicates": 0, "refits": 0, "scenarios": 20_000}
     >>> result = bncredit.run("data/spreads.csv", "data/portfolio.csv", **quick)
     >>> result.summary().index.tolist()
-    ['standard', 'regime-network', 'bayesian-network', 'countryrank']
+    ['standard', 'regime-network', 'bayesian-network', 'countryrank', 'cascade']
     """
     spec = Specification(**{name: value for name, value in locals().items() if name != "keywords"})
     with collect_warnings(forward=True) as warnings:
-        prepared = prepare(spec)
+        with stage("Reading"):
+            prepared = prepare(spec)
         check_labels(list(prepared.estimators), spec.excess, spec.unquoted == "peers")
-        estimates, fits = estimate(spec, prepared)
-        priced = price(spec, prepared.book, estimates)
-    inputs = {"spreads": prepared.events, "portfolio": portfolio, "market": drawup_settings.market}
+        book, events = prepared.book, prepared.events
+        check_book(spec, book, prepared.names)
+        with stage("Estimating"), collect_warnings(forward=True) as doubts:
+            estimates, fits = estimate(spec, prepared)
+        with stage("Pricing"):
+            priced = price(spec, book, estimates)
+    options = recorded_options(spec, DEFAULTS, prepared.spreads)
+    inputs = {"spreads": events, "portfolio": portfolio, "market": drawup_settings.market}
     inputs |= {"factors": factors, "alias": alias}
     inputs |= {kind: getattr(network_settings, kind) for kind in KINDS}
+    hashes = input_hashes(inputs | {"factor_model": factor_model} | spec.pricing_inputs)
+    estimates = replace(
+        estimates,
+        settings=_settings(spec, prepared, estimates.factor_model, options),
+        warnings=tuple(doubt for doubt in doubts if isinstance(doubt, ReliabilityWarning)),
+    )
+    digest = content_hash(prepared.every.drawups, events.returns, events.follows)
     return RunResult(
         **priced,
-        events=prepared.events,
+        **record(spec, book, estimates, options, hashes, priced["losses"], digest),
+        warnings=tuple(warnings),
+        events=events,
         estimators=fits.estimators,
         placebos=fits.placebos,
-        settings=_settings(spec, prepared, priced["factor_model"]),
-        inputs=input_hashes(inputs),
-        versions=versions(),
-        warnings=tuple(warnings),
         _network=fits.published,
         _regime=fits.regime,
     )
 
 
-def _settings(spec: Specification, prepared: Prepared, model: FactorModel) -> dict[str, Any]:
-    """Every setting as it was applied, by step."""
-    published, values = prepared.published, vars(spec)
+DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(run).parameters.items()
+    if not isinstance(parameter.default, Settings)
+}
+
+
+def _settings(
+    spec: Specification, prepared: Prepared, model: FactorModel, options: dict[str, Any]
+) -> dict[str, Any]:
+    """The settings of the estimation as they were applied, by step. `record` fills in the rest."""
+    published = prepared.published
     steps = {
+        "reading": reading_settings(options),
         "run": {"estimators": list(prepared.estimators)}
-        | {name: values[name] for name in ("refits", "confidence", "excess", "seed")},
-        "book": {name: values[name] for name in ("sovereign_from", "unquoted", "unquoted_beta")}
-        | {"defaults": prepared.book.defaults or None},
+        | {"refits": spec.refits, "confidence": spec.confidence},
+        "book": {},
         "drawups": {**prepared.events.settings, "keep": as_list(spec.drawup_settings.keep) or None},
         "network": vars(spec.network_settings)
         | {"replicates": published.replicates}
         | spec.query_options,
         "factors": {"factor_model": model.kind, "factors": model.loadings.columns}
         | spec.factor_settings._changed(),
-        "losses": vars(spec.loss_settings),
+        "losses": {},
     }
     for name, estimator in prepared.estimators.items():
-        if estimator is not published and hasattr(estimator, "get_params"):
-            steps[f"estimator {name}"] = estimator.get_params()
-    return plain_values({step: settings for step, settings in steps.items() if settings})
+        parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
+        if parameters and estimator is not published:
+            steps[f"estimator {name}"] = parameters
+    return plain_values(steps)

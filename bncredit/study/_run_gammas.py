@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import counted, list_names
-from bncredit._core.warnings import warn
+from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import BayesianNetwork
 from bncredit.contagion import (
     ContagionEstimator,
     CountryRank,
+    GammaIntervals,
     NetworkEstimator,
     PlaceboResult,
     RegimeNetwork,
@@ -29,11 +30,12 @@ from bncredit.contagion.internal import (
     gamma_rows,
     held_out,
 )
-from bncredit.errors import InputError, ReliabilityWarning
-from bncredit.factors import FactorModel, fit_factor_model
+from bncredit.errors import BncreditWarning, InputError, ReliabilityWarning
+from bncredit.factors import FactorModel
 from bncredit.losses import Portfolio
 from bncredit.spreads import Events, Panel
 from bncredit.study._learn import described
+from bncredit.study._run_factors import GROUPS, fit_factors
 from bncredit.study._run_inputs import Prepared
 from bncredit.study._specification import Specification
 
@@ -41,27 +43,52 @@ PAIR = ["source", "issuer"]
 _ESTIMATED = ["issuer", "source", "estimator", "gamma", "lower", "upper", "baseline", "p_value"]
 _ESTIMATED += ["excess"]
 _COLUMNS = [*_ESTIMATED, "linked", "gamma_used", "adjustment", "path"]
+# Shifted fits for the cascade's baseline. A fixed number keeps the headline apart from `refits`.
+_BASELINE_FITS = 10
+# Up to this many issuers, gammas are kept for every pair, whichever a later book may link.
+_MOST_FOR_ALL_PAIRS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """All that pricing a book needs, as tables. None of it has to be estimated again.
 
-    `names` has every issuer of the spreads, and `quotes` the last `spread` of those with usable
-    ones and the day it was `quoted_on`. `gammas` has a row for each estimator and pair, and
-    `refits`, by estimator, their values on resampled days.
+    Attributes
+    ----------
+    names
+        Every issuer of the spreads, with its other spellings.
+    quotes
+        By issuer with usable spreads: the last `spread`, the day it was `quoted_on`, the `median`.
+    gammas
+        A row for each estimator and pair. Only those under a sovereign have intervals.
+    pairs
+        The regime network's `gamma`, `baseline`, `lower` and `upper` for the cascade. `learned`
+        marks both directions of each direct link.
+    factor_model, unheld, groups
+        As `extended` takes them.
+    settings, inputs, warnings
+        The record of the estimation.
+    refits, pair_refits
+        `gammas`, by estimator, and `pairs` on resampled days. A folder does not keep these.
     """
 
     names: Panel
     quotes: pd.DataFrame
     gammas: pd.DataFrame
+    pairs: pd.DataFrame
     factor_model: FactorModel
+    unheld: pd.DataFrame
+    groups: pd.DataFrame
     network: BayesianNetwork
     regime_network: BayesianNetwork | None
     split: pd.DataFrame
     held_out: pd.DataFrame
     verdict: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    inputs: pd.DataFrame = field(default_factory=pd.DataFrame)
+    warnings: tuple[BncreditWarning, ...] = ()
     refits: dict[str, pd.DataFrame] = field(default_factory=dict)
+    pair_refits: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +105,7 @@ def estimate(spec: Specification, prepared: Prepared) -> tuple[Estimates, Fits]:
     """Fit the factor model and every estimator, with its intervals, baseline and held-out score."""
     book, events, every = prepared.book.portfolio, prepared.events, prepared.every
     published, chosen = prepared.published, dict(prepared.estimators)
-    factor_model = _factor_model(spec, events, book)
+    factor_model, unheld = fit_factors(spec, events, book)
     samples = {name: prepared.sample(estimator) for name, estimator in chosen.items()}
     for sample, links in samples.values():
         if len(links):
@@ -86,9 +113,11 @@ def estimate(spec: Specification, prepared: Prepared) -> tuple[Estimates, Fits]:
     published.fit(events)
     regimes = [name for name, estimator in chosen.items() if isinstance(estimator, RegimeNetwork)]
     chosen |= {name: fitted_copy(chosen[name], every) for name in regimes}
+    regime: Any = chosen[regimes[0]] if regimes else None
+    pairs, pair_intervals = _cascade_pairs(spec, regime, every, book)
     at_pds = _copulas_at_pds(chosen, book, events)
 
-    fitted, placebos, refits, tables = {}, {}, {}, []
+    fitted, placebos, refits, tables, further = {}, {}, {}, [], []
     for name, (sample, links) in samples.items():
         if not (sources := [source for source in book.sources if source in set(links)]):
             continue
@@ -97,74 +126,107 @@ def estimate(spec: Specification, prepared: Prepared) -> tuple[Estimates, Fits]:
         if spec.refits:
             options: dict[str, Any] = {"refits": spec.refits, "seed": spec.seed}
             placebos[name] = placebo(estimator, sample, sources, **options)
-            intervals = gamma_intervals(
-                estimator, sample, sources, confidence=spec.confidence, **options
-            )
+            options["confidence"] = spec.confidence
+            intervals = pair_intervals if estimator is regime else None
+            intervals = intervals or gamma_intervals(estimator, sample, sources, **options)
             refits[name] = intervals.refits
             table = table.merge(intervals.table[[*PAIR, "lower", "upper"]], on=PAIR)
             table = table.merge(placebos[name].table.drop(columns="gamma"), on=PAIR)
         tables.append(table.assign(estimator=name))
+        # This run does not use them, so what is wrong with them must not stop it.
+        with suppress(InputError), collect_warnings(forward=False):
+            if others := [source for source in _all_sources(sample) if source not in sources]:
+                table = _gamma_table(estimator, others, sample.issuers, paths=False)
+                further.append(table.assign(estimator=name))
         _warn_of_unjoined(name, estimator, links)
     # Held-out days hold drawups and no defaults, so a copula is scored at their size.
     scored = {name: chosen[name] if name in at_pds else fitted[name] for name in fitted}
     scores, verdict = held_out(scored, events, spec.seed)
 
-    gammas = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
-    gammas = gammas.reindex(columns=[*_ESTIMATED, "path"])
-    regime: Any = chosen[regimes[0]] if regimes else None
+    gammas = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_ESTIMATED)
+    split = _split_table(fitted, gammas)
+    gammas = pd.concat([gammas, *further], ignore_index=True).reindex(columns=[*_ESTIMATED, "path"])
     estimates = Estimates(
         names=prepared.names,
         quotes=_last_quotes(every),
         gammas=gammas,
+        pairs=pairs,
         factor_model=factor_model,
+        unheld=unheld,
+        groups=book.issuers.reindex(columns=GROUPS),
         network=described(
             published.network_, events, spec.seed, published.lag_encoding, published.search_options
         ),
         regime_network=None if regime is None else described(regime.network_, every, regime.seed),
-        split=_split_table(fitted, gammas),
+        split=split,
         held_out=scores,
         verdict=verdict,
         refits=refits,
+        pair_refits=None if pair_intervals is None else pair_intervals.refits,
     )
     return estimates, Fits(fitted, placebos, published, regime)
 
 
+def _cascade_pairs(
+    spec: Specification, regime: RegimeNetwork | None, events: Events, book: Portfolio
+) -> tuple[pd.DataFrame, GammaIntervals | None]:
+    """`Estimates.pairs`, and the refits of those that this book's cascade may use."""
+    if regime is None:
+        regime = RegimeNetwork(replicates=0, **spec.query_options, seed=spec.seed).fit(events)
+    active = set(_sources_with_drawups(events))
+    arcs = [arc for arc in regime.links_[["from", "to"]].to_numpy().tolist() if active >= {*arc}]
+    learned = pd.DataFrame(arcs + [arc[::-1] for arc in arcs], columns=PAIR)
+    sovereigns = [source for source in book.sources if source in active]
+    used = pd.concat([_every_pair(sovereigns, events.issuers), learned]).drop_duplicates()
+    kept = pd.concat([used, _every_pair(_all_sources(events), events.issuers)]).drop_duplicates()
+    table, intervals = kept, None
+    if len(kept):
+        table = placebo(regime, events, kept, refits=_BASELINE_FITS, seed=spec.seed).table
+    if len(used) and spec.refits:
+        options: dict[str, Any] = {"refits": spec.refits, "confidence": spec.confidence}
+        intervals = gamma_intervals(regime, events, used, **options, seed=spec.seed)
+        table = table.merge(intervals.table[[*PAIR, "lower", "upper"]], "left", PAIR)
+    table = table.reindex(columns=[*PAIR, "gamma", "baseline", "lower", "upper"])
+    table["learned"] = pair_index(table).isin(pair_index(learned))
+    return table, intervals
+
+
+def pair_index(table: pd.DataFrame) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays([table["source"], table["issuer"]], names=PAIR)
+
+
+def _sources_with_drawups(events: Events) -> list[str]:
+    return [
+        name for name, count in zip(events.issuers, drawup_counts(events), strict=True) if count
+    ]
+
+
+def _all_sources(events: Events) -> list[str]:
+    return _sources_with_drawups(events) if len(events.issuers) <= _MOST_FOR_ALL_PAIRS else []
+
+
+def _every_pair(sources: list[str], issuers: list[str]) -> pd.DataFrame:
+    return pd.DataFrame([(a, b) for a in sources for b in issuers if a != b], columns=PAIR)
+
+
 def _gamma_table(
-    fitted: ContagionEstimator, sources: list[str], issuers: list[str]
+    fitted: ContagionEstimator, sources: list[str], issuers: list[str], paths: bool = True
 ) -> pd.DataFrame:
     """A row for each source and every other issuer."""
     table = pd.MultiIndex.from_product([sources, issuers], names=PAIR).to_frame(index=False)
     table["gamma"] = gamma_rows(fitted, [[source] for source in sources], issuers).ravel()
-    if isinstance(fitted, CountryRank):
+    if paths and isinstance(fitted, CountryRank):
         table["path"] = [" > ".join(p) for source in sources for p in fitted.paths(source)["path"]]
     return table[table["source"] != table["issuer"]]
 
 
 def _last_quotes(events: Events) -> pd.DataFrame:
-    table = pd.DataFrame({"spread": np.nan, "quoted_on": pd.NaT}, events.issuers)
+    table = pd.DataFrame({"spread": np.nan, "quoted_on": pd.NaT, "median": np.nan}, events.issuers)
     if events.panel is not None:
         quotes = events.panel.quotes.where(events.panel.quotes > 0)
-        table["spread"] = quotes.ffill().iloc[-1]
+        table["spread"], table["median"] = quotes.ffill().iloc[-1], quotes.median()
         table["quoted_on"] = quotes.notna()[::-1].idxmax().where(quotes.notna().any())
     return table
-
-
-def _factor_model(spec: Specification, events: Events, book: Portfolio) -> FactorModel:
-    if isinstance(spec.factor_model, FactorModel):
-        if spec.factors is not None or spec.factor_settings._changed():
-            unused = list_names(spec.factor_settings._changed() or ["factors"])
-            raise InputError(f"{unused} cannot apply to a factor_model that is already fitted")
-        return spec.factor_model
-    if events.panel is None:
-        raise InputError("these events have no spreads to fit factors to; pass a FactorModel")
-    return fit_factor_model(
-        events.panel,
-        book.issuers,
-        kind=spec.factor_model,
-        factors=spec.factors,
-        factor_settings=spec.factor_settings,
-        seed=spec.seed,
-    )
 
 
 def _copulas_at_pds(
@@ -193,9 +255,12 @@ def _warn_of_unjoined(name: str, fitted: ContagionEstimator, links: pd.Series) -
     """A network's gamma for an issuer that is independent of its sovereign says nothing of it."""
     if not isinstance(fitted, NetworkEstimator):
         return
-    graph = fitted.network_.dag.to_networkx()
+    network = fitted.network_
     # Two nodes are dependent only if one is the other's ancestor, or they share one.
-    above = {node: {node, *nx.ancestors(graph, node)} for node in {*links.index, *links}}
+    above = {
+        node: set(network._model.ancestors([network.nodes.index(node)]))
+        for node in {*links.index, *links}
+    }
     if apart := [issuer for issuer, source in links.items() if not above[issuer] & above[source]]:
         warn(
             ReliabilityWarning(

@@ -2,40 +2,57 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from bncredit._core.checks import as_list, list_names
+from bncredit._core.checks import as_list, list_names, name_key
 from bncredit._core.warnings import warn
 from bncredit.contagion import ContagionEstimator, NetworkEstimator, RegimeNetwork
 from bncredit.contagion.internal import Estimators, named_estimators
-from bncredit.errors import DataWarning
+from bncredit.errors import DataWarning, InputError
 from bncredit.losses import Portfolio
+from bncredit.losses.internal import read_links
 from bncredit.spreads import Events, Panel, read_spreads
 from bncredit.spreads.internal import with_every_issuer
-from bncredit.study._book import linked_book, match_portfolio, name_source, named_defaults
+from bncredit.study._book import _alias_table as alias_table
+from bncredit.study._book import linked_book, match_portfolio, name_source
 from bncredit.study._learn import estimator_options, events_of
 from bncredit.study._specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
 class Book:
-    """A portfolio under the spreads' names, and the issuers that are given to default."""
+    """A portfolio under the spreads' names, with what it takes to find an issuer by another.
+
+    `spellings` are by `name_key`. `alias` and an expert's `links` are as the user wrote them.
+    """
 
     portfolio: Portfolio
-    defaults: list[str]
+    spellings: dict[str, str]
+    alias: list[list[str]] | None
+    links: pd.DataFrame | None
+
+    def issuers(self, names: Iterable[str], panel: Panel) -> list[str]:
+        """The issuer that each name means, be it the book's, the vendor's or a country's. A name
+        that means none stays as it is."""
+        spelt = [self.spellings.get(name_key(name), name) for name in names]
+        matched = panel.match(spelt)
+        return [matched.get(name, name) for name in spelt]
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
     """`every` is `events` with the issuers whose history is too short for the published network.
 
-    `links` is the sovereign of each issuer that has spreads together with it. No estimator is
-    fitted yet, and `published` is one of them if the published network was chosen.
+    `spreads` are as they were read. `links` is the sovereign of each issuer that has spreads
+    together with it. No estimator is fitted yet, and `published` is one of them if the published
+    network was chosen.
     """
 
     book: Book
+    spreads: Panel | None
     names: Panel
     events: Events
     every: Events
@@ -56,22 +73,61 @@ def prepare(spec: Specification) -> Prepared:
     if not isinstance(spreads, Events | Panel):
         spreads = read_spreads(spreads)
     names = name_source(spreads)
-    given, spellings = linked_book(spec.portfolio, names, spec.alias, spec.sovereign_from)
+    book = _read_book(spec, names)
     if not isinstance(spreads, Events):
         # Without its sovereign, none of the issuers under it could be given a gamma.
-        settings = replace(settings, keep=[*as_list(settings.keep), *given.sources])
+        settings = replace(settings, keep=[*as_list(settings.keep), *book.portfolio.sources])
     events = events_of(spreads, settings)
     options = estimator_options(events, spec.network_settings)
     published = NetworkEstimator(**options, **spec.query_options, seed=spec.seed)
     chosen = _chosen(spec.estimators, published)
+    every = with_every_issuer(events)
+    portfolio, links = match_portfolio(book.portfolio, every, proxied=spec.unquoted == "peers")
+    book = replace(book, portfolio=portfolio)
+    read = spreads if isinstance(spreads, Panel) else None
+    prepared = Prepared(book, read, names, events, every, links, chosen, published)
     regimes = [name for name, estimator in chosen.items() if isinstance(estimator, RegimeNetwork)]
-    every = with_every_issuer(events) if regimes else events
-    portfolio, links = match_portfolio(given, every, proxied=spec.unquoted == "peers")
-    book = Book(portfolio, named_defaults(spec.defaults, portfolio, names, spellings))
-    prepared = Prepared(book, names, events, every, links, chosen, published)
     _warn_of_regimes(regimes, links.drop(prepared.sample(published)[1].index), spec)
     _explain_no_links(portfolio, links)
     return prepared
+
+
+def prepare_book(spec: Specification, earlier: Book, names: Panel, quoted: list[str]) -> Book:
+    """The book for estimates already made. It keeps the `earlier` one's aliases and links."""
+    book = earlier
+    if spec.portfolio is not None:
+        alias = earlier.alias and pd.DataFrame(earlier.alias, columns=["issuer", "quoted_as"])
+        book = _read_book(replace(spec, alias=alias) if spec.alias is None else spec, names)
+        panel = names._with(pd.DataFrame(0.0, [0], quoted))
+        events = replace(Events.from_drawups(panel.quotes), panel=panel)
+        portfolio, _ = match_portfolio(book.portfolio, events, proxied=spec.unquoted == "peers")
+        book = replace(book, portfolio=portfolio)
+    elif spec.alias is not None:
+        raise InputError("`alias` needs a portfolio: the run's own book is already linked")
+    if spec.links is not None or earlier.links is None:
+        return replace(book, links=None if spec.links is None else read_links(spec.links))
+    links, held = earlier.links, set(map(name_key, book.portfolio.issuers.index))
+    ends = [book.issuers(links[end], names) for end in ("source", "issuer")]
+    kept = [name_key(a) in held and name_key(b) in held for a, b in zip(*ends, strict=True)]
+    if gone := [f"{a} -> {b}" for a, b, stays in zip(*ends, kept, strict=True) if not stays]:
+        warn(DataWarning(f"the book lacks an end of the run's link {list_names(gone)}: left out"))
+    return replace(book, links=links[kept].reset_index(drop=True))
+
+
+def _read_book(spec: Specification, names: Panel) -> Book:
+    aliases = None if spec.alias is None else alias_table(spec.alias)[["issuer", "quoted_as"]]
+    portfolio, spellings = linked_book(
+        spec.portfolio,
+        names,
+        aliases,
+        spec.sovereign_from,
+        uses=[spec.parent_from],
+        default_lgd=spec.default_lgd,
+        default_pd=spec.default_pd,
+        merge_issuers=spec.merge_issuers,
+    )
+    links = None if spec.links is None else read_links(spec.links)
+    return Book(portfolio, spellings, None if aliases is None else aliases.values.tolist(), links)
 
 
 def _chosen(estimators: Estimators, published: NetworkEstimator) -> dict[str, ContagionEstimator]:
@@ -92,9 +148,9 @@ def _warn_of_regimes(regimes: list[str], extra: pd.Series, spec: Specification) 
     if len(extra):
         warn(
             DataWarning(
-                f"only {list_names(regimes)} has a gamma for {list_names(extra.index, 200)}. The "
-                "other estimators lack their quotes, and give them the portfolio's own gamma or "
-                "no contagion"
+                f"only {list_names(regimes or ['the cascade'])} has a gamma for "
+                f"{list_names(extra.index, 200)}. The other estimators lack their quotes, and give "
+                "them the portfolio's own gamma or no contagion"
             )
         )
     changed = spec.network_settings._changed()
@@ -115,4 +171,4 @@ def _explain_no_links(book: Portfolio, links: pd.Series) -> None:
     if not book.sources:
         why = "the portfolio's sovereign column is blank or missing. Name there whose default "
         why += "infects each issuer, or give a column of countries as `sovereign_from`"
-    warn(DataWarning(f"no contagion is estimated, because {why}"))
+    warn(DataWarning(f"no contagion from sovereigns is estimated, because {why}"))

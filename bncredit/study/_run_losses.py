@@ -11,16 +11,29 @@ import pandas as pd
 
 from bncredit._core.checks import counted, list_names
 from bncredit._core.warnings import collect_warnings, warn
-from bncredit.errors import AdjustmentWarning, DataWarning, ReliabilityWarning
+from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
-from bncredit.losses import ContagionMechanism, LossResult, simulate
-from bncredit.losses.internal import STANDARD
-from bncredit.study._book import unmatched_names
+from bncredit.losses import (
+    ContagionMechanism,
+    Contributions,
+    DefaultRule,
+    LossResult,
+    MertonModel,
+    Portfolio,
+    simulate,
+)
+from bncredit.losses.internal import STANDARD, GammaAdjustedWarning, NoGammaWarning
+from bncredit.spreads import Panel
+from bncredit.study._book import named_defaults, unmatched_names
 from bncredit.study._proxies import BETAS, Proxies, borrowers_of_beta, proxies_of, with_beta
 from bncredit.study._risk_range import Refit, percentile_range, spread_out
+from bncredit.study._run_attribution import attribute
+from bncredit.study._run_factors import extended
 from bncredit.study._run_gammas import Estimates, contagion_table
 from bncredit.study._run_inputs import Book
-from bncredit.study._run_models import LossModel, two_threshold_models
+from bncredit.study._run_links import GIVEN, absent_links, given_links, sovereigns_of
+from bncredit.study._run_models import LossModel, ModelId, loss_models
+from bncredit.study._run_result import CascadeResult, add_on_of
 from bncredit.study._specification import Specification
 
 # Every scenario given a default counts, so a mean needs few.
@@ -28,32 +41,45 @@ _MEAN_SCENARIOS = 10_000
 # Such scenarios are also dear, and a range takes only differences on the same ones.
 _RANGE_SCENARIOS = 20_000
 _RANGE_REFITS = 40
+_PAIRED_SCENARIOS = 50_000
 _STALE_QUOTE = pd.Timedelta(days=30)
 _NOISY_FALL = 0.25
 _FIGURE = ["measure", "level"]
 
 
+def check_book(spec: Specification, book: Book, names: Panel) -> list[str]:
+    """Refuse names and links that cannot be priced, and return the issuers given to default."""
+    with collect_warnings(forward=False):
+        given_links(book, names, spec.parent_from)
+    return named_defaults(spec.defaults, book.portfolio, names, book.spellings)
+
+
 def price(spec: Specification, book: Book, estimates: Estimates) -> dict[str, Any]:
     """The fields of a `Pricing`, but for its record."""
-    portfolio, named = book.portfolio, book.defaults
-    models = two_threshold_models(portfolio, estimates, spec.excess, spec.unquoted == "peers")
-    pricer = _Pricer(spec, book, estimates, {model.id.label: model for model in models})
+    portfolio, named = book.portfolio, check_book(spec, book, estimates.names)
+    models = loss_models(spec, book, estimates)
+    fitted = extended(estimates.factor_model, estimates.unheld, estimates.groups, portfolio)
+    pricer = _Pricer(spec, portfolio, named, fitted, estimates.quotes, models)
+    _warn_of_typed_gammas(portfolio, models)
     plain = pricer.simulate()
     losses = pricer.simulate(named) if named else plain
     contributions = losses.contributions()
+    unconditional = plain.contributions() if named else contributions
     return {
         "risk": pricer.with_ranges(losses.risk),
         "contagion": contagion_table(estimates.gammas, portfolio, losses.calibration),
         "contributions": contributions,
         "losses": losses,
         "factor_model": pricer.factor_model,
+        "cascade": pricer.cascade(plain, unconditional, absent_links(portfolio, estimates)),
         "unquoted_betas": pricer.by_beta(plain, contributions.level),
         "sovereign_losses": pricer.sovereign_losses(),
-        "hedges": pricer.hedges(plain),
+        "hedges": pricer.hedges(plain, pricer.leaders[0]),
         "unmatched": unmatched_names(portfolio, estimates.names),
         "proxies": pricer.proxies(plain),
-        "_models": tuple(model.id for model in models),
-        "_unconditional": plain.contributions() if named else None,
+        "_models": tuple(model.id for model in models.values()),
+        "_plain": plain,
+        "_unconditional": unconditional,
     } | {
         name: getattr(estimates, name)
         for name in ("network", "regime_network", "split", "held_out", "verdict")
@@ -65,29 +91,34 @@ class _Pricer:
     """The questions that are put to a run's loss models."""
 
     spec: Specification
-    book: Book
-    estimates: Estimates
+    book: Portfolio
+    defaults: list[str]
+    fitted: FactorModel  # before `unquoted_beta`
+    quotes: pd.DataFrame
     models: dict[str, LossModel]
 
     @cached_property
     def factor_model(self) -> FactorModel:
-        return with_beta(self.estimates.factor_model, self.book.portfolio, self.spec.unquoted_beta)
+        return with_beta(self.fitted, self.book, self.spec.unquoted_beta)
 
     def simulate(self, defaults: list[str] | None = None) -> LossResult:
         """The standard model and every other, on the same scenarios."""
         with collect_warnings(forward=False) as warnings:
             result = self._simulate(self._mechanisms, defaults=defaults)
-        lent = tuple(f"{name}: " for name, model in self.models.items() if model.peers)
         for warning in warnings:
+            if isinstance(warning, GammaAdjustedWarning):
+                # Those of the cascade and of borrowers, who may be hundreds, are told apart.
+                model = self.models[warning.model]
+                if model.id.family == "cascade" or model.id.proxied:
+                    continue
             # `match_portfolio` has named the issuers that have no estimate, and said why.
-            lacking = isinstance(warning, DataWarning) and str(warning).startswith("no gamma for")
-            if not str(warning).startswith(lent) and (not lacking or "contagion" in result.models):
+            if not isinstance(warning, NoGammaWarning) or ModelId("contagion").label in self.models:
                 warn(warning)
         return result
 
     def with_ranges(self, risk: pd.DataFrame) -> pd.DataFrame:
         """`risk` with `range_lower` and `range_upper`, which are NaN where there are no refits."""
-        named, scenarios = self.book.defaults, self.spec.loss_settings.scenarios
+        named, scenarios = self.defaults, self.spec.loss_settings.scenarios
         options = (
             {"defaults": named, "scenarios": min(scenarios, _RANGE_SCENARIOS)} if named else {}
         )
@@ -95,7 +126,7 @@ class _Pricer:
         for name, model in self.models.items():
             if model.refits is None:
                 continue
-            chosen = spread_out(model.links, model.refits, self.book.portfolio, _RANGE_REFITS)
+            chosen = spread_out(model.links, model.refits, self.book, _RANGE_REFITS)
             gammas = [None, *model.refits[chosen]]
             mechanisms = {str(n): Refit(model.mechanism(gamma)) for n, gamma in enumerate(gammas)}
             with collect_warnings(forward=False):
@@ -112,9 +143,9 @@ class _Pricer:
 
     def proxies(self, losses: LossResult) -> Proxies | None:
         """The borrowed gammas. Hundreds may be adjusted, so a warning only counts those."""
-        lent = {name: model for name, model in self.models.items() if model.peers}
+        lent = {n: model for n, model in self.models.items() if model.peers and model.id.estimator}
         if not lent:
-            if self.spec.unquoted == "peers" and len(self.estimates.gammas):
+            if self.spec.unquoted == "peers" and any(m.id.estimator for m in self.models.values()):
                 warn(DataWarning("every linked issuer has a gamma, so none is borrowed from peers"))
             return None
         estimators = {name: model.id.estimator for name, model in lent.items()}
@@ -134,19 +165,17 @@ class _Pricer:
 
     def by_beta(self, losses: LossResult, level: float) -> pd.DataFrame:
         """ES under each choice of beta for the issuers that borrow theirs, if there are any."""
-        fitted, chosen = self.estimates.factor_model, self.spec.unquoted_beta
-        names, rows = borrowers_of_beta(fitted, self.book.portfolio), []
+        fitted, chosen = self.fitted, self.spec.unquoted_beta
+        names, rows = borrowers_of_beta(fitted, self.book), []
         if names.empty and chosen != "peers":
             warn(DataWarning("unquoted_beta changes nothing: no issuer's beta comes from peers"))
-        shown = {*list(self.models)[:1], *self._lead()}
-        mechanisms = {
-            name: model.mechanism() for name, model in self.models.items() if name in shown
-        }
+        shown = [model.id.label for family in self.leaders for model in family]
+        mechanisms = {name: self.models[name].mechanism() for name in shown}
         for choice in dict.fromkeys([chosen, *BETAS] if len(names) else []):
             pricer, result = replace(self, spec=replace(self.spec, unquoted_beta=choice)), losses
             if choice != chosen:
                 with collect_warnings(forward=False):
-                    result = pricer._simulate(mechanisms, strict=False)
+                    result = pricer._simulate(mechanisms)
             risk = result.risk.query("measure == 'es'").set_index(["level", "model"]).loc[level]
             head = (
                 str(choice),
@@ -157,13 +186,13 @@ class _Pricer:
             for name in (STANDARD, *mechanisms):
                 rows.append((*head, name, level, *risk.loc[name, ["value", "std_error"]]))
         columns = ["unquoted_beta", "used", "issuers", "mean_beta", "model", "level", "es"]
-        return pd.DataFrame(rows, columns=[*columns, "std_error"])
+        return self._cascade_last(pd.DataFrame(rows, columns=[*columns, "std_error"]))
 
     def sovereign_losses(self) -> pd.DataFrame:
         """The whole book's mean loss given each sovereign's default, under each model."""
-        issuers, rows = self.book.portfolio.issuers, []
+        issuers, rows = self.book.issuers, []
         few = {"scenarios": min(self.spec.loss_settings.scenarios, _MEAN_SCENARIOS)}
-        for source in self.book.portfolio.sources:
+        for source in dict.fromkeys([*self.book.sources, *sovereigns_of(self.book)]):
             chance, own_loss = issuers.loc[source, ["pd", "default_loss"]]
             if chance == 0:
                 continue
@@ -174,30 +203,125 @@ class _Pricer:
             means = risk.loc[risk["measure"] == "mean", ["model", "value", "std_error"]]
             rows += [(source, *row, own_loss, chance) for row in means.itertuples(index=False)]
         columns = ["sovereign", "model", "mean", "std_error", "own_loss", "pd"]
-        return pd.DataFrame(rows, columns=columns)
+        table = pd.DataFrame(rows, columns=columns)
+        return self._cascade_last(table, ~table["sovereign"].isin(self.book.sources))
 
-    def hedges(self, losses: LossResult) -> pd.DataFrame:
-        """Under the lead model, each at its issuer's last usable quote, with the day of that."""
-        quotes = self.estimates.quotes.dropna(subset="spread")
-        spreads = quotes["spread"] if len(quotes) else None
-        table = losses.hedges([STANDARD, *self._lead()][-1], spreads=spreads)
+    def hedges(self, losses: LossResult, family: list[LossModel]) -> pd.DataFrame:
+        """Under the last of `family`, each at its issuer's last usable quote, with the day of
+        that."""
+        quotes = self.quotes.dropna(subset="spread")
+        model = family[-1].id.label if family else STANDARD
+        table = losses.hedges(model, spreads=quotes["spread"] if len(quotes) else None)
         table = table.assign(quoted_on=table["issuer"].map(quotes["quoted_on"].to_dict()))
-        _warn_of_ranking(table)
+        if family is self.leaders[1] or not self.leaders[1]:
+            _warn_of_ranking(table)
         return table
 
-    def _lead(self) -> list[str]:
-        """The first model with contagion, in its proxied form if it has one."""
-        ids = [model.id for model in self.models.values()]
-        proxied = [replace(first, proxied=True) for first in ids[:1]]
-        return [model.label for model in [*(p for p in proxied if p in ids), *ids][:1]]
+    def cascade(
+        self, losses: LossResult, parts: Contributions, absent: pd.DataFrame
+    ) -> CascadeResult | None:
+        if not (cascades := self.leaders[1]):
+            return None
+        estimators = [model.id for model in self.models.values() if model.id.estimator]
+        add_on = add_on_of([*(model.id for model in cascades), *estimators], losses, parts)
+        links, split = attribute(cascades[-1], losses, parts, self._paired)
+        _report_adjustments(cascades[-1].id.label, links, self.spec.loss_settings.strict)
+        hedges = self.hedges(losses, cascades)
+        return CascadeResult(cascades[-1].id.label, add_on, links, split, absent, hedges)
+
+    @cached_property
+    def leaders(self) -> tuple[list[LossModel], list[LossModel]]:
+        """The first two-threshold model and the cascade, each followed by any proxied form."""
+        models = list(self.models.values())
+        cascades = [model for model in models if model.id.family == "cascade"]
+        first = [model.id for model in models if model not in cascades][:1]
+        return [model for model in models if replace(model.id, proxied=False) in first], cascades
+
+    def _cascade_last(self, table: pd.DataFrame, also: Any = False) -> pd.DataFrame:
+        """A released table's rows keep their places."""
+        last = table["model"].isin([model.id.label for model in self.leaders[1]]) | also
+        return pd.concat([table[~last], table[last]], ignore_index=True)
+
+    def _paired(self, mechanisms: dict[str, Any]) -> LossResult:
+        """Variants of a model on shared scenarios. Their differences need few."""
+        scenarios = min(self.spec.loss_settings.scenarios, _PAIRED_SCENARIOS)
+        with collect_warnings(forward=False):
+            return self._simulate(
+                mechanisms, scenarios=scenarios, importance_sampling=True, keep_losses=True
+            )
 
     def _simulate(self, mechanisms: dict[str, Any], **options: Any) -> LossResult:
-        options |= {"loss_settings": self.spec.loss_settings, "seed": self.spec.seed}
-        return simulate(self.book.portfolio, self.factor_model, mechanisms, **options)
+        # Each mechanism knows whether it is strict.
+        options |= {
+            "loss_settings": self.spec.loss_settings,
+            "strict": False,
+            "seed": self.spec.seed,
+        }
+        return simulate(self.book, self.factor_model, mechanisms, **options)
 
     @cached_property
     def _mechanisms(self) -> dict[str, ContagionMechanism]:
-        return {name: model.mechanism() for name, model in self.models.items()}
+        strict = self.spec.loss_settings.strict
+        return {
+            name: _CalibratedOnce(model.mechanism(strict=strict))
+            for name, model in self.models.items()
+        }
+
+
+@dataclass
+class _CalibratedOnce:
+    """A run simulates one book many times, and its thresholds are the same each time."""
+
+    mechanism: ContagionMechanism
+    rule: DefaultRule | None = None
+
+    preserves_pd = True
+
+    def calibrate(self, model: MertonModel) -> DefaultRule:
+        self.rule = self.rule or self.mechanism.calibrate(model)
+        return self.rule
+
+
+def _report_adjustments(model: str, links: pd.DataFrame, strict: bool) -> None:
+    """Name each gamma that was lowered, and each of the user's that was raised."""
+    given, capped = links["kind"].isin(GIVEN), links["adjustment"] == "capped"
+    borrowed = links["kind"] == "borrowed"
+    reasons = {
+        "capped": (capped & ~borrowed, "the issuer's PD cannot pay for all its links"),
+        "raised": (
+            given & (links["adjustment"] == "raised"),
+            "the factors and other links give more",
+        ),
+    }
+    for kind, (rows, reason) in reasons.items():
+        changes = links.loc[rows, ["source", "issuer", "gamma", "gamma_used"]].values
+        listed = list_names(f"{a} -> {b} from {old:.4g} to {new:.4g}" for a, b, old, new in changes)
+        text = f"{model}: gamma {kind} for {listed}, because {reason}"
+        # A parent's link asks only for as much as the PD allows.
+        if strict and (rows & links["kind"].isin(["expert", "book"])).any():
+            raise InputError(f"{text}. Change the gamma or the PDs, or drop the strict option")
+        if rows.any():
+            warn(AdjustmentWarning(text + ". links.csv has them all" * (len(changes) > 20)))
+    if count := (capped & borrowed).sum():
+        total = counted(borrowed.sum(), "borrowed gamma")
+        warn(AdjustmentWarning(f"{model}: of {total}, {count} capped"))
+
+
+def _warn_of_typed_gammas(book: Portfolio, models: dict[str, LossModel]) -> None:
+    typed = book.issuers.reindex(columns=["sovereign", "gamma"]).dropna()["gamma"]
+    replaced, estimators = set(), []
+    for name, model in models.items():
+        gamma = model.links.set_index("issuer")["gamma"] if model.id.estimator else typed
+        if differing := set(typed.index[typed != gamma.reindex(typed.index)]):
+            replaced, estimators = replaced | differing, [*estimators, name]
+    if replaced:
+        warn(
+            DataWarning(
+                f"the book's own gamma for {list_names(n for n in typed.index if n in replaced)} "
+                f"is used in the models cascade and contagion, and replaced by an estimate in "
+                f"{list_names(estimators)}. Leave it blank to use the estimate in the cascade too"
+            )
+        )
 
 
 def _warn_of_ranking(hedges: pd.DataFrame) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from bncredit.factors import FactorModel
 from bncredit.losses import Contributions, LossResult
 from bncredit.spreads import Events
 from bncredit.study._proxies import Proxies
+from bncredit.study._run_file import RunFile
+from bncredit.study._run_gammas import Estimates
+from bncredit.study._run_inputs import Book
 from bncredit.study._run_models import ModelId
 
 if TYPE_CHECKING:
@@ -32,7 +36,7 @@ class AddOn:
     Attributes
     ----------
     model, level
-        The lead estimator's loss model, and the level of its ES.
+        The loss model, and the level of its ES.
     value, std_error
         That ES less the standard model's, and the Monte Carlo error of the difference.
     share
@@ -40,7 +44,7 @@ class AddOn:
     lower, upper
         The least and the most of `by_model`: a range of opinions, not a confidence interval.
     by_model
-        Each estimator's add-on.
+        Each estimator's add-on, and in `CascadeResult.add_on` the cascade's before them.
     coverage
         As `RunResult.coverage`, for `model`.
     proxied
@@ -68,8 +72,57 @@ class AddOn:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RunResult(Result):
-    """Tail losses with and without contagion, and everything that they rest on.
+class CascadeResult(Result):
+    """What the cascade adds to capital, and through which links. No default is given in it.
+
+    Attributes
+    ----------
+    model
+        `cascade`, or `cascade-proxied` if gammas were borrowed. `links` and `parts` are its own.
+    add_on
+        That of `cascade`, with that of `cascade-proxied` as its `proxied`.
+    links
+        `source`, `issuer`, the `gamma` asked for, the `gamma_used` that the model has after any
+        `adjustment`, and the `gamma_implied` by the factors alone. `kind` is sovereign, learned,
+        borrowed, or the user's own: expert, parent or book. An estimated gamma is an excess over
+        chance, with its interval `lower` to `upper`. For the links likeliest to matter, which come
+        first, `cost` is the fall in ES if that link alone is taken away, with its `cost_std_error`.
+    parts
+        The add-on by `part`: own sovereigns, then what the other links add to those, then what the
+        borrowed gammas add to both. Each has its number of `links`, `value`, `std_error` and
+        `share`.
+    absent
+        Learned links that are left out because the book lacks their `source`.
+    hedges
+        As `Pricing.hedges`, under `model`.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> quick = {"estimators": "pairwise", "replicates": 0, "refits": 0, "scenarios": 20_000}
+    >>> cascade = bncredit.run("data/spreads.csv", "data/portfolio.csv", **quick).cascade
+    >>> cascade.parts["part"].tolist(), cascade.links["source"].iloc[0]
+    (['own sovereigns', 'other links'], 'Ruritania')
+    """
+
+    model: str
+    add_on: AddOn
+    links: pd.DataFrame
+    parts: pd.DataFrame
+    absent: pd.DataFrame
+    hedges: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """The parts of the add-on."""
+        return self.parts
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Pricing(Result):
+    """A book's tail losses with and without contagion, and the estimates that they rest on.
+
+    In every table the estimators' models come first and the cascade's last. `lead` names the model
+    to read first.
 
     Attributes
     ----------
@@ -104,15 +157,16 @@ class RunResult(Result):
         The gammas that were borrowed from peers and that method's error, or None.
     unquoted_betas
         If any `issuers` borrow their beta: for each choice of `unquoted_beta`, whether it was
-        `used`, their `mean_beta`, and the unconditional `es` of the standard and the lead `model`.
+        `used`, their `mean_beta`, and the unconditional `es` of the standard `model`, the first
+        estimator's and the cascade.
     sovereign_losses
         By `sovereign` and `model`: the book's `mean` loss if that sovereign defaults, with its
         `std_error`, the `own_loss` on the sovereign that it includes, and the sovereign's `pd`.
     hedges
         As `LossResult.hedges`, without named defaults, at the last spreads and `quoted_on` their
-        day. Its `model` is the lead, in its proxied form if there is one.
-    estimators, placebos
-        Each fitted estimator and its placebo, by name.
+        day. Its `model` is the first estimator's, in its proxied form if there is one.
+    cascade
+        Its add-on and its links, or None if it has no link.
     settings
         By step, as JSON values.
     inputs
@@ -132,72 +186,60 @@ class RunResult(Result):
     contributions: Contributions
     losses: LossResult
     network: BayesianNetwork
-    events: Events
     factor_model: FactorModel
-    estimators: dict[str, ContagionEstimator]
-    placebos: dict[str, PlaceboResult]
     settings: dict[str, dict[str, Any]]
     inputs: pd.DataFrame
     versions: dict[str, str]
     warnings: tuple[BncreditWarning, ...]
-    _network: NetworkEstimator
-    regime_network: BayesianNetwork | None = None
-    split: pd.DataFrame = field(default_factory=pd.DataFrame)
-    held_out: pd.DataFrame = field(default_factory=pd.DataFrame)
-    verdict: str = ""
-    _regime: RegimeNetwork | None = None
-    unmatched: pd.DataFrame = field(default_factory=pd.DataFrame)
-    proxies: Proxies | None = None
-    unquoted_betas: pd.DataFrame = field(default_factory=pd.DataFrame)
-    sovereign_losses: pd.DataFrame = field(default_factory=pd.DataFrame)
-    hedges: pd.DataFrame = field(default_factory=pd.DataFrame)
-    _unconditional: Contributions | None = None
-    _models: tuple[ModelId, ...] = ()
+    regime_network: BayesianNetwork | None
+    split: pd.DataFrame
+    held_out: pd.DataFrame
+    verdict: str
+    unmatched: pd.DataFrame
+    proxies: Proxies | None
+    unquoted_betas: pd.DataFrame
+    sovereign_losses: pd.DataFrame
+    hedges: pd.DataFrame
+    cascade: CascadeResult | None
+    # The simulation and its contributions with no default given
+    _plain: LossResult
+    _unconditional: Contributions
+    _models: tuple[ModelId, ...]
+    _estimates: Estimates
+    _book: Book
+    _run_file: RunFile
 
     @property
+    def lead(self) -> str:
+        """The model of the headline: the cascade, with any borrowed gammas."""
+        return self.cascade.model if self.cascade else self.losses.models[:2][-1]
+
+    @property
+    def _display_order(self) -> list[str]:
+        """No contagion, then the cascade, then the estimators' gammas as the higher reading."""
+        models = sorted(self._models, key=lambda model: model.family != "cascade")
+        return [self.losses.models[0], *(model.label for model in models)]
+
+    @cached_property
     def coverage(self) -> pd.Series:
         """By model, the share of gross exposure that takes part in contagion: 0 for `standard`.
 
         An issuer counts if the model has a gamma for it, whether estimated, borrowed or given, or
         if it is the sovereign of one that has. Gross exposure adds up positions without their sign.
         """
-        positions, links = self.losses.portfolio.positions, self.losses.calibration
-        gross = positions["exposure"].abs()
-        shares = {}
-        for model in self.losses.models:
-            names = links[links["model"] == model].filter(["issuer", "source"]).to_numpy().ravel()
-            shares[model] = gross[positions["issuer"].isin(names)].sum() / (gross.sum() or 1)
-        return pd.Series(shares, name="coverage").rename_axis("model")
+        return coverage_of(self.losses)
 
-    @property
+    @cached_property
     def add_on(self) -> AddOn | None:
-        """The contagion add-on to capital, whatever defaults were named. None without contagion."""
-        plain = [m for m in self._models if m == ModelId("estimator", m.estimator)]
-        if not (plain := plain or list(self._models)):
-            return None
-        proxied = [
-            m.label for m in self._models if replace(m, proxied=False) in plain and m.proxied
-        ]
-        return self._add_on([m.label for m in plain], self._add_on(proxied) if proxied else None)
+        """The first estimator's add-on, whatever defaults were named. None without contagion.
 
-    def _add_on(self, models: list[str], proxied: AddOn | None = None) -> AddOn:
-        parts, issuers = self._unconditional or self.contributions, self.losses.portfolio.issuers
-        total = parts.total.set_index("model")
-        by_model = {name: float(total.at[name, "contagion"]) for name in models}
-        capital = float(total["value"].iloc[0] - issuers["pd"] @ issuers["default_loss"])
-        lead = models[0]
-        return AddOn(
-            model=lead,
-            level=parts.level,
-            value=by_model[lead],
-            std_error=float(total.at[lead, "contagion_std_error"]),
-            share=by_model[lead] / capital if capital > 0 else np.nan,
-            lower=min(by_model.values()),
-            upper=max(by_model.values()),
-            by_model=by_model,
-            coverage=float(self.coverage[lead]),
-            proxied=proxied,
-        )
+        That of the cascade is `cascade.add_on`.
+        """
+        models = [model for model in self._models if model.family != "cascade"]
+        models = [model for model in models if model.family == "estimator"] or models
+        if not models:
+            return self.cascade.add_on if self.cascade else None
+        return add_on_of(models, self._plain, self._unconditional)
 
     def summary(self) -> pd.DataFrame:
         """For each model: the mean loss, VaR and ES at the level nearest 99.9%, and `coverage`."""
@@ -223,7 +265,10 @@ class RunResult(Result):
         `gamma_implied` is its probability of following without contagion, and `gamma_used` with it.
         `model` is a loss model. The default is the first with contagion.
         """
-        models, links = self.losses.models, self.losses.calibration
+        models, links = self.losses.models, all_links(self.losses)
+        links = links[
+            links["source"] == links["issuer"].map(self._book.portfolio.issuers["sovereign"])
+        ]
         model = models[:2][-1] if model is None else resolve_names(model, models, "model")[0]
         table = links[links["model"] == model].set_index("issuer")
         table = table.reindex(columns=["source", "gamma_implied", "gamma_used", "adjustment"])
@@ -236,17 +281,6 @@ class RunResult(Result):
     def plot(self) -> Figure:
         """The loss tails of all models."""
         return self.losses.plot()
-
-    def plot_network(self, source: str | None = None) -> Figure:
-        """The published network, coloured by gamma given `source`: by default a sovereign."""
-        known = [name for name in self.contagion["source"] if name in self.network.nodes]
-        return self._network.plot(source or next(iter(known), None))
-
-    def plot_links(self, source: str | None = None) -> Figure:
-        """The regime network's direct links, coloured as in `plot_network`."""
-        if self._regime is None:
-            raise InputError("there are no links to plot: regime-network was not an estimator")
-        return self._regime.plot(source or next(iter(self.contagion["source"]), None))
 
     def plot_split(self) -> Figure:
         """Each issuer's gamma under its own sovereign, as baseline, market and direct links."""
@@ -273,7 +307,87 @@ class RunResult(Result):
         rows = table[table["linked"] if source is None else table["source"] == source]
         return plot_gammas(rows, self.settings["run"]["confidence"], self.losses.models)
 
-    def save(self, folder: str | os.PathLike[str], *, title: str = "") -> None:
-        """Write the report, the models and the tables into `folder`, as `bncredit run` does."""
+    def save(self, folder: str | os.PathLike[str], *, title: str = "", book: bool = True) -> None:
+        """Write the report, the models and the tables into `folder`, as `save_report` does."""
         # The report is a layer above this one, so it is reached by its public name.
-        bncredit.save_report(self, folder, title=title)
+        bncredit.save_report(self, folder, title=title, book=book)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RunResult(Pricing):
+    """A `Pricing`, whose attributes it has, with the events and the fitted estimators behind it.
+
+    Attributes
+    ----------
+    events
+        The drawups, with the cleaned spreads as their `panel`.
+    estimators, placebos
+        Each fitted estimator and its placebo, by name.
+
+    Examples
+    --------
+    >>> import bncredit
+    >>> quick = {"replicates": 0, "refits": 0, "scenarios": 20_000}
+    >>> list(bncredit.run("data/spreads.csv", "data/portfolio.csv", **quick).estimators)
+    ['regime-network', 'bayesian-network', 'countryrank']
+    """
+
+    events: Events
+    estimators: dict[str, ContagionEstimator]
+    placebos: dict[str, PlaceboResult]
+    _network: NetworkEstimator
+    _regime: RegimeNetwork | None
+
+    def plot_network(self, source: str | None = None) -> Figure:
+        """The published network, coloured by gamma given `source`: by default a sovereign."""
+        known = [name for name in self.contagion["source"] if name in self.network.nodes]
+        return self._network.plot(source or next(iter(known), None))
+
+    def plot_links(self, source: str | None = None) -> Figure:
+        """The regime network's direct links, coloured as in `plot_network`."""
+        if self._regime is None:
+            raise InputError("there are no links to plot: regime-network was not an estimator")
+        return self._regime.plot(source or next(iter(self.contagion["source"]), None))
+
+
+def all_links(losses: LossResult) -> pd.DataFrame:
+    """The links of every model, with one source each or with several."""
+    columns = ["model", "source", "issuer", "gamma", "gamma_implied", "gamma_used", "adjustment"]
+    tables = [table for table in (losses.calibration, losses.links) if len(table)]
+    table = pd.concat(tables or [pd.DataFrame()], ignore_index=True).reindex(columns=columns)
+    return table.drop_duplicates(columns[:3])
+
+
+def coverage_of(losses: LossResult) -> pd.Series:
+    positions, links = losses.portfolio.positions, all_links(losses)
+    gross, shares = positions["exposure"].abs(), {}
+    for model in losses.models:
+        names = links.loc[links["model"] == model, ["issuer", "source"]].to_numpy().ravel()
+        shares[model] = gross[positions["issuer"].isin(names)].sum() / (gross.sum() or 1)
+    return pd.Series(shares, name="coverage").rename_axis("model")
+
+
+def add_on_of(models: list[ModelId], losses: LossResult, parts: Contributions) -> AddOn:
+    """That of the first of `models`, beside the others, and the same for their proxied forms."""
+    total, issuers = parts.total.set_index("model"), losses.portfolio.issuers
+    capital = float(total["value"].iloc[0] - issuers["pd"] @ issuers["default_loss"])
+
+    def of(labels: list[str], proxied: AddOn | None = None) -> AddOn:
+        by_model = {name: float(total.at[name, "contagion"]) for name in labels}
+        return AddOn(
+            model=labels[0],
+            level=parts.level,
+            value=by_model[labels[0]],
+            std_error=float(total.at[labels[0], "contagion_std_error"]),
+            share=by_model[labels[0]] / capital if capital > 0 else np.nan,
+            lower=min(by_model.values()),
+            upper=max(by_model.values()),
+            by_model=by_model,
+            coverage=float(coverage_of(losses)[labels[0]]),
+            proxied=proxied,
+        )
+
+    borrowing = [model.label for model in models if model.proxied]
+    lent = replace(models[0], proxied=True) in models
+    plain = [model.label for model in models if not (model.proxied or model.excess)]
+    return of(plain, of(borrowing) if lent else None)

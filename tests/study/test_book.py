@@ -157,7 +157,8 @@ def test_borrowed_gammas_are_their_peers_means(result):
 
 def test_peers_leave_the_other_models_alone(ask, result):
     plain = ask(scenarios=100_000).risk
-    np.testing.assert_array_equal(plain["value"], result.risk["value"][: len(plain)])
+    same = result.risk[result.risk["model"].isin(plain["model"])]
+    np.testing.assert_array_equal(plain["value"], same["value"])
 
 
 def test_each_beta_shown_is_what_choosing_it_gives(ask, result):
@@ -193,7 +194,7 @@ def test_a_sovereigns_loss_without_contagion_is_the_bivariate_normals(result):
 
 def test_named_defaults_condition_the_losses_but_not_the_add_on(ask, result):
     given = ask(unquoted="peers", defaults="ruritania", refits=4, scenarios=100_000)
-    assert given.losses.scenario["probability"].tolist() == pytest.approx([0.004] * 5, rel=0.03)
+    assert given.losses.scenario["probability"].tolist() == pytest.approx([0.004] * 7, rel=0.03)
     means = result.sovereign_losses.query("sovereign == @RURITANIA").set_index("model")
     assert ((given.summary()["mean"] - means["mean"]).abs() < 5 * means["std_error"]).all()
     assert given.add_on == result.add_on

@@ -63,7 +63,7 @@ def test_gammas_have_intervals_and_baselines_and_reach_the_risk(result):
 
 def test_the_range_holds_the_value_under_importance_sampling(quick_run):
     tail = quick_run(estimators="pairwise", refits=39, importance_sampling=True).risk.dropna()
-    assert len(tail) == 8
+    assert len(tail) == 16
     assert tail["value"].between(tail["range_lower"], tail["range_upper"]).all()
 
 
@@ -101,13 +101,13 @@ def test_own_gammas_are_a_model_and_stand_in_for_missing_spreads(market, quick_r
     book, name = market.portfolio.copy(), market.portfolio["issuer"].iloc[-1]
     book["gamma"] = np.where(book["sovereign"].notna(), 0.4, np.nan)
     result = quick_run(market.spreads.drop(columns=name), book)
-    assert result.losses.models == ["standard", *DEFAULTS, "contagion"]
+    assert result.losses.models == ["standard", *DEFAULTS, "contagion", "cascade"]
     assert set(result.losses.calibration.query("issuer == @name")["gamma"]) == {0.4}
     assert f"own gamma is used for {name}" in said(result)
 
 
 def test_a_portfolio_without_links_gets_the_standard_model(market, quick_run, tmp_path):
-    result = quick_run(portfolio=market.portfolio.drop(columns="sovereign"))
+    result = quick_run(portfolio=market.portfolio.drop(columns="sovereign").head(1))
     assert result.losses.models == ["standard"]
     assert "sovereign column is blank or missing" in said(result)
     bncredit.save_report(result, tmp_path)
@@ -135,7 +135,7 @@ class Half:
 
 def test_takes_any_estimator(quick_run):
     result = quick_run(estimators=["latent-regime", "own-drawup", Half], score="bds")
-    assert result.losses.models == ["standard", "latent-regime", "own-drawup", "Half"]
+    assert result.losses.models == ["standard", "latent-regime", "own-drawup", "Half", "cascade"]
     assert set(result.contagion.query("estimator == 'Half'")["gamma"]) == {0.5}
     assert result.settings["estimator own-drawup"]["score"] == "bds"
     json.dumps(result.settings, allow_nan=False)
@@ -145,7 +145,7 @@ def test_takes_any_estimator(quick_run):
 def test_takes_any_factor_model(quick_run, kind):
     result = quick_run(factor_model=kind, estimators="countryrank", replicates=0, min_group=3)
     assert result.factor_model.kind == kind
-    assert result.losses.models == ["standard", "countryrank"]
+    assert result.losses.models == ["standard", "countryrank", "cascade"]
 
 
 @pytest.mark.slow

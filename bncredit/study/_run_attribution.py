@@ -1,0 +1,87 @@
+"""Where the cascade's add-on comes from: by kind of link, and link by link."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from bncredit.losses import ContagionMechanism, Contributions, LossResult, Portfolio
+from bncredit.losses.internal import STANDARD
+from bncredit.study._run_gammas import PAIR
+from bncredit.study._run_models import LossModel
+
+_MOST_COSTED = 10
+_COLUMNS = [*PAIR, "gamma", "gamma_used", "adjustment", "kind", "lower", "upper", "gamma_implied"]
+
+
+def attribute(
+    model: LossModel,
+    losses: LossResult,
+    contributions: Contributions,
+    simulate: Callable[[dict[str, ContagionMechanism]], LossResult],
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`CascadeResult.links` and `parts`, from the cascade calibrated again with links switched off.
+
+    A link is off at a gamma of 0. The others then keep their gammas, and every PD holds.
+    """
+    book, label, level = losses.portfolio, model.id.label, contributions.level
+    used = losses.links[losses.links["model"] == label].drop(columns="gamma")
+    links = model.links.merge(used.astype(dict.fromkeys(PAIR, object)), "left", PAIR)
+    gamma = links["gamma"].to_numpy(float)
+    part = np.where(links["source"] == links["issuer"].map(book.issuers["sovereign"]), 0, 1)
+    part[links["kind"] == "borrowed"] = 2
+    stakes = _stakes(links, book)
+    costed = [link for link in np.argsort(-stakes, kind="stable")[:_MOST_COSTED] if stakes[link]]
+
+    gammas = {f"up to {last}": np.where(part <= last, gamma, 0) for last in np.unique(part)}
+    steps, numbers = [STANDARD, *gammas], np.arange(len(links))
+    gammas |= {f"without {link}": np.where(numbers == link, 0, gamma) for link in costed}
+    paired = simulate({name: model.mechanism(values) for name, values in gammas.items()})
+
+    links[["cost", "cost_std_error"]] = np.nan
+    for link in costed:
+        cost = _rise(paired, steps[-1], f"without {link}", level)
+        links.loc[link, ["cost", "cost_std_error"]] = cost
+    links = links.assign(stake=stakes).sort_values(
+        ["cost", "stake", *PAIR], ascending=[False, False, True, True], ignore_index=True
+    )
+
+    rises = [_rise(paired, *step, level) for step in zip(steps[1:], steps, strict=False)]
+    names = np.array(["own sovereigns", "other links", "borrowed gammas"])
+    parts = pd.DataFrame(rises, columns=["value", "std_error"])
+    parts.insert(0, "links", np.unique(part, return_counts=True)[1])
+    parts.insert(0, "part", names[np.unique(part)])
+    # The largest part takes up the Monte Carlo difference from the headline, which has more
+    # scenarios.
+    add_on = contributions.total.set_index("model").at[label, "contagion"]
+    parts.loc[parts["value"].abs().idxmax(), "value"] += add_on - parts["value"].sum()
+    parts["share"] = parts["value"] / add_on if add_on > 0 else np.nan
+    return links[[*_COLUMNS, "cost", "cost_std_error"]], parts
+
+
+def _stakes(links: pd.DataFrame, book: Portfolio) -> np.ndarray:
+    """A guess at each link's cost: the joint defaults that it adds, times the losses that they
+    join."""
+    issuers, active = book.issuers, links[links["shift"] > 0]
+    follows = active["gamma_used"] * active["issuer"].map(issuers["default_loss"])
+    reach = issuers["default_loss"].add(follows.groupby(active["source"]).sum(), fill_value=0).abs()
+    added = (active["gamma_used"] - active["gamma_implied"]) * active["source"].map(issuers["pd"])
+    stakes = added * active["source"].map(reach) * active["issuer"].map(reach)
+    return stakes.reindex(links.index).fillna(0).clip(lower=0).to_numpy(float)
+
+
+def _rise(paired: LossResult, model: str, base: str, level: float) -> tuple[float, float]:
+    """The ES of `model` less that of `base`, and its standard error.
+
+    An error in VaR has no first-order effect on ES, so only the losses beyond VaR are noisy.
+    """
+    assert paired.losses is not None and paired.weights is not None
+    weights, beyond = paired.weights.to_numpy(), []
+    for name in (model, base):
+        beyond.append((paired.losses[name] - paired.value(name, "var", level)).clip(lower=0))
+    difference = (beyond[0] - beyond[1]).to_numpy()
+    spread = weights * (difference - np.average(difference, weights=weights))
+    rise = paired.value(model, "es", level) - paired.value(base, "es", level)
+    return rise, float(np.linalg.norm(spread) / weights.sum() / (1 - level))

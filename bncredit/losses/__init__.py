@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from bncredit.losses._merton import MertonModel
     from bncredit.losses._portfolio import Portfolio, rating_pd, read_loadings, read_portfolio
     from bncredit.losses._rating_tables import read_curves, read_transitions
+    from bncredit.losses._result import LossResult
     from bncredit.losses._sensitivity import SensitivityResult, sensitivity
-    from bncredit.losses._simulate import LossResult, simulate
+    from bncredit.losses._shock import Shock
+    from bncredit.losses._simulate import simulate
     from bncredit.losses._two_threshold import TwoThreshold
     from bncredit.rivals import (
         DavisLo,
@@ -54,6 +56,7 @@ __all__ = [
     "RoeschWinterfeldt",
     "ScenarioBlock",
     "SensitivityResult",
+    "Shock",
     "Structural",
     "StructuralFit",
     "TwoThreshold",

@@ -7,11 +7,8 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
-from scipy import special
 
-from bncredit._core.checks import check_number
 from bncredit._core.seeds import stream
 from bncredit._core.tasks import chunks, map_tasks, stop_if_cancelled
 from bncredit.errors import InputError
@@ -20,14 +17,13 @@ from bncredit.losses._conditional import Given
 from bncredit.losses._draws import Defaults, Draw, Sampler, ScenarioBlock
 from bncredit.losses._measures import Distribution
 from bncredit.losses._mechanisms import DefaultRule
-from bncredit.losses._portfolio import Portfolio
+from bncredit.losses._severity import Positions, Severity
 from bncredit.losses._thinning import TILE
 
 STANDARD = "standard"
 _DENSE_CELLS = 1 << 19  # scenarios x issuers that a mechanism is shown at a time
 _TASK_NANOSECONDS = 1e8
 _MOST_VALUES = 1 << 16  # distinct losses of a model before only its tail is kept
-_LEAST_LOG = -600.0  # of an LGD that a float still holds
 
 
 @dataclass(frozen=True)
@@ -40,6 +36,7 @@ class Simulation:
     scenarios: int
     root: int
     given: Given | None = None
+    positions: Positions | None = None
 
     @property
     def block_size(self) -> int:
@@ -84,6 +81,17 @@ class Simulation:
         sources, amounts = self.sampler.model.sources, self.severity.amounts(draw, defaults)
         rates = np.zeros((len(sources), 4)) if rates is None else rates
         return _kernels.tally(*defaults, amounts, draw.weights, sources, rates)
+
+    def issuer_losses(self, draw: Draw, defaults: Defaults) -> tuple[NDArray, NDArray, NDArray]:
+        """The terms of `losses`: scenarios, ascending, with an issuer and its loss."""
+        return defaults.rows, defaults.issuers, self.severity.amounts(draw, defaults)
+
+    def position_losses(self, draw: Draw, defaults: Defaults) -> Iterator[tuple[NDArray, ...]]:
+        """The same by position, a row of the portfolio, in pieces of whole scenarios."""
+        assert self.positions is not None
+        for piece in self.positions.pieces(defaults):
+            hits = self.positions.hits(self.severity, draw, piece)
+            yield piece.rows[hits.defaults], hits.positions, hits.amounts * hits.counts
 
     def _dense_defaults(self, draw: Draw) -> dict[str, Defaults]:
         parts: dict[str, list] = {n: [] for n, rule in self.rules.items() if not _is_sparse(rule)}
@@ -171,80 +179,3 @@ def _run_task(plan: Simulation, keep_losses: bool, task: range) -> dict[str, Tot
 
 def _is_sparse(rule: DefaultRule) -> bool:
     return hasattr(rule, "sparse_defaults")
-
-
-@dataclass(frozen=True)
-class Severity:
-    """Issuer i loses fixed[i], and exposure x Beta(a, b) on each of its claims (exposure, a, b).
-
-    An issuer has one recovery. The LGD of its largest claim, claims[leads[i]], is drawn, and
-    its others[starts[i]:starts[i + 1]] lose the same quantile of their own laws.
-    """
-
-    fixed: NDArray[np.float64]
-    leads: NDArray[np.int64]
-    claims: NDArray[np.float64]
-    starts: NDArray[np.int64]
-    others: NDArray[np.float64]
-
-    @classmethod
-    def of(cls, portfolio: Portfolio, concentration: float | None) -> Severity:
-        """A position's `lgd_std` sets a + b, else `concentration` does, else its LGD is fixed."""
-        rows, names = portfolio.positions, portfolio.issuers.index
-        issuer = names.get_indexer(rows["issuer"])
-        exposure, lgd = rows["exposure"].to_numpy(float), rows["lgd"].to_numpy(float)
-        total = np.full(len(rows), np.inf)
-        if concentration is not None:
-            total[:] = check_number("lgd_concentration", concentration, 0, strict=True)
-        if "lgd_std" in rows:
-            variance = rows["lgd_std"].to_numpy(float) ** 2
-            given = variance > 0
-            total[variance == 0] = np.inf
-            total[given] = (lgd * (1 - lgd))[given] / variance[given] - 1
-        random = (total < 1e12) & (lgd > 0) & (lgd < 1)
-        fixed = np.bincount(issuer, np.where(random, 0, exposure * lgd), len(names))
-        # On this grid every sum is exact, so equal losses tie whatever the order of addition.
-        grid = np.spacing(2 * np.abs(fixed).sum() + 1e-290)
-        # Positions with the same LGD law are one claim.
-        laws = pd.DataFrame({"issuer": issuer, "lgd": lgd, "total": total, "exposure": exposure})
-        net = laws[random].groupby(["issuer", "lgd", "total"], as_index=False).sum()
-        net = net.iloc[np.lexsort((-net["exposure"].abs(), net["issuer"]))]
-        shapes = net["total"] * net["lgd"], net["total"] * (1 - net["lgd"])
-        claims = np.array(np.column_stack([net["exposure"], *shapes]), dtype=float, order="C")
-        owners, lead = net["issuer"].to_numpy(), ~net["issuer"].duplicated().to_numpy()
-        leads = np.full(len(names), -1)
-        leads[owners[lead]] = np.arange(lead.sum())
-        starts = np.searchsorted(owners[~lead], np.arange(len(names) + 1))
-        return cls(np.round(fixed / grid) * grid, leads, claims[lead], starts, claims[~lead])
-
-    def amounts(self, draw: Draw, defaults: Defaults) -> NDArray[np.float64]:
-        """The loss on each default. An issuer's LGD in a scenario is the same in every model."""
-        amounts = _kernels.fixed_losses(defaults.issuers, self.fixed)
-        if len(self.claims):
-            log_odds = _kernels.add_random_losses(
-                draw.keys[1], *defaults, self.leads, self.claims, amounts
-            )
-            if len(self.others):
-                self._add_others(defaults.issuers, log_odds, amounts)
-        return amounts
-
-    def _add_others(self, issuers: NDArray, log_odds: NDArray, amounts: NDArray) -> None:
-        counts = np.diff(self.starts)[issuers]
-        at = np.flatnonzero(counts)
-        _, a, b = self.claims[self.leads[issuers[at]]].T
-        quantiles = np.zeros(len(issuers))
-        quantiles[at] = _beta_cdf(a, b, log_odds[at])
-        for turn in range(counts.max(initial=0)):
-            at = at[counts[at] > turn]
-            exposure, a, b = self.others[self.starts[issuers[at]] + turn].T
-            amounts[at] += exposure * special.betaincinv(a, b, quantiles[at])
-
-
-def _beta_cdf(a: NDArray, b: NDArray, log_odds: NDArray) -> NDArray:
-    """Measured from the nearer end, since a U-shaped law's draws round to 0 or 1."""
-    high = log_odds > 0
-    a, b, log_x = np.where(high, b, a), np.where(high, a, b), special.log_expit(-np.abs(log_odds))
-    # So near to 0, the distribution function is a power of x.
-    held = np.maximum(log_x, _LEAST_LOG)
-    tail = special.betainc(a, b, np.exp(held)) * np.exp(a * (log_x - held))
-    return np.where(high, 1 - tail, tail)

@@ -21,12 +21,13 @@ from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses import _kernels
 from bncredit.losses._draws import Defaults, Draw, Sampler
-from bncredit.losses._engine import STANDARD, Severity, Simulation, _beta_cdf, run
+from bncredit.losses._engine import STANDARD, Simulation, run
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import COLUMNS, risk_rows
 from bncredit.losses._mechanisms import StandardRule
 from bncredit.losses._merton import merton_model
 from bncredit.losses._portfolio import Portfolio
+from bncredit.losses._severity import Severity, _beta_cdf
 from bncredit.losses._unused import time_left_column
 from bncredit.tables.internal import read_header, read_years
 

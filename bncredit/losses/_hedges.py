@@ -20,9 +20,10 @@ from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses._contributions import unrepeatable
 from bncredit.losses._draws import Defaults
-from bncredit.losses._engine import Severity, Simulation
+from bncredit.losses._engine import Simulation
 from bncredit.losses._measures import Distribution
 from bncredit.losses._portfolio import Portfolio, is_government
+from bncredit.losses._severity import Severity
 
 _SIZE = 0.01  # of the gross exposure
 
@@ -119,7 +120,7 @@ def _protection(severity: Severity, book: Portfolio, size: float) -> tuple[Sever
     claims = severity.claims.copy()
     claims[:, 0] = size
     fixed = np.where(random, 0, size * lgd)
-    return replace(severity, fixed=fixed, claims=claims, others=severity.others[:0]), lgd
+    return Severity(fixed, severity.leads, claims, severity.starts, severity.others[:0]), lgd
 
 
 def _floor(sample: Distribution, level: float, chance: float, most: float) -> float:
@@ -180,7 +181,7 @@ def _tail_pass(
     for draw in plan.draws(task):
         _, own, defaults = next(plan.outcomes(draw))
         rows, issuers = defaults
-        losses = np.bincount(rows, plan.severity.amounts(own, defaults), len(own.weights))
+        losses = np.bincount(*plan.losses(own, defaults), len(own.weights))
         kept = np.flatnonzero(losses > floors.min())
         paying = np.flatnonzero(np.isfinite(floors)[issuers])
         paying = paying[losses[rows[paying]] > floors[issuers[paying]]]

@@ -107,7 +107,7 @@ class CascadeRule:
 
     Link k runs from sources[k] to issuers[k], with shifts[k] >= 0. All are finite, in latent units.
     `links` describes them in that order. Only the `shocked` issuers may have a calm threshold
-    above the sampler's.
+    above the sampler's, and `unshocked` is the rule before their shock.
     """
 
     model: MertonModel
@@ -117,6 +117,7 @@ class CascadeRule:
     shifts: NDArray[np.float64]
     links: pd.DataFrame | None = None
     shocked: tuple[int, ...] = ()
+    unshocked: CascadeRule | None = None
 
     @cached_property
     def order(self) -> NDArray[np.int64]:

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from bncredit._core.checks import check_choice, check_count, counted, list_names
+from bncredit._core.checks import check_choice, check_count, counted
 from bncredit._core.display import format_level
 from bncredit._core.plotting import (
     COLOURS,
@@ -30,9 +30,7 @@ _STUDY_TITLES = {
 }
 
 
-def plot_tails(
-    tails: dict[str, pd.Series], levels: Sequence[float], defaults: Sequence[str] = ()
-) -> Figure:
+def plot_tails(tails: dict[str, pd.Series], levels: Sequence[float], condition: str = "") -> Figure:
     figure, ax = new_figure()
     top, bottom = min(max(10 * (1 - levels[0]), 0.1), 1), (1 - levels[-1]) / 4
     # Above its first point a tail is a vertical line, or was not kept.
@@ -62,13 +60,13 @@ def plot_tails(
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: format_level(value)))
     ax.yaxis.set_minor_formatter(NullFormatter())
     money_axis(ax.xaxis)
-    ax.set_title(f"Tail of the loss distribution{_given(defaults)}")
-    ax.legend(frameon=False, loc="best" if defaults else "upper right")
+    ax.set_title(f"Tail of the loss distribution{plain(condition)}")
+    ax.legend(frameon=False, loc="best" if condition else "upper right")
     return figure
 
 
 def plot_contributions(
-    table: pd.DataFrame, level: float, by: str, most: int, defaults: Sequence[str] = ()
+    table: pd.DataFrame, level: float, by: str, most: int, condition: str = ""
 ) -> Figure:
     models = table["model"].unique()[: len(_HATCHES)]
     values = table.pivot(index=by, columns="model", values="value")[models]
@@ -95,7 +93,7 @@ def plot_contributions(
     ax.axvline(0, color=GREY, linewidth=0.8)
     money_axis(ax.xaxis)
     part = f": the largest {len(shown)} of {len(order):,}" if len(shown) < len(order) else ""
-    ax.set_title(f"Contributions to {format_level(level)} ES by {by}{part}{_given(defaults)}")
+    ax.set_title(f"Contributions to {format_level(level)} ES by {by}{part}{plain(condition)}")
     ax.set_xlabel("Mean loss in the tail, with its 95% Monte Carlo interval")
     count = table["model"].nunique()
     title = f"The first {len(models)} of {counted(count, 'model')}" if len(models) < count else None
@@ -125,7 +123,3 @@ def plot_sensitivity(table: pd.DataFrame, measure: str) -> Figure:
     entries = axes[0, 0].get_legend_handles_labels()
     figure.legend(*entries, title="Level", frameon=False, loc="outside right center")
     return figure
-
-
-def _given(defaults: Sequence[str]) -> str:
-    return plain(f"\ngiven the default of {list_names(defaults, 4)}") if defaults else ""

@@ -16,7 +16,7 @@ from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses._draws import Sampler
-from bncredit.losses._engine import Severity, Simulation, run
+from bncredit.losses._engine import Simulation, run
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import check_levels
 from bncredit.losses._mechanisms import DefaultRule, StandardRule
@@ -31,6 +31,7 @@ from bncredit.losses._portfolio import (
     rating_pd,
     read_portfolio,
 )
+from bncredit.losses._severity import Severity
 from bncredit.losses._simulate import check_scenarios, risk_frame
 from bncredit.losses._two_threshold import TwoThreshold, read_gammas
 from bncredit.settings import LossSettings

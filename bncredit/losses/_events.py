@@ -26,6 +26,7 @@ from scipy.special import log_ndtr
 from bncredit._core.checks import list_names
 from bncredit._core.kernels import kernel
 from bncredit._core.seeds import stream
+from bncredit._core.vectors import lowest_bit
 from bncredit.errors import InputError
 from bncredit.losses._kernels import CDF, FAST, INNER, cell, look_up, uniform
 from bncredit.losses._merton import MertonModel
@@ -133,7 +134,8 @@ class Steps(NamedTuple):
     A joint state has a bit for each issuer that is still needed, the first to be dropped lowest.
     Step i adds shifts[k] to calm[i] if bits[k] is set, for k from starts[i] to starts[i + 1]. Then
     it drops the lowest dropped[i] bits, and inserts the issuer's at places[i]. A named issuer has
-    the place -1: it defaults, and its shifts are part of its followers' `calm`.
+    the place -1: it defaults, and its shifts are part of its followers' `calm`. rarity[i] has
+    1 / PD for each bit after the step.
     """
 
     calm: NDArray[np.float64]
@@ -142,6 +144,7 @@ class Steps(NamedTuple):
     shifts: NDArray[np.float64]
     dropped: NDArray[np.int64]
     places: NDArray[np.int64]
+    rarity: NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +184,7 @@ class Ancestry:
         last_use = {source: step for step, links in enumerate(parents) for source, _ in links}
         last_use |= {issuer: len(parents) + at for at, issuer in enumerate(self.kept)}
         live: list[int] = []
+        rarity = np.zeros((len(parents), _BITS))
         calm, starts, bits, shifts, dropped, places = [], [0], [], [], [], []
         for step, (issuer, links) in enumerate(zip(self.issuers, parents, strict=True)):
             noise = self.model.noise_scale[issuer]
@@ -198,8 +202,10 @@ class Ancestry:
                     f"the links into and above {list_names(self.model.names[live], 5)} tie more "
                     f"than {_BITS} issuers together at once. Leave out the weakest links"
                 )
+            rarity[step, : len(live)] = 1 / self.model.pds[live]
         columns = calm, starts, bits, shifts, dropped, places
-        return Steps(*map(np.array, columns, (float, *[np.int64] * 2, float, *[np.int64] * 2)))
+        kinds = float, np.int64, np.int64, float, np.int64, np.int64
+        return Steps._make([*map(np.array, columns, kinds), rarity])
 
 
 @kernel(fastmath=FAST, **INNER)
@@ -220,17 +226,30 @@ def _merge(keys: NDArray, masses: NDArray, count: int, states: NDArray, weights:
 
 
 @kernel(fastmath=FAST, **INNER)
-def _thin(states: NDArray, weights: NDArray, count: int, most: int, u: float) -> int:
-    """Systematic resampling of all but the first state, in proportion to the root of the weight.
+def _thin(
+    states: NDArray, weights: NDArray, count: int, most: int, rarity: NDArray, u: float
+) -> int:
+    """Systematic resampling of the less important states, to at most `most` in all.
 
-    The root favours rare states, which may yet explain a rarer default.
+    Importance is weight x the `rarity` of the state's defaults, so that each issuer's default
+    keeps its share of the states. The first state always stays. The end of `weights` is scratch.
     """
-    total, used = 1e-300, 1
+    importance = weights[2 * most :]
     for at in range(1, count):
-        total += math.sqrt(weights[at])
-    unit = (most - 2) / total
+        bits, rare = states[at], 0.0
+        while bits:
+            rare, bits = rare + rarity[lowest_bit(bits)], bits & (bits - 1)
+        importance[at] = weights[at] * rare
+    unit = 0.0
+    for _ in range(3):  # each round fills more of the room that the certain states leave
+        certain, rest = 0, 1e-300
+        for at in range(1, count):
+            sure = importance[at] * unit >= 1
+            certain, rest = certain + sure, rest + importance[at] * (not sure)
+        unit = max(unit, (most - 2 - certain) / rest)
+    used = 1
     for at in range(1, count):
-        chance = min(math.sqrt(weights[at]) * unit, 1.0)
+        chance = min(importance[at] * unit, 1.0)
         u += chance
         if u >= 1:
             states[used], weights[used] = states[at], weights[at] / chance
@@ -249,6 +268,7 @@ def _filter(
     shifts: NDArray,
     dropped: NDArray,
     places: NDArray,
+    rarity: NDArray,
     most: int,
     joint: bool,
     cdf: NDArray,
@@ -265,7 +285,7 @@ def _filter(
     # State r of a step has two children: 2r if the issuer survives, and 2r + 1 if it defaults.
     states, counts = np.empty((steps + 1, 2 * most), np.int64), np.empty(steps, np.int64)
     keys, masses = np.empty((steps, 2 * most), np.int64), np.empty((steps, 2 * most))
-    weights = np.empty(2 * most)
+    weights = np.empty(4 * most)
     for s in range(scenarios):
         states[0, 0], weights[0], count, logs[s] = 0, 1.0, np.int64(1), 0.0
         for i in range(steps):
@@ -284,7 +304,8 @@ def _filter(
                 keys[i, 2 * r + 1], masses[i, 2 * r + 1] = state | bit, weights[r] * p
             count = _merge(keys[i], masses[i], count, states[i + 1], weights)
             if count > most:
-                count = _thin(states[i + 1], weights, count, most, uniform(key, cell(s, 2 * i)))
+                u = uniform(key, cell(s, 2 * i))
+                count = _thin(states[i + 1], weights, count, most, rarity[i], u)
             if place < 0:
                 total = 0.0
                 for r in range(count):

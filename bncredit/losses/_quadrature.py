@@ -226,28 +226,29 @@ def _shifted_points(
     depth = model.quantile(0.4 * pds)  # a typical latent value in default
     scales = np.ones(len(pds)) if dof is None else np.sqrt((dof + 1) / (dof + depth**2))
     centres = loadings * (depth * scales)[:, None]
-    mean = shares @ centres
-    root = np.linalg.cholesky(np.eye(len(mean)) + (centres - mean).T * shares @ (centres - mean))
-    normal = _sobol_normals(len(mean) + (dof is not None))
+    mean, middle = shares @ centres, shares @ np.log(scales)
+    spread = (centres - mean).T * shares @ (centres - mean)
+    root = np.linalg.cholesky(1.2 * np.eye(len(mean)) + spread)
+    count = _SOBOL_POINTS * (4 if dof is not None else 2 if len(mean) > 5 else 1)
+    normal = _sobol_normals(len(mean) + (dof is not None), count)
     y, logs = np.zeros(len(normal)), np.full(len(normal), np.log(root.diagonal()).sum())
     if dof is not None:
         u, normal = special.ndtr(normal[:, 0]), normal[:, 1:]
-        middle = shares @ np.log(scales)
         width = max(0.7 * math.sqrt(0.5 / dof + shares @ (np.log(scales) - middle) ** 2), 1 / dof)
         y = middle + width * special.logit(u)
         logs += dof * (y - np.exp(2 * y) / 2) + np.log(2 * width / (u * (1 - u)))
         logs += dof / 2 * math.log(dof / 2) - math.lgamma(dof / 2)
-    z = mean + normal @ root.T
+    # At a larger R, a default takes worse factors.
+    z = np.outer(0.3 + 0.7 * np.exp(y - middle), mean) + normal @ root.T
     logs += ((normal**2).sum(axis=1) - (z**2).sum(axis=1)) / 2
     return np.column_stack([np.exp(y), z]), np.exp(logs) / len(logs)
 
 
 @cache
-def _sobol_normals(dimensions: int) -> NDArray:
+def _sobol_normals(dimensions: int, count: int) -> NDArray:
     from scipy.stats import qmc  # slow to load
 
-    points = qmc.Sobol(dimensions, scramble=False).random(_SOBOL_POINTS)
-    return special.ndtri(points + 0.5 / _SOBOL_POINTS)
+    return special.ndtri(qmc.Sobol(dimensions, scramble=False).random(count) + 0.5 / count)
 
 
 def _raking(states: NDArray, chances: NDArray, pds: NDArray) -> NDArray:

@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -23,6 +24,24 @@ def odd_run(market, quick_run, odd_names, tmp_path_factory):
     )
     folder = tmp_path_factory.mktemp("odd")
     bncredit.save_report(result, folder, title="<b>Title</b>")
+    return folder, result
+
+
+@pytest.fixture(scope="session")
+def book_run(examples, quick_run, tmp_path_factory):
+    """The same for the example of 600 obligors, of which two get accents."""
+    book = pd.read_csv(examples / "book.csv")
+    book.loc[[100, 101], "obligor"] = ["Société Générale Énergie", "Ørsted Straße A/S"]
+    options = {"alias": examples / "book-alias.csv", "sovereign_from": "country"}
+    result = quick_run(
+        examples / "book-spreads.csv",
+        book,
+        estimators="regime-network",
+        unquoted="peers",
+        **options,
+    )
+    folder = tmp_path_factory.mktemp("book")
+    result.save(folder)
     return folder, result
 
 

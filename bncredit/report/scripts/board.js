@@ -24,7 +24,9 @@ import { percent, setData, whole } from "./common.js";
  * @typedef {"name" | "probability" | "baseline" | "change" | "default" | "loss"} Column
  */
 
-const MOST_ROWS = 1000, MOST_FLOWS = 20;
+// Laying rows out is the slowest part of a click, so a long table grows as it is scrolled.
+const MOST_ROWS = 1000, SHORT_TABLE = 200, MORE_ROWS = 60;
+const MOST_FLOWS = 20;
 const LEAST_FLOW = 0.07; // of the largest
 const BENDS = [0.1, -0.1, 0.2, -0.2, 0.3, -0.3, 0.45, -0.45];
 /** @type {Record<string, number[]>} */
@@ -174,6 +176,16 @@ export class Table {
     this.sign = -1;
     this.sorted = false;
     this.key = "";
+    this.length = MORE_ROWS;
+    const frame = find(".issuers", panel);
+    frame.onscroll = () => {
+      const left = frame.scrollHeight - frame.scrollTop - frame.clientHeight;
+      if (left > frame.clientHeight || this.length >= Math.min(this.lines.length, MOST_ROWS)) {
+        return;
+      }
+      this.length = Math.min(this.length + MORE_ROWS, MOST_ROWS);
+      this.search(this.key);
+    };
     this.heads = /** @type {HTMLElement[]} */ ([...panel.querySelectorAll("th[data-sort]")]);
     for (const head of this.heads) {
       const column = /** @type {Column} */ (head.dataset.sort);
@@ -237,11 +249,12 @@ export class Table {
   /** Show the rows of the names that hold this text. @param {string} text */
   search(text) {
     const key = this.key = nameKey(text), { body } = this;
-    const matches = new Set(
-      this.lines.filter(({ name }) => name.keys.some((k) => k.includes(key))),
+    const matches = this.lines.filter(({ name }) => name.keys.some((k) => k.includes(key)));
+    const shown = new Set(
+      this.lines.length > SHORT_TABLE ? matches.slice(0, this.length) : matches,
     );
-    const kept = this.lines.length > MOST_ROWS ? [...matches].slice(0, MOST_ROWS) : this.lines;
-    const rows = kept.map((line) => Object.assign(this.fill(line), { hidden: !matches.has(line) }));
+    const kept = this.lines.length > MOST_ROWS ? matches.slice(0, MOST_ROWS) : this.lines;
+    const rows = kept.map((line) => this.fill(line, shown.has(line)));
     const old = [...body.children];
     if (rows.length !== old.length || rows.some((row, at) => row !== old[at])) {
       const focused = body.querySelector("button:focus");
@@ -250,9 +263,9 @@ export class Table {
     }
     const stop = body.querySelector('tr:not([hidden]) [tabindex="0"]');
     moveStop(body, stop ?? body.querySelector("tr:not([hidden]) button"));
-    const more = matches.size - MOST_ROWS;
+    const more = matches.length - shown.size;
     const note = more > 0 ? `And ${whole(more)} more, which the search box finds.` : "";
-    write(find(".unlisted", panel), matches.size ? note : "No issuer has such a name.");
+    write(find(".unlisted", panel), matches.length ? note : "No issuer has such a name.");
   }
 
   /** @param {Name} name */
@@ -272,8 +285,8 @@ export class Table {
     return row;
   }
 
-  /** @param {Line} line */
-  fill(line) {
+  /** A row that is not shown gets only its data. @param {Line} line @param {boolean} shown */
+  fill(line, shown) {
     const { name, kind, probability, error, baseline, defaultError } = line;
     const row = this.rows.get(name) ?? this.make(name), quoted = !isNaN(baseline);
     setData(row, { state: kind ?? "", probability, error, baseline });
@@ -281,6 +294,8 @@ export class Table {
       defaultProbability: line.pending ? NaN : line.default,
       defaultError: line.pending ? NaN : defaultError,
     });
+    row.hidden = !shown;
+    if (!shown) return row;
     for (const mark of MARKS) {
       find(`.${mark}`, row).setAttribute("aria-pressed", `${mark === kind}`);
     }

@@ -28,11 +28,11 @@ import { generator } from "./inference.js";
  * @property {Float64Array} carried By link: the mean loss on its obligor that needed the link.
  */
 
-const BATCH = 256, LEAST_BATCHES = 20, MOST_BATCHES = 400;
+const BATCH = 192, LEAST_BATCHES = 20, MOST_BATCHES = 400;
 const TARGET_ERROR = 0.01;
 // In obligors x scenarios: what even a small book gets, and where a large one stops.
 const LEAST_WORK = 500_000, MOST_WORK = 100_000_000, WORK_BETWEEN_PAUSES = 50_000;
-const PILOT_BATCHES = 3, MOST_PILOTS = 30;
+const PILOT_BATCHES = 4, MOST_PILOTS = 30;
 // The share of an ancestor's draws that ignore the look ahead, which is inexact around loops.
 const DEFENSIVE = 0.1;
 // The share of scenarios in which some ancestor defaults however unlikely, since that is costly.

@@ -95,7 +95,7 @@ def _spread_out(linked: NDArray) -> NDArray:
     count = len(linked)
     if count < 3:
         return np.linspace(0, 1, count)[:, None] * np.ones(2)
-    steps = shortest_path(linked, unweighted=True)
+    steps = shortest_path(linked, method="D", unweighted=True)
     steps[np.isinf(steps)] = 0.6 * steps[np.isfinite(steps)].max() + 1
     if count <= _MANY_NODES:
         distance = {node: dict(enumerate(row)) for node, row in enumerate(steps)}

@@ -25,7 +25,6 @@ _DASHES = ("none", "7 3", "7 3 1 3", "2 3", "9 2 2 2 2 2")
 _INK = "#1d2329"
 # Brewer's YlOrBr, as in the plots. Loading Matplotlib for it would double the report's time.
 _RAMP = "ffffe5 fff7bc fee391 fec44f fe9929 ec7014 cc4c02 993404 662506"
-_MOST_MODELS = 7
 _TAIL_POINTS = 240
 _INCH, _FONT, _LINE = 96, 12, 14  # in pixels
 _GAP = np.array([0.3, 0.28])  # between boxes, in inches
@@ -179,10 +178,14 @@ def split(table: pd.DataFrame) -> Markup:
     return _rows(rows, 22, {x / 5: f"{x / 5:g}" for x in range(6)}, keys)
 
 
-def contributions(table: pd.DataFrame, most: int) -> Markup:
-    """The largest contributions by issuer: a bar for each model, with its 95% interval."""
-    models, count = list(table["model"].unique())[:_MOST_MODELS], table["model"].nunique()
-    table = table[table["model"].isin(models)]
+def contributions(
+    table: pd.DataFrame, most: int, shown: Sequence[str], models: Sequence[str]
+) -> Markup:
+    """The largest contributions by issuer, with their 95% intervals.
+
+    Each of the `shown` has a bar, in its colour among `models`.
+    """
+    table = table[table["model"].isin(shown)]
     sizes = table["value"].abs().groupby(table["issuer"], sort=False).max()
     issuers = sizes.sort_values(ascending=False, kind="stable").index[:most]
     table = table[table["issuer"].isin(issuers)].fillna({"std_error": 0})
@@ -197,19 +200,17 @@ def contributions(table: pd.DataFrame, most: int) -> Markup:
                 (np.array([0, one.value, one.value - noise, one.value + noise]) - low) / width, 0, 1
             )
             text = f"{one.model}: {format_value(one.value)} ± {format_value(one.std_error)}"
-            y = 8 + 10 * place
+            y = 8 + 10 * shown.index(one.model)
             marks.append(_bar(zero, end, y - 4.5, 9, _colour(place), text))
             marks += [_span(span[0], span[1], y), _mark(place, end, y)]
         rows.append((issuer, marks))
     # Shapes too, since some of the colours are close to a colour-blind eye.
     keys = [
         _key(name, _bar(0, 0.8, 1, 10, _colour(place), name) + _mark(place, 0.8, 6))
-        for place, name in enumerate(models)
+        for name, place in zip(shown, map(models.index, shown), strict=True)
     ]
     keys.append(_key("95% interval", _span(0, 1, 6)))
-    if count > len(models):
-        keys.append(_tag("span", f"The first {len(models)} of {counted(count, 'model')}"))
-    return _rows(rows, 6 + 10 * len(models), ticks, keys)
+    return _rows(rows, 6 + 10 * len(shown), ticks, keys)
 
 
 def tails(curves: Mapping[str, pd.Series], levels: Sequence[float]) -> Markup:

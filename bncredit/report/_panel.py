@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -14,7 +14,7 @@ from markupsafe import Markup
 
 from bncredit.bayesnet import BayesianNetwork
 from bncredit.bayesnet.internal import direct_links, state_label
-from bncredit.losses import MertonModel
+from bncredit.losses.internal import CascadeRule
 from bncredit.report._charts import NetworkPicture, shades
 from bncredit.scenarios.internal import CreditModel, rare_share
 from bncredit.settings import QuerySettings
@@ -82,23 +82,12 @@ class PanelNetwork:
         }
 
 
-class Thresholds(NamedTuple):
-    """A loss model: each issuer's `calm` threshold, and by link the shift that its source adds."""
-
-    model: str
-    calm: np.ndarray
-    sources: Sequence[int] = ()
-    issuers: Sequence[int] = ()
-    shifts: Sequence[float] = ()
-
-
 def embedded_book(
-    model: MertonModel, rules: Sequence[Thresholds], book_names: Mapping[str, str]
+    rules: Mapping[str, CascadeRule], book_names: Mapping[str, str]
 ) -> dict[str, Any]:
     """The `Book` of common.js. The first of `rules` has every link that the others have."""
-    graph = nx.DiGraph(zip(rules[0].sources, rules[0].issuers, strict=True))
-    followed = list(nx.topological_sort(graph))
-    order = np.array([*followed, *(j for j in range(len(model.names)) if j not in graph)])
+    lead = next(iter(rules.values()))
+    model, order = lead.model, lead.order
     place, noise, dof = np.argsort(order).tolist(), model.noise_scale, model.dof
     losses = model.portfolio.issuers["default_loss"].to_numpy(float)
     slopes = model.loadings / noise[:, None]
@@ -115,16 +104,17 @@ def embedded_book(
         "logChi": math.log(2) + dof / 2 * math.log(dof / 2) - math.lgamma(dof / 2) if dof else 0,
         "rules": [
             {
-                "model": rule.model,
-                # JSON has no infinity, which is the threshold of a PD of 0 or 1.
-                "calm": np.nan_to_num(rule.calm / noise, posinf=1e30, neginf=-1e30)[order].tolist(),
+                "model": name,
+                "calm": (rule.calm / noise)[order].tolist(),
                 "links": [
-                    [place[source], place[issuer], float(shift / noise[issuer])]
-                    for source, issuer, shift in zip(*rule[2:], strict=True)
+                    [place[source], place[issuer], shift / noise[issuer]]
+                    for source, issuer, shift in zip(
+                        rule.sources, rule.issuers, rule.shifts, strict=True
+                    )
                     if shift > 0
                 ],
             }
-            for rule in rules
+            for name, rule in rules.items()
         ],
     }
 

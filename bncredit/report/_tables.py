@@ -9,10 +9,11 @@ from bncredit._core.checks import list_names
 from bncredit._core.display import format_level, format_table, format_value
 from bncredit.bayesnet.internal import direct_links
 from bncredit.errors import ReliabilityWarning
-from bncredit.study import AddOn, RunResult
+from bncredit.report._headline import FirstScreen, answers
+from bncredit.study import Pricing, RunResult
 
 _HARDEST = 12
-_MOST_ROWS = 400
+_MOST_ROWS, _MOST_LINKS = 400, 100
 _WHY = {"capped": "to fit the issuer’s own PD", "raised": "to what the factors alone imply"}
 _MEASURES = {"mean": "Mean loss", "var": "VaR", "es": "ES"}
 
@@ -30,95 +31,7 @@ class Table(NamedTuple):
     more: int
 
 
-class FirstScreen(NamedTuple):
-    """The figures that a committee reads first.
-
-    `standard`, `lead` and the lead's `proxied` form are rows of `answers`, given any `named`
-    defaults. `sovereigns` has the costliest first, and `hedges` the best.
-    """
-
-    standard: dict[str, Any]
-    lead: dict[str, Any] | None
-    proxied: dict[str, Any] | None
-    add_on: AddOn | None
-    named: list[str]
-    probability: float
-    sovereigns: list[dict[str, Any]]
-    hedges: list[dict[str, Any]]
-
-    @property
-    def widest(self) -> str:
-        """The model that reaches most of the book."""
-        return str((self.proxied or self.lead or self.standard)["model"])
-
-
-def first_screen(result: RunResult) -> FirstScreen:
-    standard, *others = answers(result).to_dict("records")
-    add_on, lead, sovereigns = result.add_on, next(iter(others), None), []
-    model = (lead or standard)["model"]
-    # The whole book's loss needs the unquoted issuers too, as the hedges do.
-    widest = add_on.proxied.model if add_on and add_on.proxied else model
-    proxied = next((one for one in others if one["model"] == widest != model), None)
-    probability = result.losses.scenario.set_index("model")["probability"].get(model, 1.0)
-    if len(losses := result.sovereign_losses):
-        without = losses[losses["model"] == standard["model"]].set_index("sovereign")
-        quoted = losses[losses["model"] == model].set_index("sovereign")
-        rows = losses[losses["model"] == widest].set_index("sovereign")
-        rows = rows.assign(without=without["mean"], without_error=without["std_error"])
-        rows = rows.assign(quoted=quoted["mean"], quoted_error=quoted["std_error"])
-        rows = rows.sort_values("mean", ascending=False, kind="stable")
-        sovereigns = rows.reset_index().to_dict("records")
-    hedges = [one for one in result.hedges.to_dict("records") if one["fall"] > 0][:3]
-    named = result.losses.settings.get("defaults", [])
-    return FirstScreen(standard, lead, proxied, add_on, named, probability, sovereigns, hedges)
-
-
-def answers(result: RunResult) -> pd.DataFrame:
-    """For each model: the headline figures with their errors, and its rise in ES.
-
-    `range_lower` and `range_upper` are of ES, or given named defaults of the mean.
-    """
-    table, risk = result.summary(), result.risk
-    rows = risk[risk["level"].isna() | (risk["level"] == result.contributions.level)]
-    errors = rows.pivot(index="model", columns="measure", values="std_error")
-    total = result.contributions.total.set_index("model")
-    headline = "mean" if result.losses.settings.get("defaults") else "es"
-    ends = rows[rows["measure"] == headline].set_index("model")
-    table = table.assign(
-        mean_std_error=errors["mean"],
-        var_std_error=errors["var"],
-        rise=total["contagion"],
-        rise_error=total["contagion_std_error"],
-        range_lower=ends["range_lower"],
-        range_upper=ends["range_upper"],
-        ranged=ends["range_lower"].notna(),
-    )
-    return table.reset_index()
-
-
-def trust(result: RunResult) -> list[dict[str, Any]]:
-    """For each estimator with a placebo: how its gammas for the portfolio's links stand to it."""
-    linked = result.contagion[result.contagion["linked"].astype(bool)]
-    found = []
-    for name, placebo in result.placebos.items():
-        own = linked[linked["estimator"] == name]
-        chance, significant = placebo.chance_edges, int((own["p_value"] <= 0.05).sum())
-        found.append(
-            {
-                "estimator": name,
-                "links": len(own),
-                "significant": significant,
-                "weak": 2 * significant < len(own),
-                "gamma": own["gamma"].mean(),
-                "baseline": own["baseline"].mean(),
-                "edges": placebo.edges,
-                "chance_edges": None if chance is None else chance.mean(),
-            }
-        )
-    return found
-
-
-def cautions(result: RunResult) -> list[str]:
+def cautions(result: Pricing) -> list[str]:
     """What belongs beside the answer: doubts about it, and the gammas that had to be changed."""
     texts = [str(warning) for warning in result.warnings if isinstance(warning, ReliabilityWarning)]
     links = result.losses.calibration.reindex(columns=["model", "issuer", "adjustment"])
@@ -130,14 +43,25 @@ def cautions(result: RunResult) -> list[str]:
     return texts
 
 
-def book_names(result: RunResult) -> dict[str, str]:
+def book_names(result: Pricing) -> dict[str, str]:
     """The book's spelling of each issuer that the tables know by another."""
-    issuers = result.losses.portfolio.issuers
-    spelt = issuers.get("book_name", pd.Series()).dropna()
-    return {name: own for name, own in spelt.items() if name != own}
+    spellings = result.losses.portfolio.issuers["book_name"]
+    return {name: spelling for name, spelling in spellings.items() if name != spelling}
 
 
-def market_tables(result: RunResult) -> dict[str, Any]:
+def with_book_names(table: pd.DataFrame, result: Pricing) -> pd.DataFrame:
+    """A table that names issuers ends with the book's names for them, if any differs."""
+    names = result.losses.portfolio.issuers["book_name"]
+    if "book_name" in table or (names == names.index).all():
+        return table
+    for column in ("issuer", "sovereign"):
+        if column in table:
+            table = table.assign(book_name=table[column].map(names))
+            break
+    return table.assign(source_book_name=table["source"].map(names)) if "source" in table else table
+
+
+def market_tables(result: Pricing) -> dict[str, Any]:
     """The tables that tell nothing of the book."""
     edges = {"from": "From", "to": "To", "strength": "Strength", "direction": "Direction"}
     regime = result.regime_network
@@ -149,26 +73,32 @@ def market_tables(result: RunResult) -> dict[str, Any]:
     }
 
 
-def book_tables(result: RunResult, first: FirstScreen) -> dict[str, Any]:
+def book_tables(result: Pricing, first: FirstScreen) -> dict[str, Any]:
     linked, parts = result.contagion["linked"].astype(bool), result.contributions
     spellings = pd.DataFrame(book_names(result).items(), columns=["quoted_as", "book_name"])
+    models = [row["model"] for row in first.compared]
+    countries = {"country": "Country", "sovereign": "Its sovereign", "evidence": "Evidence"}
+    countries["issuers"] = "Issuers"
     capital = {"model": "Model", "level": "Level", "capital": "VaR less the mean"}
+    capital["es_capital"] = "ES less the mean"
     return {
         "models": _models(result),
         "followers": _followers(result, first),
-        "sovereigns": _sovereigns(result.sovereign_losses),
-        "hedges": _hedges(result.hedges),
+        "sovereigns": _sovereigns(first),
+        "hedges": _hedges((result.cascade or result).hedges),
+        **_cascade(result),
+        "countries": _table(pd.DataFrame(result.losses.portfolio.countries), countries),
         **_unquoted(result),
-        "hardest": {model: _hardest(result, model) for model in result.losses.models[1:]},
+        "hardest": [_hardest(result, model) for model in models[1:]],
         "spellings": _table(spellings, {"book_name": "In the book", "quoted_as": "In the spreads"}),
         "linked": _gammas(result.contagion[linked]),
         "others": _gammas(result.contagion[~linked]),
-        "risk": _risk(result.risk),
-        "capital": _table(result.losses.capital, capital | {"es_capital": "ES less the mean"}),
+        "risk": _risk(_in_order(result.risk, result)),
+        "capital": _table(_in_order(result.losses.capital, result), capital),
         "parts": {
-            "issuer": _parts(parts.issuers, "issuer"),
-            "sector": _parts(parts.sectors, "sector"),
-            "sovereign": _parts(parts.sovereigns, "sovereign"),
+            "issuer": _parts(parts.issuers, "issuer", models),
+            "sector": _parts(parts.sectors, "sector", models),
+            "sovereign": _parts(parts.sovereigns, "sovereign", models),
         },
         "settings": {
             step: {name: setting(value) for name, value in values.items()}
@@ -178,9 +108,9 @@ def book_tables(result: RunResult, first: FirstScreen) -> dict[str, Any]:
     }
 
 
-def left_out(result: RunResult) -> pd.DataFrame:
-    """What the cleaning did. Events of a user's own had none."""
-    panel = result.events.panel
+def left_out(result: Pricing) -> pd.DataFrame:
+    """What the cleaning did. Events of a user's own had none, and a repricing knows of none."""
+    panel = result.events.panel if isinstance(result, RunResult) else None
     if panel is None or panel.left_out is None:
         return pd.DataFrame(columns=["issuer", "reason", "start", "end", "days"])
     return panel.left_out
@@ -192,7 +122,7 @@ def chance(share: float) -> str:
 
 
 def setting(value: Any) -> str:
-    """A value of `RunResult.settings` in words."""
+    """A value of `Pricing.settings` in words."""
     if isinstance(value, dict):
         value = [f"{name} {setting(item)}" for name, item in value.items()]
     if isinstance(value, list):
@@ -212,6 +142,12 @@ def _table(frame: pd.DataFrame, headings: dict[str, str], most: int = _MOST_ROWS
     return Table([headings[name] for name in shown], numeric, named, rows, len(frame) - len(shown))
 
 
+def _in_order(table: pd.DataFrame, result: Pricing) -> pd.DataFrame:
+    return table.sort_values(
+        "model", key=lambda m: m.map(result._display_order.index), kind="stable"
+    )
+
+
 def _span(lower: pd.Series, upper: pd.Series, layout: str | None = None) -> list[str | None]:
     def text(number: float) -> str:
         return format(number, layout) if layout else format_value(number)
@@ -223,7 +159,7 @@ def _span(lower: pd.Series, upper: pd.Series, layout: str | None = None) -> list
     ]
 
 
-def _models(result: RunResult) -> Table:
+def _models(result: Pricing) -> Table:
     rows, level = answers(result), format_level(result.contributions.level)
     if result.losses.settings.get("defaults"):
         of, base = "the mean", rows["mean"].iloc[0]
@@ -258,9 +194,11 @@ def _models(result: RunResult) -> Table:
     return _table(rows, headings)
 
 
-def _followers(result: RunResult, first: FirstScreen) -> Table:
+def _followers(result: Pricing, first: FirstScreen) -> Table:
     losses = result.losses
-    rows = losses.default_rates[losses.default_rates["model"] == first.widest]
+    rows = losses.default_rates[
+        losses.default_rates["model"] == (first.lead or first.standard)["model"]
+    ]
     rows = rows[~rows["issuer"].isin(first.named)]
     rows = rows.assign(
         loss=rows["probability"] * rows["issuer"].map(losses.portfolio.issuers["default_loss"]),
@@ -272,10 +210,33 @@ def _followers(result: RunResult, first: FirstScreen) -> Table:
     return _table(rows, headings | {"given_span": "PD in the scenario"}, _HARDEST)
 
 
-def _sovereigns(losses: pd.DataFrame) -> Table:
-    headings = {"sovereign": "Sovereign", "model": "Model", "mean": "Mean loss"}
-    more = {"std_error": "Monte Carlo error", "own_loss": "Of it on the sovereign"}
-    return _table(losses, headings | more)
+def _sovereigns(first: FirstScreen) -> Table:
+    """A row for each sovereign, and a column for each of the models that are compared."""
+    rows, headings = pd.DataFrame(first.sovereigns), {"sovereign": "Sovereign", "pd_span": "Its PD"}
+    headings["own_loss"] = "Loss on itself"
+    for number, model in enumerate(row["model"] for row in first.compared if first.sovereigns):
+        rows[f"mean {number}"] = [row["by_model"][model]["mean"] for row in first.sovereigns]
+        headings[f"mean {number}"] = model
+    return _table(rows.assign(pd_span=[chance(row["pd"]) for row in first.sovereigns]), headings)
+
+
+def _cascade(result: Pricing) -> dict[str, Table]:
+    ends = {"source": "If this defaults", "issuer": "This follows"}
+    if result.cascade is None:
+        return dict.fromkeys(["cascade", "absent"], _table(pd.DataFrame(), ends))
+    links = result.cascade.links
+    links = links.assign(
+        **{name: links[name].round(3) for name in ("gamma", "gamma_used", "gamma_implied")},
+        interval_span=_span(links["lower"], links["upper"], ".2f"),
+        adjustment=links["adjustment"].where(links["adjustment"] != "none"),
+    )
+    headings = ends | {"kind": "Kind", "gamma": "Gamma", "interval_span": "Interval"}
+    headings |= {"gamma_implied": "By the factors alone", "gamma_used": "As used"}
+    headings |= {"adjustment": "Adjusted", "cost": "Fall in ES without it"}
+    return {
+        "cascade": _table(links, headings | {"cost_std_error": "Its error"}, _MOST_LINKS),
+        "absent": _table(result.cascade.absent, ends | {"gamma": "Gamma"}),
+    }
 
 
 def _hedges(hedges: pd.DataFrame) -> Table:
@@ -293,7 +254,7 @@ def _hedges(hedges: pd.DataFrame) -> Table:
     return _table(hedges, headings)
 
 
-def _unquoted(result: RunResult) -> dict[str, Table]:
+def _unquoted(result: Pricing) -> dict[str, Table]:
     proxies, none = result.proxies, pd.DataFrame()
     betas = {"unquoted_beta": "Beta from", "used": "Used", "mean_beta": "Mean beta"}
     borrowed = {"issuer": "Issuer", "source": "Sovereign", "estimator": "Estimator"}
@@ -311,10 +272,16 @@ def _unquoted(result: RunResult) -> dict[str, Table]:
     }
 
 
-def _hardest(result: RunResult, model: str) -> Table:
+def _hardest(result: Pricing, model: str) -> tuple[str, Table, str]:
+    """The model, its table, and a file that has all of its rows."""
     table = result.hardest_hit(model).reset_index()
-    own = result.contagion[result.contagion["estimator"] == model]
-    table = table.merge(own[["issuer", "source", "lower", "upper", "baseline"]], how="left")
+    estimates, file = result.contagion[result.contagion["estimator"] == model], "contagion.csv"
+    if result.cascade and model == result.cascade.model:
+        estimates, file = result.cascade.links, "links.csv"
+    elif not table["issuer"].isin(estimates["issuer"]).all():
+        file = "default-rates.csv"
+    estimates = estimates.reindex(columns=["issuer", "source", "lower", "upper", "baseline"])
+    table = table.merge(estimates, how="left", on=["issuer", "source"])
     adjusted = table["adjustment"].map(lambda word: "" if word == "none" else f"{word} to ")
     table = table.assign(
         pd_span=table["pd"].map(chance),
@@ -332,7 +299,7 @@ def _hardest(result: RunResult, model: str) -> Table:
         "interval_span": "Interval of the estimate",
         "baseline": "No-link baseline",
     }
-    return _table(table, headings, _HARDEST)
+    return model, _table(table, headings, _HARDEST), file
 
 
 def _gammas(rows: pd.DataFrame) -> Table:
@@ -388,9 +355,9 @@ def _risk(risk: pd.DataFrame) -> Table:
     return _table(rows, headings)
 
 
-def _parts(parts: pd.DataFrame, by: str) -> Table:
+def _parts(parts: pd.DataFrame, by: str, models: list[str]) -> Table:
     """A row for each part: its contribution in each model, and what contagion adds to it."""
-    models = list(parts["model"].unique())
+    parts = parts[parts["model"].isin(models)]
     wide = parts.pivot(index=by, columns="model", values=["value", "contagion"])
     wide = wide.loc[wide["value"].abs().max(axis=1).sort_values(ascending=False).index]
     table, headings = {by: wide.index}, {by: by.capitalize()}

@@ -1,19 +1,45 @@
 """A run's workbook: a summary to read, then its tables to work with."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import pandas as pd
 
-from bncredit._core.checks import list_names
+from bncredit._core.checks import counted, list_names
 from bncredit._core.display import format_level
+from bncredit._core.warnings import kind_of
 from bncredit.report import _tables
-from bncredit.study import RunResult
+from bncredit.report._headline import Row, answers, best_hedges, first_screen, sovereign_rows, trust
+from bncredit.study import AddOn, Pricing, RunResult
 from bncredit.tables.internal import Share, workbook
 
+_UNCONDITIONAL = "With no default given"
 
-def results_workbook(result: RunResult, title: str) -> bytes:
-    """The content of results.xlsx."""
-    warned = [(type(warning).__name__, str(warning)) for warning in result.warnings]
+
+class Figure(NamedTuple):
+    """A row of a summary. `issuer` is the one that the figure is about."""
+
+    figure: str
+    model: str | None = None
+    value: float | None = None
+    error: float | None = None
+    note: str | None = None
+    issuer: str | None = None
+
+
+def results_workbook(result: Pricing, title: str) -> bytes:
+    """The content of results.xlsx. Programs rely on places, so the cascade's sheets are last."""
+    warned = [(kind_of(warning).__name__, str(warning)) for warning in result.warnings]
+    heading = [Figure("Title", note=title)] if title else []
+    cascade, doubts = result.cascade, _doubts(result)
+    headline = _headline(result) if cascade else []
+    # Whoever looks a figure up by its words must find the first estimator's alone.
+    labels = {model.label for model in result._models if model.family == "cascade"}
+    appended = [
+        row._replace(figure=f"Cascade: {row.figure}") for row in headline if row.model in labels
+    ]
     sheets = {
-        "Summary": _summary(result, title),
+        "Summary": _figures([*heading, *_estimator_figures(result), *doubts, *appended], result),
         "Risk": result.risk,
         "Contagion": result.contagion,
         "Contributions": _contributions(result),
@@ -29,69 +55,150 @@ def results_workbook(result: RunResult, title: str) -> bytes:
         "Capital": result.losses.capital,
         "Default rates": result.losses.default_rates,
         "Held out": result.held_out,
-        "Borrowed gammas": () if result.proxies is None else result.proxies.table,
-        "Borrowing errors": () if result.proxies is None else result.proxies.errors,
+        "Borrowed gammas": result.proxies and result.proxies.table,
+        "Borrowing errors": result.proxies and result.proxies.errors,
         "Unquoted betas": result.unquoted_betas,
         "Unmatched": result.unmatched,
+        "Headline": cascade
+        and _figures([*heading, *headline, *doubts], result, in_book_names=True),
+        "Links": cascade and cascade.links,
+        "Cascade hedges": cascade and cascade.hedges,
+        "Absent links": cascade and cascade.absent,
+        "Countries": result.losses.portfolio.countries,
     }
-    return workbook(sheets | {name: pd.DataFrame(own) for name, own in further.items() if len(own)})
+    sheets |= {name: pd.DataFrame(t) for name, t in further.items() if t is not None and len(t)}
+    sheets = {name: _tables.with_book_names(table, result) for name, table in sheets.items()}
+    return workbook(sheets, opening="Headline" if cascade else None)
 
 
-def _summary(result: RunResult, title: str) -> pd.DataFrame:
-    """The report's first screen, a figure to a row."""
-    first, level = _tables.first_screen(result), format_level(result.contributions.level)
-    given = f"Given the default of {list_names(first.named, 200)}" if first.named else None
-    rows: list[tuple] = [("Title", None, None, None, title)] if title else []
-    for one in filter(None, (first.standard, first.lead, first.proxied)):
-        rows.append((f"{level} ES", one["model"], one["es"], one["es_std_error"], given))
-        rows.append((f"{level} VaR", one["model"], one["var"], one["var_std_error"], given))
-        rows.append(("Mean loss", one["model"], one["mean"], one["mean_std_error"], given))
-    for add_on in filter(None, (first.add_on, first.add_on and first.add_on.proxied)):
-        model = add_on.model
-        rows += [
-            ("Add-on to capital", model, add_on.value, add_on.std_error, "With no default given"),
-            ("Add-on, share of capital", model, Share(add_on.share), None, "Capital: ES less mean"),
-            ("Add-on, least", min(add_on.by_model, key=add_on.by_model.__getitem__), add_on.lower),
-            ("Add-on, most", max(add_on.by_model, key=add_on.by_model.__getitem__), add_on.upper),
-            ("Covered share of exposure", model, Share(add_on.coverage)),
-        ]
-    for one in first.sovereigns:
-        figure = f"Mean loss given the default of {one['sovereign']}"
-        rows.append((figure, one["model"], one["mean"], one["std_error"]))
-    for one in first.hedges:
-        note = f"For protection of {one['size']:,.0f}"
-        note += "" if pd.isna(one["cost"]) else f", which costs {one['cost']:,.0f} a year"
-        figure = f"Fall in ES from hedging {one['issuer']}"
-        rows.append((figure, one["model"], one["fall"], one["std_error"], note))
+def _headline(result: Pricing) -> list[Figure]:
+    """The report's first screen: no contagion, the cascade, and then the published gammas."""
+    first = first_screen(result)
+    assert first.add_on is not None
+    model, models = (
+        first.add_on.model,
+        (first.standard, first.lead, first.unborrowed, first.published),
+    )
+    rows = [*_measures(filter(None, models), result), *_add_on(first.add_on)]
+    for part in first.parts:
+        note = counted(part["links"], "link")
+        rows.append(
+            Figure(f"Add-on from {part['part']}", model, part["value"], part["std_error"], note)
+        )
+        rows.append(Figure(f"Share of the add-on from {part['part']}", model, Share(part["share"])))
+    for beta in first.betas[1:]:
+        figure = f"ES with the unquoted issuers' beta at {beta['unquoted_beta']}"
+        rows.append(Figure(figure, model, beta["es"], beta["std_error"], _UNCONDITIONAL))
+    names = _tables.book_names(result)
+    for link in first.links:
+        source, issuer = (names.get(link[end], link[end]) for end in ("source", "issuer"))
+        figure = f"Fall in ES without the link from {source} to {issuer}"
+        rows.append(Figure(figure, model, link["cost"], link["cost_std_error"], link["kind"]))
+    return [*rows, *_sovereigns(first.sovereigns), *_hedges(first.hedges)]
+
+
+def _estimator_figures(result: Pricing) -> list[Figure]:
+    """The same figures for the first estimator's gammas."""
+    by_model = {row["model"]: row for row in answers(result).to_dict("records")}
+    add_ons = list(filter(None, (result.add_on, result.add_on and result.add_on.proxied)))
+    models = [result.losses.models[0], *(add_on.model for add_on in add_ons)]
+    return [
+        *_measures(map(by_model.__getitem__, models), result),
+        *(row for add_on in add_ons for row in _add_on(add_on)),
+        *_sovereigns(sovereign_rows(result, models[-1], [])),
+        *_hedges(best_hedges(result.hedges)),
+    ]
+
+
+def _measures(models: Iterable[Row], result: Pricing) -> list[Figure]:
+    level, named = format_level(result.contributions.level), result.losses.settings.get("defaults")
+    given = f"Given the default of {list_names(named, 200)}" if named else None
+    figures = {"es": f"{level} ES", "var": f"{level} VaR", "mean": "Mean loss"}
+    return [
+        Figure(figure, row["model"], row[measure], row[f"{measure}_std_error"], given)
+        for row in models
+        for measure, figure in figures.items()
+    ]
+
+
+def _add_on(add_on: AddOn) -> list[Figure]:
+    model, by_model = add_on.model, add_on.by_model
+    return [
+        Figure("Add-on to capital", model, add_on.value, add_on.std_error, _UNCONDITIONAL),
+        Figure(
+            "Add-on, share of capital", model, Share(add_on.share), note="Capital: ES less mean"
+        ),
+        Figure("Add-on, least", min(by_model, key=by_model.__getitem__), add_on.lower),
+        Figure("Add-on, most", max(by_model, key=by_model.__getitem__), add_on.upper),
+        Figure("Covered share of exposure", model, Share(add_on.coverage)),
+    ]
+
+
+def _sovereigns(rows: list[Row]) -> list[Figure]:
+    figure = "Mean loss given the default of"
+    return [
+        Figure(figure, r["model"], r["mean"], r["std_error"], None, r["sovereign"]) for r in rows
+    ]
+
+
+def _hedges(hedges: list[Row]) -> list[Figure]:
+    rows = []
+    for hedge in hedges:
+        note = f"For protection of {hedge['size']:,.0f}"
+        note += "" if pd.isna(hedge["cost"]) else f", which costs {hedge['cost']:,.0f} a year"
+        fall = hedge["model"], hedge["fall"], hedge["std_error"]
+        rows.append(Figure("Fall in ES from hedging", *fall, note, hedge["issuer"]))
+    return rows
+
+
+def _doubts(result: Pricing) -> list[Figure]:
     notes = ["Spread jumps are a proxy for default, not observed defaults.", result.verdict]
-    for one in _tables.trust(result):
+    for row in trust(result):
         notes.append(
-            f"{one['estimator']}: links that stand out from chance: {one['significant']} of "
-            f"{one['links']}."
+            f"{row['estimator']}: links that stand out from chance: {row['significant']} of "
+            f"{row['links']}."
         )
     notes += ["Read the sheet Warnings before using these figures."] * bool(result.warnings)
-    rows += [("How far to trust this", None, None, None, note) for note in notes if note]
-    columns = ["Figure", "Model", "Value", "Monte Carlo error", "Note"]
-    return pd.DataFrame([(*row, None, None)[:5] for row in rows], columns=columns, dtype=object)
+    return [Figure("How far to trust this", note=note) for note in notes if note]
 
 
-def _contributions(result: RunResult) -> pd.DataFrame:
+def _figures(rows: list[Figure], result: Pricing, in_book_names: bool = False) -> pd.DataFrame:
+    """A figure ends with its issuer's name. If that is the spreads', the book's has a column."""
+    names, table = _tables.book_names(result), pd.DataFrame(rows, dtype=object)
+    issuers = table.pop("issuer")
+    spelt = [names.get(name, name) for name in issuers]
+    pairs = zip(table["figure"], spelt if in_book_names else issuers, strict=True)
+    table["figure"] = [" ".join(filter(None, pair)) for pair in pairs]
+    table.columns = pd.Index(["Figure", "Model", "Value", "Monte Carlo error", "Note"])
+    return table.assign(**{"Name in the book": spelt}) if names and not in_book_names else table
+
+
+def _contributions(result: Pricing) -> pd.DataFrame:
     parts = result.contributions
     tables = {"issuer": parts.issuers, "sector": parts.sectors, "sovereign": parts.sovereigns}
     named = {by: table.rename(columns={by: "name"}) for by, table in tables.items()}
-    return pd.concat(named, names=["by"]).reset_index("by").reset_index(drop=True)
+    table = pd.concat(named, names=["by"]).reset_index("by").reset_index(drop=True)
+    cascades = [model.label for model in result._models if model.family == "cascade"]
+    table = table.sort_values("model", key=lambda model: model.isin(cascades), kind="stable")
+    if _tables.book_names(result):
+        names = table["name"].map(result.losses.portfolio.issuers["book_name"])
+        table["book_name"] = names.where(table["by"] != "sector")
+    return table.reset_index(drop=True)
 
 
-def _quality(result: RunResult) -> pd.DataFrame:
+def _quality(result: Pricing) -> pd.DataFrame:
     """A row for each issuer of the spreads, also one that was left out."""
+    if not isinstance(result, RunResult):
+        counts = (result.regime_network or result.network).metadata["drawup_counts"]
+        return pd.DataFrame(counts.items(), columns=["issuer", "drawups"])
     stretches = _tables.left_out(result).replace({"reason": {"issuer": "left out entirely"}})
     days = stretches.groupby(["issuer", "reason"])["days"].sum().unstack().add_prefix("days: ")
     used = result.events.summary()
     table = pd.concat([used.convert_dtypes(), days.astype("Int64")], axis=1)
-    return table.rename_axis("issuer")
+    return table.rename_axis("issuer").reset_index()
 
 
-def _settings(result: RunResult) -> pd.DataFrame:
+def _settings(result: Pricing) -> pd.DataFrame:
     steps = result.settings | {"versions": result.versions}
     rows = [
         (step, name, value if isinstance(value, int | float) else _tables.setting(value))

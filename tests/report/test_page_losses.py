@@ -12,7 +12,8 @@ from deno import find_deno_bin
 from scipy import special, stats
 
 from bncredit.losses import MertonModel, read_portfolio
-from bncredit.report._panel import Thresholds, embedded_book
+from bncredit.losses.internal import CascadeRule
+from bncredit.report._panel import embedded_book
 
 PROGRAM = """
 import { conditionalLoss } from "%s";
@@ -85,8 +86,8 @@ def test_loops_rare_defaults_and_calm_marks(dof):
     calm = model.quantile([CALM[name] for name in NAMES]) - 7.0 * (model.names == "D")
     sources, issuers, shifts = map(list, zip(*LINKS, strict=True))
     ends = map(model.names.get_indexer, (sources, issuers))
-    rule = Thresholds("cascade", calm, *ends, np.array(shifts))
-    book = embedded_book(model, [rule], {})
+    rule = CascadeRule(model, calm, *ends, np.array(shifts))
+    book = embedded_book({"cascade": rule}, {})
     outcomes, chances, caused = enumerated(model, rule)
 
     for marks, answer in zip(SCENARIOS, simulated(book, SCENARIOS), strict=True):

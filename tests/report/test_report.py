@@ -6,7 +6,7 @@ import pytest
 
 import bncredit
 from bncredit.factors import fit_factor_model
-from bncredit.report._charts import amount
+from bncredit.report._charts import amount, amount_range
 from bncredit.spreads import Events
 
 
@@ -64,16 +64,22 @@ def hovered(page, selector):
 def test_the_first_screen_holds_the_runs_answers(odd_run, visit):
     folder, result = odd_run
     page = visit(folder / "report.html", viewport={"width": 1280, "height": 800})
-    es, means = result.summary()["es"], result.sovereign_losses
-    assert hovered(page, ".big") == pytest.approx([*es[:2], es.iloc[1] - es.iloc[0]], abs=0.51)
-    means = means.loc[means["model"] == "regime-network", "mean"].sort_values(ascending=False)
-    assert hovered(page, "#sovereigns strong") == pytest.approx(list(means), abs=0.51)
-    assert hovered(page, "#hedges strong") == pytest.approx(
-        list(result.hedges["fall"][:3]), abs=0.51
-    )
+    es, cascade = result.summary()["es"], result.cascade
+    cards = [*es[["standard", "cascade", "regime-network"]], es["cascade"] - es["standard"]]
+    means = result.sovereign_losses.query("model == 'cascade'")["mean"]
+    for selector, figures in {
+        ".lead": cards[:3],
+        ".big": cards,
+        "#add-on strong": cascade.parts["value"],
+        "#costliest-links strong": cascade.links["cost"].nlargest(4),
+        "#sovereigns strong": means.sort_values(ascending=False),
+        "#hedges strong": cascade.hedges["fall"][:3],
+    }.items():
+        assert hovered(page, selector) == pytest.approx(list(figures), abs=0.51), selector
+    assert "In bold, under the cascade." in page.inner_text("#sovereigns")
     assert "conditional" not in page.inner_text("#answer")
     assert not re.search(r"\d,\d{3},\d{3}", page.inner_text("#answer"))
-    assert page.locator("#answer").bounding_box()["height"] < 720
+    assert page.locator("#answer").bounding_box()["height"] < 900
 
 
 @pytest.mark.slow
@@ -82,14 +88,18 @@ def test_named_defaults_and_unquoted_issuers(market, quick_run, visit, tmp_path)
     options = {"estimators": "pairwise", "unquoted": "peers", "defaults": [source]}
     result = quick_run(market.spreads.drop(columns=unquoted), **options)
     result.save(tmp_path)
-    page = visit(tmp_path / "report.html", f"#default={source}")
+    page = visit(tmp_path / "report.html")
+    means = result.summary()["mean"]
     assert f"If {source} defaults" in page.inner_text(".lead")
-    assert hovered(page, ".lead") == pytest.approx(list(result.summary()["mean"]), abs=0.51)
+    compared = means[["standard", "cascade-proxied", "pairwise-proxied"]]
+    assert hovered(page, ".lead") == pytest.approx(list(compared), abs=0.51)
     assert "conditional on that default" in page.inner_text("#given")
-    assert hovered(page, ".big")[:2] == pytest.approx(list(result.summary()["mean"][:2]), abs=0.51)
+    assert page.get_attribute("[data-issuer][data-state=default]", "data-issuer") == source
     assert "Published network" in page.inner_text("#scenario .controls")
-    assert f"{result.add_on.coverage:.1%}" in page.inner_text(".cards")
-    assert hovered(page, ".cards strong") == pytest.approx([result.add_on.proxied.value], abs=0.51)
+    assert f"{result.cascade.add_on.coverage:.1%} without borrowed" in page.inner_text(".cards")
+    share = result.cascade.parts.set_index("part").at["borrowed gammas", "share"]
+    assert f"{share:.0%} of the add-on rests on borrowed gammas" in page.inner_text("#borrowed")
+    assert hovered(page, "#borrowed")[0] == pytest.approx(means["cascade"], abs=0.51)
     sheets = pd.read_excel(tmp_path / "results.xlsx", sheet_name=None, engine="calamine")
     assert sheets["Summary"]["Note"][0] == f"Given the default of {source}"
     assert list(sheets["Borrowed gammas"]["issuer"]) == [unquoted]
@@ -130,6 +140,12 @@ def test_the_workbook(odd_run, odd_names, tmp_path):
     assert sheets["Summary"].set_index("Figure")["Value"]["Add-on to capital"] == pytest.approx(
         result.add_on.value
     )
+    assert book.active.title == "Headline"
+    headline = sheets["Headline"].query("Figure == '99.9% ES'").set_index("Model")["Value"]
+    assert list(headline.index) == ["standard", "cascade", "regime-network"]
+    assert list(headline) == pytest.approx(list(result.summary()["es"][headline.index]))
+    for name in ("Summary", "Contributions"):
+        assert sheets[name].rename(columns=str.lower)["model"].eq("cascade").is_monotonic_increasing
     totals = sheets["Contributions"].query("model == 'standard'").groupby("by")["value"].sum()
     assert list(totals) == pytest.approx([result.summary()["es"]["standard"]] * 3)
 
@@ -152,3 +168,34 @@ def test_the_workbook(odd_run, odd_names, tmp_path):
 )
 def test_amounts_keep_the_digits_that_their_errors_support(value, error, text):
     assert amount(value, error) == text
+
+
+def test_a_range_within_its_error_is_one_amount():
+    assert amount_range(208e6, 212e6, 15e6) == "about 210m"
+    assert amount_range(208e6, 212e6, 1e6) == "208m to 212m"
+
+
+@pytest.mark.slow
+def test_the_books_names_and_betas_and_the_rows_that_are_not_shown(book_run, visit):
+    folder, result = book_run
+    page = visit(folder / "report.html")
+    es = result.unquoted_betas.query("model == @result.lead").set_index("unquoted_beta")["es"]
+    large = abs(es["basel"] / es["peers"] - 1) > 0.1
+    assert hovered(page, "#borrowed")[1:] == pytest.approx(list(es[: 2 * large]), abs=0.51)
+    assert large, "the example should show the betas' effect"
+    pointers = [
+        (note.text_content(), note.locator("xpath=preceding::table[1]//td").first.text_content())
+        for note in page.locator(".scroll + .soft").all()
+    ]
+    files = [(re.match(r"And ([\d,]+) more, in (.*)\.", text), name) for text, name in pointers]
+    assert sum(bool(match) for match, _ in files) >= 4
+    for match, name in filter(all, files):
+        lines = (folder / match[2]).read_text(encoding="utf-8").splitlines()
+        assert len(lines) > int(match[1].replace(",", ""))
+        assert any(name in line for line in lines)
+    sheets = pd.read_excel(folder / "results.xlsx", sheet_name=None, engine="calamine")
+    for name in ("Contagion", "Contributions", "Default rates", "Links", "Data quality"):
+        assert "Tulapal Stores plc" in set(sheets[name]["book_name"]), name
+    best = result.losses.portfolio.issuers.at[result.cascade.hedges["issuer"][0], "book_name"]
+    assert f"Fall in ES from hedging {best}" in set(sheets["Headline"]["Figure"])
+    assert best in set(sheets["Summary"]["Name in the book"])

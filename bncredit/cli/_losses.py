@@ -46,6 +46,17 @@ ByOption = Annotated[
     list[str] | None,
     Option(metavar="COLUMN", help="Split ES and VaR by this column of the book; repeatable."),
 ]
+TransitionsOption = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="A one-year transition matrix: adds losses on rating changes."),
+]
+CurvesOption = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Forward zero rates by rating, to value each coupon and maturity."),
+]
+AsOfOption = Annotated[
+    str | None, Option(metavar="DATE", help="Maturity dates count from it.", show_default="today")
+]
 
 
 def shocks_from(texts: list[str] | None) -> dict[str, str] | None:
@@ -78,6 +89,9 @@ def simulate(
     shock_pd: ShockOption = None,
     seller_from: SellerOption = None,
     guarantor_from: GuarantorOption = None,
+    transitions: TransitionsOption = None,
+    curves: CurvesOption = None,
+    as_of: AsOfOption = None,
     contributions: Annotated[
         bool,
         Option(
@@ -93,10 +107,11 @@ def simulate(
     """Simulate a portfolio's losses, with contagion if it has gammas or links: mean, VaR and ES."""
     from bncredit import losses
 
+    terms = "maturity" if transitions or curves else None
     with reading.applied():
         model = factor_model_from(loadings)
         result = losses.simulate(
-            filling.read(portfolio, uses=[seller_from, guarantor_from, *(by or ())]),
+            filling.read(portfolio, uses=[seller_from, guarantor_from, terms, *(by or ())]),
             model,
             defaults=default,
             links=links,
@@ -104,6 +119,9 @@ def simulate(
             seller_from=seller_from,
             guarantor_from=guarantor_from,
             by=by,
+            transitions=transitions,
+            curves=curves,
+            as_of=as_of,
             loss_settings=engine,
             seed=seed,
         )
@@ -130,12 +148,19 @@ def simulate(
         rates = rates.sort_values("probability", ascending=False, kind="stable")
         title = f"Default probability{given}, {last} model"
         show(rates[["issuer", "pd", "probability", "std_error"]], title, most=20)
+    show_migration(result)
     show_shock(result, last)
     show_protection(result, last)
     if parts is not None:
         _show_contributions(parts, last)
     for line in written:
         say(line)
+
+
+def show_migration(result: "LossResult") -> None:
+    """The mean loss and ES, split into default and migration. Nothing without migration."""
+    if result.migration is not None:
+        show(result.migration.split, "Loss on defaults and on rating changes", most=None)
 
 
 def show_shock(result: "LossResult", model: str) -> None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bncredit.losses._measures import LEVELS, expected_shortfall, risk_table, value_at_risk
     from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion
     from bncredit.losses._merton import MertonModel
+    from bncredit.losses._migration_result import Migration
     from bncredit.losses._portfolio import Portfolio, rating_pd, read_loadings, read_portfolio
     from bncredit.losses._rating_tables import read_curves, read_transitions
     from bncredit.losses._result import LossResult
@@ -51,6 +52,7 @@ __all__ = [
     "LossResult",
     "MechanismComparison",
     "MertonModel",
+    "Migration",
     "NoContagion",
     "Portfolio",
     "RoeschWinterfeldt",

@@ -12,14 +12,12 @@ from datetime import date
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import special
 
 from bncredit._core.checks import counted, list_names
 from bncredit._core.seeds import stream
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FactorModel
-from bncredit.losses import _kernels
 from bncredit.losses._draws import Defaults, Draw, Sampler
 from bncredit.losses._engine import STANDARD, Simulation, run
 from bncredit.losses._importance import with_importance_sampling
@@ -27,7 +25,7 @@ from bncredit.losses._measures import COLUMNS, risk_rows
 from bncredit.losses._mechanisms import StandardRule
 from bncredit.losses._merton import merton_model
 from bncredit.losses._portfolio import Portfolio
-from bncredit.losses._severity import Severity, _beta_cdf
+from bncredit.losses._severity import Hits, Positions, Severity, _ProtectedSeverity
 from bncredit.losses._unused import time_left_column
 from bncredit.tables.internal import read_header, read_years
 
@@ -90,14 +88,14 @@ def expiring_risk(
     root: int,
 ) -> pd.DataFrame:
     """The standard model's risk table, where a position counts only for its `years`."""
-    rows = book.positions
-    cover = _cover(rows["pd"].to_numpy(float), years)
+    rows, positions = book.positions, Positions.of(book, None)
+    timed = TimedPositions.of_years(book, positions, years, positions.exposures)
     # Importance sampling aims by `default_loss`, which an expiring hedge must not cancel.
-    expected = (rows["exposure"] * rows["lgd"] * cover).groupby(rows["issuer"]).sum()
+    expected = (rows["exposure"] * rows["lgd"] * timed.cover).groupby(rows["issuer"]).sum()
     model = merton_model(
         replace(book, issuers=book.issuers.assign(default_loss=expected)), factor_model
     )
-    severity = _TimedSeverity.covering(book, cover)
+    severity = TimedSeverity.of_positions(book, timed, None)
     plan = Simulation(Sampler.of(model), severity, {STANDARD: StandardRule(model)}, scenarios, root)
     if importance_sampling:
         plan = with_importance_sampling(plan, levels)
@@ -106,75 +104,60 @@ def expiring_risk(
     return pd.DataFrame(figures, columns=["model", *COLUMNS])
 
 
-def _cover(pds: NDArray, years: NDArray) -> NDArray[np.float64]:
-    """The probability that a default within the year comes before `years` have passed."""
-    years = np.minimum(years, 1)
-    early = np.divide(1 - (1 - pds) ** years, pds, out=years.copy(), where=pds > 0)
-    return np.where(years < 1, early, 1.0)
+@dataclass(frozen=True)
+class TimedPositions(Positions):
+    """A position loses only on a default before it matures, which is the share `cover` of those in
+    the year. It then loses its `premium` too: what it would have been worth above its exposure.
+    """
+
+    cover: NDArray[np.float64]
+    premiums: NDArray[np.float64]
+
+    @classmethod
+    def of_years(
+        cls, book: Portfolio, positions: Positions, years: NDArray, values: NDArray
+    ) -> TimedPositions:
+        pds, years = book.positions["pd"].to_numpy(float), np.minimum(years, 1)
+        early = np.divide(1 - (1 - pds) ** years, pds, out=years.copy(), where=pds > 0)
+        cover = np.where(years < 1, early, 1.0)
+        return cls(**vars(positions), cover=cover, premiums=values - positions.exposures)
+
+    def default_times(self, draw: Draw, defaults: Defaults) -> NDArray[np.float64]:
+        """The rank of each default's time. With one model only, the mechanisms' key is free."""
+        return stream(int(draw.keys[2])).random(len(defaults.rows))
+
+    def hits(self, severity: Severity, draw: Draw, defaults: Defaults) -> Hits:
+        hits = super().hits(severity, draw, defaults)
+        in_time = self.default_times(draw, defaults)[hits.defaults] < self.cover[hits.positions]
+        return hits._replace(amounts=(hits.amounts + self.premiums[hits.positions]) * in_time)
 
 
 @dataclass(frozen=True)
-class _TimedSeverity(Severity):
-    """The positions that last the year, and issuer i's others in expiring[firsts[i]:firsts[i + 1]].
-
-    Those are rows of (cover, amount, a, b), longest first. The amount is the loss itself, or with
-    a > 0 the exposure to a Beta(a, b) LGD.
-    """
-
-    firsts: NDArray[np.int64]
-    expiring: NDArray[np.float64]
+class TimedSeverity(_ProtectedSeverity):
+    """Takes expiring positions one by one, like protected ones. All amounts lie on the grid."""
 
     @classmethod
-    def covering(cls, book: Portfolio, cover: NDArray) -> _TimedSeverity:
-        rows, short = book.positions, cover < 1
-        # Expiring positions stay at size 0, so that their issuer still draws a recovery.
-        lasting = replace(book, positions=rows.assign(exposure=rows["exposure"].mask(short, 0.0)))
-        base = Severity.of(lasting, None)
-        lgd, std = rows["lgd"], rows.reindex(columns=["lgd_std"])["lgd_std"].astype(float)
-        total = lgd * (1 - lgd) / std.where(std > 0) ** 2 - 1
-        total = total.where(total < 1e12, 0.0)
-        claims = pd.DataFrame(
-            {
-                "issuer": book.issuers.index.get_indexer(rows["issuer"]),
-                "cover": cover,
-                "a": total * lgd,
-                "b": total * (1 - lgd),
-                "amount": rows["exposure"] * lgd.where(total == 0, 1.0),
-            }
-        )
-        net = claims[short].groupby(["issuer", "cover", "a", "b"], as_index=False).sum()
-        net = net.sort_values(["issuer", "cover"], ascending=[True, False])
-        # As in `Severity.of`, a grid makes equal losses tie.
-        grid = np.spacing(2 * claims["amount"].abs().sum() + 1e-290)
-        net["amount"] = np.round(net["amount"] / grid) * grid
-        return cls(
-            **vars(base) | {"fixed": np.round(base.fixed / grid) * grid},
-            firsts=np.searchsorted(net["issuer"], np.arange(len(book.issuers) + 1)),
-            expiring=net[["cover", "amount", "a", "b"]].to_numpy(float),
-        )
+    def of_positions(
+        cls,
+        book: Portfolio,
+        positions: TimedPositions,
+        concentration: float | None,
+        room: float = 0,
+    ) -> TimedSeverity:
+        """Sums on the grid stay exact with further losses of up to `room`."""
+        apart = (positions.providers >= 0) | (positions.cover < 1)
+        # At size 0, those positions still draw their issuer's recovery.
+        rows = book.positions.assign(exposure=np.where(apart, 0, positions.exposures))
+        rest = Severity.of(replace(book, positions=rows), concentration)
+        premiums = np.bincount(positions.issuers, positions.premiums * ~apart, len(rest.fixed))
+        most = np.abs(positions.exposures).sum() + np.abs(positions.premiums).sum() + room
+        grid = float(np.spacing(2 * most + 1e-290))
+        listed = positions.listed[apart[positions.listed]]
+        starts = np.searchsorted(positions.issuers[listed], np.arange(len(positions.starts)))
+        fields = vars(rest) | {"fixed": np.round((rest.fixed + premiums) / grid) * grid}
+        return cls(**fields, protected=replace(positions, listed=listed, starts=starts), grid=grid)
 
     def amounts(self, draw: Draw, defaults: Defaults) -> NDArray[np.float64]:
-        amounts, issuers = super().amounts(draw, defaults), defaults.issuers
-        # The rank of each default's time. No mechanism runs here, so their key is free.
-        ranks = stream(int(draw.keys[2])).random(len(issuers))
-        recoveries, counts = self._quantiles(draw, defaults), np.diff(self.firsts)[issuers]
-        at = np.arange(len(issuers))
-        for turn in range(counts.max(initial=0)):
-            at = at[counts[at] > turn]
-            at = at[ranks[at] < self.expiring[self.firsts[issuers[at]] + turn, 0]]
-            _, amount, a, b = self.expiring[self.firsts[issuers[at]] + turn].T
-            drawn = a > 0
-            amount[drawn] *= special.betaincinv(a[drawn], b[drawn], recoveries[at[drawn]])
-            amounts[at] += amount
-        return amounts
-
-    def _quantiles(self, draw: Draw, defaults: Defaults) -> NDArray[np.float64]:
-        """The quantile of each default's LGD, which the lasting positions have too."""
-        quantiles, leads = np.zeros(len(defaults.rows)), self.leads[defaults.issuers]
-        if self.expiring[:, 2].any():
-            log_odds = _kernels.add_random_losses(
-                draw.keys[1], *defaults, self.leads, self.claims, quantiles.copy()
-            )
-            _, a, b = self.claims[leads[leads >= 0]].T
-            quantiles[leads >= 0] = _beta_cdf(a, b, log_odds[leads >= 0])
-        return quantiles
+        whole = _ProtectedSeverity if len(self.protected.listed) else Severity
+        amounts = whole.amounts(self, draw, defaults)
+        return np.round(amounts / self.grid) * self.grid if len(self.claims) else amounts

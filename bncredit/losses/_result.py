@@ -23,6 +23,7 @@ from bncredit.losses._engine import Simulation
 from bncredit.losses._hedges import rank_hedges
 from bncredit.losses._measures import Distribution, check_level
 from bncredit.losses._mechanisms import DefaultRule
+from bncredit.losses._migration_result import Migration
 from bncredit.losses._portfolio import Portfolio
 from bncredit.losses._shock import Shock
 from bncredit.tables.internal import Saved
@@ -71,6 +72,9 @@ class LossResult(Saved):
         the factors if the issuer had no link, the `shift` of its threshold, and the `priority`.
     shock
         With `shock_pd`, the PDs and the losses before and after. Every other figure is after it.
+    migration
+        With `transitions` and `curves`, the loss split into default and migration, the simulated
+        transitions, and each position's year-end values.
 
     Examples
     --------
@@ -93,6 +97,7 @@ class LossResult(Saved):
     scenario: pd.DataFrame = field(default_factory=scenario_table)
     links: pd.DataFrame = field(default_factory=lambda: links_table({}))
     shock: Shock | None = None
+    migration: Migration | None = None
 
     _kind = "simulate"
 
@@ -275,8 +280,9 @@ class LossResult(Saved):
         return self._level(level)
 
     def _scenario_files(self) -> dict[str, pd.DataFrame]:
-        """The tables of a shock, and of sellers and guarantors, where there are any."""
+        """The tables of a shock, of migration, and of sellers and guarantors, if any."""
         files = {} if self.shock is None else self.shock._files()
+        files |= {} if self.migration is None else self.migration._files()
         protection = self.protection()
         return files | ({"protection.csv": protection} if len(protection) else {})
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,14 @@ from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import COLUMNS, Distribution, check_levels, risk_rows
 from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion
 from bncredit.losses._merton import MertonModel, merton_model
+from bncredit.losses._migration import with_migration
+from bncredit.losses._migration_result import Migration
 from bncredit.losses._portfolio import Portfolio, PortfolioLike, TableLike, read_portfolio
 from bncredit.losses._result import LossResult, links_table
 from bncredit.losses._severity import Positions, severity_of
 from bncredit.losses._shock import ShockLike, shock_tables, shock_targets, shocked_rule
 from bncredit.losses._two_threshold import TwoThreshold
+from bncredit.losses._valuation import rated_book
 from bncredit.settings import LossSettings
 
 CASCADE = "cascade"
@@ -51,6 +55,9 @@ def simulate(
     seller_from: str | None = None,
     guarantor_from: str | None = None,
     by: str | Iterable[str] | None = None,
+    transitions: TableLike | None = None,
+    curves: TableLike | None = None,
+    as_of: str | date | None = None,
     loss_settings: LossSettings = LossSettings(),
     seed: Seed = 0,
     **keywords: Any,
@@ -88,6 +95,12 @@ def simulate(
         `LossResult.protection` values the hedges and the guarantees.
     by
         Columns of the portfolio, such as a business line, by which the contributions also split.
+    transitions, curves
+        Tables for `read_transitions` and `read_curves`. Each position is then valued at its
+        year-end rating, from its `exposure`, `coupon` and `maturity`. A `pd` in the portfolio wins
+        over the matrix's. The result's `migration` splits the loss.
+    as_of
+        The day that maturity dates count from, under migration. The default is today.
     seed
         The same seed gives the same result on any number of workers.
     loss_settings
@@ -112,7 +125,10 @@ def simulate(
     if factor_draws is not None and loss_settings.importance_sampling:
         raise InputError("importance_sampling draws its own factors; drop it or factor_draws")
     splits = [] if by is None else as_list(by)
-    book = read_portfolio(portfolio, uses=[seller_from, guarantor_from, *splits])
+    terms = None if transitions is None and curves is None else "maturity"
+    book = read_portfolio(portfolio, uses=[seller_from, guarantor_from, terms, *splits])
+    if rated := rated_book(book, transitions, curves, as_of, guarantor_from):
+        book, shock_pd = rated.portfolio, rated.shock_pds(shock_pd)
     split_columns(book, splits)  # fails before the simulation, not after it
     concentration = loss_settings.lgd_concentration
     positions = Positions.of(book, concentration, seller_from, guarantor_from)
@@ -128,6 +144,9 @@ def simulate(
     rules |= {key: calibrated[name] for key, name in before.items()}
     sampler, severity = Sampler.of(model, factor_draws), severity_of(book, positions, concentration)
     plan = Simulation(sampler, severity, rules, scenarios, root_seed(seed), positions=positions)
+    preserves = {name: bool(getattr(m, "preserves_pd", False)) for name, m in chosen.items()}
+    if rated:
+        plan = with_migration(plan, rated, preserves, concentration)
     if named:
         sampler, pinned, given = conditioned(sampler, rules, named, plan.root)
         plan = replace(plan, sampler=sampler, rules=pinned, given=given)
@@ -146,7 +165,6 @@ def simulate(
     if named:  # certain, but for the rounding of sums
         rates["probability"] = rates["probability"].clip(upper=1)
         rates.loc[rates["issuer"].isin(named), ["probability", "std_error"]] = 1.0, 0.0
-    preserves = {name: bool(getattr(m, "preserves_pd", False)) for name, m in chosen.items()}
     if factor_draws is None and not named:
         unproven = [n for n in chosen if preserves[n] and not hasattr(rules[n], "as_cascade")]
         _check_claims(rates, unproven, scenarios)
@@ -158,6 +176,7 @@ def simulate(
         weights = pd.Series(np.concatenate(totals[STANDARD].weights), name="weight")
     optional: dict[str, Any] = {"defaults": named, "shock_pd": targets, "by": splits}
     optional |= {"seller_from": seller_from, "guarantor_from": guarantor_from}
+    optional |= {"migration": bool(rated), "as_of": rated and rated.as_of}
     return LossResult(
         risk=risk,
         default_rates=rates,
@@ -182,6 +201,7 @@ def simulate(
         shock=shock_tables(model, shocked_pds, risk_frame(unshocked, levels), risk)
         if targets
         else None,
+        migration=Migration(rated, plan, samples, levels) if rated else None,  # type: ignore[arg-type]
     )
 
 

@@ -348,7 +348,7 @@ def best_move(graph: Graph, tolerance: float, fingerprint: int) -> tuple[int, in
     return move[0], move[1], move[2], best
 
 
-@inner_kernel
+@_part_of_caller
 def make_move(
     graph: Graph, counter: Counter, score: Score, rules: Rules, kind: int, parent: int, child: int
 ) -> None:

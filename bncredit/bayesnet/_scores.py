@@ -30,7 +30,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_choice, check_number, import_class, list_names
-from bncredit._core.kernels import inner_kernel, intrinsic
+from bncredit._core.kernels import inner_kernel, intrinsic, lean_kernel
 from bncredit._core.vectors import (
     LANES,
     LOOK_UPS,
@@ -179,17 +179,24 @@ def lay_out(data: Coded) -> Rows:
             f"rows times states of all nodes must be at most {MOST_ROWS_BY_STATES:,}; "
             f"got {data.rows:,} times {first[-1] - 1:,}"
         )
-    common = np.array([np.bincount(row).argmax() for row in data.codes], dtype=np.int32)[:, None]
-    unusual = (data.codes != common).sum(axis=0)
-    # With like rows side by side, a cell spans fewer words.
+    commonest = np.array([np.bincount(row).argmax() for row in data.codes], dtype=np.int32)
+    # With like rows side by side, a cell spans fewer words. NumPy sorts 16 bits fastest.
+    unusual = (data.codes != commonest[:, None]).sum(axis=0, dtype=np.uint16)
     active = np.argsort(unusual, kind="stable")[np.count_nonzero(unusual == 0) :]
-    codes = data.codes[:, active]
-    columns = np.zeros((len(active), len(arity)), dtype=np.int32)
-    columns[:, :-1] = np.where(codes == common, 0, codes + (codes < common)).T
-    taken = np.zeros((len(active), -(-first[-1] // LANES) * LANES), dtype=bool)
-    np.put_along_axis(taken, columns + first[:-1], True, axis=1)
-    marks = np.packbits(taken, axis=1, bitorder="little").view("<u8").T
-    return Rows(first, active, np.array(marks, dtype=np.uint64, order="C"), data.rows)
+    marks = np.zeros((-(-first[-1] // LANES), len(active)), dtype=np.uint64)
+    _mark_rows(data.codes.take(active, axis=1), commonest, first, marks)
+    return Rows(first, active, marks, data.rows)
+
+
+@lean_kernel
+def _mark_rows(codes: NDArray, commonest: NDArray, first: NDArray, marks: NDArray) -> None:
+    for node in range(len(first) - 1):
+        for row in range(codes.shape[1]):
+            column = first[node]
+            if node < len(codes):
+                code = codes[node, row]
+                column += (code != commonest[node]) * (code + (code < commonest[node]))
+            marks[np.uint64(column >> 6), row] |= np.uint64(1) << np.uint64(column & 63)
 
 
 def make_counter(rows: Rows) -> Counter:

@@ -156,6 +156,8 @@ def _gains(
         for step in range(2):
             score = information = repeat(np.float32(0), WIDTH)
             for day in range(days):
+                if not weights[day]:
+                    continue
                 at, to = (tile * days + day) * WIDTH, day * _TERMS + 2 * step * WIDTH
                 p = load(chances, 2 * at + step * WIDTH, WIDTH)
                 expected = weights[day] * load(outcomes, 3 * at + step * WIDTH, WIDTH) * p
@@ -224,6 +226,8 @@ def _shift(
             for _ in range(3):
                 g0 = g1 = g2 = h0 = h1 = h2 = zero
                 for day in range(days):
+                    if not weights[day]:
+                        continue
                     at, row = (tile * days + day) * WIDTH, day * _TERMS
                     is0, is1 = load(terms, row, WIDTH), load(terms, row + WIDTH, WIDTH)
                     is2 = load(terms, row + 2 * WIDTH, WIDTH)

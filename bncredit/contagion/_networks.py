@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit._core.checks import as_list, check_choice, check_count
+from bncredit._core.checks import as_list, check_choice, check_count, counted
 from bncredit._core.seeds import Seed, root_seed, stream
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import (
@@ -21,7 +21,13 @@ from bncredit.bayesnet import (
 from bncredit.bayesnet.internal import MAX_CELLS, Coded, from_codes, state_label
 from bncredit.contagion._codes import LATER, MISSING, TODAY, canonical_order, codes_of
 from bncredit.contagion._mixtures import WIDTH
-from bncredit.contagion._pair_queries import Families, exact_gammas
+from bncredit.contagion._pair_queries import (
+    MOST_SAMPLED_PARENTS,
+    Families,
+    exact_gammas,
+    is_too_dense,
+    sampled_gammas,
+)
 from bncredit.contagion._protocol import Estimator
 from bncredit.errors import AdjustmentWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Events
@@ -107,6 +113,18 @@ class _OneNetwork(_Networks):
     def _pair_gammas(self, sources: NDArray, wanted: NDArray) -> NDArray:
         """Source x issuer, for one source at a time. Only the `wanted` entries need be right."""
         raise NotImplementedError
+
+    def _sampled(self, network: Families, sources: NDArray, wanted: NDArray) -> NDArray:
+        warn(
+            ReliabilityWarning(
+                "the network is too dense for so many exact queries, so its gammas are sampled "
+                f"with {counted(self.draws, 'draw')}. Raise draws for less noise"
+            )
+        )
+        rng = stream(root_seed(self.seed))
+        return sampled_gammas(
+            network, sources, wanted, self._evidence, self._event, self.draws, rng
+        )
 
     def _queried(self, cases: list[list[int]]) -> NDArray:
         return self._read(self._ask(self._allowed(cases)), cases)
@@ -223,6 +241,9 @@ class NetworkEstimator(_OneNetwork):
     def _pair_gammas(self, sources: NDArray, wanted: NDArray) -> NDArray:
         families = _families(self.network_)
         gammas = families and exact_gammas(families, sources, wanted, self._evidence, self._event)
+        few_parents = families and families.members.shape[1] <= MOST_SAMPLED_PARENTS + 1
+        if families and gammas is None and few_parents and is_too_dense(families, wanted):
+            gammas = self._sampled(families, sources, wanted)
         if gammas is None or np.isnan(gammas).any():
             return self._queried(sources[:, None].tolist())
         return gammas

@@ -27,7 +27,8 @@ from bncredit._core.vectors import (
 from bncredit.bayesnet.internal import BATCH_ALLOWANCE, MAX_CELLS
 from bncredit.contagion._mixtures import WIDTH
 
-_LARGEST_CLIQUE = 13
+MOST_SAMPLED_PARENTS = 4  # since each word of draws goes through all their configurations
+_LARGEST_CLIQUE = 14
 _WORDS = 32  # of LANES draws each, made together
 _POOL = 2**16
 
@@ -67,16 +68,26 @@ def exact_gammas(
     50(2).
     """
     nodes = len(network.members)
-    tree = _Tree(np.empty((nodes, _LARGEST_CLIQUE + 1), np.int64), *np.full((5, nodes), -1))
-    room = MAX_CELLS / max(np.count_nonzero(wanted) / nodes / BATCH_ALLOWANCE, 1)
-    room /= max(np.count_nonzero(network.shares), WIDTH)
-    cells = _triangulate(network.members, room, tree, np.zeros((nodes, nodes), bool))
+    tree, cells = _junction_tree(network, wanted, max(np.count_nonzero(network.shares), WIDTH))
     if cells < 0:
         return None
     joint, largest = np.zeros((len(sources), nodes + 1)), int(tree.size.max())
     work, index = aligned((3 * cells + largest, WIDTH)), np.empty(nodes + largest, np.int64)
     _propagate(network, tree, sources, wanted, evidence, event, work, index, cells, joint)
     return _conditional(joint)
+
+
+def is_too_dense(network: Families, wanted: NDArray) -> bool:
+    """Whether the general queries, which do not pad the hidden state, would sample too."""
+    return _junction_tree(network, wanted, np.count_nonzero(network.shares))[1] < 0
+
+
+def _junction_tree(network: Families, wanted: NDArray, depth: int) -> tuple[_Tree, int]:
+    """The tree and its cells, which are -1 if with `depth` numbers in each they are too many."""
+    nodes = len(network.members)
+    tree = _Tree(np.empty((nodes, _LARGEST_CLIQUE + 1), np.int64), *np.full((5, nodes), -1))
+    room = MAX_CELLS / depth / max(np.count_nonzero(wanted) / nodes / BATCH_ALLOWANCE, 1)
+    return tree, _triangulate(network.members, room, tree, np.zeros((nodes, nodes), bool))
 
 
 def sampled_gammas(
@@ -88,30 +99,32 @@ def sampled_gammas(
     draws: int,
     rng: np.random.Generator,
 ) -> NDArray:
-    """`exact_gammas` by logic sampling, stratified by the hidden state, for two parents at most."""
+    """`exact_gammas` by logic sampling, stratified by the hidden state.
+
+    References
+    ----------
+    Henrion (1988), Propagating uncertainty in Bayesian networks by probabilistic logic sampling,
+    Machine Intelligence and Pattern Recognition 5.
+    """
     nodes = len(network.members)
     depth, last = np.zeros(nodes + 1, int), None
     while last is None or (depth != last).any():
-        last, depth = depth, np.append(depth[network.members[:, 1:]].max(axis=1) + 1, 0)
+        last, depth = depth, np.append(depth[network.members[:, 1:]].max(axis=1, initial=0) + 1, 0)
     # Uniform numbers are runs of one shuffled grid, since making them would take most of the time.
     pool = np.resize((rng.permutation(_POOL) + 0.5) / _POOL, _POOL + LANES).astype(np.float32)
     # A last node is always in the event, and so counts the draws that meet the evidence.
     asked = np.zeros((len(sources), nodes // LANES + 1, LANES), bool)
     flat = asked.reshape(len(sources), -1)
     flat[:, :nodes], flat[:, nodes] = wanted, True
-    states, events = (
-        np.zeros((nodes + 1, 3, _WORDS), np.uint64),
-        np.zeros((asked.shape[1], _WORDS, LANES), np.uint64),
-    )
-    states[-1, 0] = events[-1, :, nodes % LANES] = ~np.uint64(0)
+    events = np.zeros((asked.shape[1], _WORDS, LANES), np.uint64)
+    events[-1, :, nodes % LANES] = ~np.uint64(0)
     joint, seed = np.zeros(flat.shape), int(rng.integers(2**63))
-    work = (
-        states,
-        events,
-        np.arange(_WORDS),
-        np.empty(_WORDS, np.uint64),
-        np.empty(LANES, np.uint32),
+    states, masks = (
+        np.empty((nodes, 3, _WORDS), np.uint64),
+        np.empty(3**MOST_SAMPLED_PARENTS, np.uint64),
     )
+    rows, counts = np.empty(len(masks), np.int64), np.empty(LANES, np.uint32)
+    work = states, events, np.arange(_WORDS), masks, rows, counts
     order, words = np.argsort(depth[:-1], kind="stable"), np.ceil(network.shares * draws / LANES)
     question = sources, asked.any(axis=2), evidence, event
     _sample(network, order, words.astype(np.int64), pool, seed, question, work, joint)
@@ -309,33 +322,37 @@ def _sample(
     pool: NDArray,
     seed: int,
     question: tuple[NDArray, NDArray, NDArray, NDArray],
-    work: tuple[NDArray, NDArray, NDArray, NDArray, NDArray],
+    work: tuple[NDArray, ...],
     joint: NDArray,
 ) -> None:
     """As `_propagate`, from `words[k]` words of draws in hidden state k, one draw in each bit."""
     members, base, first, tables, shares = network
     sources, asked, evidence, event = question
-    states, events, positions, masks, counts = work
+    states, events, positions, masks, rows, counts = work
     nothing, drawn = np.uint64(0), 0
     for k in range(len(shares)):
         for done in range(0, words[k], _WORDS):
             size = min(_WORDS, words[k] - done)
             for node in order:
-                one, other = members[node, 1], members[node, 2]
                 for word in range(size):
+                    # For each configuration of the parents, its row and the draws that are in it
+                    masks[0], rows[0], count, stride = ~nothing, first[node], 1, base
+                    for parent in members[node, 1:]:
+                        if parent < 0:
+                            break
+                        for state in range(2, -1, -1):
+                            for c in range(count):
+                                masks[state * count + c] = masks[c] & states[parent, state, word]
+                                rows[state * count + c] = rows[c] + state * stride
+                        count, stride = 3 * count, stride * base
                     drawn += 1
-                    uniform = load(
-                        pool, np.int64(random_bits(seed, drawn) % np.uint64(_POOL)), LANES
-                    )
-                    calm = today = nothing
-                    for b in range(3 if other >= 0 else 1):
-                        for a in range(3 if one >= 0 else 1):
-                            row = first[node] + (b * base + a) * base
-                            mask = states[one, a, word] & states[other, b, word]
-                            calm |= mask & np.uint64(negative_bits(uniform - tables[row, k]))
-                            today |= mask & ~np.uint64(
-                                negative_bits(uniform - (1 - tables[row + 2, k]))
-                            )
+                    offset = np.int64(random_bits(seed, drawn) % np.uint64(_POOL))
+                    uniform, calm, today = load(pool, offset, LANES), nothing, nothing
+                    for c in range(count):
+                        low = negative_bits(uniform - tables[rows[c], k])
+                        not_high = negative_bits(uniform - (1 - tables[rows[c] + 2, k]))
+                        calm |= masks[c] & np.uint64(low)
+                        today |= masks[c] & ~np.uint64(not_high | low)
                     states[node, 0, word], states[node, 2, word] = calm, today
                     states[node, 1, word] = ~(calm | today)
                     inside = nothing

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bncredit._core.checks import check_count, counted
-from bncredit._core.seeds import Seed, root_seed, stream
+from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import warn
 from bncredit.bayesnet import BayesianNetwork, Dag
 from bncredit.bayesnet.internal import direct_links
@@ -19,7 +19,7 @@ from bncredit.contagion._codes import MISSING, canonical_order, codes_of
 from bncredit.contagion._link_search import LinkSearch
 from bncredit.contagion._mixtures import Mixtures, Priors, find_cells, fit_mixtures, posterior
 from bncredit.contagion._networks import States, _OneNetwork
-from bncredit.contagion._pair_queries import Families, exact_gammas, sampled_gammas
+from bncredit.contagion._pair_queries import Families, exact_gammas
 from bncredit.contagion._protocol import block_length
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
@@ -179,17 +179,9 @@ class RegimeNetwork(_OneNetwork):
         members = np.column_stack([np.arange(len(order)), full.parents])
         shares = full.shares / (len(full.bounds) - 1)
         network = Families(members, 4, full.first, full.tables, shares)
-        question = network, place[sources], wanted.take(order, axis=1), self._evidence, self._event
-        gammas = exact_gammas(*question)
-        if gammas is None:
-            warn(
-                ReliabilityWarning(
-                    "the regime network is too dense for so many exact queries, so its gammas are "
-                    f"sampled with {counted(self.draws, 'draw')}. Raise draws for less noise"
-                )
-            )
-            gammas = sampled_gammas(*question, self.draws, stream(root_seed(self.seed)))
-        return gammas[:, place]
+        sources, wanted = place[sources], wanted.take(order, axis=1)
+        gammas = exact_gammas(network, sources, wanted, self._evidence, self._event)
+        return (self._sampled(network, sources, wanted) if gammas is None else gammas)[:, place]
 
     def _sizes(self) -> tuple[int, ...]:
         given = np.atleast_1d((4, 8, 16, 32) if self.states is None else self.states).tolist()

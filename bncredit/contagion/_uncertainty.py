@@ -22,6 +22,7 @@ from bncredit._core.tasks import chunks, map_tasks, stop_if_cancelled, workers
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import resample_rows
 from bncredit.contagion._codes import LATER, MISSING, TODAY, canonical_order, codes_of
+from bncredit.contagion._networks import NetworkEstimator
 from bncredit.contagion._protocol import (
     ContagionEstimator,
     Estimator,
@@ -420,10 +421,11 @@ def run_refits(
     start = time.perf_counter()
     with workers(1):
         done = refitter(range(1))
-    slow = time.perf_counter() - start > _QUICK_SECONDS or getattr(fitted, "_hidden_state", False)
+    slow = time.perf_counter() - start > _QUICK_SECONDS
+    compiled = getattr(fitted, "_hidden_state", False) or isinstance(fitted, NetworkEstimator)
     name = estimator_name(estimator)
     rest = [range(task.start + 1, task.stop + 1) for task in chunks(refits - 1, _TASK)]
-    for part in map_tasks(refitter, rest, f"{label} of {name}", threads=slow):
+    for part in map_tasks(refitter, rest, f"{label} of {name}", threads=slow or compiled):
         done += part
     gammas = np.array([refit.gammas for refit in done])
     _report_failures(name, [refit.error for refit in done if refit.error], gammas)
@@ -451,13 +453,16 @@ def _questions(events: Events, sources: Sources, jointly: bool) -> tuple[list[li
                 "a table of sources must have columns source and issuer, and cannot be taken "
                 f"jointly; got {list_names(sources.columns)}"
             )
-        names = check_sources(sources["source"].unique(), issuers, drawups)
+        leaders, followers = (
+            _positions(sources[column].astype(str).tolist(), issuers)
+            for column in ("source", "issuer")
+        )
+        if same := [issuers[j] for j in leaders[leaders == followers]]:
+            raise InputError(f"an issuer cannot follow itself; got {list_names(same)}")
+        rows, distinct = pd.factorize(leaders)
+        names = check_sources([issuers[j] for j in distinct], issuers, drawups)
         wanted = np.zeros((len(names), len(issuers)), bool)
-        for source, followers in sources.groupby("source", dropna=False, observed=True)["issuer"]:
-            source, followers = (resolve_names(n, issuers, "issuer") for n in (source, followers))
-            if source[0] in followers:
-                raise InputError(f"an issuer cannot follow itself; got {source[0]} as its source")
-            wanted[names.index(source[0])] |= events.drawups.columns.isin(followers)
+        wanted[rows, followers] = True
         return [[name] for name in names], wanted
     if sources is None:
         sources = [name for name, count in zip(issuers, drawups, strict=True) if count]
@@ -466,6 +471,13 @@ def _questions(events: Events, sources: Sources, jointly: bool) -> tuple[list[li
     if len(cases[0]) == len(issuers):
         raise InputError("sources must leave at least one issuer to follow them; got all")
     return cases, np.array([[issuer not in case for issuer in issuers] for case in cases])
+
+
+def _positions(names: list[str], issuers: list[str]) -> NDArray:
+    position = {name: j for j, name in enumerate(issuers)}
+    for name in sorted(set(names) - set(issuers), key=str):
+        position[name] = position[resolve_names([name], issuers, "issuer")[0]]
+    return np.array([position[name] for name in names], int)
 
 
 def refit_template(

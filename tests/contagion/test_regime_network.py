@@ -13,6 +13,7 @@ import bncredit
 import bncredit.study
 from bncredit.contagion import (
     CountryRank,
+    NetworkEstimator,
     PairwiseFrequency,
     RegimeNetwork,
     _mixtures,
@@ -122,8 +123,9 @@ def test_gammas_equal_queries_on_the_network_whatever_the_parents_order(order):
 
 
 @pytest.mark.slow
-def test_a_dense_network_is_sampled_with_a_warning(monkeypatch):
-    fitted = RegimeNetwork(replicates=0).fit(events_of(issuers=70, market_shock=0.5)[1])
+@pytest.mark.parametrize("kind", [RegimeNetwork, NetworkEstimator])
+def test_a_dense_network_is_sampled_with_a_warning(monkeypatch, kind):
+    fitted = kind(replicates=0).fit(events_of(issuers=70, market_shock=0.5)[1])
     cases = [[name] for name in fitted.issuers_]
     exact = fitted._predict_many(cases)
     monkeypatch.setattr(_pair_queries, "MAX_CELLS", 1)

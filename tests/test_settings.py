@@ -87,3 +87,8 @@ def test_checks_accept_what_the_engines_do():
     assert [NetworkSettings(score=score).score for score in SCORES] == list(SCORES)
     assert tuple(NetworkSettings(search=search).search for search in SEARCHES) == SEARCHES
     assert LossSettings(levels=iter([0.9]), scenarios=1e4, strict=1).levels == (0.9,)
+
+
+def test_a_jobs_help_describes_each_of_its_settings():
+    described = bncredit.simulate.__doc__.partition("Other Parameters")[2].partition("Examples")[0]
+    assert all(f"{f.name} : default" in described for f in dataclasses.fields(LossSettings))

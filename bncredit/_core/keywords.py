@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeVar
 
@@ -19,12 +20,9 @@ class Settings:
     _panel: ClassVar[str]  # its heading in --help
 
     def __init_subclass__(cls) -> None:
-        own = {name: f for name, f in vars(cls).items() if isinstance(f, dataclasses.Field)}
-        listed = "".join(
-            f"{name} : default {f.default!r}\n    {f.metadata['text']}\n" for name, f in own.items()
-        )
-        text = inspect.cleandoc(cls.__doc__ or "")
-        cls.__doc__ = text.replace("Examples\n", f"Parameters\n----------\n{listed}\nExamples\n")
+        declared = {name: f for name, f in vars(cls).items() if isinstance(f, dataclasses.Field)}
+        rows = [(name, f.default, f.metadata["text"]) for name, f in declared.items()]
+        cls.__doc__ = _with_section(cls.__doc__, "Parameters", rows)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -65,13 +63,13 @@ def fields_as_keywords(**groups: type[Settings]) -> Callable[[F], F]:
 
     def decorate(function: F) -> Any:
         signature = inspect.signature(function)
-        *own, _ = signature.parameters.values()
+        *declared, _ = signature.parameters.values()
 
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
             for key in keywords:
                 if key not in homes and key not in signature.parameters:
-                    raise _unknown(key, function.__name__, [*homes, *(p.name for p in own)])
+                    raise _unknown(key, function.__name__, [*homes, *(p.name for p in declared)])
             for name, kind in groups.items():
                 given = keywords.get(name, signature.parameters[name].default)
                 if not isinstance(given, kind):
@@ -80,19 +78,31 @@ def fields_as_keywords(**groups: type[Settings]) -> Callable[[F], F]:
                 keywords[name] = dataclasses.replace(given, **single)
             return function(*arguments, **keywords)
 
-        fields = [
-            inspect.Parameter(
-                f.name,
-                inspect.Parameter.KEYWORD_ONLY,
-                default=getattr(signature.parameters[name].default, f.name),
-            )
+        rows = [
+            (f.name, getattr(signature.parameters[name].default, f.name), f.metadata["text"])
             for name, kind in groups.items()
             for f in dataclasses.fields(kind)
         ]
-        call.__signature__ = signature.replace(parameters=[*own, *fields])  # type: ignore[attr-defined]
+        fields = [
+            inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=d) for n, d, _ in rows
+        ]
+        call.__signature__ = signature.replace(parameters=[*declared, *fields])  # type: ignore[attr-defined]
+        call.__doc__ = _with_section(function.__doc__, "Other Parameters", rows)
         return call
 
     return decorate
+
+
+def _with_section(docstring: str | None, title: str, rows: list[tuple[str, Any, str]]) -> str:
+    """The docstring with a section of names, defaults and texts before its closing sections."""
+    text = inspect.cleandoc(docstring or "") + "\n\n"
+    closing = re.search(r"(?m)^(Returns|Raises|Notes|References|Examples)\n-|\Z", text)
+    assert closing
+    listed = "".join(
+        f"{name} : default {default!r}\n    {about}\n" for name, default, about in rows
+    )
+    section = f"{title}\n{'-' * len(title)}\n{listed}\n"
+    return (text[: closing.start()] + section + text[closing.start() :]).rstrip() + "\n"
 
 
 def _unknown(key: str, job: str, known: list[str]) -> InputError:

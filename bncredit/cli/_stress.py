@@ -11,6 +11,7 @@ from bncredit.cli._options import (
     AliasOptions,
     ModelArgument,
     OutOption,
+    PortfolioOptions,
     SeedOption,
     TableOptions,
     WorkerOptions,
@@ -89,6 +90,7 @@ def stress(
     search: Reverse,
     inference: QuerySettings,
     book: AliasOptions,
+    filling: PortfolioOptions,
     reading: TableOptions,
     workers: WorkerOptions,
     scenario_file: Annotated[
@@ -134,11 +136,11 @@ def stress(
     shared: dict[str, Any] = {"portfolio": portfolio, "query_settings": inference, "seed": seed}
     result: Any = None
     with reading.applied():
+        if filling.keywords() or book.alias and (portfolio or not named):
+            shared["portfolio"] = book.linked(portfolio, load_network(model), **filling.keywords())
         if book.alias:
             from bncredit.study.internal import quoted_names
 
-            if portfolio or not named:
-                shared["portfolio"] = book.linked(portfolio, load_network(model))
             quoted = quoted_names(book.alias)
             for given in (named, asked, reverse):
                 for key in given.keys() & {*named, "group", "candidates"}:
@@ -154,7 +156,7 @@ def stress(
     if page:
         from bncredit.report.internal import scenario_page
 
-        content = scenario_page(model, inference, result, portfolio)
+        content = scenario_page(model, inference, result, shared["portfolio"])
     else:
         content = result.probabilities if matrix else result.table
     lines = write_together({to: content}, out, result)

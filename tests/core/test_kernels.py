@@ -104,7 +104,7 @@ def test_a_damaged_cache_is_compiled_again_and_mended(toy):
 def test_kernels_go_without_a_cache_if_numbas_private_classes_change(toy, change):
     code = f"""
 import json, warnings
-from numba.core import caching, ccallback  # which Numba would load later, and which needs the classes too
+from numba.core import caching, ccallback  # Numba itself must go on working
 {change}
 with warnings.catch_warnings(record=True) as shown:
     from toy.outer import outer

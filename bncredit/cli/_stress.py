@@ -156,7 +156,7 @@ def stress(
     if page:
         from bncredit.report.internal import scenario_page
 
-        content = scenario_page(model, inference, result, shared["portfolio"])
+        content = scenario_page(model, inference, result, portfolio)
     else:
         content = result.probabilities if matrix else result.table
     lines = write_together({to: content}, out, result)

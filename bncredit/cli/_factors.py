@@ -204,6 +204,12 @@ def drc(
     noise: Annotated[
         str, Option(help="The noise bound for communities, as in `bncredit communities`.")
     ] = "marchenko-pastur",
+    correlation: Annotated[
+        str,
+        Option(
+            metavar="pearson|robust", help="robust limits any one period's weight in the betas."
+        ),
+    ] = "pearson",
     scenarios: ScenariosOption = 1_000_000,
     level: Annotated[
         list[float] | None,
@@ -237,6 +243,7 @@ def drc(
             frequency=frequency,
             min_group=min_group,
             noise=noise,
+            correlation=correlation,
             scenarios=scenarios,
             importance_sampling=importance_sampling,
             as_of=as_of,

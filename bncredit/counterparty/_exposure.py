@@ -14,7 +14,13 @@ from bncredit._core.display import Result
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.tasks import map_tasks
 from bncredit._core.warnings import warn
-from bncredit.counterparty._rate_model import DAYS_IN_YEAR, RateModel, by_name, in_years
+from bncredit.counterparty._rate_model import (
+    DAYS_IN_YEAR,
+    MarginMoves,
+    RateModel,
+    by_name,
+    in_years,
+)
 from bncredit.counterparty._trades import credit_terms, garman_kohlhagen, read_trades
 from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.losses import value_at_risk
@@ -97,7 +103,9 @@ def simulate_exposure(
         negative if sold), `strike` and `maturity`, and optionally `side`, `volatility` and
         `netting_set`. An issuer's trades without a netting set are netted. A set with a
         `threshold` holds collateral for its value above that, as of one `margin_period` earlier
-        (business days, or such as "2w"). With an `own_threshold` we post collateral too.
+        (business days, or such as "2w"). A `minimum_transfer` amount adds to the threshold. With
+        an `own_threshold` we post collateral too. Headers may state units, as in "Maturity
+        (months)" and "Threshold (EUR m)"; the results are in the unit of the notional.
     models
         One or several, optionally by name. The first gives the result's `portfolio`.
     times
@@ -113,6 +121,8 @@ def simulate_exposure(
         Of the potential future exposure.
     scenarios
         The number of paths.
+    seed
+        The same seed gives the same result.
 
     Returns
     -------
@@ -157,7 +167,10 @@ def simulate_exposure(
         # Plain arrays, because pandas does not promise that threads can share an index.
         paths = dict(zip(every_date.tolist(), drawn.to_numpy().T, strict=True))
         paths[0.0] = np.array([model.spot])
-        outcomes += list(map_tasks(partial(_netting_set, name, paths, terms), sets, "Exposures"))
+        margined = np.isfinite(book[["threshold", "own_threshold"]]).any(axis=None)
+        moves = MarginMoves.of(model, every_date, count, root) if margined else None
+        value = partial(_netting_set, name, paths, moves, terms)
+        outcomes += list(map_tasks(value, sets, "Exposures"))
     measures = pd.DataFrame([row for row, _ in outcomes])
     if len(rough := measures["issuer"][measures["std_error"] > _ROUGH * measures["ead"]].unique()):
         message = f"the standard error of the EAD exceeds {_ROUGH:.0%} for {list_names(rough)}"
@@ -209,7 +222,11 @@ def _dates(grid: NDArray, maturities: NDArray) -> NDArray[np.float64]:
 
 
 def _exposure(
-    trades: list[Any], paths: dict[float, NDArray], time: float, terms: _Terms
+    trades: list[Any],
+    paths: dict[float, NDArray],
+    moves: MarginMoves | None,
+    time: float,
+    terms: _Terms,
 ) -> NDArray:
     """The netted value less collateral, where it is positive.
 
@@ -217,12 +234,13 @@ def _exposure(
     on the same trades: what was held against one that has matured since has gone back.
     """
     live, agreement = [trade for trade in trades if trade.maturity >= time], trades[0]
-    value = _value(live, paths[time], time, terms)
-    if min(agreement.threshold, agreement.own_threshold) < np.inf:
-        call = max(time - agreement.margin_period, 0.0)
-        then = _value(live, paths[call], call, terms)
-        value = (value - then) + np.clip(then, -agreement.own_threshold, agreement.threshold)
-    return np.maximum(value, 0)
+    if moves is None or min(agreement.threshold, agreement.own_threshold) == np.inf:
+        return np.maximum(_value(live, paths[time], time, terms), 0)
+    call = max(time - agreement.margin_period, 0.0)
+    at_call, rates = moves.rates(call, time)
+    then = _value(live, at_call, call, terms)
+    unsecured = np.clip(then, -agreement.own_threshold, agreement.threshold)
+    return np.maximum(_value(live, rates, time, terms) - then + unsecured, 0)
 
 
 def _value(trades: list[Any], rates: NDArray, time: float, terms: _Terms) -> NDArray:
@@ -248,18 +266,19 @@ def _std_error(values: NDArray) -> float:
 def _netting_set(
     name: str,
     paths: dict[float, NDArray],
+    moves: MarginMoves | None,
     terms: _Terms,
     task: tuple[pd.DataFrame, NDArray],
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     trades, dates = list(task[0].itertuples()), task[1]
-    current = float(_exposure(trades, paths, 0.0, terms)[0])
+    current = float(_exposure(trades, paths, moves, 0.0, terms)[0])
     weights = np.diff(dates, prepend=0) * (dates <= 1) / min(dates[-1], 1)
     rows = [(0.0, current, 0.0, current, current)]
     # `peak` holds the scenarios of the date with the highest EE so far, so that the mean of
     # `effective` is effective EPE and its spread gives the standard error.
     peak, effective = np.full_like(paths[dates[0]], current), np.zeros_like(paths[dates[0]])
     for date, weight in zip(dates, weights, strict=True):
-        exposure = _exposure(trades, paths, date, terms)
+        exposure = _exposure(trades, paths, moves, date, terms)
         if date > 1 or exposure.mean() > peak.mean():
             peak = exposure
         effective += weight * peak

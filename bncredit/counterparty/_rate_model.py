@@ -239,6 +239,48 @@ def _draw(daily: Regimes, state: NDArray, days: NDArray, root: int, block: range
     return daily.simulate(state, days, len(block), root, block.start // BLOCK)
 
 
+@dataclass(frozen=True, eq=False)
+class MarginMoves:
+    """The rate at a margin call and at a later date, on the same two normal draws for all dates.
+
+    A collateralised EE is nearly flat, so on paths its running maximum would pick out the date
+    with the most noise. Here each pair of rates has its exact law, and the dates share their noise.
+    """
+
+    spot: float
+    moments: dict[float, tuple[NDArray, NDArray]]  # of the log change from today, by time
+    noise: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, model: RateModel, years: NDArray, count: int, root: int) -> MarginMoves:
+        daily, state = to_regimes(model), model.states["probability"].to_numpy()
+        blocks = chunks(count, BLOCK) if daily.size > 1 else [range(1)]
+        walk = partial(_moments, daily, state, years * model.days_per_year, root)
+        mean, variance = np.concatenate(list(map_tasks(walk, blocks, "Margin calls")), axis=2)
+        moments = dict(zip(years.tolist(), zip(mean, variance, strict=True), strict=True))
+        moments[0.0] = (np.zeros(1), np.zeros(1))
+        return cls(model.spot, moments, stream(root, 0, 2).standard_normal((2, count)))
+
+    def rates(self, call: float, time: float) -> tuple[NDArray, NDArray]:
+        """Each scenario's rate at the `call` and at the `time`."""
+        # Paths of the chain are ranked, so that a draw meets much the same volatility on each date.
+        start, step = (
+            np.array(self.moments[call]),
+            np.subtract(self.moments[time], self.moments[call]),
+        )
+        order = np.argsort(step[1], kind="stable")
+        start = np.broadcast_to(start, step.shape)
+        then, move = (
+            mean[order] + np.sqrt(variance[order]) * noise
+            for (mean, variance), noise in zip((start, step), self.noise, strict=True)
+        )
+        return self.spot * np.exp(then), self.spot * np.exp(then + move)
+
+
+def _moments(daily: Regimes, state: NDArray, days: NDArray, root: int, block: range) -> NDArray:
+    return np.cumsum(daily.moments(state, days, len(block), root, block.start // BLOCK), axis=1)
+
+
 def _probabilities(name: str, values: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
     try:
         array = np.asarray(values, dtype=float)
@@ -327,14 +369,20 @@ class Regimes:
         Only the chain is walked daily: given its path, the change between two times is normal.
         The normal draws do not depend on the model, so models share them.
         """
+        mean, variance = self.moments(state, days, count, root, block)
+        noise = stream(root, block, 0).standard_normal((len(mean), count))
+        return np.cumsum(mean + np.sqrt(variance) * noise, axis=0).T
+
+    def moments(
+        self, state: NDArray, days: ArrayLike, count: int, root: int, block: int
+    ) -> tuple[NDArray, NDArray]:
+        """Time x scenario: the mean and variance of the log change since the time before, given
+        each path of the chain. With one state, one column stands for all scenarios."""
         times = np.asarray(days, dtype=float)
         if self.size == 1:
             spans = np.diff(times, prepend=0.0)[:, None]
-            mean, variance = spans * self.mean, spans * self.deviation**2
-        else:
-            mean, variance = self._walk(state, times, count, stream(root, block, 1))
-        noise = stream(root, block, 0).standard_normal((len(times), count))
-        return np.cumsum(mean + np.sqrt(variance) * noise, axis=0).T
+            return spans * self.mean, spans * self.deviation**2
+        return self._walk(state, times, count, stream(root, block, 1))
 
     def _walk(
         self, state: NDArray, times: NDArray, count: int, rng: np.random.Generator

@@ -30,6 +30,7 @@ from bncredit.factors._market import (
 )
 from bncredit.factors._model import GLOBAL, FactorModel
 from bncredit.factors._partition import Search, check_returns, split_hierarchy
+from bncredit.factors._robust import fitting_returns, warn_of_decisive_periods
 from bncredit.settings import FactorSettings
 from bncredit.spreads.internal import closing_columns, series_name
 from bncredit.tables.internal import read_chosen
@@ -68,6 +69,9 @@ def fit_factor_model(
     """Regress each issuer's standardised returns on its factors; beta is the R-squared.
 
     Returns are minus the changes in log spreads, or those in log prices, as asset returns are.
+    A warning names any beta that moves by more than 0.15 without one period. With
+    `correlation="robust"`, each issuer's returns are first clipped at three robust deviations, and
+    so are its residuals from the median issuer's. That leaves normal returns nearly as they are.
 
     Parameters
     ----------
@@ -116,21 +120,19 @@ def fit_factor_model(
         present = tuple(label for label in LABELS if market.has(label))
         kind = next(name for name, labels in KINDS.items() if labels == present)
     if factors is not None:
-        return _fit_to_indices(
-            market,
-            kind,
-            read_indices(factors, factor_settings.index_values),
-            factor_settings.frequency,
-        )
+        indices = read_indices(factors, factor_settings.index_values)
+        return _fit_to_indices(market, kind, indices, factor_settings)
 
     frequency = choose_frequency(market.levels, factor_settings.frequency)
-    returns = standardise(period_returns(market.levels, frequency))
+    returns = fitting_returns(period_returns(market.levels, frequency), factor_settings.correlation)
     labels = market.groups
     if kind in FOUND:
         labels = labels.join(community_labels(market, search, seed))
     labels = labels_for(kind, labels, market.listed)
-    model = calibrate(returns, average_factors(returns, labels, min_group), market, labels, kind)
+    design = average_factors(returns, labels, min_group)
+    model = calibrate(returns, design, market, labels, kind)
     _warn_of_bias(model, returns)
+    warn_of_outliers(returns, design, market, factor_settings.correlation)
     return model
 
 
@@ -163,19 +165,33 @@ def community_labels(market: Market, search: Search, seed: Seed) -> pd.DataFrame
 
 
 def _fit_to_indices(
-    market: Market, kind: str, indices: pd.DataFrame, frequency: str | None
+    market: Market, kind: str, indices: pd.DataFrame, settings: FactorSettings
 ) -> FactorModel:
     if kind in FOUND:
         raise InputError(f"the {kind} factor model is built from spreads; leave out the indices")
     dates = shared_dates(indices, market.levels)
     levels = values_on(market.levels, dates).dropna(axis=1, how="all")
-    frequency = choose_frequency(levels, frequency)
-    returns = standardise(period_returns(levels, frequency))
+    frequency = choose_frequency(levels, settings.frequency)
+    returns = fitting_returns(period_returns(levels, frequency), settings.correlation)
     moves = period_returns(values_on(indices, dates), frequency).reindex(returns.index)
     labels = labels_for(kind, market.groups, market.listed)
-    model = calibrate(returns, index_factors(moves, labels, market.listed), market, labels, kind)
+    if settings.correlation == "robust":
+        moves = fitting_returns(moves, "robust", peers=False).reindex(columns=moves.columns)
+    design = index_factors(moves, labels, market.listed)
+    model = calibrate(returns, design, market, labels, kind)
     _warn_of_bias(model, returns, indices=True)
+    warn_of_outliers(returns, design, market, settings.correlation)
     return model
+
+
+def warn_of_outliers(
+    returns: pd.DataFrame, design: Design, market: Market, correlation: str
+) -> None:
+    """Name the listed issuers whose fitted beta hangs on one period."""
+    if correlation != "robust":
+        fitted = market.listed[market.groups["beta"].loc[market.listed].isna()]
+        names = returns.columns.intersection(fitted)
+        warn_of_decisive_periods(returns[names], design.factors, design.uses)
 
 
 def _warn_of_bias(model: FactorModel, returns: pd.DataFrame, *, indices: bool = False) -> None:

@@ -27,6 +27,7 @@ from bncredit.factors._calibration import (
     correlation_pairs,
     labels_for,
     regress,
+    warn_of_outliers,
 )
 from bncredit.factors._market import (
     LABELS,
@@ -41,6 +42,7 @@ from bncredit.factors._market import (
 )
 from bncredit.factors._model import GLOBAL, FactorModel
 from bncredit.factors._partition import FORMULA, LEAST_ISSUERS, Search
+from bncredit.factors._robust import fitting_returns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -103,13 +105,14 @@ def compare_factor_models(
     frequency: str | None = None,
     min_group: int = 5,
     noise: str = FORMULA,
+    correlation: str = "pearson",
     seed: Seed = 0,
 ) -> FactorComparison:
     """Fit several kinds of model to the same spreads.
 
     Parameters
     ----------
-    spreads, groups, frequency, min_group, noise, seed
+    spreads, groups, frequency, min_group, noise, correlation, seed
         As for `fit_factor_model`.
     kinds
         By default all six, less those that need a region or sector that `groups` lacks.
@@ -132,7 +135,7 @@ def compare_factor_models(
     market = load_market(spreads, read_groups(groups))
     chosen = _choose_kinds(kinds, market)
     frequency = choose_frequency(market.levels, frequency)
-    returns = standardise(period_returns(market.levels, frequency))
+    returns = fitting_returns(period_returns(market.levels, frequency), correlation)
     everything = market.groups
     if any(kind in FOUND for kind in chosen):
         everything = everything.join(community_labels(market, search, seed))
@@ -142,6 +145,7 @@ def compare_factor_models(
             labels = labels_for(kind, everything, market.listed)
             designs[kind] = average_factors(returns, labels, min_group)
             models[kind] = calibrate(returns, designs[kind], market, labels, kind)
+    warn_of_outliers(returns, designs[chosen[0]], market, correlation)
 
     issuers = market.listed.intersection(returns.columns)
     empirical = empirical_correlation(returns[issuers])

@@ -16,7 +16,13 @@ from bncredit._core.display import Result
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Panel, clean_spreads
-from bncredit.spreads.internal import closing_columns, folder_files, market_series, series_name
+from bncredit.spreads.internal import (
+    closing_columns,
+    folder_files,
+    market_series,
+    series_name,
+    warn_of_misdated,
+)
 from bncredit.tables import read_table
 from bncredit.tables.internal import aliases_of, read_chosen, warn_of_country
 
@@ -103,6 +109,7 @@ def read_prices(
                 f"{bad.index[0]:%Y-%m-%d}. Give prices, not returns, and leave a gap blank"
             )
     _warn_of_odd_prices(table)
+    warn_of_misdated(table)
     quotes = values_on(table, table.index).where(table.bfill().notna())
     if filled := int((quotes.count() - table.count()).sum()):
         gaps = counted(filled, "missing price")

@@ -27,8 +27,6 @@ from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FactorModel
 from bncredit.losses._holdings import merged_names, warn_of_holdings
-from bncredit.losses._unused import NO_EXPIRY as NO_EXPIRY
-from bncredit.losses._unused import maturity_columns as maturity_columns
 from bncredit.losses._unused import warn_of_unused
 from bncredit.tables import read_table
 from bncredit.tables.internal import PORTFOLIO, aliases_of, options_in_force

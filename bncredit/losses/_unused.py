@@ -43,7 +43,10 @@ _PARTIES = {
     "guarantor_from": r"\b(guarantors?|guaranteed by|garant(in|e|iegeber)?|bürge)\b",
     "seller_from": r"\b(seller|protection (provider|from)|(hedge|cds|swap) counterparty)\b",
 }
-NO_EXPIRY = "every position lasts the whole year. Only the default risk charge lets them expire"
+_NO_EXPIRY = (
+    "every position lasts the whole year. Only the default risk charge and migration "
+    "(`transitions`) let them expire"
+)
 
 
 _TIME_LEFT = (
@@ -59,7 +62,7 @@ _TIME_LEFT = (
 )
 
 
-def maturity_columns(rows: pd.DataFrame) -> list[str]:
+def _maturity_columns(rows: pd.DataFrame) -> list[str]:
     """The headers that speak of when positions end, of columns that are not blank."""
     return [column for column in rows if is_term(column) and rows[column].notna().any()]
 
@@ -67,7 +70,7 @@ def maturity_columns(rows: pd.DataFrame) -> list[str]:
 def time_left_column(rows: pd.DataFrame, name: str) -> str | None:
     """The column of the time that positions have left. A warning names any other that speaks of
     their end, such as Term, which may count from the start. `name` is the book's."""
-    columns = maturity_columns(rows)
+    columns = _maturity_columns(rows)
     fits = ([c for c in columns if kind.fullmatch(read_header(c).name)] for kind in _TIME_LEFT)
     chosen = next(filter(None, fits), [])
     if len(chosen) > 1:
@@ -83,7 +86,7 @@ def time_left_column(rows: pd.DataFrame, name: str) -> str | None:
 def warn_of_unused(rows: pd.DataFrame, uses: list[str]) -> None:
     """Name each column that matters, other than ours and those in `uses`. There, "maturity"
     stands for a column of maturities under any header."""
-    used, maturities = set(map(name_key, uses)), maturity_columns(rows)
+    used, maturities = set(map(name_key, uses)), _maturity_columns(rows)
     absent = [name for name in PORTFOLIO if name not in rows and len(name) > 3]
     places = [name for name in ("sovereign", "region") if name not in rows]
     for column in rows.columns.difference([*PORTFOLIO, "book_name"], sort=False):
@@ -104,7 +107,7 @@ def warn_of_unused(rows: pd.DataFrame, uses: list[str]) -> None:
         if key in used:
             continue
         if column in maturities and "maturity" not in used:
-            _unused(column, f", so {NO_EXPIRY}")
+            _unused(column, f", so {_NO_EXPIRY}")
         within = [n for n, hint in _HINTS.items() if n not in rows and re.search(hint, words)]
         parties = [option for option, hint in _PARTIES.items() if re.search(hint, words)]
         if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85) or within:

@@ -8,12 +8,11 @@ if TYPE_CHECKING:
     from bncredit.losses._adjustments import GammaAdjustedWarning, NoGammaWarning
     from bncredit.losses._cascade import read_links
     from bncredit.losses._engine import STANDARD
-    from bncredit.losses._expiry import expiring_risk, years_left
+    from bncredit.losses._expiry import as_of_day, expiring_risk, warn_of_expiring_longs, years_left
     from bncredit.losses._measures import Distribution, check_levels
     from bncredit.losses._mechanisms import CascadeRule
     from bncredit.losses._merton import basel_correlation, merton_model
     from bncredit.losses._portfolio import (
-        NO_EXPIRY,
         PD_FLOOR,
         PortfolioLike,
         book_column,
@@ -34,11 +33,11 @@ __all__ = [
     "CascadeRule",
     "Distribution",
     "GammaAdjustedWarning",
-    "NO_EXPIRY",
     "NoGammaWarning",
     "PD_FLOOR",
     "PortfolioLike",
     "STANDARD",
+    "as_of_day",
     "basel_correlation",
     "book_column",
     "check_levels",
@@ -54,5 +53,6 @@ __all__ = [
     "read_positions",
     "rename_rows",
     "time_left_column",
+    "warn_of_expiring_longs",
     "years_left",
 ]

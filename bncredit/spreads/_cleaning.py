@@ -119,6 +119,7 @@ def clean_spreads(
 
 def _clean(panel: Panel, keep: list[str], policy: dict[str, Any]) -> Panel:
     records: list[Record] = []
+    _quality.warn_of_misdated(panel.quotes)
     quotes = _calendar(panel.quotes, policy["max_gap"], records)
     for name, detail in _quality.odd_scales(quotes).items():
         warn(DataWarning(f"{name}: {detail}. Drawups do not depend on scale; check the file"))

@@ -104,7 +104,7 @@ def inspect_spreads(spreads: Spreads) -> Inspection:
         findings.append(("", "weekend", weekend[0], weekend[-1], len(weekend), detail))
 
     quotes = _quality.trading_days(panel.quotes, 0) if len(weekend) < len(dates) else panel.quotes
-    scales = _quality.odd_scales(quotes)
+    doubts = {"scale": _quality.odd_scales(quotes), "dates": _quality.misdated(panel.quotes)}
     table = panel.summary()
     errors = _error_findings(panel)
     rows = []
@@ -126,9 +126,10 @@ def inspect_spreads(spreads: Spreads) -> Inspection:
                 findings.append((name, finding, first, last, int(mask.sum()), detail))
         if name in errors:
             findings.append(errors[name])
-        if name in scales:
-            start, end, count = table.loc[name, ["start", "end", "quotes"]]
-            findings.append((name, "scale", start, end, count, scales[name]))
+        for finding, details in doubts.items():
+            if name in details:
+                start, end, count = table.loc[name, ["start", "end", "quotes"]]
+                findings.append((name, finding, start, end, count, details[name]))
         rows.append(
             {
                 "coverage": float(np.mean(~np.isnan(series))),
@@ -138,7 +139,7 @@ def inspect_spreads(spreads: Spreads) -> Inspection:
                 "longest_stale": longest["stale"],
                 "non_positive": int(masks["non-positive"].sum()),
                 "spikes": int(masks["spike"].sum()),
-                "odd_scale": name in scales,
+                "odd_scale": name in doubts["scale"],
             }
         )
     return Inspection(

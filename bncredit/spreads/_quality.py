@@ -3,12 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from bncredit._core.checks import list_names
+from bncredit._core.warnings import warn
+from bncredit.errors import DataWarning
+
 WEEK = "Mon Tue Wed Thu Fri"
 MAX_GAP = 5
 MAX_STALE = 30
 SPIKE = 2.0
 # A tick from 1 to 3 bp and back is rounding.
 _SPIKE_BP = 5.0
+_LEAST_DAYS = 100
+_IN_STEP = 0.2
 _FREQUENCIES = (
     (1.5, "daily"),
     (4.5, "irregular"),
@@ -58,6 +64,68 @@ def weekend(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     if frequency(dates) != "daily":
         return dates[:0]
     return dates[~np.is_busday(dates.to_numpy().astype("datetime64[D]"), working_week(dates))]
+
+
+def misdated(quotes: pd.DataFrame) -> dict[str, str]:
+    """Issuers of a daily panel whose dates seem to be a day out from the others', and the sign."""
+    if quotes.shape[1] < 2 or frequency(quotes.index) != "daily":
+        return {}
+    days = quotes.index.to_numpy().astype("datetime64[D]").astype(int)
+    held, weekday = quotes.notna().to_numpy(), quotes.index.day_of_week
+    found = {}
+    for extra, step, week, side in (
+        (6, 5, "Sunday to Thursday", "early"),
+        (5, -5, "Tuesday to Saturday", "late"),
+    ):
+        # In summer time alone, only some weeks are out. Each has a weekend quote and lacks a day.
+        rows = np.flatnonzero(weekday == extra)
+        other = np.searchsorted(days, days[rows] + step).clip(max=len(days) - 1)
+        lacking = ~(held[other] & (days[other] == days[rows] + step)[:, None])
+        weeks = (held[rows] & lacking).sum(axis=0)
+        out = (weeks >= np.maximum(3, held.sum(axis=0) / 50)) & (
+            weeks > 0.7 * held[rows].sum(axis=0)
+        )
+        for name, count in zip(quotes.columns[out], weeks[out], strict=True):
+            detail = f"its dates run from {week} in {count:,} weeks, unlike others', so they may be"
+            found |= {} if out.all() else {str(name): f"{detail} a day {side}"}
+    return found or _out_of_step(quotes)
+
+
+def _out_of_step(quotes: pd.DataFrame) -> dict[str, str]:
+    """Issuers that move with the others' next or last day, and hardly with the same day."""
+    if quotes.shape[1] < 3 or len(quotes) < _LEAST_DAYS:
+        return {}
+    moves = np.nan_to_num(np.sign(np.diff(quotes.to_numpy(np.float32), axis=0)))
+    others = moves.sum(axis=1, keepdims=True) - moves
+    norms = np.sqrt((moves**2).sum(axis=0) * (others**2).sum(axis=0)).clip(min=1)
+    same = (moves * others).sum(axis=0) / norms
+    least = np.maximum(_IN_STEP, 5 / np.sqrt((moves != 0).sum(axis=0).clip(min=1)))
+    found = {}
+    for side, day, products in (
+        ("early", "next day", moves[:-1] * others[1:]),
+        ("late", "day before", moves[1:] * others[:-1]),
+    ):
+        shifted = products.sum(axis=0) / norms
+        for at in np.flatnonzero((shifted > least) & (shifted > 2.5 * same)):
+            found[str(quotes.columns[at])] = (
+                f"its moves match the others' of the {day} (correlation {shifted[at]:.2f}, against "
+                f"{same[at]:.2f} on the same day), so its dates may be a day {side}"
+            )
+    return found
+
+
+def warn_of_misdated(quotes: pd.DataFrame) -> None:
+    """Name the issuers that `misdated` finds."""
+    found = misdated(quotes)
+    if found:
+        listed = "; ".join(f"{name}: {detail}" for name, detail in list(found.items())[:3])
+        more = f" The same goes for {list_names(list(found)[3:])}." if len(found) > 3 else ""
+        warn(
+            DataWarning(
+                f"{listed}.{more} That weakens gammas and correlations. A change of time zone "
+                "does it: export the dates in the market's own time, or move them by a day"
+            )
+        )
 
 
 def trading_days(quotes: pd.DataFrame, max_gap: int) -> pd.DataFrame:

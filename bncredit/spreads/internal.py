@@ -15,19 +15,21 @@ if TYPE_CHECKING:
     )
     from bncredit.spreads._drawups import with_every_issuer
     from bncredit.spreads._labels import parse_label
+    from bncredit.spreads._quality import warn_of_misdated
     from bncredit.spreads._read import Spreads, folder_files
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
-    "folder_files",
     "COMMON_DAYS",
     "Spreads",
     "closing_columns",
     "fields_by_series",
+    "folder_files",
     "market_series",
     "parse_label",
     "quote_columns",
     "series_name",
+    "warn_of_misdated",
     "with_every_issuer",
 ]

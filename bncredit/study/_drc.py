@@ -23,7 +23,14 @@ from bncredit.errors import (
 from bncredit.factors import FactorComparison, FactorModel, Prices, compare_factor_models
 from bncredit.factors.internal import KINDS, LABELS, market_quotes, read_groups, stress_windows
 from bncredit.losses import Portfolio, rating_pd, read_portfolio, simulate
-from bncredit.losses.internal import PD_FLOOR, check_levels, expiring_risk, years_left
+from bncredit.losses.internal import (
+    PD_FLOOR,
+    as_of_day,
+    check_levels,
+    expiring_risk,
+    warn_of_expiring_longs,
+    years_left,
+)
 from bncredit.spreads import Panel
 from bncredit.study._book import Alias, link_portfolio
 from bncredit.tables.internal import Saved
@@ -138,6 +145,7 @@ def default_risk_charge(
     importance_sampling: bool = False,
     as_of: str | date | None = None,
     stress_months: int = 36,
+    correlation: str = "pearson",
     default_lgd: float | None = None,
     default_pd: float | None = None,
     merge_issuers: bool = False,
@@ -162,7 +170,7 @@ def default_risk_charge(
         `issuer` with `region` and `sector`, to add to what the books say.
     factor_models
         Some of `factors.FACTOR_KINDS`; by default all that the labels allow.
-    frequency, min_group, noise
+    frequency, min_group, noise, correlation
         As in `factors.fit_factor_model`.
     scenarios, levels, importance_sampling
         As in `losses.simulate`. 99.9% is always a level.
@@ -200,12 +208,12 @@ def default_risk_charge(
         for name, source in sources.items()
     }
     books = {n: _floored(n, book) for n, book in (given or _illustrative_books(panel)).items()}
-    today = panel.quotes.index[-1] if as_of is None else _day(as_of)
+    today = panel.quotes.index[-1] if as_of is None else as_of_day(as_of)
     job = _Job(
         books,
         {name: years_left(name, book, today) for name, book in books.items()},
         [table.rename(panel.match(list(table.index))) for table in tables],
-        {"min_group": min_group, "noise": noise, "seed": root},
+        {"min_group": min_group, "noise": noise, "correlation": correlation, "seed": root},
         {"scenarios": scenarios, "levels": levels, "importance_sampling": importance_sampling},
         root,
     )
@@ -253,13 +261,8 @@ class _Job:
         book, years = self.books[name], self.years[name]
         if (years >= 1).all():
             return simulate(book, model, {}, seed=self.root, **self.sampling).risk
-        if rolled := int(((years < 1) & (book.positions["exposure"] > 0)).sum()):
-            warn(
-                DataWarning(
-                    f"in {name}, nothing replaces {counted(rolled, 'long position')} on expiry "
-                    "within the year. Leave the maturity blank for one that will be rolled over"
-                )
-            )
+        remedy = "Leave the maturity blank for one that will be rolled over"
+        warn_of_expiring_longs(name, book, years, remedy)
         return expiring_risk(book, years, model, root=self.root, **self.sampling)
 
 
@@ -298,13 +301,6 @@ def _with_stress(
     return replace(
         result, windows=windows, stressed=charge.assign(ratio=ratio, start=start, end=end)
     )
-
-
-def _day(value: str | date) -> pd.Timestamp:
-    try:
-        return pd.Timestamp(date.fromisoformat(str(value)[:10]))
-    except ValueError:
-        raise InputError(f"as_of must be a date such as 2015-12-31; got {value!r}") from None
 
 
 def _joined(*tables: pd.DataFrame) -> pd.DataFrame:

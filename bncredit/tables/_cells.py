@@ -136,11 +136,7 @@ class Grid:
 
     def address(self, row: int, column: int) -> str:
         """A cell's place as a spreadsheet shows it, such as D2, in a sheet that is not turned."""
-        letters, rest = "", self.margin + column + 1
-        while rest:
-            rest, letter = divmod(rest - 1, 26)
-            letters = chr(ord("A") + letter) + letters
-        return f"{letters}{self.lines[row]}"
+        return f"{column_letters(self.margin + column + 1)}{self.lines[row]}"
 
     def too_long(self, row: int) -> InputError:
         """The error for a row in which a separator has split a cell."""
@@ -206,6 +202,15 @@ class Words:
     def needs_comma(self) -> np.ndarray:
         """Which cells are numbers only if the decimal mark is a comma."""
         return np.isnan(self.point) & ~np.isnan(self.comma)
+
+
+def column_letters(number: int) -> str:
+    """A spreadsheet's name for a column: A for 1, AA for 27."""
+    letters = ""
+    while number:
+        number, letter = divmod(number - 1, 26)
+        letters = chr(ord("A") + letter) + letters
+    return letters
 
 
 def header_key(text: object) -> str:

@@ -9,6 +9,7 @@ import errno
 import hashlib
 import json
 import os
+import secrets
 import shutil
 import sys
 import time
@@ -115,6 +116,43 @@ def write_result(
         _swap(folder, [*contents, RECORD] if result else [*contents], stale)
     for note in notes:
         warn(DataWarning(note))
+
+
+def check_writable(path: str | os.PathLike[str], *, is_folder: bool) -> None:
+    """Refuse before the work a file or a folder that could not be written after it. This tries
+    it, and leaves nothing behind."""
+    given = Path(path).expanduser()
+    made: list[Path] = []
+    try:
+        target = given.resolve()
+        if not is_folder and target.is_dir():
+            raise InputError(f"the output must be a file; {path} is a folder")
+        if is_folder and target.exists() and not target.is_dir():
+            raise InputError(f"the output must be a folder; {path} is a file")
+        if not is_folder:
+            _refuse_input(given)
+            if given.exists() and not given.is_file():
+                return  # a pipe or a device
+        folder = target if is_folder else target.parent
+        for level in reversed((folder, *folder.parents)):
+            if not level.exists():
+                level.mkdir(exist_ok=True)
+                made.append(level)
+            elif not level.is_dir():
+                raise InputError(f"cannot write {path}: {level} is a file, not a folder")
+        # On Windows, tempfile takes a refusal for a clash of names and tries on and on.
+        probe = folder / f".bncredit.{secrets.token_hex(8)}.tmp"
+        probe.touch(exist_ok=False)
+        probe.unlink()
+        target.exists()  # which fails for a name that is too long, now that its folder is there
+    except (OSError, RuntimeError, ValueError) as error:  # also a loop of links, and a NUL
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"cannot write {path}: {getattr(error, 'strerror', error)}") from error
+    finally:
+        for level in reversed(made):
+            with suppress(OSError):
+                level.rmdir()
 
 
 def mend_folder(folder: Path) -> None:

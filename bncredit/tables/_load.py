@@ -15,7 +15,7 @@ from array import array
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import BinaryIO, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -70,12 +70,22 @@ def load(source: Source, what: str, given: Options) -> list[Grid]:
             if start[:2] == b"\x1f\x8b" or start == b"PK\x03\x04":
                 data = _unpack(path)
             else:
-                data = start + file.read(limits.FILE_BYTES)
+                data = _read_rest(file, start, path.name)
     except FileNotFoundError:
         raise InputError(f"the {what} file {path} does not exist") from None
     except (OSError, EOFError, NotImplementedError, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(f"the {what} file {path} cannot be read: {error}") from error
     return [_split(read_text(data, path.name, options))]
+
+
+def _read_rest(file: BinaryIO, start: bytes, name: str) -> bytes:
+    """In blocks, since a pipe has no size and `read(limit)` would reserve the whole limit."""
+    data = io.BytesIO(start)
+    data.seek(len(start))
+    while block := file.read(1 << 22):
+        data.write(block)
+        limits.check_size(name, data.tell(), limits.FILE_BYTES, "bytes or more")
+    return data.getvalue()
 
 
 def _split(grid: Grid) -> Grid:

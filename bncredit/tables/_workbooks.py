@@ -28,6 +28,7 @@ from bncredit._core.checks import list_names, name_key
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables._cells import BROKEN, NOT_FOUND, Grid, Words, WrongTable
+from bncredit.tables._extent import check_extent, xlsb_records
 from bncredit.tables._options import Options
 
 ALL_SHEETS = "all"
@@ -35,6 +36,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, struct.error, EOFError, LookupError, 
 # The text given to a formula that was saved without its result, as scripts save them.
 _UNCALCULATED = "#UNCALCULATED!"
 _CODES = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!"}
+_CODES |= {42: "#N/A", 43: "#GETTING_DATA"}
 _XLSX_ERROR = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=["'])e(["'])""")
 _XLSX_FORMULA = re.compile(
     rb'<c( r="\w+")(?: s="\d+"| t="n")*><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
@@ -145,7 +147,7 @@ def read_workbook(path: Path, options: Options) -> list[Grid]:
     try:
         data = path.read_bytes()
         if zipped := data.startswith(b"PK"):
-            _check_unpacked(path)
+            check_extent(path)
             data = errors_as_text(data)
         # Read from memory, so that the content decides the format and not the suffix.
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -196,41 +198,6 @@ def _sheet_cells(rows: Sequence[Sequence[object]]) -> _Cells:
         cells.numbers[number] = [v if type(v) in (float, int) else np.nan for v in row]
         cells.codes[number] = [0 if type(v) in (float, int) else cells.code(v) for v in row]
     return cells
-
-
-def _check_unpacked(path: Path) -> None:
-    """Refuse before unpacking. One stray cell far from the rest makes a sheet huge, too."""
-    with zipfile.ZipFile(path) as archive:
-        size = sum(entry.file_size for entry in archive.infolist())
-        limits.check_size(path.name, size, limits.UNPACKED_BYTES, "bytes when unpacked")
-        for name in archive.namelist():
-            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                limits.check_size(path.name, _extent(archive, name), limits.CELLS, "cells")
-
-
-def _extent(archive: zipfile.ZipFile, name: str) -> int:
-    """Rows times columns up to a sheet's farthest cell that has a value."""
-    rows, letters = 0, b"A"
-    with archive.open(name) as sheet:
-        block = sheet.read(1 << 22)
-        declared = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', block[:4096])
-        size = _area(declared[1], int(declared[2])) if declared else limits.CELLS + 1
-        # Scanning a large sheet would take as long as reading it, so its own word is taken.
-        if len(block) == 1 << 22 and size <= limits.CELLS:
-            return size
-        while block:
-            if found := re.findall(rb'<c r="([A-Z]+)(\d+)"[^>/]*>', block):
-                rows = max(rows, int(found[-1][1]))
-                letters = max([letters, *{c for c, _ in found}], key=lambda c: (len(c), c))
-            block = sheet.read(1 << 22)
-    return _area(letters, rows)
-
-
-def _area(letters: bytes, rows: int) -> int:
-    return rows * sum(26**place * (c - 64) for place, c in enumerate(reversed(letters)))
-
-
-_CODES |= {42: "#N/A", 43: "#GETTING_DATA"}
 
 
 def refuse_errors(grid: Grid, rows: np.ndarray, columns: Mapping[int, str]) -> None:
@@ -311,27 +278,15 @@ def _ods(content: bytes) -> bytes:
 
 
 def _xlsb(sheet: bytes) -> bytes:
-    """A record is its type, its size and its body, a cell's starting with 8 bytes of place."""
-    pieces, copied, at = [], 0, 0
-    while at < len(sheet):
-        kind, after = _varint(sheet, at)
-        size, body = _varint(sheet, after)
+    """A cell's record starts with 8 bytes of place."""
+    pieces, copied = [], 0
+    for kind, at, body, size in xlsb_records(sheet):
         if kind in _XLSB_ERRORS:
             text = _error_name(sheet[body + 8])
             cell = sheet[body : body + 8] + struct.pack("<I", len(text)) + text.encode("utf-16-le")
             pieces += [sheet[copied:at], bytes([_XLSB_TEXT, len(cell)]), cell]
             copied = body + size
-        at = body + size
     return b"".join([*pieces, sheet[copied:]])
-
-
-def _varint(data: bytes, at: int) -> tuple[int, int]:
-    value = 0
-    for place in range(4):
-        value |= (data[at + place] & 127) << 7 * place
-        if data[at + place] < 128:
-            break
-    return value, at + place + 1
 
 
 def _error_name(code: int) -> str:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
         read_numbers,
     )
     from bncredit.tables._dates import DATE_HEADER, Dated, as_index, find_dated
-    from bncredit.tables._folder import Saved, mend_folder, write_result
+    from bncredit.tables._folder import Saved, check_writable, mend_folder, write_result
     from bncredit.tables._headers import IN_A_YEAR, header_scale, read_header
     from bncredit.tables._load import Source, find_encoding, fitting_sheets, load, one_sheet
     from bncredit.tables._options import Options, Sheets, make_options, options_in_force
@@ -71,6 +71,7 @@ __all__ = [
     "as_index",
     "as_named",
     "check_table_name",
+    "check_writable",
     "find_dated",
     "find_encoding",
     "fitting_sheets",

@@ -196,3 +196,21 @@ def test_the_command_sets_a_hidden_markov_model_beside_gbm(cli, examples, tmp_pa
     paths, cone = (pd.read_csv(tmp_path / f"{n}.csv", index_col="years") for n in ("paths", "cone"))
     assert paths.shape[1] == 100
     assert paths.iloc[-1].median() == pytest.approx(cone["50%"].iloc[-1], rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("volatility", [0.1, [0.06, 0.18]])
+def test_a_fully_collateralised_ead_is_unbiased_at_few_paths(volatility):
+    chain = {"transition": [[0.98, 0.02], [0.04, 0.96]]} if np.ndim(volatility) else {}
+    model = RateModel.from_parameters(volatility, spot=0.7, **chain)
+    trade = book(("A", "forward", 1e7, 0.7, "1y")).assign(threshold=0, own_threshold=0)
+    trade["margin_period"] = 10
+    # The plain way: on paths, with enough of them that the running maximum finds little noise.
+    dates, period = np.array([7 / 365.25, 14 / 365.25, 0.5]), 14 / 365.25
+    paths = model.simulate([*dates[:2], 0.5 - period, 0.5], scenarios=400_000, seed=99).to_numpy()
+    moves = (paths[:, 0] - 0.7, paths[:, 3] - paths[:, 2])
+    first, later = (1e7 * np.maximum(move, 0).mean() for move in moves)
+    expected = 1.4 * (dates[0] * first + (1 - dates[0]) * later)
+    runs = [simulate_exposure(trade, model, scenarios=2000, seed=n).measures for n in range(60)]
+    errors = pd.concat([(run["ead"] - expected) / run["std_error"] for run in runs])
+    assert abs(errors.mean()) < 0.45 and 0.75 < errors.std() < 1.25

@@ -23,10 +23,12 @@ _MOST_STEPS = 100
 class Calibrated(Estimator):
     """An estimator whose method ranks links, and leaves their scale to the training days.
 
-    The log-odds that an issuer follows are linear in the log-odds of its base rate and in the mean
-    strength of its links from the sources. A strength is the normal score of the link's rank
-    among all pairs, so the method's unit does not matter. Each number of sources has its own three
-    coefficients, since more drawups at once mean a worse day for everyone.
+        logit gamma_j = a + b logit(base rate of j) + c (mean strength of the sources' links to j)
+
+    A strength is the normal score of the link's rank among all pairs, so the method's unit does not
+    matter. Each number of sources has its own three coefficients, since more drawups at once mean a
+    worse day for everyone. They are fitted on every drawup for one source, and for more on 2,000
+    sets that had a drawup together. c may be negative.
     """
 
     _name: ClassVar[str]
@@ -97,20 +99,22 @@ def fit_logistic(features: NDArray, hits: NDArray, trials: NDArray) -> NDArray:
     """
     design = np.column_stack([np.ones(len(features)), features])
     hits, trials = hits + 0.5 / len(hits), trials + 1 / len(hits)
-    ridge, found = np.diag([0.0, *[1.0] * features.shape[1]]), np.zeros(design.shape[1])
+    ridge, coefficients = np.diag([0.0, *[1.0] * features.shape[1]]), np.zeros(design.shape[1])
 
     def loss(at: NDArray) -> float:
         return trials @ np.logaddexp(0, design @ at) - hits @ design @ at + at @ ridge @ at / 2
 
     for _ in range(_MOST_STEPS):
-        chance = expit(design @ found)
-        slope = (trials * chance - hits) @ design + ridge @ found
-        step = np.linalg.solve(design.T * (trials * chance * (1 - chance)) @ design + ridge, slope)
-        if slope @ step < 1e-12 * trials.sum():
-            return found - step
-        while loss(found - step) > loss(found):
+        chance = expit(design @ coefficients)
+        gradient = (trials * chance - hits) @ design + ridge @ coefficients
+        step = np.linalg.solve(
+            design.T * (trials * chance * (1 - chance)) @ design + ridge, gradient
+        )
+        if gradient @ step < 1e-12 * trials.sum():
+            return coefficients - step
+        while loss(coefficients - step) > loss(coefficients):
             step /= 2
-        found = found - step
+        coefficients = coefficients - step
     raise ConvergenceError("the logistic regression of a calibration did not converge")
 
 

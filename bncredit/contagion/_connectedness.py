@@ -12,18 +12,20 @@ from numpy.typing import NDArray
 from scipy.special import fdtrc
 
 from bncredit._core.checks import check_count, check_number, counted, list_names
-from bncredit._core.tasks import stop_if_cancelled
 from bncredit._core.warnings import warn
 from bncredit.bayesnet import learn_network
 from bncredit.contagion._calibration import Calibrated
 from bncredit.contagion._frequency import known_share, pair_table
+from bncredit.contagion._regressions import (
+    SINGULAR,
+    SPARE_DAYS,
+    granger_tests,
+    hawkes_rates,
+    quantile_slopes,
+)
 from bncredit.errors import DataWarning, ReliabilityWarning
 from bncredit.spreads import Events
 
-# Days that a regression must have beyond its number of coefficients
-_SPARE_DAYS = 20
-_SINGULAR = 1e-10
-_MOST_STEPS = 100
 _HALF_LIVES = (0.5, 1.0, 2.0, 4.0, 8.0)
 
 
@@ -38,7 +40,7 @@ class _OnChanges(Calibrated):
         return events.returns.to_numpy(float)
 
     def _correlation(self, values: NDArray) -> NDArray:
-        if (flat := values.std(axis=0) < _SINGULAR).any():
+        if (flat := values.std(axis=0) < SINGULAR).any():
             raise self._refusal(
                 f"the covariance is singular, as nothing moves {list_names(self.issuers_[flat])}"
             )
@@ -46,8 +48,8 @@ class _OnChanges(Calibrated):
 
     def _check_rank(self, correlation: NDArray) -> None:
         values, vectors = np.linalg.eigh(correlation)
-        if values[0] < _SINGULAR:
-            tied = self.issuers_[np.abs(vectors[:, values < _SINGULAR]).max(axis=1) > 1e-4]
+        if values[0] < SINGULAR:
+            tied = self.issuers_[np.abs(vectors[:, values < SINGULAR]).max(axis=1) > 1e-4]
             raise self._refusal(
                 f"the covariance is singular, as the changes of {list_names(tied)} determine one "
                 "another. Leave one out"
@@ -67,8 +69,12 @@ class _OnChanges(Calibrated):
 class DieboldYilmaz(_OnChanges):
     """Spillovers: the generalised variance decomposition of a VAR on daily log spread changes.
 
-    It uses the days on which every issuer has a quote, as on the `order` days before. Reference:
-    Diebold and Yilmaz (2012), International Journal of Forecasting.
+    With moving-average matrices A_h and error covariance S, source j's share of issuer i is
+
+        theta_ij = sum over h < horizon of (A_h S)_ij^2 / S_jj,
+
+    scaled to sum to 1 over j. It uses the days on which every issuer has a quote, as on the `order`
+    days before.
 
     Parameters
     ----------
@@ -84,6 +90,14 @@ class DieboldYilmaz(_OnChanges):
         column sums to 1.
     total_spillover_
         The spillover index: the mean share that comes from other issuers.
+    directional_spillovers_
+        By issuer: `to`, the sum of its shares of the others; `from`, the others' share of its own;
+        and `net`, the first less the second. Times 100, they are the margins of the usual table.
+
+    References
+    ----------
+    Diebold and Yilmaz (2012), Better to give than to receive: predictive directional measurement of
+    volatility spillovers, International Journal of Forecasting 28(1).
 
     Examples
     --------
@@ -107,7 +121,7 @@ class DieboldYilmaz(_OnChanges):
         history = _lagged(self._changes(events), events.consecutive, order)
         history = history[~np.isnan(history).any(axis=(1, 2))]
         days, _, issuers = history.shape
-        if days < (least := issuers * (order + 1) + _SPARE_DAYS):
+        if days < (least := issuers * (order + 1) + SPARE_DAYS):
             raise self._refusal(
                 f"too few days for a VAR of {counted(issuers, 'issuer')} and order {order}. It "
                 f"needs {least:,} on which all have a quote; got {days:,}. Use fewer issuers or "
@@ -125,15 +139,34 @@ class DieboldYilmaz(_OnChanges):
         shares /= shares.sum(axis=0)
         self.spillovers_ = pair_table(shares, self._issuers)
         self.total_spillover_ = float(1 - shares.diagonal().mean())
+        given, received = shares.sum(axis=1) - shares.diagonal(), 1 - shares.diagonal()
+        margins = {"to": given, "from": received, "net": given - received}
+        self.directional_spillovers_ = pd.DataFrame(margins, self.issuers_)
         return shares
+
+    def spillover_table(self) -> pd.DataFrame:
+        """The table as papers print it, in per cent: a row receives from each column.
+
+        A column `FROM` and rows `TO` and `NET` follow. The total index is where TO meets FROM.
+        """
+        self._check_fitted()
+        margins, issuers = self.directional_spillovers_.T.to_numpy(), self._issuers
+        corner = [*margins[1], self.total_spillover_, np.nan]
+        values = np.column_stack([np.vstack([self.spillovers_.T, margins[[0, 2]]]), corner])
+        rows = pd.Index([*issuers, "TO", "NET"], name="issuer")
+        table = pd.DataFrame(100 * values, rows, [*issuers, "FROM"])
+        table.attrs["decimals"] = 1
+        return table
 
 
 class Granger(_OnChanges):
     """Granger causality: whether the source's past changes improve the issuer's autoregression.
 
-    Each pair has its own F test, on the days that it shares. References: Granger (1969),
-    Econometrica; as a network, Billio, Getmansky, Lo and Pelizzon (2012), Journal of Financial
-    Economics.
+    Each pair has its own F test, on the days that it shares, of b = 0 in
+
+        y_t = c + sum over k <= order of (a_k y_(t-k) + b_k x_(t-k)) + e_t.
+
+    A pair that cannot be tested gets the median strength, with a warning.
 
     Parameters
     ----------
@@ -144,6 +177,14 @@ class Granger(_OnChanges):
     ----------
     statistics_, p_values_
         Source x issuer: the F statistic, and its p-value under errors of constant variance.
+
+    References
+    ----------
+    Granger (1969), Investigating causal relations by econometric models and cross-spectral methods,
+    Econometrica 37(3).
+
+    Billio, Getmansky, Lo and Pelizzon (2012), Econometric measures of connectedness and systemic
+    risk in the finance and insurance sectors, Journal of Financial Economics 104(3).
 
     Examples
     --------
@@ -160,10 +201,9 @@ class Granger(_OnChanges):
 
     def _links(self, events: Events) -> NDArray:
         order = check_count("order", self.order)
-        history = _lagged(self._changes(events), events.consecutive, order).transpose(2, 0, 1)
-        tests = np.array([_granger_tests(own, history[:, :, 1:]) for own in history])
-        statistics, freedom = tests.transpose(1, 2, 0)
-        least = 2 * order + 1 + _SPARE_DAYS
+        history = _lagged(self._changes(events), events.consecutive, order)
+        statistics, freedom = granger_tests(history)
+        least = 2 * order + 1 + SPARE_DAYS
         self._check_pairs(statistics, f"{least} shared days on which the two move differently")
         self.statistics_ = pair_table(statistics, self._issuers)
         self.p_values_ = pair_table(fdtrc(order, freedom, statistics), self._issuers)
@@ -174,9 +214,12 @@ class CoVaR(_OnChanges):
     """Delta CoVaR: how far the issuer's tail moves when the source goes from its median to its own.
 
     Each pair has its own quantile regression of one daily log change on the other, on the days that
-    it shares, without state variables. For the calibration, a value is divided by the distance from
-    the issuer's own median to its tail. Reference: Adrian and Brunnermeier (2016), American
-    Economic Review.
+    it shares, without state variables. With its slope b at the quantile q,
+
+        delta CoVaR = b (the source's q-quantile - the source's median).
+
+    For the calibration, a value is divided by the distance from the issuer's own median to its
+    tail. A pair that cannot be measured gets the median strength, with a warning.
 
     Parameters
     ----------
@@ -189,6 +232,10 @@ class CoVaR(_OnChanges):
         Source x issuer, as a log change of the issuer's spread.
     slopes_
         Source x issuer: the regressions' slopes.
+
+    References
+    ----------
+    Adrian and Brunnermeier (2016), CoVaR, American Economic Review 106(7).
 
     Examples
     --------
@@ -206,18 +253,11 @@ class CoVaR(_OnChanges):
 
     def _links(self, events: Events) -> NDArray:
         level = check_number("quantile", self.quantile, 0.5, 1, strict=True)
-        changes = np.ascontiguousarray(self._changes(events).T)
-        least = max(round(2 / (1 - level)), _SPARE_DAYS)
-        slopes, delta, links = np.full((3, len(changes), len(changes)), np.nan)
-        tails = pd.DataFrame(changes.T).quantile([0.5, level]).diff().iloc[1].to_numpy()
-        for pair in permutations(np.flatnonzero(tails > 0), 2):
-            stop_if_cancelled()
-            source, issuer = changes[pair[0]], changes[pair[1]]
-            shared = ~np.isnan(source + issuer)
-            if shared.sum() >= least and np.ptp(source[shared]):
-                slopes[pair] = _quantile_slope(source[shared], issuer[shared], level)
-                delta[pair] = slopes[pair] * tails[pair[0]]
-                links[pair] = delta[pair] / tails[pair[1]]
+        changes, least = self._changes(events), max(round(2 / (1 - level)), SPARE_DAYS)
+        tails = pd.DataFrame(changes).quantile([0.5, level]).diff().iloc[1].to_numpy()
+        slopes = quantile_slopes(np.where(tails > 0, changes, np.nan).T, level, least)
+        delta = slopes * tails[:, None]
+        links = delta / np.where(tails > 0, tails, np.nan)
         self._check_pairs(links, f"{least} shared days, and tails above the medians")
         self.slopes_ = pair_table(slopes, self._issuers)
         self.delta_covar_ = pair_table(delta, self._issuers)
@@ -227,8 +267,9 @@ class CoVaR(_OnChanges):
 class GraphicalLasso(_OnChanges):
     """Sparse partial correlations of daily log spread changes, by scikit-learn's graphical lasso.
 
-    It uses the days on which every issuer has a quote. Reference: Friedman, Hastie and Tibshirani
-    (2008), Biostatistics.
+    For the correlations R, on the days on which every issuer has a quote, the precision P maximises
+
+        log det P - trace(R P) - penalty x (sum over i != j of |P_ij|).
 
     Parameters
     ----------
@@ -241,6 +282,11 @@ class GraphicalLasso(_OnChanges):
         Source x issuer, symmetric, and 0 for a pair without a link.
     penalty_
         The penalty used.
+
+    References
+    ----------
+    Friedman, Hastie and Tibshirani (2008), Sparse inverse covariance estimation with the graphical
+    lasso, Biostatistics 9(3).
 
     Examples
     --------
@@ -261,9 +307,9 @@ class GraphicalLasso(_OnChanges):
         changes = self._changes(events)
         changes = changes[~np.isnan(changes).any(axis=1)]
         days, issuers = changes.shape
-        if days < _SPARE_DAYS:
+        if days < SPARE_DAYS:
             raise self._refusal(
-                f"too few days. It needs {_SPARE_DAYS} on which all have a quote; got {days}"
+                f"too few days. It needs {SPARE_DAYS} on which all have a quote; got {days}"
             )
         _warn_of_incomplete(events)
         usual = np.sqrt(np.log(issuers) / days)
@@ -290,14 +336,17 @@ class Hawkes(Calibrated):
     """A multivariate Hawkes process on drawups, in daily steps, by Poisson maximum likelihood.
 
     A drawup raises every issuer's rate from the next day on, by an amount that decays
-    exponentially. What went before a seam, or on a day without a quote, counts as the issuer's mean
-    rate. References: Hawkes (1971), Biometrika; for CDS, Aït-Sahalia, Laeven and Pelizzon (2014),
-    Journal of Econometrics.
+    exponentially. With drawups N and d = 2^(-1 / half_life),
+
+        rate_j(t) = background_j + sum over i and s >= 1 of branching_ij (1 - d) d^(s-1) N_i(t-s).
+
+    What went before a seam, or on a day without a quote, counts as the issuer's mean rate.
 
     Parameters
     ----------
     half_life
-        Of the excitement, in days. The default is the likeliest of 0.5, 1, 2, 4 and 8.
+        Of the excitement, in days. The default is the likeliest of 0.5, 1, 2, 4 and 8, with a
+        warning if that is the first or the last.
 
     Attributes
     ----------
@@ -309,6 +358,14 @@ class Hawkes(Calibrated):
         The half-life used.
     spectral_radius_
         Of `branching_`. From 1 on the process explodes, and `fit` refuses it.
+
+    References
+    ----------
+    Hawkes (1971), Spectra of some self-exciting and mutually exciting point processes, Biometrika
+    58(1).
+
+    Aït-Sahalia, Laeven and Pelizzon (2014), Mutual excitation in Eurozone sovereign CDS, Journal of
+    Econometrics.
 
     Examples
     --------
@@ -326,15 +383,24 @@ class Hawkes(Calibrated):
     def _links(self, events: Events) -> NDArray:
         given, drawups = self.half_life, events.drawups.to_numpy(float)
         lives = _HALF_LIVES if given is None else [check_number("half_life", given, 0, strict=True)]
-        if (days := int(events.consecutive.sum())) < _SPARE_DAYS:
+        if (days := int(events.consecutive.sum())) < SPARE_DAYS:
             raise self._refusal(
-                f"too few days. It needs {_SPARE_DAYS} that follow another; got {days}"
+                f"too few days. It needs {SPARE_DAYS} that follow another; got {days}"
             )
-        fits = [
-            (*_fit_rates(drawups, _excitement(drawups, events.consecutive, life)), life)
-            for life in lives
-        ]
+        fits: list[tuple[float, NDArray, bool, float]] = []
+        for life in lives:
+            excitement = _excitement(drawups, events.consecutive, life)
+            fits.append((*hawkes_rates(drawups, excitement, fits[-1][1] if fits else None), life))
         _, weights, converged, self.half_life_ = min(fits, key=lambda fit: fit[0])
+        if given is None and self.half_life_ in (lives[0], lives[-1]):
+            side = "shorter" if self.half_life_ == lives[0] else "longer"
+            warn(
+                ReliabilityWarning(
+                    f"the likeliest Hawkes half-life, {self.half_life_:g} days, is at the edge of "
+                    f"the grid of {lives[0]:g} to {lives[-1]:g}, so a {side} one may fit better. "
+                    "Give Hawkes a half_life, or tune it"
+                )
+            )
         if not converged:
             warn(ReliabilityWarning("the Hawkes fit did not converge, so its weak links are rough"))
         self.spectral_radius_ = float(np.abs(np.linalg.eigvals(weights[1:])).max())
@@ -354,7 +420,6 @@ class DynamicNetwork(Calibrated):
 
     "NAME now" is a drawup on a day, and "NAME next" one in the `lag` days after it, or on the next
     day if the lag is 0. One climb finds the arcs, on the days on which every issuer has a quote.
-    Reference: Friedman, Murphy and Russell (1998), Uncertainty in Artificial Intelligence.
 
     Parameters
     ----------
@@ -368,6 +433,11 @@ class DynamicNetwork(Calibrated):
     effects_
         Source x issuer: how much a drawup at the source now adds to the probability of one at the
         issuer next, against none. It is 0 without an arc.
+
+    References
+    ----------
+    Friedman, Murphy and Russell (1998), Learning the structure of dynamic probabilistic networks,
+    Uncertainty in Artificial Intelligence.
 
     Examples
     --------
@@ -385,9 +455,9 @@ class DynamicNetwork(Calibrated):
     def _links(self, events: Events) -> NDArray:
         history = _lagged(events.drawups.to_numpy(float), events.consecutive, max(events.lag, 1))
         history = history[~np.isnan(history).any(axis=(1, 2))]
-        if len(history) < _SPARE_DAYS:
+        if len(history) < SPARE_DAYS:
             raise self._refusal(
-                f"too few days. It needs {_SPARE_DAYS} on which all have a quote, as on the days "
+                f"too few days. It needs {SPARE_DAYS} on which all have a quote, as on the days "
                 f"after; got {len(history)}"
             )
         _warn_of_incomplete(events)
@@ -431,46 +501,6 @@ def _warn_of_incomplete(events: Events) -> None:
         warn(DataWarning(f"left out {days}, on which an issuer has no quote"))
 
 
-def _granger_tests(own: NDArray, pasts: NDArray) -> NDArray:
-    """(F statistic, residual degrees of freedom) x source; NaN where there is no test.
-
-    `own` is the issuer's day x (0 to lags back), and `pasts` source x day x (1 to lags back).
-    """
-    sources, days, lags = pasts.shape
-    columns = np.ones((sources, days, 2 * lags + 2))
-    columns[..., 1 : lags + 1], columns[..., lags + 1 : -1] = own[:, 1:], pasts
-    columns[..., -1] = own[:, 0]
-    columns[np.isnan(columns).any(axis=2)] = 0
-    products = columns.transpose(0, 2, 1) @ columns
-    freedom = products[:, 0, 0] - 2 * lags - 1
-    scale = np.sqrt(np.maximum(products.diagonal(axis1=1, axis2=2), 1e-300))
-    products /= scale[:, :, None] * scale[:, None]
-    usable = (freedom >= _SPARE_DAYS) & (np.linalg.eigvalsh(products)[:, 0] > _SINGULAR)
-    # The factor's last row splits the sum of squares among the regressors, in their order.
-    squares = np.linalg.cholesky(products[usable])[:, -1] ** 2
-    statistics = np.full(sources, np.nan)
-    statistics[usable] = squares[:, lags + 1 : -1].mean(axis=1) / squares[:, -1] * freedom[usable]
-    return np.array([statistics, freedom])
-
-
-def _quantile_slope(x: NDArray, y: NDArray, level: float) -> float:
-    """The slope of a quantile regression on one variable.
-
-    Given the slope, the best intercept is a quantile of the residuals, which leaves a convex search
-    in one dimension. That is many times as fast as the general solvers.
-    """
-    from scipy.optimize import minimize_scalar
-
-    rank = int(np.ceil(level * len(x))) - 1
-
-    def loss(slope: float) -> float:
-        residuals = np.partition(y - slope * x, rank)
-        residuals -= residuals[rank]
-        return level * residuals[rank:].sum() - (1 - level) * residuals[:rank].sum()
-
-    return float(minimize_scalar(loss, (0, y.std() / x.std() or 1), tol=1e-7).x)
-
-
 def _excitement(drawups: NDArray, consecutive: NDArray, half_life: float) -> NDArray:
     """Day x issuer: earlier drawups, under exponential weights that sum to 1."""
     kept, usual = 0.5 ** (1 / half_life), known_share(drawups)
@@ -479,44 +509,3 @@ def _excitement(drawups: NDArray, consecutive: NDArray, half_life: float) -> NDA
     for day, joined in enumerate(consecutive.tolist()):
         level[day] = kept * level[day - 1] + added[day - 1] if joined else usual
     return level
-
-
-def _fit_rates(drawups: NDArray, excitement: NDArray) -> tuple[float, NDArray, bool]:
-    """The negative log-likelihood, (background, then each source) x issuer, and if it converged."""
-    design = np.column_stack([np.ones(len(drawups)), excitement])
-    weights, total, converged = np.zeros((design.shape[1], drawups.shape[1])), 0.0, True
-    for issuer, own in enumerate(drawups.T):
-        stop_if_cancelled()
-        if (own == 1).any():
-            exposure = np.maximum(~np.isnan(own) @ design, 1e-12)
-            shares, loss, done = _likeliest_shares(design[own == 1] / exposure)
-            weights[:, issuer] = shares / exposure
-            total, converged = total + loss, converged and done
-    return total, weights, converged
-
-
-def _likeliest_shares(parts: NDArray) -> tuple[NDArray, float, bool]:
-    """How many drawups each cause accounts for, given drawup x cause: its rate for each one.
-
-    The loss is convex, and each Newton step is a non-negative least-squares problem.
-    """
-    from scipy.optimize import nnls
-
-    def loss(shares: NDArray) -> float:
-        return shares.sum() - np.log(np.maximum(parts @ shares, 1e-300)).sum()
-
-    causes = parts.shape[1]
-    shares = np.full(causes, len(parts) / causes)
-    for _ in range(_MOST_STEPS):
-        scaled = parts / (parts @ shares)[:, None]
-        slope, curvature = 1 - scaled.sum(axis=0), scaled.T @ scaled
-        # The ridge serves an issuer with fewer drawups than causes. It does not move the optimum.
-        root = np.linalg.cholesky(curvature + 1e-7 * curvature.trace() * np.eye(causes))
-        target = root.T @ shares - np.linalg.solve(root, slope)
-        step, before = nnls(root.T, target, maxiter=50 * causes)[0] - shares, loss(shares)
-        if -slope @ step < 1e-9:
-            return shares + step, before, True
-        while loss(shares + step) > before + 0.1 * slope @ step:
-            step /= 2
-        shares = shares + step
-    return shares, loss(shares), False

@@ -27,7 +27,12 @@ class GaussianFactor(Estimator):
 
     The factors are fitted to the rank-based correlations of daily spread changes, each pair on
     the days that it shares. By default the tails are as frequent as the events: a drawup for a
-    source, and a drawup within the lag for the others.
+    source, and a drawup within the lag for the others. With loadings l and tail probabilities p,
+    one source s gives
+
+        gamma_j = Phi2(Phi^-1(p_j), Phi^-1(p_s); l_j . l_s) / p_s.
+
+    For several, the factors are integrated out on fixed Sobol points.
 
     Parameters
     ----------
@@ -93,15 +98,17 @@ class GaussianFactor(Estimator):
 
     def _gamma(self, sources: list[int]) -> NDArray:
         loadings = self.loadings_.to_numpy()
-        own, edge = loadings[sources], self._source_edge[sources]
+        source_loadings, edge = loadings[sources], self._source_edge[sources]
         if len(sources) == 1:
-            return bivariate_normal_cdf(self._issuer_edge, edge, loadings @ own[0]) / ndtr(edge)
+            return bivariate_normal_cdf(
+                self._issuer_edge, edge, loadings @ source_loadings[0]
+            ) / ndtr(edge)
         # Issuers are independent given the factors. Centre the rule where the sources default.
         noise = np.sqrt(1 - (loadings**2).sum(axis=1))
-        covariance = own @ own.T + np.diag(noise[sources] ** 2)
-        centre = own.T @ np.linalg.solve(covariance, -norm.pdf(edge) / ndtr(edge))
+        covariance = source_loadings @ source_loadings.T + np.diag(noise[sources] ** 2)
+        centre = source_loadings.T @ np.linalg.solve(covariance, -norm.pdf(edge) / ndtr(edge))
         points = self._points + centre
-        likelihood = log_ndtr((edge - points @ own.T) / noise[sources]).sum(axis=1)
+        likelihood = log_ndtr((edge - points @ source_loadings.T) / noise[sources]).sum(axis=1)
         weights = softmax(likelihood - self._points @ centre)
         return weights @ ndtr((self._issuer_edge - points @ loadings.T) / noise)
 

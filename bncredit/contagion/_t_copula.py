@@ -31,7 +31,10 @@ class TCopula(Estimator):
     Unlike normal factors, a t copula lets extremes coincide however rare they are. Each pair's
     correlation comes from the ranks of the rises on the days that it shares, and the market's one
     number of degrees of freedom from the pairs' likelihood. By default the tails are as frequent
-    as the events: a drawup for a source, and a drawup within the lag for the others.
+    as the events: a drawup for a source, and a drawup within the lag for the others. With the
+    copula C and tail probabilities p, one source s gives
+
+        gamma_j = C(p_j, p_s; correlation_js, dof) / p_s.
 
     Parameters
     ----------
@@ -124,14 +127,14 @@ class TCopula(Estimator):
         self._warn_of_unknown(sorted({source for case in cases for source in case}))
         rows = []
         for sources in cases:
-            own, tails = self._event_tails if given is None else (given, given)
-            if lacking := [self._issuers[k] for k in sources if np.isnan(own[k])]:
+            source_tails, tails = self._event_tails if given is None else (given, given)
+            if lacking := [self._issuers[k] for k in sources if np.isnan(source_tails[k])]:
                 raise InputError(f"default_probability lacks the source {list_names(lacking)}")
-            tails = np.where(np.isnan(tails), own[sources].min(), tails)
+            tails = np.where(np.isnan(tails), source_tails[sources].min(), tails)
             if len(sources) == 1:
-                rows.append(given_one(own[sources[0]], tails, rho[sources[0]], self.dof_))
+                rows.append(given_one(source_tails[sources[0]], tails, rho[sources[0]], self.dof_))
             else:
-                rows.append(_given_several(sources, own[sources], tails, whole, self.dof_))
+                rows.append(_given_several(sources, source_tails[sources], tails, whole, self.dof_))
         return np.array(rows)
 
     def _warn_of_unknown(self, sources: list[int]) -> None:
@@ -170,8 +173,8 @@ def given_one(source_tail: float, tails: ArrayLike, rho: ArrayLike, dof: float) 
     Integrates the distribution function's derivative in the correlation from -1, as Plackett's
     identity does for the normal. Every term is positive, so nothing cancels.
     """
-    own, others = _bounded(source_tail), _bounded(tails)
-    a, b = stdtrit(dof, own), stdtrit(dof, others)[..., None]
+    source, others = _bounded(source_tail), _bounded(tails)
+    a, b = stdtrit(dof, source), stdtrit(dof, others)[..., None]
     # The tanh-sinh rule, over the angle at which the correlation is -cos(2 * angle)
     steps = np.linspace(-3, 3, 241)
     nodes = expit(np.pi * np.sinh(steps))
@@ -180,7 +183,10 @@ def given_one(source_tail: float, tails: ArrayLike, rho: ArrayLike, dof: float) 
     angle = np.maximum(end[..., None] * nodes, 1e-100)
     form = ((a + b) / np.sin(angle)) ** 2 + ((a - b) / np.cos(angle)) ** 2
     integral = np.exp(-dof / 2 * np.log1p(form / (4 * dof))) @ weights * end / np.pi
-    return np.minimum(np.maximum(own + others - 1, 0) + integral, np.minimum(own, others)) / own
+    return (
+        np.minimum(np.maximum(source + others - 1, 0) + integral, np.minimum(source, others))
+        / source
+    )
 
 
 def _given_several(

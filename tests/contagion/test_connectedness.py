@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from scipy.special import expit, logit, ndtri
 from scipy.stats import rankdata
 from sklearn.linear_model import LogisticRegression, QuantileRegressor
+from sklearn.metrics import mean_pinball_loss
 from statsmodels.tsa.stattools import grangercausalitytests
 
 import bncredit
@@ -23,6 +24,7 @@ from bncredit.contagion import (
     make_estimator,
 )
 from bncredit.contagion._calibration import fit_logistic
+from bncredit.contagion._regressions import quantile_slopes
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.spreads import Events
 from tests.contagion.plain import ON_SPREADS, events_on, outcomes
@@ -243,4 +245,40 @@ def test_a_bad_setting_is_refused(estimator, events):
 @pytest.mark.slow
 def test_every_rival_beats_the_base_rate_on_euro18(euro18):
     scores = bncredit.compare(euro18, RIVALS).scores.query("estimator != 'base-rate'")
-    assert len(scores) == 12 and (scores["upper"] < 0).all()
+    assert len(scores) == 14 and (scores["upper"] < 0).all()
+
+
+def test_the_spillover_table_has_its_usual_margins(events):
+    fitted = DieboldYilmaz().fit(events)
+    table, names = fitted.spillover_table(), events.issuers
+    assert table.loc[names[1], names[0]] == 100 * fitted.spillovers_.loc[names[0], names[1]]
+    others = table.loc[names, names] * (1 - np.eye(len(names)))
+    np.testing.assert_allclose(table.loc[names, "FROM"], others.sum(axis=1))
+    np.testing.assert_allclose(table.loc["TO", names], others.sum())
+    np.testing.assert_allclose(table.loc["NET", names], others.sum() - others.sum(axis=1))
+    assert table.loc["TO", "FROM"] == pytest.approx(others.sum().mean())
+
+
+def test_hawkes_says_when_its_half_life_is_at_the_edge(events, warned):
+    days = np.random.default_rng(0).choice(600, 35, replace=False)
+    next_day = events_on(620, A=days, B=days + 1)
+    assert (
+        Hawkes().fit(events).half_life_ == 4 and Hawkes(half_life=0.5).fit(next_day) and not warned
+    )
+    assert Hawkes().fit(next_day).half_life_ == 0.5
+    assert "edge of the grid" in str(warned[0]) and "a shorter one" in str(warned[0])
+
+
+@pytest.mark.parametrize("level", [0.6, 0.95])
+def test_covar_finds_the_least_loss_among_tied_changes(level):
+    rng = np.random.default_rng(0)
+    changes = np.round(rng.standard_t(3, (3, 300)) + rng.standard_t(3, 300), 0)
+    changes[1, :60] = np.nan
+    slopes = quantile_slopes(changes, level, 40)
+    for source, issuer in permutations(range(3), 2):
+        x, y = changes[[source, issuer]][:, ~np.isnan(changes[source] + changes[issuer])]
+        peer = QuantileRegressor(quantile=level, alpha=0).fit(x[:, None], y)
+        ours = slopes[source, issuer] * x
+        ours += np.quantile(y - ours, level, method="inverted_cdf")
+        least = mean_pinball_loss(y, peer.predict(x[:, None]), alpha=level)
+        assert mean_pinball_loss(y, ours, alpha=level) == pytest.approx(least, rel=1e-9)

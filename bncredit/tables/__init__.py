@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from bncredit.tables._options import reading
     from bncredit.tables._records import read_matrix, read_table
     from bncredit.tables._series import read_series
-    from bncredit.tables._write import atomic_file, write_csv
+    from bncredit.tables._write import atomic_file, write_csv, write_table
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
@@ -21,4 +21,5 @@ __all__ = [
     "reading",
     "write_csv",
     "write_folder",
+    "write_table",
 ]

@@ -20,9 +20,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import as_list, check_choice, file_key
+from bncredit._core.checks import as_list, check_choice, check_count, file_key, resolve_names
 from bncredit._core.display import format_table, format_value
 from bncredit.errors import InputError
+from bncredit.tables._latex import FIGURE, latex_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,18 +42,6 @@ _OTHER_FORMATS = """
 """
 _UNDATED = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 _COPIES = {"tex": ".csv", "md": ".csv", "pdf": ".png", "svg": ".png"}
-_LATEX = str.maketrans(
-    {sign: "\\" + sign for sign in "{}$&#_%"}
-    | {sign: "{" + sign + "}" for sign in "[]*`"}  # arguments of the \\ before them, or ligatures
-    | {
-        "\\": r"\textbackslash{}",
-        "^": r"\textasciicircum{}",
-        "~": r"\textasciitilde{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$^]|(?<![^\W_])_|_(?![^\W_])")
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 # What Excel holds, and the widest column in characters. Longer text wraps.
@@ -133,6 +122,61 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     with atomic_file(path) as temporary:
         _write(frame, temporary)
+
+
+def write_table(
+    frame: pd.DataFrame,
+    path: str | os.PathLike[str],
+    *,
+    columns: str | Iterable[str] | None = None,
+    decimals: int | None = None,
+) -> None:
+    """Write any table atomically, in the format of its suffix: .tex, .md, .xlsx, .tsv or CSV.
+
+    LaTeX needs the package booktabs, and fits the line of a plain article. A wide table gets
+    smaller type, and is then cut into panels that repeat its first columns. One of over 40 lines
+    breaks across pages, for which it needs longtable and must stand outside a float. Text is
+    escaped, and Greek letters and common signs become mathematics.
+
+    Parameters
+    ----------
+    frame
+        The table. An index that is named, or that holds labels, gives its first columns.
+    path
+        The file to write or replace.
+    columns
+        Those to write, in this order. The default is all.
+    decimals
+        Of every real number in LaTeX and Markdown. By default they are rounded as when printed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from pathlib import Path
+    >>> from bncredit.tables import write_table
+    >>> write_table(pd.DataFrame({"model": ["λ = 10"], "brier": [0.2371]}), "t.tex", decimals=2)
+    >>> print(Path("t.tex").read_text().splitlines()[5])
+    $\\lambda$ = 10 & 0.24 \\\\
+    """
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"frame must be a DataFrame; got {type(frame).__name__}")
+    check_table_name(Path(path), "write_table")
+    table = with_columns(frame, columns).copy(deep=False)
+    if not any(table.index.names) and not pd.api.types.is_integer_dtype(table.index):
+        table = table.reset_index(names=[" " * k for k in range(table.index.nlevels)])
+    if decimals is not None:
+        table.attrs["decimals"] = check_count("decimals", decimals, 0)
+    with atomic_file(path) as temporary:
+        _write(as_named(table, Path(path)), temporary)
+
+
+def with_columns(table: pd.DataFrame, columns: str | Iterable[str] | None) -> pd.DataFrame:
+    """The chosen columns, or all."""
+    if columns is None:
+        return table
+    if not (wanted := as_list(columns)):
+        raise InputError("columns must name at least one column; got none")
+    return table[resolve_names(wanted, table.columns, "column")]
 
 
 def _is_input(path: Path) -> bool:
@@ -223,9 +267,9 @@ def as_named(table: pd.DataFrame | str, path: Path) -> pd.DataFrame | str | byte
     if suffix == ".xlsx":
         return workbook({"Table": table})
     if suffix in (".tex", ".latex", ".ltx"):
-        return _latex(*_cells(table))
+        return _for_reading(table, latex=True)
     if suffix in (".md", ".markdown", ".qmd", ".rmd"):
-        return _markdown(*_cells(table))
+        return _for_reading(table, latex=False)
     if suffix in (".tsv", ".tab"):
         return spreadsheet_safe(table).to_csv(sep="\t", index=False, lineterminator="\n")
     return table
@@ -298,17 +342,24 @@ def _write_column(sheet: Any, place: int, header: str, cells: list[Any], style: 
     sizes = [abs(cell) for cell in cells if isinstance(cell, float) and math.isfinite(cell)]
     money, width = max(sizes, default=0) >= 1000, len(header) + 2  # with the filter's button
     text(0, header, **_HEADER)
+    layout = cache(lambda num_format: style(num_format=num_format))
     for row, cell in enumerate(cells, 1):
-        if pd.isna(cell) is True:
+        if type(cell) is float and math.isfinite(cell):  # most cells of a large sheet
+            sheet.write_number(row, place, cell, layout(_layout(cell, header, money)))
+        elif isinstance(cell, str):
+            text(row, cell)
+        elif pd.isna(cell) is True:
             continue
-        if isinstance(cell, bool | np.bool_):
+        elif isinstance(cell, bool | np.bool_):
             sheet.write_boolean(row, place, bool(cell), style())
         elif isinstance(cell, date) and cell.year >= 1900:
-            sheet.write_datetime(row, place, cell, style(num_format="yyyy-mm-dd"))
+            sheet.write_datetime(row, place, cell, layout("yyyy-mm-dd"))
         elif isinstance(cell, numbers.Real) and abs(float(cell)) < math.inf and _is_exact(cell):
-            sheet.write_number(row, place, cell, style(num_format=_layout(cell, header, money)))
+            sheet.write_number(row, place, cell, layout(_layout(cell, header, money)))
         else:
             text(row, str(cell))
+    longest = max((cell for cell in cells if isinstance(cell, str)), key=len, default="")
+    for cell in [*cells[:200], longest, max(sizes, default=0)] if cells else ():
         width = max(width, len(format_value(cell)), 8)
     sheet.set_column(place, place, min(width + 2, _WIDEST))
 
@@ -321,33 +372,43 @@ def _is_exact(number: Any) -> bool:
 def _layout(number: Any, header: str, money: bool) -> str:
     if isinstance(number, Share) or header in _PER_CENT:
         return "0.0#%" if header == "level" else "0.0%"
-    if isinstance(number, numbers.Integral):
+    if not isinstance(number, float) and isinstance(number, numbers.Integral):
         return "0" if header == "year" else "#,##0"
     if money and not 0 < abs(number) < 100:
         return "#,##0"
     return "0.00E+00" if 0 < abs(number) < 0.001 else "0.0000"
 
 
-def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
-    """The rows of text, the header first, and which columns hold numbers."""
+def _for_reading(table: pd.DataFrame, latex: bool) -> str:
+    """LaTeX or Markdown. `attrs` may hold a `note`, and `bold` cells as (row's label, column)."""
     text = format_table(table)
     labels = text.shape[1] - table.shape[1]
     rows = [text.columns, *text.itertuples(index=False, name=None)]
-    numeric = [False] * labels + [dtype.kind in "iuf" for dtype in table.dtypes]
-    return [[_CONTROL.sub(" ", cell) for cell in row] for row in rows], numeric
-
-
-def _latex(rows: list[list[str]], numeric: list[bool]) -> str:
-    def escaped(cell: str) -> str:
-        return re.sub("-(?=-)", "-{}", cell.translate(_LATEX))
-
-    header, *body = (" & ".join(map(escaped, row)) + r" \\" for row in rows)
-    columns = "".join("r" if right else "l" for right in numeric)
-    top = [r"% Needs \usepackage{booktabs}", rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
-    return "\n".join([*top, header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
-
-
-def _markdown(rows: list[list[str]], numeric: list[bool]) -> str:
-    cells = [[_MARKDOWN.sub(r"\\\g<0>", cell).translate(_ENTITIES) for cell in row] for row in rows]
+    rows = [[_CONTROL.sub(" ", cell) for cell in row] for row in rows]
+    numeric = [False] * labels + [
+        dtype.kind in "iuf" or all(FIGURE.fullmatch(row[k]) for row in rows[1:])
+        for k, dtype in enumerate(table.dtypes, labels)
+    ]
+    bold = {
+        (1 + table.index.get_loc(row), labels + table.columns.get_loc(column))
+        for row, column in table.attrs.get("bold", ())
+        if row in table.index and column in table.columns
+    }
+    note = table.attrs.get("note", "")
+    if latex:
+        # The columns before the first measurement say what a row is about.
+        measured = [k for k, dtype in enumerate(table.dtypes, labels) if dtype.kind == "f"]
+        keys = min(
+            [*measured, *(k for k in range(2, len(numeric)) if numeric[k]), len(numeric) - 1]
+        )
+        return latex_table(rows, numeric, max(keys, 0), bold, note)
+    cells = [[_markdown(cell) for cell in row] for row in rows]
+    for row, column in bold:
+        cells[row][column] = f"**{cells[row][column]}**"
     cells.insert(1, ["---:" if right else "---" for right in numeric])
-    return "".join(f"| {' | '.join(row)} |\n" for row in cells)
+    lines = [f"| {' | '.join(row)} |\n" for row in cells]
+    return "".join(lines) + (f"\n{_markdown(note)}\n" if note else "")
+
+
+def _markdown(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", text).translate(_ENTITIES)

@@ -41,6 +41,7 @@ if TYPE_CHECKING:
         check_table_name,
         in_formats,
         protecting,
+        with_columns,
         workbook,
     )
 else:
@@ -98,6 +99,7 @@ __all__ = [
     "refuse_errors",
     "warn_of_country",
     "warn_of_errors",
+    "with_columns",
     "workbook",
     "write_result",
 ]

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bncredit._core.checks import check_choice, counted, list_names
+from bncredit._core.checks import check_choice, counted, list_names, resolve_names
 from bncredit.cli._options import (
     BookOptions,
     OutOption,
+    PortfolioOptions,
     ReplicatesOption,
     ScenariosOption,
     SeedOption,
@@ -25,6 +26,21 @@ if TYPE_CHECKING:
     from bncredit.study import Comparison, League
 
 _PROXY = "What is scored is who follows a spread jump: a proxy for default, not observed defaults."
+FormatsOption = Annotated[
+    list[str] | None,
+    Option(
+        "--format",
+        metavar="tex|md|pdf|svg",
+        help="With --out, also write the tables or the plots in this format. Repeatable.",
+    ),
+]
+
+
+def check_formats(formats: list[str] | None, out: Path | None) -> None:
+    for kind in formats or ():
+        check_choice("--format", kind, ("tex", "md", "pdf", "svg"))
+    if formats and not out:
+        raise InputError("--format needs --out, the folder to write to")
 
 
 def compare(
@@ -32,13 +48,14 @@ def compare(
     reading: SpreadOptions,
     drawups: DrawupSettings,
     book: BookOptions,
+    filling: PortfolioOptions,
     workers: WorkerOptions,
     estimator: Annotated[
         list[str] | None,
         Option(
             metavar="NAME",
             help="One of the manual's estimators, such as regime-network or countryrank, or your "
-            "own as module:Class. Repeat for several. base-rate always joins.",
+            "own as module:Class. Repeat for several. base-rate and a constant always join.",
             show_default="all built in",
         ),
     ] = None,
@@ -61,6 +78,14 @@ def compare(
     confidence: Annotated[
         float, Option(help="Of the intervals on differences, and the model confidence set.")
     ] = 0.95,
+    block: Annotated[
+        int | None,
+        Option(
+            metavar="DAYS",
+            help="Consecutive days that the intervals' resamples draw together.",
+            show_default="chosen from the data",
+        ),
+    ] = None,
     recalibrate: Annotated[
         bool,
         Option("--recalibrate", help="Rescale every estimator's forecasts on its training days."),
@@ -97,12 +122,13 @@ def compare(
     seed: SeedOption = 0,
     to: ToOption = None,
     out: OutOption = None,
-    formats: Annotated[
+    formats: FormatsOption = None,
+    column: Annotated[
         list[str] | None,
         Option(
-            "--format",
-            metavar="tex|md|pdf|svg",
-            help="With --out, also write the tables or the plots in this format. Repeatable.",
+            metavar="NAME",
+            help="A column of the scores that --to and --format write. Repeatable.",
+            show_default="all",
         ),
     ] = None,
 ) -> None:
@@ -112,16 +138,19 @@ def compare(
     other issuer is to follow. --to writes the scores, or with --each the league table.
     """
     from bncredit.study import compare, compare_markets
-    from bncredit.tables.internal import in_formats
+    from bncredit.study.internal import SCORE_COLUMNS, in_all_formats
+    from bncredit.tables.internal import with_columns
 
-    for kind in formats or ():
-        check_choice("--format", kind, ("tex", "md", "pdf", "svg"))
-    if formats and not out:
-        raise InputError("--format needs --out, the folder to write to")
+    check_formats(formats, out)
+    if column and not (to or formats):
+        raise InputError("--column needs --to or --format, whose tables it shapes")
     if label and not each:
         raise InputError("--label needs --each; without it the files are joined into one market")
-    if each and (portfolio or truth or book != BookOptions()):
+    if each and (portfolio or truth or book != BookOptions() or filling.keywords()):
         raise InputError("a portfolio or a truth belongs to one market, so leave out --each")
+    if column and each and to:
+        raise InputError("with --each, --to writes the whole league table, so leave out --column")
+    resolve_names(column or (), [*SCORE_COLUMNS, *["market"] * each], "column")
     options: dict[str, Any] = {
         "folds": folds,
         "gap": gap,
@@ -129,6 +158,7 @@ def compare(
         "sizes": size or (1, 3),
         "sets": sets,
         "confidence": confidence,
+        "block": block,
         "recalibrate": recalibrate,
         "rolling": rolling,
         "step": step,
@@ -139,16 +169,20 @@ def compare(
         "drawup_settings": drawups,
     }
     result: Comparison | League
+    linked = None
     if each:
         markets = {name: reading.read([path]) for name, path in _named(spreads, label).items()}
         result = compare_markets(markets, estimator or None, **options)
     else:
         panel = reading.read(spreads)
         with reading.applied():
-            linked = book.linked(portfolio, panel)
+            linked = book.linked(portfolio, panel, **filling.keywords())
         result = compare(panel, estimator or None, portfolio=linked, **options)
-    files = in_formats(result._files(), formats or ()) if out else None
-    written = write_together({to: result.summary()}, out, files)
+    files = in_all_formats(result._files(), formats or (), column or None) if out else None
+    table = with_columns(result.summary(), column if column and to else None)
+    written = write_together({to: table}, out, files)
+    if book.sovereign_from and linked is not None:
+        show(linked.countries, "The issuer that stands for each country")
     (_show_league if each else _show_comparison)(result, confidence)  # type: ignore[arg-type]
     for line in written:
         say(line)
@@ -184,8 +218,9 @@ def _show_comparison(result: "Comparison", confidence: float) -> None:
     level = format_level(confidence)
     for count, scores in result.scores.groupby("sources"):
         table = scores.sort_values("brier", kind="stable")
-        title = f"Out of sample, {counted(count, 'source')} (lower is better, but for auc)"
-        show(table.loc[:, :"auc"].drop(columns="sources"), title)
+        title = f"Out of sample, {counted(count, 'source')} (lower is better, but for the last two)"
+        shown = table.loc[:, :"auc"].drop(columns="sources")
+        show(shown.assign(over_constant=table["skill_over_constant"].map("{:z.1%}".format)), title)
         best, second = table["estimator"].iloc[:2]
         pairs = result.differences.set_index(["sources", "measure", "estimator", "reference"])
         lead, lower, upper = pairs.sort_index().loc[count, "brier", best, second]
@@ -193,7 +228,9 @@ def _show_comparison(result: "Comparison", confidence: float) -> None:
         kept = list_names(table.loc[table["in_mcs"], "estimator"], len(table))
         say(f"The {level} model confidence set, of those that may be the best: {kept}.")
         say("")
-    say(f"difference: the Brier score less the base rate's. Intervals are at {level}.")
+    blocks = f"from blocks of {counted(result.settings['block'], 'day')}"
+    say(f"difference: the Brier score less the base rate's. Intervals are at {level}, {blocks}.")
+    say("over_constant: the share saved of the Brier score of one forecast for all issuers.")
     say(_PROXY)
     say("")
     agreement = result.agreement.map("{:.2f}".format, na_action="ignore")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from bncredit._core.checks import counted
+from bncredit.cli._compare import FormatsOption, check_formats
 from bncredit.cli._options import (
     ModelArgument,
     OutOption,
@@ -163,13 +164,15 @@ class Grid:
     )
     window: Annotated[list[int] | None, _grid_option("As for `drawups`.", "DAYS", "10")] = None
     lag: Annotated[list[int] | None, _grid_option("As for `drawups`.", "DAYS", "3")] = None
+    multiple: Annotated[list[float] | None, _grid_option("As for `drawups`.", "N", "1.0")] = None
+    min_size: Annotated[list[float] | None, _grid_option("As for `drawups`.", "BP", "0.0")] = None
 
 
 def experiment(
     spreads: SpreadsArgument,
     grid: Grid,
     options: Annotated[NetworkSettings, "score", "search", "missing"],
-    drawups: Annotated[DrawupSettings, "window", "lag"],
+    drawups: Annotated[DrawupSettings, "window", "lag", "multiple", "min_size"],
     reading: SpreadOptions,
     inference: QuerySettings,
     workers: WorkerOptions,
@@ -179,6 +182,21 @@ def experiment(
     step: Annotated[
         int | None, _grid_option("Between the periods' starts.", "DAYS", "half a period")
     ] = None,
+    breaks: Annotated[
+        list[str] | None,
+        Option(
+            "--break",
+            metavar="DATE",
+            help="Test whether the links changed on this day, as YYYY-MM-DD. Repeatable.",
+        ),
+    ] = None,
+    permutations: Annotated[
+        int | None,
+        Option(help="For --break, and the no-change band of --rolling.", show_default="199"),
+    ] = None,
+    folds: Annotated[
+        int | None, Option(help="Give each cell its held-out likelihood, in this many folds.")
+    ] = None,
     source: Annotated[
         list[str] | None,
         _grid_option("Show gammas given this issuer's default.", "NAME", "the mean over all"),
@@ -186,13 +204,16 @@ def experiment(
     seed: SeedOption = 0,
     to: ToOption = None,
     out: OutOption = None,
+    formats: FormatsOption = None,
 ) -> None:
-    """See how arcs and gammas move with score, search, window, lag and period.
+    """See how arcs and gammas move with the settings and the period, and test for a change.
 
     Without a grid option, it runs bic and bds by windows of 10, 15 and 20 days.
     """
     from bncredit import study
+    from bncredit.tables.internal import in_formats
 
+    check_formats(formats, out)
     with reading.applied():
         result = study.experiment(
             reading.read(spreads),
@@ -204,12 +225,19 @@ def experiment(
             searches=grid.search or None,
             windows=grid.window or None,
             lags=grid.lag or None,
+            multiples=grid.multiple or None,
+            min_sizes=grid.min_size or None,
+            breaks=breaks or None,
+            permutations=permutations,
+            folds=folds,
             network_settings=options,
             drawup_settings=drawups,
             query_settings=inference,
         )
-    written = write_together({to: result.table}, out, result)
+    files = in_formats(result._files(), formats or ()) if out else None
+    written = write_together({to: result.table}, out, files)
     _show_experiment(result)
+    _show_change(result)
     for line in written:
         say(line)
 
@@ -232,3 +260,33 @@ def _show_experiment(result: "Experiment") -> None:
         say("gamma_change: the mean absolute difference from it.")
     if "epsilon_percent" in summary:
         say("percent: such differences, relative. epsilon is the size that a rise must exceed.")
+    if "held_out_likelihood" in summary:
+        say("held_out_likelihood: higher is better, among cells of the same drawups and period.")
+    if note := result._distance_note():
+        say(note)
+
+
+def _show_change(result: "Experiment") -> None:
+    if result.change is None or result.link_changes is None or result.gamma_changes is None:
+        return
+    say("")
+    show(result.change, "Did anything change?", None)
+    links = result.link_changes
+    if len(changed := links[links[["p_value", "gamma_p_value"]].min(axis=1) <= 0.05]):
+        show(changed, "Links that changed (p <= 0.05, corrected for their number)", 30)
+        say("p_value allows for how often spreads jump, and gamma_p_value does not.\n")
+    pairs = result.gamma_changes
+    moved = (pairs[["p_value", "excess_p_value"]] <= 0.05).groupby(pairs["estimator"], sort=False)
+    counts = moved.sum().set_axis(["gamma", "beyond the rates"], axis="columns")
+    show(counts, "Pairs that changed (p <= 0.05, corrected for their number)")
+    p_values = result.change.set_index("statistic")["p_value"]
+    main, rates = p_values["links"], min(1, 2 * p_values[["jump_rate", "issuer_jump_rates"]].min())
+    if main <= 0.05:
+        say(f"The links changed, by more than the rate of jumps explains (p = {main:.3f}).")
+    elif main > 0.05:
+        say(f"These days show no change in the links beyond chance (p = {main:.3f}).")
+    else:
+        say("The links cannot be tested, since no issuer has drawups on both sides.")
+    say(f"How often spreads jump {'changed' if rates <= 0.05 else 'did not change beyond chance'}.")
+    blocks = " and ".join(map(str, result.breaks.values()))
+    say(f"The p-values come from permuting blocks of {blocks} days.")

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         GraphicalLasso,
         Hawkes,
     )
+    from bncredit.contagion._folds import PurgedFolds
     from bncredit.contagion._frequency import BaseRate, PairwiseFrequency
     from bncredit.contagion._gaussian import GaussianFactor
     from bncredit.contagion._latent_regime import LatentRegime
@@ -20,7 +21,12 @@ if TYPE_CHECKING:
     from bncredit.contagion._protocol import ContagionEstimator
     from bncredit.contagion._ranks import CountryRank, DebtRank
     from bncredit.contagion._regime_network import RegimeNetwork
-    from bncredit.contagion._registry import ESTIMATORS, estimator_name, make_estimator
+    from bncredit.contagion._registry import (
+        ESTIMATORS,
+        brier_scorer,
+        estimator_name,
+        make_estimator,
+    )
     from bncredit.contagion._t_copula import TCopula
     from bncredit.contagion._uncertainty import (
         GammaIntervals,
@@ -50,8 +56,10 @@ __all__ = [
     "PairwiseFrequency",
     "PlaceboResult",
     "PooledNetworks",
+    "PurgedFolds",
     "RegimeNetwork",
     "TCopula",
+    "brier_scorer",
     "estimator_name",
     "gamma_intervals",
     "make_estimator",

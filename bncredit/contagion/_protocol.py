@@ -1,7 +1,7 @@
 """What a contagion estimator is, and what the built-in ones share."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 
+from bncredit._core.blocks import block_from_data
 from bncredit._core.checks import check_count, list_names, resolve_names
 from bncredit.errors import InputError
 from bncredit.spreads import Events
@@ -42,6 +43,18 @@ class ContagionEstimator(Protocol):
 
 class NotFittedError(InputError, exceptions.NotFittedError):
     """An estimator was asked before `fit`. It is scikit-learn's error and ours."""
+
+
+class _ScoreName(str):
+    """The name of a network score that can also be called, as an estimator's `score` method."""
+
+    method: Callable[..., float]
+
+    def __call__(self, events: Events, y: None = None) -> float:
+        return self.method(events)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)
 
 
 class Estimator(BaseEstimator):
@@ -78,9 +91,40 @@ class Estimator(BaseEstimator):
     def __setattr__(self, name: str, value: Any) -> None:
         # `set_params` comes through here too.
         shapes_fit = hasattr(self, "events_") and name not in self._query_parameters
-        if shapes_fit and name in self.get_params(False) and not _same(getattr(self, name), value):
+        if shapes_fit and not same_value(self.get_params(False).get(name, value), value):
             self._forget()
         super().__setattr__(name, value)
+
+    @property
+    def score(self) -> Any:
+        """`score(events)` is minus the Brier score given one source: see `brier_scorer`.
+
+        Networks also have a parameter of this name. Theirs reads as that score's name, and can be
+        called all the same. If it is an object of your own, tune with `scoring=brier_scorer`.
+        """
+        parameter = vars(self).get("score", self._score)
+        if not isinstance(parameter, str):
+            return parameter
+        name = _ScoreName(parameter)
+        name.method = self._score
+        return name
+
+    @score.setter
+    def score(self, parameter: Any) -> None:
+        vars(self)["score"] = str(parameter) if isinstance(parameter, _ScoreName) else parameter
+
+    def _score(self, events: Events, y: None = None) -> float:
+        self._check_fitted()
+        check_events(events)
+        events = events.select(self._issuers)
+        sources = np.flatnonzero((drawup_counts(events) > 0) & (self._drawups > 0))
+        gammas = [self.predict([self._issuers[k]]) for k in sources]
+        return negative_brier(np.array(gammas), sources, events)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's parameters, as they were given."""
+        parameters = super().get_params(deep)
+        return parameters | {name: vars(self)[name] for name in parameters.keys() & {"score"}}
 
     @classmethod
     @cache
@@ -136,7 +180,7 @@ class Estimator(BaseEstimator):
         return None
 
 
-def _same(old: Any, new: Any) -> bool:
+def same_value(old: Any, new: Any) -> bool:
     """Whether a parameter surely keeps its value. Arrays and tables are not compared."""
     plain = str | int | float | tuple
     return old is new or (isinstance(old, plain) and isinstance(new, plain) and old == new)
@@ -169,6 +213,39 @@ def check_sources(
 def block_length(block: int | None, days: int, lag: int) -> int:
     """Rows `lag` apart share drawups, so a block has to be several times as long as that."""
     return max(min(5 * (lag + 1), days // 4), 1) if block is None else check_count("block", block)
+
+
+def block_for_means(series: NDArray, lag: int) -> int:
+    """A bootstrap block for the means of day x series, also where spells last for months.
+
+    The Politis-White rule stops at the first autocorrelations that are small. In spreads they are
+    small from the start, but go on so long that they add up. So the block is doubled, up to a fifth
+    of the days, and the one is taken whose variance of the mean exceeds the first's by most, less
+    two standard errors. On a log scale those are sqrt(4 (longer - block) / (3 days)).
+    """
+    days = len(series)
+    block = block_from_data(series, block_length(None, days, lag))
+    centred = (series - series.mean(axis=0))[:, np.ptp(series, axis=0) > 1e-9]
+    if days // 5 <= block or not centred.size:
+        return block
+    ladder = np.unique(np.minimum(block * 2 ** np.arange(days.bit_length()), days // 5))
+    sums = np.vstack([centred, centred]).cumsum(axis=0)
+    variances = np.array(
+        [(sums[n : n + days] - sums[:days]).var(0) / n / (days - n) for n in ladder]
+    )
+    growth = (variances / np.maximum(variances[0], 1e-300)).mean(axis=1)
+    evidence = np.log(np.maximum(growth, 1e-300)) - 2 * np.sqrt(4 * (ladder - block) / (3 * days))
+    return int(ladder[evidence.argmax()])
+
+
+def negative_brier(gammas: NDArray, sources: NDArray, events: Events) -> float:
+    """Minus the mean squared error of source x issuer `gammas`, over the sources' drawups."""
+    leads, follows = events.drawups.to_numpy()[:, sources].T == 1, events.follows.to_numpy(float)
+    hits, misses = (leads @ (follows == outcome).astype(float) for outcome in (1, 0))
+    hits[np.arange(len(sources)), sources] = 0
+    if not (predictions := (hits + misses).sum()):
+        raise InputError("nothing to score: no day with a drawup shows what another issuer did")
+    return -float((hits * (1 - gammas) ** 2 + misses * gammas**2).sum() / predictions)
 
 
 def drawup_counts(events: Events) -> NDArray:

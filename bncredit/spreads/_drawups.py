@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from bncredit._core.checks import (
     list_names,
     resolve_names,
 )
+from bncredit._core.display import format_value
 from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 STATES = ("0", "0.5", "1")
 ENCODINGS = ("published", "own")
+_UNLIKELY = 1e-3
 _STATE_TYPE = pd.CategoricalDtype(list(STATES))
 
 
@@ -54,8 +57,10 @@ def find_drawups(
     issuers' drawups on t to t + lag. The spreads first go through `clean_spreads`, unless they
     already have.
 
-    Reference: Anagnostou, Sourabh and Kandhai (2018), Incorporating contagion in portfolio credit
-    risk models using network theory, Complexity.
+    A run of equal quotes is one point, dated on its last day. A flat day does not end a rise; the
+    last quote does. A day without a full window has no drawup, yet counts as observed, and neither
+    a window nor a rise reaches across missing days. Days on which the index has no quote filter
+    nothing, and are counted in a warning. Days are rows, so weekends and holidays do not count.
 
     Parameters
     ----------
@@ -68,6 +73,11 @@ def find_drawups(
     -------
     Events
         The drawups, by date and issuer.
+
+    References
+    ----------
+    Anagnostou, Sourabh and Kandhai (2018), Incorporating contagion in portfolio credit risk models
+    using network theory, Complexity.
 
     Examples
     --------
@@ -102,12 +112,14 @@ def with_every_issuer(events: Events) -> Events:
     panel = events.panel
     if panel is None or panel._every is None or panel.policy is None:
         return events
+    if "multiple" not in events.settings:  # a user's own rule, which cannot be applied here
+        return events
     if events.issuers != panel.issuers or not events.drawups.index.equals(panel.quotes.index):
         return events
     every = replace(panel._every, market=panel.market)
-    added, found = [name for name in every.issuers if name not in panel.issuers], every.left_out
-    if found is not None:
-        warn_of_repairs(found[found.issuer.isin(added)], dict(panel.policy))
+    added, repairs = [name for name in every.issuers if name not in panel.issuers], every.left_out
+    if repairs is not None:
+        warn_of_repairs(repairs[repairs.issuer.isin(added)], dict(panel.policy))
     rule = [events.settings[name] for name in ("window", "lag", "multiple", "min_size")]
     return _events(every, rule[0], rule[1], rule[2], rule[3], added)
 
@@ -115,6 +127,9 @@ def with_every_issuer(events: Events) -> Events:
 @dataclass(frozen=True, repr=False, eq=False)
 class Events(Saved):
     """The days on which each issuer had a drawup.
+
+    `events[rows]` gives some of the days: by a slice of positions or of dates, or as `take` does.
+    So scikit-learn's cross-validation can split it.
 
     Attributes
     ----------
@@ -149,9 +164,36 @@ class Events(Saved):
     _kind = "drawups"
 
     @classmethod
-    def from_drawups(cls, drawups: pd.DataFrame, lag: int = 3) -> Events:
-        """Events of your own: a row for each day in order, and 1, 0 or NaN for each issuer."""
-        lag = check_count("lag", lag, 0)
+    def from_drawups(
+        cls,
+        drawups: pd.DataFrame,
+        lag: int = 3,
+        *,
+        returns: pd.DataFrame | None = None,
+        spreads: Spreads | None = None,
+        window: int = 0,
+    ) -> Events:
+        """Events by a rule of your own, which every job takes in the place of spreads.
+
+        Parameters
+        ----------
+        drawups
+            A row for each day in order, and 1, 0 or NaN for each issuer.
+        lag
+            Days in which another issuer may follow.
+        returns
+            The daily log changes of the spreads, with these days and issuers, for the estimators
+            that read them. A calm day without a quote then becomes NaN. So does False on a day
+            without a return, since a comparison such as `returns > 0.05` is False there.
+        spreads
+            In the place of `returns`: whatever `find_drawups` takes. They are cleaned, and give the
+            returns and the `panel`, from which a run calibrates its factors.
+        window
+            Days that the rule looks back or ahead. Folds leave so many more out beside their tests.
+        """
+        lag, window = check_count("lag", lag, 0), check_count("window", window, 0)
+        if not isinstance(drawups, pd.DataFrame):
+            raise InputError(f"drawups must be a DataFrame; got {type(drawups).__name__}")
         names = [str(name) for name in drawups.columns]
         if len(set(names)) < len(names) or drawups.empty:
             raise InputError("drawups must have rows, and one column for each issuer")
@@ -162,8 +204,48 @@ class Events(Saved):
                 f"drawups must be 1, 0 or NaN; got {drawups.iat[row, column]} for {names[column]}"
             )
         values = drawups.to_numpy(float, na_value=np.nan)
-        frame = pd.DataFrame(values, index=drawups.index, columns=names)
-        return cls(frame, _like(frame, _follows(values, lag)), lag, settings={"lag": lag})
+        frame, panel = pd.DataFrame(values, index=drawups.index, columns=names), None
+        boolean = np.array([dtype.kind == "b" for dtype in drawups.dtypes])
+        if spreads is not None:
+            if returns is not None:
+                raise InputError("give returns or spreads, which have their own; got both")
+            panel = clean_spreads(spreads)
+            returns = np.log(panel.quotes).diff()
+        if returns is None:
+            _warn_of_hidden_gaps(frame.loc[:, boolean & ~np.isnan(values).any(axis=0)])
+        else:
+            returns = _aligned(returns, frame, "returns" if panel is None else "cleaned spreads")
+            no_return = np.isnan(returns.to_numpy())
+            no_quote = no_return & np.vstack([no_return[1:], no_return[-1:]])
+            values = np.where(
+                np.where(boolean, no_return, no_quote) & (values == 0), np.nan, values
+            )
+            frame = _like(frame, values)
+        settings = {"lag": lag} | ({"window": window} if window else {})
+        return cls(frame, _like(frame, _follows(values, lag)), lag, returns, panel, settings)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of days and of issuers."""
+        return self.drawups.shape
+
+    def __len__(self) -> int:
+        return len(self.drawups)
+
+    __iter__ = None  # or Python would take `__getitem__` for a way to walk through the days
+
+    def __getitem__(self, rows: Any) -> Events:
+        if isinstance(rows, tuple) and rows[1:] == (Ellipsis,):  # as scikit-learn asks
+            rows = rows[0]
+        if isinstance(rows, slice):
+            if any(isinstance(end, str | date) for end in (rows.start, rows.stop)):
+                rows = self.drawups.index.slice_indexer(rows.start, rows.stop, rows.step)
+        elif np.ndim(rows) != 1 or np.asarray(rows).dtype.kind not in "biu":
+            raise InputError(
+                f"events[...] takes a slice, positions or a mask of days; got {rows!r:.40}. For "
+                "issuers, use select"
+            )
+        return self.take(rows)
 
     @property
     def issuers(self) -> list[str]:
@@ -326,6 +408,41 @@ def _events(
         panel=panel,
         settings={**settings, **filtered, **(panel.policy or {})},
     )
+
+
+def _aligned(returns: pd.DataFrame, drawups: pd.DataFrame, what: str) -> pd.DataFrame:
+    """The returns of the drawups' days and issuers, in their order."""
+    if not isinstance(returns, pd.DataFrame):
+        raise InputError(f"returns must be a DataFrame; got {type(returns).__name__}")
+    returns = returns.rename(columns=str)
+    if not (returns.index.is_unique and returns.columns.is_unique):
+        raise InputError("returns must have each day and each issuer once")
+    for wanted, held in ((drawups.columns, returns.columns), (drawups.index, returns.index)):
+        if len(lacking := wanted[~wanted.isin(held)]):
+            raise InputError(f"the {what} lack {list_names(map(format_value, lacking), 5)}")
+    returns = returns.loc[drawups.index, drawups.columns]
+    numeric = all(dtype.kind in "iuf" for dtype in returns.dtypes)
+    if not numeric or np.isinf(values := returns.to_numpy(float, na_value=np.nan)).any():
+        raise InputError("returns must be finite numbers, or NaN without a quote")
+    return _like(drawups, values)
+
+
+def _warn_of_hidden_gaps(drawups: pd.DataFrame) -> None:
+    """True and False cannot mark a missing quote, which then shows as an unlikely calm."""
+    suspects = []
+    for name, column in drawups.items():
+        starts, stops = runs(column.to_numpy() == 0)
+        longest, count = max(stops - starts, default=0), column.sum()
+        # The chance of so long a gap between as many events on random days
+        if (count + 1) * (1 - longest / len(column)) ** count < _UNLIKELY and count:
+            suspects.append(name)
+    if suspects:
+        warn(
+            DataWarning(
+                f"{list_names(suspects)}: a long run of False counts as calm days. If quotes are "
+                "missing there, give from_drawups the returns too, or mark those days NaN"
+            )
+        )
 
 
 def _mark(series: np.ndarray, window: int, multiple: float, min_size: float) -> np.ndarray:

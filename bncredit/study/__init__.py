@@ -19,7 +19,8 @@ if TYPE_CHECKING:
         stress_scenarios,
     )
     from bncredit.study._book import link_portfolio
-    from bncredit.study._compare import Comparison, compare
+    from bncredit.study._compare import compare
+    from bncredit.study._comparison import Comparison
     from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
     from bncredit.study._experiment import experiment
     from bncredit.study._experiment_result import Experiment

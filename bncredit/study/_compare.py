@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +12,8 @@ from numpy.typing import NDArray
 
 from bncredit._core.checks import (
     as_list,
-    check_choice,
     check_count,
+    check_flag,
     check_number,
     list_names,
     resolve_names,
@@ -30,6 +28,7 @@ from bncredit.contagion.internal import (
     BASE,
     Case,
     Estimators,
+    Fit,
     Fold,
     Record,
     by_size,
@@ -38,6 +37,7 @@ from bncredit.contagion.internal import (
     fit_all,
     make_folds,
     named_estimators,
+    parameters_of,
     recalibrated,
     score_folds,
     source_sets,
@@ -51,12 +51,9 @@ from bncredit.settings import DrawupSettings
 from bncredit.spreads import Events
 from bncredit.spreads.internal import Spreads
 from bncredit.study._book import linked_gammas, match_portfolio
+from bncredit.study._comparison import Comparison
 from bncredit.study._learn import events_of
-from bncredit.tables import read_table, write_folder
-from bncredit.tables.internal import Saved, in_formats
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from bncredit.tables import read_table
 
 _LEAST_ROLLING = 20
 
@@ -72,6 +69,7 @@ def compare(
     sizes: int | Iterable[int] = (1, 3),
     sets: int = 60,
     confidence: float = 0.95,
+    block: int | None = None,
     recalibrate: bool = False,
     rolling: int | None = None,
     step: int | None = None,
@@ -86,7 +84,15 @@ def compare(
     """Score estimators out of sample, and set their gammas and tail losses side by side.
 
     On each test day when all of a set of sources have a drawup, each estimator gives every other
-    issuer's probability of one within the lag. An unknown outcome is not scored.
+    issuer's probability of one within the lag. An unknown outcome is not scored. The Brier score is
+    the mean of (forecast - outcome)^2 over all these predictions.
+
+    Two yardsticks always join. `base-rate` is each issuer's own rate, whoever has jumped.
+    `constant` is one number for all issuers: the share of such predictions that came true on the
+    training days. It knows that a day with a drawup is bad for everyone, and is the harder to beat.
+
+    An estimator gets only its training rows, without the panel of quotes. Cleaning is done once, on
+    all days. Intervals hold the fitted models and the sets of sources fixed.
 
     Parameters
     ----------
@@ -94,7 +100,8 @@ def compare(
         Files, a DataFrame, a Panel, Events, or a synthetic market, which is its own truth.
     estimators
         Names, "module:Class", classes or objects, or a dict of them by label. The default is all of
-        `ESTIMATORS`. `base-rate` always joins.
+        `ESTIMATORS`, less any that cannot be fitted, with a warning. A parameter search such as
+        `GridSearchCV` is an estimator too, and tunes anew within each fold's training days.
     folds
         Contiguous test periods. Each is predicted from the days outside it.
     gap
@@ -108,6 +115,9 @@ def compare(
         How many random sets of sources to try at each larger size.
     confidence
         Of the intervals on differences, and of the model confidence set.
+    block
+        Consecutive test days that their 1,000 bootstrap resamples draw together. By default it is
+        chosen from the serial dependence of the daily differences in score.
     recalibrate
         Pass every estimator's gammas, `base-rate`'s too, through a logistic curve that is learned
         in three folds of its training days. It takes four times as many fits.
@@ -116,28 +126,42 @@ def compare(
     step
         Days between the windows' starts; by default a tenth of a window.
     settings
-        For `make_estimator`, such as `{"score": "bds"}`.
+        For `make_estimator`, such as `{"score": "bds"}`. They reach estimator objects too.
     portfolio
         Also simulate its losses with each estimator's gammas.
+    scenarios
+        Of that simulation.
     truth
         A synthetic market, or a table of `source`, `issuer` and true `gamma`.
     drawup_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+    seed
+        Of the sets of sources, the resamples, the simulation, and the estimators that are given by
+        name or class.
+
+    References
+    ----------
+    Hansen, Lunde and Nason (2011), The model confidence set, Econometrica 79(2).
+
+    Dimitriadis, Gneiting and Jordan (2021), Stable reliability diagrams for probabilistic
+    classifiers, PNAS 118(8).
 
     Examples
     --------
     >>> import bncredit
     >>> result = bncredit.compare("data/spreads.csv", "countryrank", sizes=1)
     >>> result.scores.sort_values("brier")["estimator"].tolist()
-    ['countryrank', 'base-rate']
+    ['countryrank', 'constant', 'base-rate']
     """
     root, scenarios = root_seed(seed), check_scenarios(scenarios)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
+    walk_forward = check_flag("walk_forward", walk_forward)
+    recalibrate = check_flag("recalibrate", recalibrate)
     check_limits({k: v for k, v in (settings or {}).items() if k != "states"})
     sets = check_count("sets", sets)
     sizes = sorted({check_count("sizes", size) for size in as_list(sizes)})
     wanted = ESTIMATORS if estimators is None else estimators
-    chosen = {BASE: BaseRate(), **named_estimators(wanted, {"seed": root, **(settings or {})})}
+    chosen = {BASE: BaseRate(), **named_estimators(wanted, {"seed": root}, settings)}
     if len(chosen) < 2:
         raise InputError(f"estimators must name at least one besides {BASE}; got none")
     if isinstance(spreads, SyntheticMarket):
@@ -145,31 +169,31 @@ def compare(
     events = events_of(spreads, drawup_settings)
     check_events(events)
     issuers = list(events.issuers)
-    splits = make_folds(events, folds, gap, bool(walk_forward))
+    splits = make_folds(events, folds, gap, walk_forward)
     check_product(sets=sets, sizes=len(sizes), issuers=len(issuers), folds=len(splits))
     cases = source_sets(issuers, sizes, sets, root)
     known = None if truth is None else true_gammas(truth, events, cases)
     losses = None if portfolio is None else _prepare_losses(portfolio, events, root)
-    days = events.drawups.index[np.concatenate([fold.test for fold in splits])]
-    spans = rolling_spans(
-        len(days), rolling, step, least=_LEAST_ROLLING, steps=10, what="test days"
-    )
+    days = sum(len(fold.test) for fold in splits)
+    spans = rolling_spans(days, rolling, step, least=_LEAST_ROLLING, steps=10, what="test days")
+    if block is not None and (block := check_count("block", block)) > days // 2:
+        raise InputError(f"`block` must be at most half of the {days:,} test days; got {block:,}")
     gap, lenient = default_gap(events) if gap is None else gap, estimators is None
 
-    held_out, full = fit_all(chosen, events, splits, cases, lenient)
+    fits = fit_all(chosen, events, splits, cases, lenient)
+    tables = {name: [fit.gammas for fit in by_sample] for name, by_sample in fits.items()}
     if recalibrate:
         samples = [np.arange(len(events.drawups)), *(fold.train for fold in splits)]
-        fits = {name: [full[name], *held_out[name]] for name in full}
-        fits = recalibrated(fits, chosen, events, samples, cases, gap, lenient)
-        held_out = {name: tables[1:] for name, tables in fits.items()}
-        full = {name: tables[0] for name, tables in fits.items()}
-    records = score_folds(held_out, events, splits, cases, sizes, root)
+        tables = recalibrated(tables, chosen, events, samples, cases, gap, lenient)
+    full = {name: by_sample[0] for name, by_sample in tables.items()}
+    held_out = {name: by_sample[1:] for name, by_sample in tables.items()}
+    records, block = score_folds(held_out, events, splits, cases, sizes, root, block)
     gammas = gamma_table(full, cases, issuers)
     return Comparison(
-        scores=by_size(records, lambda record: record.all_scores(confidence)),
+        scores=by_size(records, lambda record: record.scores(confidence)),
         differences=by_size(records, lambda record: record.differences(confidence)),
         reliability=by_size(records, Record.reliability),
-        rolling=by_size(records, lambda record: record.rolling(days, spans)) if spans else None,
+        rolling=by_size(records, lambda record: record.rolling(spans)) if spans else None,
         gammas=gammas,
         agreement=rank_agreement(gammas),
         folds=_fold_table(events, splits),
@@ -178,15 +202,36 @@ def compare(
         settings={
             "folds": len(splits),
             "gap": gap,
-            "walk_forward": bool(walk_forward),
+            "walk_forward": walk_forward,
             "sizes": sizes,
             "sets": sets,
             "confidence": confidence,
-            "recalibrate": bool(recalibrate),
+            "recalibrate": recalibrate,
             "rolling": rolling,
             "seed": root,
+            "block": block,
+            "step": step,
+            "scenarios": None if losses is None else scenarios,
+            "drawups": dict(events.settings),
+            "settings": dict(settings or {}),
+            "estimators": {name: parameters_of(chosen[name]) for name in full},
         },
+        fold_scores=by_size(records, Record.by_fold),
+        daily_scores=by_size(records, Record.by_day),
+        tuning=_tuning_table(fits),
+        _records=records,
     )
+
+
+def _tuning_table(fits: dict[str, list[Fit]]) -> pd.DataFrame | None:
+    rows = [
+        (name, fold, parameter, value)
+        for name, by_sample in fits.items()
+        for fold, fit in enumerate(by_sample)
+        for parameter, value in fit.tuned.items()
+    ]
+    columns = ["estimator", "fold", "parameter", "value"]
+    return pd.DataFrame(rows, columns=columns, dtype=object).astype({"fold": int}) if rows else None
 
 
 def _fold_table(events: Events, splits: list[Fold]) -> pd.DataFrame:
@@ -222,117 +267,10 @@ def _risk(
     root: int,
 ) -> pd.DataFrame:
     mechanisms = {
-        str(name): TwoThreshold(linked_gammas(book, links, own))
-        for name, own in gammas.groupby("estimator", sort=False)
+        str(name): TwoThreshold(linked_gammas(book, links, rows))
+        for name, rows in gammas.groupby("estimator", sort=False)
     }
     return simulate(book, model, mechanisms, scenarios=scenarios, seed=root).risk
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Saved):
-    """Estimators side by side. A `sources` column holds the number of sources.
-
-    Attributes
-    ----------
-    scores
-        Out of sample: `estimator`, `sources`, `brier`, `log_loss`, `predictions`, and the Brier
-        score's `difference` from the base rate's, with its interval `lower` to `upper`. Then
-        `auc`; the Brier score as `reliability` - `resolution` + `uncertainty`; and the model
-        confidence set, as `mcs_p_value` and `in_mcs`.
-    differences
-        Every two estimators: `estimator`, `sources`, `reference`, `measure` (brier, log_loss),
-        `difference`, `lower`, `upper`. Below 0, `estimator` is the better.
-    reliability
-        By `estimator`, `sources` and tenth of forecast: the mean `probability`, the observed
-        `frequency` and the number of `predictions`.
-    gammas
-        Fitted on all days: `estimator`, `source`, `issuer`, `gamma`.
-    agreement
-        Spearman correlations of those gammas. NaN if an estimator's are all equal.
-    folds
-        Each fold's `start`, `end`, `test_days` and `train_days`.
-    risk
-        With a portfolio, the risk table of the standard model and of each estimator.
-    errors
-        With a known truth: `estimator`, `sources`, `bias`, `mean_absolute_error` and
-        `root_mean_square_error` of the gammas fitted on all days.
-    settings
-        The options used.
-    rolling
-        If asked for: `estimator`, `sources`, `start`, `end`, `brier`, `log_loss`, `predictions`,
-        and `skill`, the share of the base rate's Brier score that is saved.
-
-    Examples
-    --------
-    >>> import bncredit
-    >>> result = bncredit.compare("data/spreads.csv", "countryrank", sizes=1)
-    >>> result.folds["test_days"].tolist()
-    [260, 260, 260, 260, 260]
-    """
-
-    scores: pd.DataFrame
-    differences: pd.DataFrame
-    reliability: pd.DataFrame
-    gammas: pd.DataFrame
-    agreement: pd.DataFrame
-    folds: pd.DataFrame
-    risk: pd.DataFrame | None
-    errors: pd.DataFrame | None
-    settings: dict[str, Any]
-    rolling: pd.DataFrame | None = None
-
-    _kind = "compare"
-
-    def summary(self) -> pd.DataFrame:
-        """The scores."""
-        return self.scores
-
-    def plot(self, reference: str = "base-rate", *, measure: str = "brier") -> Figure:
-        """Each estimator's `brier` or `log_loss` less the reference's, with intervals."""
-        from bncredit.study._plots import plot_differences
-
-        check_choice("measure", measure, ("brier", "log_loss"))
-        name = resolve_names(reference, self.scores["estimator"], "estimator")[0]
-        return plot_differences(self.differences, self.settings["confidence"], name, measure)
-
-    def plot_reliability(self) -> Figure:
-        """Observed frequency against forecast, a panel for each estimator."""
-        from bncredit.study._plots import plot_reliability
-
-        return plot_reliability(self.reliability)
-
-    def plot_agreement(self) -> Figure:
-        """The rank correlations between estimators."""
-        from bncredit.study._plots import plot_agreement
-
-        return plot_agreement(self.agreement)
-
-    def plot_rolling(self) -> Figure:
-        """Each estimator's gain on the base rate, window by window."""
-        from bncredit.study._plots import plot_rolling
-
-        if self.rolling is None:
-            raise InputError("there are no windows to plot; give `rolling` to compare")
-        return plot_rolling(self.rolling[self.rolling["estimator"] != BASE])
-
-    def save(self, folder: str | os.PathLike[str], *, formats: str | Iterable[str] = ()) -> None:
-        """Write CSV tables and PNG plots, and copies in any `formats`: tex, md, pdf or svg."""
-        write_folder(folder, in_formats(self._files(), formats), result=self._kind)
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            name: table for name, table in vars(self).items() if isinstance(table, pd.DataFrame)
-        }
-
-    def _files(self) -> dict[str, Any]:
-        files: dict[str, Any] = {f"{name}.csv": table for name, table in self._tables().items()}
-        if self.rolling is not None:
-            files["rolling.png"] = self.plot_rolling()
-        return files | {
-            "scores.png": self.plot(),
-            "reliability.png": self.plot_reliability(),
-            "agreement.png": self.plot_agreement(),
-        }
 
 
 def gamma_table(gammas: dict[str, NDArray], cases: list[Case], issuers: list[str]) -> pd.DataFrame:
@@ -401,7 +339,7 @@ def _read_truth(source: Any, issuers: list[str]) -> pd.DataFrame:
             spelling[name] = resolve_names(str(name), issuers, "issuer")[0]
         except InputError:
             spelling[name] = ""
-    if unknown := [name for name, found in spelling.items() if not found]:
+    if unknown := [name for name, known in spelling.items() if not known]:
         warn(DataWarning(f"the truth for {list_names(unknown)} is not used: no such spreads"))
     table[["source", "issuer"]] = table[["source", "issuer"]].map(spelling.get)
     table = table[(table["source"] != "") & (table["issuer"] != "")]

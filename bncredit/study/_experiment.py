@@ -2,69 +2,88 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import product
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from datetime import date
+from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from bncredit._core.checks import as_list, check_count, list_names, resolve_names, rolling_spans
+from bncredit._core.checks import (
+    as_list,
+    check_count,
+    counted,
+    list_names,
+    resolve_names,
+    rolling_spans,
+)
+from bncredit._core.display import format_value
 from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.limits import check_limits, check_product
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.tasks import map_tasks
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.bayesnet import (
-    BootstrapResult,
-    Dag,
     FamilyScore,
-    bootstrap_structure,
-    compare_structures,
-    fit_network,
-    learn_structure,
-    score_structure,
 )
-from bncredit.bayesnet.internal import encode, make_search, replicates_for, resolve_score
-from bncredit.contagion import CountryRank
-from bncredit.contagion.internal import check_sources
+from bncredit.bayesnet.internal import replicates_for, resolve_score
+from bncredit.contagion.internal import (
+    LEAST_BLOCKS,
+    change_tests,
+    check_sources,
+)
 from bncredit.errors import (
     AdjustmentWarning,
-    BncreditWarning,
     DataWarning,
     InputError,
     ReliabilityWarning,
 )
-from bncredit.scenarios.internal import CreditModel, Names
+from bncredit.scenarios.internal import Names
 from bncredit.settings import DrawupSettings, NetworkSettings, QuerySettings
 from bncredit.spreads import Events, find_drawups, read_spreads
 from bncredit.spreads.internal import Spreads
-from bncredit.study._experiment_result import AXES, Experiment
-from bncredit.study._learn import FEW_DRAWUPS, MIN_DAYS, estimator_options
+from bncredit.study._experiment_cells import (
+    Cell,
+    Outcome,
+    Plan,
+    Rule,
+    axis,
+    cell_table,
+    make_cells,
+    methods,
+    no_change_band,
+    pair_table,
+)
+from bncredit.study._experiment_result import AXES, SIZES, Experiment
+from bncredit.study._learn import (
+    FEW_DRAWUPS,
+    MIN_DAYS,
+    estimator_options,
+    events_of,
+)
 
-T = TypeVar("T")
-_NO_SCORE = ("pc", "chow-liu")
-# Replicates x days x issuers squared, at which a bootstrap takes a few seconds on one core.
-_LONG = 1e10
-KEYS = ["cell", *AXES, "start", "end"]
-_COUNTS = ["reference", "shd", "added", "removed"]
-_CHANGES = ["gamma_change", "gamma_percent", "countryrank_percent", "epsilon_percent"]
+_PERMUTATIONS, _BAND_SHUFFLES = 199, 39
 
 
 @fields_as_keywords(
     network_settings=NetworkSettings, drawup_settings=DrawupSettings, query_settings=QuerySettings
 )
 def experiment(
-    spreads: Spreads,
+    spreads: Spreads | Events,
     *,
     scores: str | FamilyScore | Iterable[str | FamilyScore] | None = None,
     searches: str | Iterable[str] | None = None,
     windows: int | Iterable[int] | None = None,
     lags: int | Iterable[int] | None = None,
+    multiples: float | Iterable[float] | None = None,
+    min_sizes: float | Iterable[float] | None = None,
     rolling: int | None = None,
     step: int | None = None,
+    breaks: str | date | Iterable[str | date] | None = None,
+    permutations: int | None = None,
+    folds: int | None = None,
     sources: Names | None = None,
     network_settings: NetworkSettings = NetworkSettings(),
     drawup_settings: DrawupSettings = DrawupSettings(),
@@ -76,25 +95,52 @@ def experiment(
 
     An axis that is not given has `learn`'s default. With none given, the grid is the published
     robustness checks: scores bic and bds by windows of 10, 15 and 20 days. Cells run on the
-    workers of `bncredit.workers`, all from the same seed.
+    workers of `bncredit.workers`, all from the same seed, so a cell on all days is the network that
+    `learn` gives.
+
+    Cleaning and drawups use the whole history, so all cells have the same issuers, and a period's
+    last days know the days just after it: this is no backtest. pc and chow-liu use no score, and
+    run once whatever the scores. Cells of ges with bds or k2 are left out, with a warning.
 
     Parameters
     ----------
     spreads
-        Whatever `find_drawups` takes.
+        Whatever `find_drawups` takes, or `Events`. Of the drawup's axes, those take only `lags`.
     scores, searches, windows, lags
         Values of `learn`'s score, search, window and lag. The first of each makes the setting that
         the others are compared with. With exact among the searches, each cell also gets its
         `shortfall` from the highest score of all.
+    multiples, min_sizes
+        Values of the drawup's `multiple` and `min_size`, as further axes.
     rolling
         Repeat the grid on periods of this many of the days that all issuers share.
     step
-        Days between the periods' starts; by default half a period.
+        Days between the periods' starts; by default half a period. The last ends on the last day.
+    breaks
+        Dates as YYYY-MM-DD, each the first day of a period. The first setting is tested for a
+        change at each, on the two periods that meet there: see `Experiment.change`. Each period
+        needs 15 x (lag + 1) days, and at least 30. Without `rolling`, the grid is repeated on these
+        periods.
+    permutations
+        Of blocks of days, for the tests at the breaks; by default 199. Up to 39 also give the
+        rolling periods their `no_change` band, which 0 turns off, and which a slow search gets only
+        if this is given. The blocks are chosen from the data, and are no shorter than `block`.
+    folds
+        Give each cell its `held_out_likelihood`, by cross-validation in so many folds.
     sources
         The summary and the plots average over the default of each of these, taken alone. By
         default, of every issuer. The result's `table` always has every pair.
     network_settings, drawup_settings, query_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+    seed
+        Of the resamples, any sampled query, and the permutations.
+
+    References
+    ----------
+    Forbes and Rigobon (2002), No contagion, only interdependence: measuring stock market
+    comovements, Journal of Finance 57(5).
+
+    Westfall and Young (1993), Resampling-based multiple testing, Wiley.
 
     Examples
     --------
@@ -103,51 +149,135 @@ def experiment(
     >>> result.cells["window"].tolist()
     [10, 20]
     """
-    if isinstance(spreads, Events):
-        raise InputError("an experiment finds its own drawups, so it needs spreads; got events")
     changed = network_settings._changed() | drawup_settings._changed()
     if single := [name for name in AXES if name in changed]:
         raise InputError(f"give {single[0]} as one of scores, searches, windows and lags")
-    if all(given is None for given in (scores, searches, windows, lags, rolling)):
-        scores, windows = ("bic", "bds"), (10, 15, 20)
-    root, panel = root_seed(seed), read_spreads(spreads)
-    events = {}
+    axes = {"window": windows, "lag": lags, "multiple": multiples, "min_size": min_sizes}
+    if twice := [name for name in SIZES if name in changed and axes[name] is not None]:
+        raise InputError(f"give {twice[0]} or {twice[0]}s; got both")
+    if all(given is None for given in (scores, searches, rolling, breaks, *axes.values())):
+        scores, axes["window"] = (
+            ("bic", "bds"),
+            None if isinstance(spreads, Events) else (10, 15, 20),
+        )
+    root, events = root_seed(seed), {}
     with collect_warnings(forward=True):
-        for window, lag in product(axis("windows", windows, 10), axis("lags", lags, 3)):
-            found = find_drawups(panel, drawup_settings=drawup_settings, window=window, lag=lag)
-            settings = estimator_options(found, network_settings)
+        for rule, whole in _events_by_rule(spreads, axes, drawup_settings).items():
+            settings = estimator_options(whole, network_settings)
             # Drawups are found on all days, so a period's first days have a full window.
-            shared = replace(found.take(found.complete), panel=None, returns=None)
-            events[int(window), int(lag)] = shared
-    assert found.panel is not None
-    names = _sources(sources, found)
+            events[rule] = shared = replace(whole.take(whole.complete), panel=None, returns=None)
+    names = _sources(sources, whole)
     check_limits(vars(query_settings))
     check_count("replicates", settings["replicates"], 0)
     scoring, searches = _scores(scores), axis("searches", searches, "hill-climb")
     pairs = methods(
         scoring, searches, shared.states(settings["lag_encoding"]), settings["search_options"]
     )
-    days = shared.drawups.index
+    days, rows = shared.drawups.index, range(len(shared))
     what = "days on which every issuer has a quote"
     spans = rolling_spans(len(days), rolling, step, least=MIN_DAYS, steps=2, what=what)
-    rows = range(len(days))
-    cells = make_cells(pairs, list(events), [rows[span] for span in spans] or [rows])
+    cuts = _break_rows(breaks, days, next(iter(events)).lag)
+    shuffles = _permutations(permutations, bool(cuts), bool(spans))
+    periods = [rows[span] for span in spans] or [
+        rows[a:b] for a, b in pairwise([0, *cuts, len(rows)])
+    ]
+    cells = make_cells(pairs, list(events), periods)
     check_product("searches", cells=len(cells), replicates=settings["replicates"])
     settings |= {"seed": root, "replicates": network_settings.replicates}
     _warn_of_averaging(cells, network_settings.replicates)
-    plan = _Shared(events, settings, query_settings, scoring, "exact" in searches)
+    folds = None if folds is None else check_count("folds", folds, 2)
+    plan = Plan(events, settings, query_settings, scoring, "exact" in searches, folds)
 
     # A long cell spreads its replicates over the workers instead, which gives the same result.
     short = [cell for cell in cells if not plan.is_long(cell)]
     numbers = [cell.number for cell in short]
     done = dict(zip(numbers, map_tasks(plan.run, short, "Experiment"), strict=True))
     outcomes = {cell.number: done.get(cell.number) or plan.run(cell) for cell in cells}
-    _warn_of_cells(outcomes, found.issuers, rolling is not None)
-    summary = cell_table(cells, outcomes, found.panel.quotes, days, names)
+    _warn_of_cells(outcomes, whole.issuers, len(periods) > 1)
+    quotes = None if isinstance(spreads, Events) or whole.panel is None else whole.panel.quotes
+    summary = cell_table(cells, outcomes, quotes, days, names)
     if plan.measured:
         summary = summary.assign(**_shortfalls(cells, outcomes, next(iter(scoring))))
+    for name in SIZES:
+        summary[name] = np.array([getattr(cell.rule, name) for cell in cells], float)
+    if folds:
+        summary["held_out_likelihood"] = [outcome.likelihood for outcome in outcomes.values()]
     dags = {number: outcome.dag for number, outcome in outcomes.items()}
-    return Experiment(pair_table(summary, outcomes), summary, dags, tuple(names))
+    result = Experiment(pair_table(summary, outcomes), summary, dags, tuple(names))
+
+    first = cells[0]
+    if len(spans) > 1 and shuffles and (permutations or not plan.is_slow(first)):
+        band = no_change_band(plan, cells[: len(spans)], names, min(shuffles, _BAND_SHUFFLES))
+        result = replace(result, no_change=band)
+    if cuts:
+        block = settings["block"]
+        change = change_tests(events[first.rule], cuts, plan.networks(first), shuffles, block, root)
+        tables = {"gamma_changes": change.gammas, "link_changes": change.links}
+        blocks = dict(zip(days[cuts], change.blocks, strict=True))
+        result = replace(result, change=change.tests, breaks=blocks, **tables)
+    return result
+
+
+def _events_by_rule(
+    spreads: Spreads | Events, axes: Mapping[str, Any], settings: DrawupSettings
+) -> dict[Rule, Events]:
+    if isinstance(spreads, Events):
+        given = events_of(spreads, settings)
+        if fixed := [f"{name}s" for name in axes if name != "lag" and axes[name] is not None]:
+            raise InputError(f"{list_names(fixed)} cannot apply to events already found")
+        every = []
+        for lag in axis("lags", axes["lag"], given.lag):
+            relagged = Events.from_drawups(given.drawups.astype(float), lag)
+            follows = given.follows if lag == given.lag else relagged.follows
+            every.append(replace(given, follows=follows, lag=relagged.lag))
+    else:
+        panel = read_spreads(spreads)
+        values = [axis(f"{name}s", axes[name], getattr(settings, name)) for name in axes]
+        every = [
+            find_drawups(panel, drawup_settings=settings, **dict(zip(axes, rule, strict=True)))
+            for rule in product(*values)
+        ]
+    return {
+        Rule(events.settings.get("window"), events.lag, *map(events.settings.get, SIZES)): events
+        for events in every
+    }
+
+
+def _break_rows(breaks: Any, days: pd.Index, lag: int) -> list[int]:
+    """Each break's first row, in order. Events without dates take labels of their index."""
+    if breaks is None:
+        return []
+    if not days.is_monotonic_increasing:
+        raise InputError("`breaks` need events whose days are in order")
+    labels = axis("breaks", breaks, None)
+    try:
+        if isinstance(days, pd.DatetimeIndex):
+            labels = [pd.Timestamp(date.fromisoformat(str(day)[:10]), tz=days.tz) for day in labels]
+        elif not all(isinstance(label, type(days.tolist()[0]) | np.integer) for label in labels):
+            raise TypeError
+    except (TypeError, ValueError):
+        kind = "a date as YYYY-MM-DD" if isinstance(days, pd.DatetimeIndex) else "a day's label"
+        raise InputError(f"a break must be {kind}; got {list_names(labels)}") from None
+    labels = sorted(set(labels))
+    cuts, least = days.searchsorted(labels).tolist(), max(MIN_DAYS, LEAST_BLOCKS * 5 * (lag + 1))
+    for number, length in enumerate(np.diff([0, *cuts, len(days)])):
+        if length < least:
+            side, label = ("before", labels[0]) if number == 0 else ("after", labels[number - 1])
+            raise InputError(
+                f"too few days: the period {side} the break at {format_value(label)} has "
+                f"{counted(length, 'day')} on which every issuer has a quote, and needs {least}. "
+                f"Those days run from {format_value(days[0])} to {format_value(days[-1])}"
+            )
+    return cuts
+
+
+def _permutations(given: int | None, breaks: bool, rolling: bool) -> int:
+    if given is None:
+        return _PERMUTATIONS
+    if not (breaks or rolling):
+        raise InputError("`permutations` needs a break to test, or `rolling` periods")
+    # With fewer than 19, no p-value could reach 0.05.
+    return check_count("permutations", given, 19 if breaks or given else 0, kind="refits")
 
 
 def _sources(given: Names | None, events: Events) -> list[str]:
@@ -161,17 +291,17 @@ def _sources(given: Names | None, events: Events) -> list[str]:
 
 def _scores(given: Any) -> dict[str, Any]:
     """Each score under its name in the tables."""
-    found: dict[str, Any] = {}
+    named: dict[str, Any] = {}
     for score in ["bic"] if given is None else as_list(given):
         name, _ = resolve_score(score)
-        if found.setdefault(name, score) != score:
+        if named.setdefault(name, score) != score:
             raise InputError(f"two scores are both named {name}; give each its own __repr__")
-    return {name: found[name] for name in axis("scores", found, "bic")}
+    return {name: named[name] for name in axis("scores", named, "bic")}
 
 
 def _shortfalls(cells: list[Cell], outcomes: Mapping[int, Outcome], first: str) -> dict[str, Any]:
     """Searches that use no score are measured by the `first`."""
-    keys = [(cell.score or first, cell.window, cell.lag, cell.rows) for cell in cells]
+    keys = [(cell.score or first, cell.rule, cell.rows) for cell in cells]
     reached = np.array([outcomes[cell.number].reached for cell in cells])
     best = {key: x for key, x, c in zip(keys, reached, cells, strict=True) if c.search == "exact"}
     optimum = np.array([best[key] for key in keys])
@@ -190,7 +320,7 @@ def _warn_of_averaging(cells: list[Cell], replicates: int | None) -> None:
         )
 
 
-def _warn_of_cells(outcomes: Mapping[int, Outcome], issuers: list[str], rolling: bool) -> None:
+def _warn_of_cells(outcomes: Mapping[int, Outcome], issuers: list[str], periods: bool) -> None:
     """Each kind of trouble once, with the cells that have it."""
 
     def cells(numbers: Iterable[int]) -> str:
@@ -214,263 +344,10 @@ def _warn_of_cells(outcomes: Mapping[int, Outcome], issuers: list[str], rolling:
     troubles: list[tuple[Any, Any, str]] = [
         (counts == 0, DataWarning, "no drawups, so no gammas as a source")
     ]
-    if rolling:  # over all days, `estimator_options` has said so
-        few = f"fewer than {FEW_DRAWUPS} drawups, so rough arcs and gammas; lengthen rolling"
+    if periods:  # over all days, `estimator_options` has said so
+        few = f"fewer than {FEW_DRAWUPS} drawups, so rough arcs and gammas; lengthen the periods"
         troubles.append(((counts > 0) & (counts < FEW_DRAWUPS), ReliabilityWarning, few))
     for mask, kind, text in troubles:
         if mask.any():
             where = cells(np.compress(mask.any(axis=1), order))
             warn(kind(f"{where}: {text}: {list_names(np.compress(mask.any(axis=0), issuers))}"))
-
-
-class Cell(NamedTuple):
-    """One network to learn. `rows` are positions among the days that all issuers share."""
-
-    number: int
-    score: str
-    search: str
-    window: int
-    lag: int
-    rows: range
-    reference: int | None
-
-
-def axis(name: str, given: T | Iterable[T] | None, default: T) -> list[T]:
-    """An axis's values, once each, in the order given."""
-    if given is None:
-        return [default]
-    if not (values := list(dict.fromkeys(as_list(given)))):
-        raise InputError(f"{name} must hold at least one value; got none")
-    return values
-
-
-def methods(
-    scores: Mapping[str, Any], searches: list[str], states: pd.DataFrame, options: Mapping[str, Any]
-) -> list[tuple[str, str]]:
-    """The (score, search) pairs to run, all checked before the first is run."""
-    with collect_warnings(forward=False):
-        data = encode(states)
-    for score in scores.values():
-        make_search(data, score=score, **options)
-    for search in searches:
-        make_search(data, search=search, **options)
-    pairs, refused = [], []
-    for score, search in product(scores, searches):
-        try:
-            make_search(data, score=scores[score], search=search, **options)
-        except InputError as error:
-            if search == "exact":  # the other cells are measured against it
-                raise
-            refused.append(error)
-        else:
-            pairs.append(("" if search in _NO_SCORE else score, search))
-    if not pairs:
-        raise refused[0]
-    for reason in refused:
-        warn(AdjustmentWarning(f"left out of the grid, because {reason}"))
-    return list(dict.fromkeys(pairs))
-
-
-def make_cells(
-    pairs: list[tuple[str, str]], drawups: list[tuple[int, int]], spans: list[range]
-) -> list[Cell]:
-    """Each setting in each period, numbered from 1.
-
-    A cell differs from its reference in setting or in period, never both: the first setting is
-    compared with its previous period, and the others with the first setting in the same period.
-    """
-    check_product("experiment cells", settings=len(pairs) * len(drawups), periods=len(spans))
-    cells: list[Cell] = []
-    for setting, (method, drawup) in enumerate(product(pairs, drawups)):
-        for period, rows in enumerate(spans):
-            reference = period + 1 if setting else period or None
-            cells.append(Cell(len(cells) + 1, *method, *drawup, rows, reference))
-    return cells
-
-
-class Outcome(NamedTuple):
-    """What one cell gives. `pairs` holds source x issuer arrays, under their columns' names."""
-
-    dag: Dag
-    pairs: dict[str, NDArray]
-    drawups: NDArray[np.int64]
-    score_value: float
-    reached: float  # the score of one search on all the rows
-    adjusted: int
-    warnings: list[BncreditWarning]
-
-
-@dataclass(frozen=True)
-class _Shared:
-    """What all cells share.
-
-    Attributes
-    ----------
-    events
-        By window and lag, on the days that all issuers share.
-    network
-        The parameters of a `NetworkEstimator`, but with `replicates` as the user gave them.
-    scores
-        By name.
-    measured
-        Whether there is an optimum to measure each search against.
-    """
-
-    events: Mapping[tuple[int, int], Events]
-    network: Mapping[str, Any]
-    query: QuerySettings
-    scores: Mapping[str, Any]
-    measured: bool
-
-    def is_long(self, cell: Cell) -> bool:
-        """Whether the cell is too long for one task, which Ctrl-C would have to wait for."""
-        replicates = replicates_for(cell.search, self.network["replicates"])
-        options = self.network["search_options"]
-        if cell.search not in ("hill-climb", "tabu") or resolve_score(self._score(cell))[1]:
-            return replicates > 0
-        issuers = len(self.events[cell.window, cell.lag].issuers)
-        return replicates * len(cell.rows) * issuers**2 * (1 + options.get("restarts", 0)) > _LONG
-
-    def run(self, cell: Cell) -> Outcome:
-        try:
-            with collect_warnings(forward=False) as found:
-                outcome = self._run(cell)
-        except InputError as error:
-            raise InputError(f"cell {cell.number}: {error}") from None
-        # Turned and dropped arcs are counted instead, so that a grid warns of them once.
-        return outcome._replace(warnings=[w for w in found if not isinstance(w, AdjustmentWarning)])
-
-    def _run(self, cell: Cell) -> Outcome:
-        events = self.events[cell.window, cell.lag].take(slice(cell.rows.start, cell.rows.stop))
-        states, settings = events.states(self.network["lag_encoding"]), self.network
-        prior = {"prior_size": settings["search_options"].get("prior_size", 1.0)}
-        replicates = replicates_for(cell.search, settings["replicates"])
-        found = self._structure(states, cell, replicates)
-        network = fit_network(states, found, cpt=settings["cpt"], **prior)
-        model, names = CreditModel(network, self.query, self.network["seed"]), events.issuers
-        gamma, error, _ = model.ask_sets(np.arange(len(names))[:, None])
-
-        drawups = events.drawups.sum().to_numpy(np.int64)
-        ranks, ranker = np.full(gamma.shape, np.nan), CountryRank().fit(events)
-        for source in np.flatnonzero(drawups):
-            ranks[source] = ranker.predict(names[source])
-        gamma[drawups == 0] = error[drawups == 0] = np.nan
-        pairs = _arc_matrices(found, pd.Index(names)) | {
-            "gamma": gamma,
-            "std_error": error,
-            "baseline": np.tile(model.baseline(), (len(names), 1)),
-            "countryrank": ranks,
-        }
-        value = reached = np.nan
-        if cell.score:
-            value = score_structure(states, network.dag, score=self._score(cell), **prior)
-        if self.measured:
-            single = self._structure(states, cell, 0) if replicates else found
-            reached = score_structure(states, single, score=self._score(cell), **prior)
-        adjusted = 0
-        if isinstance(found, BootstrapResult):
-            adjusted = int(found.pairs["status"].isin(["turned", "dropped"]).sum())
-        return Outcome(network.dag, pairs, drawups, value, reached, adjusted, [])
-
-    def _score(self, cell: Cell) -> Any:
-        return self.scores[cell.score or next(iter(self.scores))]
-
-    def _structure(
-        self, states: pd.DataFrame, cell: Cell, replicates: int
-    ) -> Dag | BootstrapResult:
-        """As `learn` finds it, but with the strengths of the pairs that were too weak to keep."""
-        options: dict[str, Any] = {"score": self._score(cell), "search": cell.search}
-        options |= {"seed": self.network["seed"], **self.network["search_options"]}
-        if replicates == 0:
-            return learn_structure(states, **options)
-        resampling = {name: self.network[name] for name in ("block", "threshold")}
-        return bootstrap_structure(states, replicates=replicates, **resampling, **options)
-
-
-def _arc_matrices(found: Dag | BootstrapResult, names: pd.Index) -> dict[str, NDArray]:
-    def ends(table: pd.DataFrame) -> tuple[NDArray, NDArray]:
-        return names.get_indexer(table["from"]), names.get_indexer(table["to"])
-
-    arc = np.zeros((len(names),) * 2, dtype=bool)
-    arc[ends(found.summary())] = True
-    strength, direction = np.full((2, *arc.shape), np.nan)
-    if isinstance(found, BootstrapResult):
-        one, other = ends(found.pairs)
-        strength[:] = 0
-        strength[one, other] = strength[other, one] = found.pairs["strength"]
-        direction[one, other] = found.pairs["direction"]
-        direction[other, one] = 1 - found.pairs["direction"]
-    return {"arc": arc, "strength": strength, "direction": direction}
-
-
-def cell_table(
-    cells: Sequence[Cell],
-    outcomes: Mapping[int, Outcome],
-    quotes: pd.DataFrame,
-    days: pd.Index,
-    sources: list[str],
-) -> pd.DataFrame:
-    """A row for each cell. `quotes` has all days, and `days` those that the issuers share."""
-    asked = quotes.columns.isin(sources)[:, None] & ~np.eye(quotes.shape[1], dtype=bool)
-    quotes = quotes[sources]
-    epsilons = {window: _epsilons(quotes, window) for window in {cell.window for cell in cells}}
-    rows = []
-    for cell in cells:
-        own, dates = outcomes[cell.number], days[cell.rows.start : cell.rows.stop]
-        row: dict[str, Any] = {"cell": cell.number, **{name: getattr(cell, name) for name in AXES}}
-        row |= {"start": dates[0], "end": dates[-1], "days": len(dates)}
-        row |= {"drawups": own.drawups.sum(), "arcs": len(own.dag.arcs), "adjusted": own.adjusted}
-        row["score_value"] = own.score_value
-        known = asked & ~np.isnan(own.pairs["gamma"])
-        for name in ("gamma", "baseline", "countryrank"):
-            row[name] = _mean(own.pairs[name][known])
-        if cell.reference is not None:
-            row |= {"reference": cell.reference, **_changes(own, outcomes[cell.reference], asked)}
-            moved = epsilons[cell.window] - epsilons[cells[cell.reference - 1].window]
-            shares = moved.loc[dates].abs().mean() / quotes.loc[dates].mean()
-            row["epsilon_percent"] = 100 * shares.mean()
-        rows.append(row)
-    table = pd.DataFrame(rows, columns=list(dict.fromkeys([*rows[0], *_COUNTS, *_CHANGES])))
-    return table.astype(dict.fromkeys(_COUNTS, "Int64") | dict.fromkeys(_CHANGES, float))
-
-
-def pair_table(cells: pd.DataFrame, outcomes: Mapping[int, Outcome]) -> pd.DataFrame:
-    """A row for each cell and ordered pair of issuers."""
-    ordered = [outcomes[number] for number in cells["cell"]]
-    names = np.array(ordered[0].dag.nodes, dtype=object)
-    others = np.nonzero(~np.eye(len(names), dtype=bool))
-    columns = {
-        name: np.tile(names[positions], len(cells))
-        for name, positions in zip(("source", "issuer"), others, strict=True)
-    }
-    for name in ordered[0].pairs:
-        columns[name] = np.concatenate([outcome.pairs[name][others] for outcome in ordered])
-    keys = cells.loc[cells.index.repeat(len(others[0])), KEYS]
-    return keys.reset_index(drop=True).assign(**columns)
-
-
-def _changes(own: Outcome, reference: Outcome, asked: NDArray[np.bool_]) -> dict[str, Any]:
-    difference = compare_structures(own.dag, reference.dag)
-    status = difference.edges["status"]
-    row = {
-        "shd": difference.shd,
-        "added": (status == "extra").sum(),
-        "removed": (status == "missing").sum(),
-        "gamma_change": _mean(np.abs(own.pairs["gamma"] - reference.pairs["gamma"])[asked]),
-    }
-    for name in ("gamma", "countryrank"):
-        new, old = own.pairs[name][asked], reference.pairs[name][asked]
-        row[f"{name}_percent"] = 100 * _mean(np.abs(new - old)[old > 0] / old[old > 0])
-    return row
-
-
-def _epsilons(quotes: pd.DataFrame, window: int) -> pd.DataFrame:
-    """The standard deviation that a rise must exceed, at each local minimum."""
-    moves = quotes.diff()
-    fell = moves.where(moves != 0).ffill() < 0
-    return quotes.rolling(window + 1).std().where(fell & (moves.shift(-1) > 0))
-
-
-def _mean(values: NDArray) -> float:
-    """Of the values that are known; NaN if none is."""
-    return float(pd.Series(values).mean())

@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import list_names
+from bncredit._core.display import format_level
 from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.warnings import collect_warnings, warn
-from bncredit.contagion.internal import BASE, Estimators, check_events
+from bncredit.contagion.internal import BASE, Estimators, check_events, is_about
 from bncredit.errors import InputError
 from bncredit.settings import DrawupSettings
 from bncredit.spreads import Events
 from bncredit.spreads.internal import Spreads
-from bncredit.study._compare import Comparison, compare
+from bncredit.study._compare import compare
+from bncredit.study._comparison import Comparison, Names, in_all_formats, settings_json
 from bncredit.study._learn import events_of
 from bncredit.tables import write_folder
-from bncredit.tables.internal import Saved, in_formats
+from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +54,7 @@ def compare_markets(
     >>> markets = {"one": "data/spreads.csv", "other": "data/community-spreads.csv"}
     >>> league = compare_markets(markets, "countryrank", sizes=1, folds=2)
     >>> league.summary()[["estimator", "mean_rank"]].values.tolist()
-    [['countryrank', 1.0], ['base-rate', 2.0]]
+    [['countryrank', 1.0], ['base-rate', 2.0], ['constant', nan]]
     """
     if not isinstance(markets, Mapping) or not markets:
         raise InputError("markets must be a dict of spreads by name, with at least one")
@@ -70,9 +73,9 @@ def compare_markets(
         with _in_market(name):
             events[str(name)] = events_of(spreads, drawup_settings)
             check_events(events[str(name)])
-    for name, own in events.items():
+    for name, market in events.items():
         with _in_market(name):
-            comparisons[name] = compare(own, estimators, seed=root, **options)
+            comparisons[name] = compare(market, estimators, seed=root, **options)
     return League(comparisons)
 
 
@@ -88,7 +91,7 @@ class League(Saved):
     Examples
     --------
     >>> league = compare_markets({"one": "data/spreads.csv"}, "countryrank", sizes=1, folds=2)
-    >>> league.scores[["market", "estimator", "in_mcs"]].values.tolist()
+    >>> league.scores[["market", "estimator", "in_mcs"]].values.tolist()[:2]
     [['one', 'base-rate', False], ['one', 'countryrank', True]]
     """
 
@@ -99,25 +102,35 @@ class League(Saved):
     @property
     def scores(self) -> pd.DataFrame:
         """Every market's scores, after a column `market`."""
-        return self._stacked("scores")
+        return self._stacked("scores.csv")
 
     def summary(self) -> pd.DataFrame:
         """The league table: `sources`, `estimator`, a column for each market, and `mean_rank`.
 
         A cell is text: the Brier score, with a star if it is in the model confidence set. The mean
-        is over the markets on which the estimator has a score.
+        is over the markets on which the estimator has a score. The constant forecast is not ranked.
         """
         scores, keys = self.scores, ["sources", "estimator"]
         stars = scores["in_mcs"].map({True: "*", False: ""})
+        brier, contests = scores["brier"].round(12), [scores["market"], scores["sources"]]
         scores = scores.assign(
             cell=scores["brier"].map("{:.4f}".format) + stars,
-            rank=scores["brier"].round(12).groupby([scores["market"], scores["sources"]]).rank(),
+            rank=brier.mask(is_about(scores, self._first._constant)).groupby(contests).rank(),
         )
         table = scores.pivot(index=keys, columns="market", values="cell")[list(self.comparisons)]
         table = table.fillna("").assign(mean_rank=scores.groupby(keys)["rank"].mean())
         table = table.reset_index().rename_axis(columns=None)
-        table = table.sort_values(["sources", "mean_rank"], kind="stable", ignore_index=True)
-        table.attrs["decimals"] = 1
+        table = table.sort_values(["sources", "mean_rank"], kind="stable")
+        table = self._constant_last(table)
+        best = scores[brier.groupby(contests).rank(method="min") == 1]
+        best = best.merge(table[keys].reset_index(names="row"))
+        level = format_level(self._first.settings["confidence"])
+        table.attrs = {
+            "decimals": 1,
+            "bold": list(zip(best["row"].tolist(), best["market"], strict=True)),
+            "note": "Out-of-sample Brier score, each market's lowest in bold. "
+            f"* In its {level} model confidence set.",
+        }
         return table
 
     def plot(self) -> Figure:
@@ -127,28 +140,42 @@ class League(Saved):
         scores = self.scores[lambda table: table["estimator"] != BASE]
         skill = -scores["difference"] / (scores["brier"] - scores["difference"])
         ranks = self.summary().groupby("estimator")["mean_rank"].mean().drop(BASE, errors="ignore")
-        confidence = next(iter(self.comparisons.values())).settings["confidence"]
         order = ranks.sort_values(kind="stable").index.tolist()
-        return plot_league(scores.assign(skill=skill), order, confidence)
+        return plot_league(scores.assign(skill=skill), order, self._first.settings["confidence"])
 
-    def save(self, folder: str | os.PathLike[str], *, formats: str | Iterable[str] = ()) -> None:
-        """Write CSV tables and PNG plots, and copies in any `formats`: tex, md, pdf or svg."""
-        write_folder(folder, in_formats(self._files(), formats), result=self._kind)
+    def save(
+        self, folder: str | os.PathLike[str], *, formats: Names = (), columns: Names | None = None
+    ) -> None:
+        """Write CSV tables and PNG plots, and copies in any `formats`: tex, md, pdf or svg.
 
-    def _stacked(self, name: str) -> pd.DataFrame:
-        tables = {market: getattr(own, name) for market, own in self.comparisons.items()}
+        The copies of the scores hold only `columns`, if those are given.
+        """
+        write_folder(folder, in_all_formats(self._files(), formats, columns), result=self._kind)
+
+    @property
+    def _first(self) -> Comparison:
+        return next(iter(self.comparisons.values()))
+
+    def _constant_last(self, table: pd.DataFrame) -> pd.DataFrame:
+        order = np.argsort(is_about(table, self._first._constant), kind="stable")
+        return table.iloc[order].reset_index(drop=True)
+
+    def _stacked(self, file: str) -> pd.DataFrame:
+        tables = {market: result._tables()[file] for market, result in self.comparisons.items()}
         stacked = pd.concat(tables, names=["market"])
-        return stacked.reset_index([n for n in stacked.index.names if n]).reset_index(drop=True)
+        return self._constant_last(stacked.reset_index([n for n in stacked.index.names if n]))
 
     def _files(self) -> dict[str, Any]:
         from bncredit.study._plots import plot_rolling
 
         files = {"league.csv": self.summary(), "league.png": self.plot()}
-        for number, (market, own) in enumerate(self.comparisons.items(), 1):
-            if number == 1:
-                files |= {f"{name}.csv": self._stacked(name) for name in own._tables()}
-            if own.rolling is not None:
-                rivals = own.rolling[own.rolling["estimator"] != BASE]
+        files |= {file: self._stacked(file) for file in self._first._tables()}
+        settings = {market: result.settings for market, result in self.comparisons.items()}
+        files["settings.json"] = settings_json(settings)
+        for number, (market, result) in enumerate(self.comparisons.items(), 1):
+            files[f"league-{number}.csv"] = result.league(result._constant)
+            if result.rolling is not None:
+                rivals = result.rolling[result.rolling["estimator"] != BASE]
                 files[f"rolling-{number}.png"] = plot_rolling(rivals, market)
         return files
 
@@ -157,10 +184,10 @@ class League(Saved):
 def _in_market(name: str) -> Iterator[None]:
     """Name the market in every error and warning."""
     try:
-        with collect_warnings(forward=False) as found:
+        with collect_warnings(forward=False) as warnings:
             yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
     finally:
-        for warning in found:
+        for warning in warnings:
             warn(type(warning)(f"{name}: {warning}"))

@@ -100,18 +100,31 @@ def plot_split(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def plot_differences(table: pd.DataFrame, level: float, reference: str, measure: str) -> Figure:
+def plot_differences(
+    table: pd.DataFrame, scores: pd.DataFrame, level: float, reference: str, measure: str
+) -> Figure:
+    """The last of `scores` is the constant forecast. The confidence set is by Brier score."""
+    constant, kept = scores["estimator"].iloc[-1], scores[scores["in_mcs"]]
     table = table[(table["reference"] == reference) & (table["measure"] == measure)]
     panels = dict(list(table.groupby("sources")))
     order = table.groupby("estimator")["difference"].mean().sort_values(ascending=False).index
     figure, axes = new_figure(
-        2 + 3.3 * len(panels), 1.7 + 0.3 * len(order), 1, len(panels), sharey=True, squeeze=False
+        max(2 + 3.3 * len(panels), 7),
+        2 + 0.3 * len(order),
+        1,
+        len(panels),
+        sharey=True,
+        squeeze=False,
     )
     for ax, (size, rows) in zip(axes[0], panels.items(), strict=True):
         rows, y = rows.set_index("estimator").loc[order], np.arange(len(order))
         ax.axvline(0, color=GREY, linewidth=1)
         ax.hlines(y, rows["lower"], rows["upper"], color=COLOURS[0])
-        ax.plot(rows["difference"], y, "o", color=COLOURS[0])
+        in_set = order.isin(kept.loc[kept["sources"] == size, "estimator"]) | (measure != "brier")
+        for chosen, face in ((in_set, COLOURS[0]), (~in_set, "white")):
+            ax.plot(rows["difference"][chosen], y[chosen], "o", color=COLOURS[0], mfc=face)
+        if constant in order:
+            ax.axvline(rows.at[constant, "difference"], color=COLOURS[1], linewidth=1, ls="--")
         ax.set_yticks(y, [plain(name) for name in order])
         ax.set_title(_sources(size), fontsize=10)
         ax.locator_params(axis="x", nbins=5)
@@ -120,6 +133,15 @@ def plot_differences(table: pd.DataFrame, level: float, reference: str, measure:
     confidence = format_level(level)
     label = f"{name} less that of {reference}, with {confidence} intervals (left is better)"
     figure.supxlabel(plain(label), fontsize=10, wrap=True)
+    keys = [Line2D([], [], color=COLOURS[1], ls="--", label="constant forecast")] * (
+        constant in order
+    )
+    if measure == "brier":
+        faces = {f"in the {confidence} model confidence set": COLOURS[0], "outside it": "white"}
+        style: dict[str, Any] = {"color": COLOURS[0], "marker": "o", "ls": ""}
+        keys += [Line2D([], [], mfc=face, label=text, **style) for text, face in faces.items()]
+    if keys:
+        figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 
@@ -179,8 +201,8 @@ def plot_rolling(table: pd.DataFrame, title: str = "") -> Figure:
     styles = [series_style(k) | dots for k in range(len(sizes))]
     for ax, name in zip(axes.flat, names, strict=False):
         ax.axhline(0, color=GREY, linewidth=0.8)
-        for size, own in table[table["estimator"] == name].groupby("sources"):
-            ax.plot(own["end"], own["gain"], **styles[sizes.index(size)])
+        for size, line in table[table["estimator"] == name].groupby("sources"):
+            ax.plot(line["end"], line["gain"], **styles[sizes.index(size)])
         if shared := name in near["estimator"].to_numpy():
             ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         ax.set_title(plain(name) + " (own scale)" * (not shared and len(near) > 0), fontsize=10)
@@ -286,8 +308,10 @@ def plot_cells(cells: pd.DataFrame, given: str) -> Figure:
     return figure
 
 
-def plot_periods(cells: pd.DataFrame, given: str) -> Figure:
-    """A line for each setting, over the periods' last days."""
+def plot_periods(
+    cells: pd.DataFrame, given: str, no_change: pd.DataFrame | None, breaks: list[Any]
+) -> Figure:
+    """A line for each setting, over the periods' last days, with the first setting's band."""
     settings = list(cells.groupby("setting", sort=False))
     figure, axes = new_figure(10, 6 + 0.08 * len(settings), 2, 2, sharex=True)
     first = settings[0][0]
@@ -303,6 +327,17 @@ def plot_periods(cells: pd.DataFrame, given: str) -> Figure:
             style = {**series_style(number), "marker": MARKERS[number % len(MARKERS)], "ms": 4}
             values = rows[column].to_numpy(float, na_value=np.nan)
             ax.plot(rows["end"], values, label=setting if column == "arcs" else "", **style)
+        if no_change is not None:
+            band = no_change.query("measure == @column and issuer == ''").merge(cells, on="cell")
+            text = f"No change, 95% band{': ' + first if others else ''}" * (column == "arcs")
+            shade = {"color": series_style(0)["color"], "alpha": 0.18, "label": text}
+            if len(band) > 1:
+                ax.fill_between(band["end"], band["lower"], band["upper"], linewidth=0, **shade)
+            else:
+                ax.vlines(band["end"], band["lower"], band["upper"], linewidth=12, **shade)
+        for number, day in enumerate(breaks):
+            text = "Break" * (column == "arcs" and not number)
+            ax.axvline(day, color="k", linewidth=0.8, linestyle=":", label=text)
         ax.set_title(plain(title), size=9, wrap=True)
         ax.grid(linewidth=0.4)
         if column in ("arcs", "shd"):
@@ -310,7 +345,8 @@ def plot_periods(cells: pd.DataFrame, given: str) -> Figure:
             ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         else:
             ax.set(ylim=(0, 1), xlabel="Last day of the period")
-            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+            if cells["end"].dtype.kind == "M":
+                ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     # The baseline is the network's alone, and moves with the window and the lag.
     for number, (_, rows) in enumerate(settings):
         colour, label = series_style(number)["color"], "" if number else _BASELINE
@@ -321,7 +357,7 @@ def plot_periods(cells: pd.DataFrame, given: str) -> Figure:
     return figure
 
 
-def plot_edges(table: pd.DataFrame, labels: list[str]) -> Figure:
+def plot_edges(table: pd.DataFrame, labels: list[str], note: str) -> Figure:
     """Pair x cell: strength as colour, and the arc as an arrowhead."""
     arcs = table.pivot(index=["source", "issuer"], columns="cell", values="arc").astype(bool)
     forward, backward = arcs, arcs.swaplevel().loc[arcs.index].set_axis(arcs.index)
@@ -360,28 +396,43 @@ def plot_edges(table: pd.DataFrame, labels: list[str]) -> Figure:
     every = -(-len(labels) // _MOST_NAMED)
     ax.set_xticks(np.arange(len(labels))[::every], labels[::every], rotation=90, size=8)
     some = f"{len(shown)} of " if len(shown) < len(pairs) else ""
-    figure.suptitle(f"{some}{counted(len(pairs), 'joined pair')}, those that move most first")
+    title = f"{some}{counted(len(pairs), 'joined pair')}, those that move most first"
+    figure.suptitle(f"{title}\n{note}".strip(), wrap=True, **({"size": 10} if note else {}))
     figure.legend(frameon=False, loc="outside lower center", ncols=2)
     return figure
 
 
-def plot_cell_gammas(gammas: pd.DataFrame, given: str) -> Figure:
-    """Dots for a few cells, and a heat map for more. Of many issuers, those that move most."""
+def plot_cell_gammas(gammas: pd.DataFrame, given: str, outside: pd.DataFrame | None) -> Figure:
+    """Dots for a few cells, and a heat map for more. Of many issuers, those that move most.
+
+    `outside` is issuer x cell: whether the gamma lies outside its no-change band.
+    """
     widest = gammas["range"].nlargest(MOST_ROWS).index
     table = gammas[gammas.index.isin(widest)].drop(columns="range")
     title = f"Gamma, {given}"
     if len(table) < len(gammas):
         title += f": the {len(table)} of {counted(len(gammas), 'issuer')} that move most"
+    marked = np.nonzero(np.zeros(table.shape) if outside is None else outside.loc[table.index])
+    cross: dict[str, Any] = {"marker": "x", "ls": "", "ms": 4, "color": "k"}
+    cross["label"] = "Outside the 95% no-change band, as one in 20 is by chance"
     if table.shape[1] > len(COLOURS):
         width = float(np.clip(4.5 + 0.25 * table.shape[1], 7, 18))
         figure, ax = new_figure(width, 3.2 + 0.21 * len(table))
         draw_heatmap(ax, table, "Gamma")
         figure.suptitle(plain(title), wrap=True)
+        if outside is not None:
+            ax.plot(
+                marked[1], marked[0], **cross | {"marker": "X", "ms": 6, "mec": "w", "mew": 0.5}
+            )
+            figure.legend(frameon=False, loc="outside lower center")
         return figure
     figure, ax, rows = row_figure(table.index, len(table), title)
     ax.hlines(rows, table.min(axis=1), table.max(axis=1), color=GREY, linewidth=0.7)
     for (label, values), colour, marker in zip(table.items(), COLOURS, MARKERS, strict=False):
         ax.plot(values, rows, marker, color=colour, mfc="none", ms=6, label=label)
+    if outside is not None:
+        cross["label"] = "Outside the 95% no-change band"
+        ax.plot(table.to_numpy()[marked], np.asarray(rows)[marked[0]], **cross)
     ax.set_xlabel("Probability of following")
     figure.legend(frameon=False, loc="outside lower center", ncols=3)
     return figure
@@ -394,12 +445,12 @@ def plot_quantiles(risk: pd.DataFrame, books: list[str], kinds: list[str]) -> Fi
     quantiles = risk[risk["measure"] == "var"]
     width = 0.8 / len(kinds)
     for ax, (book, table) in zip(axes.flat, quantiles.groupby("book", sort=False), strict=False):
-        for position, (model, own) in enumerate(table.groupby("model", sort=False)):
+        for position, (model, part) in enumerate(table.groupby("model", sort=False)):
             ax.bar(
-                np.arange(len(own)) - 0.4 + (position + 0.5) * width,
-                own["value"],
+                np.arange(len(part)) - 0.4 + (position + 0.5) * width,
+                part["value"],
                 width,
-                yerr=np.maximum([own["value"] - own["lower"], own["upper"] - own["value"]], 0),
+                yerr=np.maximum([part["value"] - part["lower"], part["upper"] - part["value"]], 0),
                 color=COLOURS[position],
                 hatch=_HATCHES[position],
                 edgecolor="white",
@@ -434,10 +485,10 @@ def plot_stressed_charge(
         ax.set(xlabel="End of the window", ylabel=label)
     axes[0].set_title(f"The most stressed window: {start:%Y-%m-%d} to {end:%Y-%m-%d}")
     ax, places = axes[2], np.arange(len(charge))
-    for n, (label, own) in enumerate({"whole history": charge, "stressed": stressed}.items()):
-        bars = np.maximum([own["value"] - own["lower"], own["upper"] - own["value"]], 0)
+    for n, (label, part) in enumerate({"whole history": charge, "stressed": stressed}.items()):
+        bars = np.maximum([part["value"] - part["lower"], part["upper"] - part["value"]], 0)
         style = {"fmt": MARKERS[n], "color": COLOURS[n], "label": label}
-        ax.errorbar(own["value"], places + 0.3 * (n - 0.5), xerr=bars, **style)
+        ax.errorbar(part["value"], places + 0.3 * (n - 0.5), xerr=bars, **style)
     ax.set_yticks(places, [plain(f"{b}, {m}") for b, m in charge[["book", "model"]].to_numpy()])
     ax.set(xlabel="Charge, with its 95% interval", ylim=(len(charge) - 0.4, -0.6))
     ax.update_datalim([(0, 0)])
@@ -461,11 +512,11 @@ def plot_extremes(
     ticks = [10.0**-k for k in range(1, 13) if curves.index[-1] <= 10.0**-k <= curves.index[0]]
     ticks = ticks[:: -(-len(ticks) // 3)] if len(ticks) > 1 else [rarities[0], rarities[-1]]
     for ax, name in zip(axes.flat, names, strict=False):
-        own = table[table["issuer"] == name].dropna(subset="observed")
+        part = table[table["issuer"] == name].dropna(subset="observed")
         ax.plot(curves.index, curves[name], color=COLOURS[1], label=fit)
         ax.plot(curves.index, curves.index, ":", color=GREY, label="if unrelated")
-        bars = [own["observed"] - own["lower"], own["upper"] - own["observed"]]
-        ax.errorbar(own["rarity"], own["observed"], bars, fmt="o", ms=4, label=observed)
+        bars = [part["observed"] - part["lower"], part["upper"] - part["observed"]]
+        ax.errorbar(part["rarity"], part["observed"], bars, fmt="o", ms=4, label=observed)
         ax.set(xscale="log", xlim=(curves.index[0], curves.index[-1]), ylim=(0, 1))
         ax.set_xticks(ticks, [format_level(tick) for tick in ticks])
         ax.minorticks_off()

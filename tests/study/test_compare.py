@@ -1,4 +1,5 @@
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from bncredit.contagion import ESTIMATORS, CountryRank, LatentRegime, NetworkEst
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import fit_factor_model
 from bncredit.losses import TwoThreshold
+from bncredit.study._comparison import SCORE_COLUMNS
+from bncredit.tables._write import as_named
 from tests.contagion.plain import ON_SPREADS, QUICK, Constant, Counting, outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
@@ -101,11 +104,27 @@ def test_agreement_errors_and_risk_follow_from_the_gammas(result, small_market, 
 @pytest.mark.filterwarnings("error:constrained_layout")
 def test_plots_show_every_estimator(result):
     figures = [result.plot("gaussian", measure="log_loss"), result.plot_agreement()]
-    assert [len(figure.axes[0].get_yticks()) for figure in figures] == [3, 4]
+    assert [len(figure.axes[0].get_yticks()) for figure in figures] == [4, 4]
     figures.append(result.plot_reliability())
-    assert [ax.get_title() for ax in figures[-1].axes] == list(result.agreement)
+    assert [ax.get_title() for ax in figures[-1].axes] == [*result.agreement, "constant"]
     for figure in figures:
         figure.canvas.draw()
+
+
+def test_the_league_and_the_plot_mark_the_best_and_the_confidence_set(result):
+    scores, league = result.scores.query("sources == 1").sort_values("brier"), result.league()
+    assert list(result.scores) == list(SCORE_COLUMNS)
+    first = league.iloc[: len(scores)]
+    assert first["estimator"].tolist() == scores["estimator"].tolist()
+    assert first["brier"].str.endswith("*").tolist() == scores["in_mcs"].tolist()
+    gap = result.differences.query("reference == 'constant' and estimator == 'countryrank'").iloc[0]
+    assert first.iloc[0].tolist()[3:] == [
+        f"{gap.difference:.4f}",
+        f"[{gap.lower:.4f}, {gap.upper:.4f}]",
+    ]
+    assert as_named(league, Path("t.md")).count("**countryrank**") >= 1
+    filled = result.plot().axes[0].lines[1]
+    assert sorted(filled.get_xdata()) == scores.query("in_mcs")["difference"].tolist()
 
 
 def test_all_estimators_by_default_on_any_number_of_workers(holed):
@@ -157,6 +176,7 @@ def test_the_prototypes_brier_scores_on_euro18(euro18):
         "3 states": LatentRegime(states=3, timing_prior=2, blend=(1, 0, 0), starts=1),
     }
     found = brier(bncredit.compare(euro18, estimators, gap=4, sizes=1))[1].round(3).to_dict()
+    assert 1 - found.pop("constant") / found["base-rate"] == pytest.approx(0.17, abs=0.01)
     assert found == {"base-rate": 0.297, "one climb": 0.25, "countryrank": 0.237, "3 states": 0.239}
 
 

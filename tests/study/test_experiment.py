@@ -6,7 +6,7 @@ from bncredit import experiment, find_drawups, learn, workers
 from bncredit.bayesnet import bootstrap_structure, compare_structures, learn_structure
 from bncredit.contagion import CountryRank
 from bncredit.errors import InputError
-from bncredit.study import _experiment, stress_matrix
+from bncredit.study import _experiment_cells, stress_matrix
 
 pytestmark = pytest.mark.usefixtures("warned")
 SOURCE = "Ruritania"
@@ -91,7 +91,7 @@ def test_the_window_check_equals_a_plain_count(paper, small):
 def test_rolling_periods_cover_the_shared_days(small):
     quotes = small.quotes.copy()
     quotes.iloc[:100, 2] = np.nan
-    result = experiment(quotes, lags=[3, 1], rolling=500, step=300, replicates=0)
+    result = experiment(quotes, lags=[3, 1], rolling=500, step=300, replicates=0, permutations=0)
     days, cells = quotes.index[100:], result.cells
     assert cells["start"].tolist() == days[[0, 300, 600, 700]].tolist() * 2
     assert cells["end"].tolist() == days[[499, 799, 1099, 1199]].tolist() * 2
@@ -101,7 +101,7 @@ def test_rolling_periods_cover_the_shared_days(small):
 
 
 def test_each_settings_baseline_is_shaded_under_the_networks_line_alone(small):
-    result = experiment(small, lags=[3, 1], rolling=650, step=650, replicates=0)
+    result = experiment(small, lags=[3, 1], rolling=650, step=650, replicates=0, permutations=0)
     *_, network, countryrank = result.plot().axes
     assert not countryrank.collections and len(countryrank.lines) == 2
     tops = [shade.get_paths()[0].vertices[:, 1].max() for shade in network.collections]
@@ -155,11 +155,13 @@ def test_workers_change_nothing(small, monkeypatch):
         pd.testing.assert_frame_equal(run(), expected, check_exact=True)
     distributed = pytest.importorskip("distributed")
     with (
-        distributed.Client(processes=False, dashboard_address=None, set_as_default=False) as client,
+        distributed.Client(
+            processes=False, dashboard_address="127.0.0.1:0", set_as_default=False
+        ) as client,
         workers(scheduler=client),
     ):
         pd.testing.assert_frame_equal(run(), expected, check_exact=True)
-    monkeypatch.setattr(_experiment, "_LONG", 0)
+    monkeypatch.setattr(_experiment_cells, "_LONG", 0)
     pd.testing.assert_frame_equal(run(), expected, check_exact=True)
 
 

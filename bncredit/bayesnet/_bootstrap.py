@@ -17,11 +17,10 @@ from bncredit._core.seeds import Seed
 from bncredit._core.tasks import chunks, map_tasks
 from bncredit._core.warnings import warn
 from bncredit.bayesnet._climb import FORBIDDEN, REQUIRED
-from bncredit.bayesnet._data import encode
+from bncredit.bayesnet._data import MOST_TABLE_CELLS, encode
 from bncredit.bayesnet._equivalence import COMPELLED, extension_order
 from bncredit.bayesnet._graph import Dag, dag_from_positions
 from bncredit.bayesnet._resample import check_block, replicate_seeds
-from bncredit.bayesnet._scores import MOST_TABLE_CELLS
 from bncredit.bayesnet._search import Found, Search, make_search
 from bncredit.errors import AdjustmentWarning
 

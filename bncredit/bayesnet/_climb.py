@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bncredit._core.kernels import inner_kernel, kernel, lean_kernel, random_bits, random_unit
+from bncredit.bayesnet._data import MOST_TABLE_CELLS
 from bncredit.bayesnet._equivalence import mark_reversible
 from bncredit.bayesnet._resample import draw_order, draw_rows
 from bncredit.bayesnet._scores import (
-    MOST_TABLE_CELLS,
     Counter,
     Rows,
     Score,

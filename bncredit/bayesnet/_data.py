@@ -14,6 +14,9 @@ from bncredit.errors import DataWarning, InputError
 # More distinct values than this in a column without declared states suggests a measurement.
 MOST_UNDECLARED_STATES = 50
 MOST_STATES = 10_000
+MOST_NODES = 5000
+# The most probabilities in one node's table, so that whatever is learned can be fitted.
+MOST_TABLE_CELLS = 2**21
 MISSING = ("drop", "em")
 
 

@@ -8,23 +8,24 @@ import zlib
 from codecs import BOM_UTF8
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TypeVar
 
 import pandas as pd
 
-from bncredit._core.warnings import warn
+from bncredit._core.warnings import collect_warnings, warn
+from bncredit.bayesnet._data import MOST_NODES, MOST_TABLE_CELLS
 from bncredit.bayesnet._formats import NETWORK_FORMATS, XMLBIF, ModelFile
-from bncredit.bayesnet._formats._reading import (
-    Contents,
-)
+from bncredit.bayesnet._formats._reading import Contents, TooLarge
 from bncredit.errors import DataWarning, InputError
 from bncredit.tables import atomic_file
 from bncredit.tables.internal import find_encoding
 
 T = TypeVar("T")
 MOST_BYTES = 500_000_000
+_START_BYTES = 2**22
 _GZIP = b"\x1f\x8b"
 
 
@@ -35,14 +36,12 @@ def read_network(path: str | PathLike[str], build: Callable[[Contents], T]) -> T
     try:
         if suffix in _GRAPH_FORMATS:
             raise InputError("it holds the graph alone, no tables")
-        text, guessed = _decode(_read_bytes(file, must_be_json=suffix not in NETWORK_FORMATS))
-        reader = NETWORK_FORMATS.get(suffix, NETWORK_FORMATS[".json"])
-        # Weka and JavaBayes save XMLBIF as .bif.
-        contents = (XMLBIF if suffix == ".bif" and re.match(r"\s*<", text) else reader).read(text)
+        text, guessed = _decode(_read_bytes(file, suffix))
+        contents = _parse(text, suffix)
         try:
             network = build(contents)
         except InputError as error:
-            if isinstance(reader, ModelFile):
+            if isinstance(NETWORK_FORMATS.get(suffix), ModelFile | None):
                 raise InputError(f"it is damaged: {error}") from error
             raise
     except InputError as error:
@@ -65,7 +64,7 @@ def contents_writer(path: str | PathLike[str]) -> Callable[[Contents], str]:
         return lambda held: _graph_text([one.name for one in held.families], held.edges, suffix)
     if suffix not in NETWORK_FORMATS:
         raise _wrong_suffix(path, [*NETWORK_FORMATS, *_GRAPH_FORMATS])
-    return NETWORK_FORMATS[suffix].write
+    return partial(_network_text, suffix)
 
 
 def save_network(contents: Contents, path: str | PathLike[str]) -> None:
@@ -100,20 +99,53 @@ def _inner_suffix(file: Path) -> str:
     return Path(file.name.lower().removesuffix(".gz")).suffix
 
 
-def _read_bytes(file: Path, must_be_json: bool) -> bytes:
+def _network_text(suffix: str, contents: Contents) -> str:
+    cells = max(family.table.size for family in contents.families)
+    if len(contents.families) > MOST_NODES or cells > MOST_TABLE_CELLS:
+        warn(
+            DataWarning(
+                f"bncredit will not load this file: its limits are {MOST_NODES:,} nodes, and "
+                f"{MOST_TABLE_CELLS:,} probabilities in one table"
+            )
+        )
+    return NETWORK_FORMATS[suffix].write(contents)
+
+
+def _parse(text: str, suffix: str) -> Contents:
+    # Weka and JavaBayes save XMLBIF as .bif.
+    if suffix == ".bif" and re.match(r"\s*<", text):
+        return XMLBIF.read(text)
+    return NETWORK_FORMATS.get(suffix, NETWORK_FORMATS[".json"]).read(text)
+
+
+def _check_start(start: bytes, suffix: str) -> None:
+    """Most files that are past a limit show it early, and need not be unpacked."""
+    try:
+        with collect_warnings(forward=False):
+            _parse(_decode(start)[0], suffix)
+    except TooLarge:
+        raise
+    except InputError:  # since it is cut short
+        pass
+
+
+def _read_bytes(file: Path, suffix: str) -> bytes:
     try:
         if not file.is_file():
             folder = "it is a folder; name the model in it, such as model.json"
             raise InputError(folder if file.is_dir() else "there is no such file")
         with file.open("rb") as raw:
             stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
-            parts = [stream.read(100)]
-            if must_be_json and not parts[0].lstrip(BOM_UTF8 + b" \t\r\n").startswith(b"{"):
+            parts = [stream.read(_START_BYTES)]
+            if suffix not in NETWORK_FORMATS and not parts[0].lstrip(
+                BOM_UTF8 + b" \t\r\n"
+            ).startswith(b"{"):
                 raise InputError(
                     f"it is not a model file, which `bncredit learn` writes, and its name ends in "
                     f"none of {', '.join(NETWORK_FORMATS)}"
                 )
-            size = len(parts[0])
+            if (size := len(parts[0])) == _START_BYTES:
+                _check_start(parts[0], suffix)
             while parts[-1] and max(size, file.stat().st_size) <= MOST_BYTES:
                 parts.append(stream.read(1 << 24))
                 size += len(parts[-1])
@@ -132,7 +164,8 @@ def _decode(data: bytes) -> tuple[str, str]:
     declared = match[1].decode() if match and not match[1].lower().startswith(b"utf") else ""
     western = "latin-1"
     with suppress(UnicodeError):
-        data.decode("cp1252")
+        if not data.isascii():
+            data.decode("cp1252")
         western = "cp1252"
     try:
         data, encoding = find_encoding(data, "it", declared or western)
@@ -142,8 +175,8 @@ def _decode(data: bytes) -> tuple[str, str]:
     except (InputError, UnicodeError) as error:
         raise InputError("it is damaged, or is not text") from error
     # Old editors end a file with Ctrl-Z, and a line with a carriage return alone.
-    text = re.sub(r"\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
-    if not text.strip():
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    if not text or text.isspace():
         raise InputError("it is empty")
     return text, western if encoding == western and not declared else ""
 

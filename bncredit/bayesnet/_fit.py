@@ -13,12 +13,11 @@ from bncredit._core.seeds import Seed, root_seed
 from bncredit._core.tasks import map_tasks
 from bncredit._core.warnings import warn
 from bncredit.bayesnet._bootstrap import BootstrapResult, Pairs, bootstrap, check_threshold
-from bncredit.bayesnet._data import Coded, encode
+from bncredit.bayesnet._data import MOST_TABLE_CELLS, Coded, encode
 from bncredit.bayesnet._graph import Arcs, Dag, dag_in
 from bncredit.bayesnet._missing import Expectation
 from bncredit.bayesnet._network import BayesianNetwork, check_labels, with_axes
 from bncredit.bayesnet._resample import check_block
-from bncredit.bayesnet._scores import MOST_TABLE_CELLS
 from bncredit.bayesnet._search import make_search, search_once
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 

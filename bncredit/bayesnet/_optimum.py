@@ -23,8 +23,8 @@ from bncredit._core.checks import counted
 from bncredit._core.kernels import inner_kernel, lean_kernel
 from bncredit._core.tasks import chunks
 from bncredit.bayesnet._climb import FREE, REQUIRED, Rules
+from bncredit.bayesnet._data import MOST_TABLE_CELLS
 from bncredit.bayesnet._scores import (
-    MOST_TABLE_CELLS,
     Counter,
     Rows,
     Score,

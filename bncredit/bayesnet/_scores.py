@@ -40,7 +40,7 @@ from bncredit._core.vectors import (
     sum_lanes,
     transpose_bits,
 )
-from bncredit.bayesnet._data import Coded
+from bncredit.bayesnet._data import MOST_TABLE_CELLS, Coded
 from bncredit.errors import InputError
 
 # How the Dirichlet prior is spread over a family's cells.
@@ -59,8 +59,6 @@ _TABLE_ENTRIES = 4_000_000
 MOST_ROWS_BY_STATES = 500_000_000
 ALL_BITS = np.uint64(2**64 - 1)
 _COPIES = 4  # a resample seldom holds a row more often
-# The most probabilities in one node's table, so that whatever is learned can be fitted.
-MOST_TABLE_CELLS = 2**21
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
 
 

@@ -24,7 +24,7 @@ from bncredit.bayesnet._climb import (
     make_graph,
     run_searches,
 )
-from bncredit.bayesnet._data import Coded, encode
+from bncredit.bayesnet._data import MOST_NODES, MOST_TABLE_CELLS, Coded, encode
 from bncredit.bayesnet._equivalence import extension_order, mark_reversible
 from bncredit.bayesnet._graph import Arcs, Dag, arc_positions, dag_from_positions, dag_in
 from bncredit.bayesnet._missing import Expectation
@@ -32,7 +32,6 @@ from bncredit.bayesnet._network import BayesianNetwork
 from bncredit.bayesnet._optimum import best_graph, check_size
 from bncredit.bayesnet._resample import draw_order, draw_rows, replicate_seeds
 from bncredit.bayesnet._scores import (
-    MOST_TABLE_CELLS,
     ONE_EACH,
     OVER_SEEN,
     SCORES,
@@ -51,7 +50,6 @@ from bncredit.errors import InputError, ReliabilityWarning
 CLIMBS = ("hill-climb", "tabu")
 OURS = (*CLIMBS, "exact")
 SEARCHES = (*OURS, "pc", "ges", "chow-liu")
-MOST_NODES = 5000
 # Structural EM ends after so many rounds, or so many in a row without a better graph.
 _MOST_ROUNDS, _IDLE_ROUNDS = 30, 2
 # Its fits only rank graphs, so they stop far sooner than the final one.

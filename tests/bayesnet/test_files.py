@@ -296,7 +296,7 @@ def test_loading_never_runs_code(truth, tmp_path, suffix):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("deep.json", "[" * 100_000, "not valid JSON"),
+        ("deep.json", "[" * 100_000, "limit of 100 levels"),
         ("a.xml", '<!DOCTYPE BIF [<!ENTITY a "b">]><BIF>&a;</BIF>', "XML entities"),
         ("a.net", "continuous node A { }", "discrete node"),
         ("spreads.csv", "date,A\n", "not a model file, which `bncredit learn` writes"),

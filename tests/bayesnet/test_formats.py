@@ -296,7 +296,7 @@ REFUSED = [
     (edited(".bif", "variable B", "varaible B"), "line 3 has 'varaible' in place of"),
     (edited(".bif", "| A", "| C"), "names 'C', which is not a node"),
     ((".bif", BIF + "probability (A) { table 1 0; }"), "A has two tables"),
-    (many_parents("a b"), "limit of 100,000,000 probabilities"),
+    (many_parents("a b"), "table of A is past the limit of 2,097,152 probabilities"),
     (many_parents("a"), "A has too many parents"),
     (edited(".net", "0.2 0.8", "0 0"), "must sum to 1; got 0"),
     (edited(".net", "0.2 0.8", "-2 -8"), "must hold probabilities; got '-2'"),

@@ -34,7 +34,7 @@ class Exchange:
     def read(self, text: str) -> Contents:
         draft = self.parse(text)
         families = draft.families()
-        restored = spell.restore(families, text, self.comment[0])
+        restored = spell.restore(families, text, self.comment[0], self.spell_state)
         hidden = [r.name for f, r in zip(families, restored, strict=True) if f.name in draft.hidden]
         return Contents(undo_rounding(restored, draft.weights), hidden)
 

@@ -10,6 +10,7 @@
 No word is reserved: where it stands decides whether it is a keyword or a name.
 """
 
+import math
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -19,13 +20,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bncredit._core.checks import counted, list_names
+from bncredit.bayesnet._data import MOST_NODES, MOST_TABLE_CELLS
 from bncredit.bayesnet._formats._reading import (
     HIDDEN,
     STRING,
     Draft,
     Family,
     Scanner,
+    check_most,
     check_size,
+    check_table,
+    find_items,
     marks_hidden,
     not_chance,
     numbers,
@@ -39,6 +44,10 @@ _COMMENT = r"//[^\n]*+|/\*.*?(?:\*/|\Z)"
 _PROPERTY = re.compile(r'(?:"[^"\n]*+"|[^;])*+')
 _PHRASES = re.compile(rf'(?:{STRING}|[^,"])++', re.DOTALL)
 _WORDS = re.compile(rf'{STRING}|[^\s,"]++', re.DOTALL)
+# The same, with the comma of an interval such as (100,500] kept inside its item.
+_INTERVAL = r'[\[(\]][^\[\]()",]++,[^\[\]()",]++[\[)\]]'
+_INTERVAL_PHRASES = re.compile(rf'(?:{_INTERVAL}|{STRING}|[^,"])++', re.DOTALL)
+_INTERVAL_WORDS = re.compile(rf'{STRING}|(?:{_INTERVAL}|[^\s,"])++', re.DOTALL)
 _OTHER_NODES = ("decision", "utility", "continuous")
 
 # What is between a probability's brackets, and each entry's kind, labels and numbers.
@@ -83,6 +92,7 @@ def _probability_lines(
 def parse_bif(text: str) -> Draft:
     scan, draft, blocks = Scanner(text, "BIF", _COMMENT), Draft(), []
     while scan.peek():
+        scan.count_statement()
         if kind := scan.accept(*_OTHER_NODES):
             scan.accept("variable")
             raise not_chance(scan.name(), kind)
@@ -94,7 +104,8 @@ def parse_bif(text: str) -> Draft:
         elif keyword == "variable":
             _variable(scan, draft)
         else:
-            blocks.append(_probability(scan))
+            blocks.append(_probability(scan, draft))
+            check_most(len(blocks), MOST_NODES, "tables")
         scan.accept(";")
     _define(draft, blocks, draft.states)
     return draft
@@ -106,6 +117,7 @@ def parse_dsc(text: str) -> Draft:
     scan.expect("network")
     scan.name()
     while scan.peek():
+        scan.count_statement()
         if kind := scan.accept(*_OTHER_NODES):
             scan.accept("node")
             raise not_chance(scan.name(), kind)
@@ -115,7 +127,8 @@ def parse_dsc(text: str) -> Draft:
         elif scan.expect("node", "probability") == "node":
             _variable(scan, draft)
         else:
-            blocks.append(_probability(scan))
+            blocks.append(_probability(scan, draft))
+            check_most(len(blocks), MOST_NODES, "tables")
         scan.accept(";")
     _define(draft, blocks, {name: _positions(states) for name, states in draft.states.items()})
     return draft
@@ -130,6 +143,7 @@ def _variable(scan: Scanner, draft: Draft) -> None:
         if not states and scan.accept("type"):
             states = _states(scan, name)
         elif scan.kind == "DSC":
+            scan.count_statement()
             hidden |= marks_hidden(scan.until(";"))
         else:
             scan.expect("property", "}")
@@ -162,6 +176,7 @@ def _states(scan: Scanner, name: str) -> list[str]:
 
 
 def _property(scan: Scanner) -> str:
+    scan.count_statement()
     match = _PROPERTY.match(scan.text, scan.at)
     assert match
     scan.at = match.end()
@@ -169,13 +184,17 @@ def _property(scan: Scanner) -> str:
     return match[0]
 
 
-def _probability(scan: Scanner) -> _Block:
+def _probability(scan: Scanner, draft: Draft) -> _Block:
     scan.expect("(")
     family, closed, rest = scan.until("{").rpartition(")")
     if rest or not closed:
         scan.at -= 1
         raise scan.unexpected("')'")
-    entries = []
+    # Millions of rows take long to read, so refuse them by the nodes that are known so far.
+    members = [unquote(phrase.strip()) for phrase in _phrases(family)] or [""]
+    cells = math.prod(len(draft.states.get(member, "?")) for member in members)
+    check_table(members[0], cells)
+    entries: list[tuple[str, str, str]] = []
     while (kind := scan.accept("}", "(", "table", "default", "property", "function")) != "}":
         if kind == "property":
             _property(scan)
@@ -185,6 +204,7 @@ def _probability(scan: Scanner) -> _Block:
             # A state may hold brackets, as an interval does, and a number cannot.
             labels, _, row = scan.until(";").rpartition(")")
             entries.append((kind or "row", labels, row.strip().removeprefix(":").removeprefix("=")))
+            check_most(len(entries), MOST_TABLE_CELLS, "rows", f"the table of {members[0]}")
     return family, entries
 
 
@@ -193,16 +213,26 @@ def _define(draft: Draft, blocks: list[_Block], labels: dict[str, list[str]]) ->
     # Some files change a name's case where they refer to it. That is safe if only one node fits.
     folded = Counter(name.lower() for name in labels)
     known = {name.lower(): name for name in labels if folded[name.lower()] == 1}
-    for family, entries in blocks:
+    families = []
+    for family, _ in blocks:
         members: list[str] = []
-        for phrase in _PHRASES.findall(re.sub(rf"({STRING})|\|", lambda m: m[1] or ",", family)):
+        for phrase in _phrases(family):
             whole = unquote(phrase.strip())
-            members += [whole] if whole.lower() in folded else map(unquote, _WORDS.findall(phrase))
+            members += (
+                [whole] if whole.lower() in folded else map(unquote, find_items(_WORDS, phrase))
+            )
         if not members:
             raise InputError("a probability names no node")
         name, *parents = (known.get(member.lower(), member) for member in members)
+        families.append((name, parents))
+    draft.check_shapes(families)
+    for (name, parents), (_, entries) in zip(families, blocks, strict=True):
         shape = draft.shape(name, parents)
         draft.define(name, parents, _table(name, parents, shape, entries, positions))
+
+
+def _phrases(family: str) -> list[str]:
+    return find_items(_PHRASES, re.sub(rf"({STRING})|\|", lambda match: match[1] or ",", family))
 
 
 def _table(
@@ -262,8 +292,11 @@ def _row(
 
 def _items(text: str, count: int) -> list[str]:
     """Commas are optional. Where they alone give `count` items, an item may hold spaces."""
-    phrases = [phrase.strip() for phrase in _PHRASES.findall(text) if not phrase.isspace()]
-    return [unquote(item) for item in (phrases if len(phrases) == count else _WORDS.findall(text))]
+    for pattern in (_PHRASES, _INTERVAL_PHRASES, _WORDS, _INTERVAL_WORDS):
+        items = [item.strip() for item in find_items(pattern, text) if not item.isspace()]
+        if len(items) == count:
+            break
+    return [unquote(item) for item in items]
 
 
 def _positions(states: Sequence[str]) -> list[str]:

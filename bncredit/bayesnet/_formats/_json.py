@@ -1,13 +1,24 @@
 """The model file: a network as versioned JSON."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bncredit._version import __version__
-from bncredit.bayesnet._formats._reading import Contents, Family
+from bncredit.bayesnet._data import MOST_NODES
+from bncredit.bayesnet._formats._reading import (
+    MOST_CELLS,
+    MOST_DEPTH,
+    MOST_ITEMS,
+    Contents,
+    Family,
+    check_depth,
+    check_most,
+    check_table,
+)
 from bncredit.errors import InputError
 
 FORMAT = "bncredit-network"
@@ -39,10 +50,18 @@ def to_json(network: Contents) -> str:
 
 def from_json(text: str) -> Contents:
     """The network in a model file's text. Every field is checked and nothing is evaluated."""
+    _check_size(text)
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
+        check_depth(MOST_DEPTH + isinstance(error, RecursionError))
         raise InputError(f"it is damaged or cut short, and is not valid JSON ({error})") from error
+    level, depth = [document], 0
+    while level := [inner for inner in level if isinstance(inner, list | dict)]:
+        check_depth(depth := depth + 1)
+        level = [
+            x for inner in level for x in (inner.values() if isinstance(inner, dict) else inner)
+        ]
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'it is not a bncredit model file, which has "format": "{FORMAT}"')
     version = document.get("version")
@@ -57,6 +76,17 @@ def from_json(text: str) -> Contents:
         return _contents(document)
     except InputError as error:
         raise InputError(f"it is damaged: {error}") from error
+
+
+def _check_size(text: str) -> None:
+    """By counting commas, since parsing would first build all that is there."""
+    cells = 0
+    for nodes, table in enumerate(re.finditer(r'"table"\s*+:\s*+\[[^"{}]*+', text), 1):
+        cells += (commas := text.count(",", *table.span()))
+        check_most(nodes, MOST_NODES, "nodes")
+        check_table(f"node {nodes}", commas + (text[table.end() : table.end() + 1] == "}"))
+    check_most(cells, MOST_CELLS, "probabilities")
+    check_most(text.count(",") - cells, MOST_ITEMS, "entries outside its tables")
 
 
 def _contents(document: dict[str, Any]) -> Contents:

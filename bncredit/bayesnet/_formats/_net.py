@@ -8,17 +8,24 @@ or the same nodes and potentials inside `class NAME { KEY = VALUE; ... }`. A row
 such as counts, which need not sum to 1.
 """
 
+import math
 import re
 from collections.abc import Collection
 from itertools import pairwise
 
+from bncredit.bayesnet._data import MOST_NODES
 from bncredit.bayesnet._formats._reading import (
     HIDDEN,
+    MOST_DEPTH,
     STRING,
     Draft,
     Family,
     Scanner,
+    check_depth,
+    check_most,
     check_size,
+    check_table,
+    find_items,
     marks_hidden,
     not_chance,
     numbers,
@@ -28,6 +35,8 @@ from bncredit.bayesnet._formats._reading import (
 from bncredit.errors import InputError
 
 _ITEMS = re.compile(rf'{STRING}|[^\s(),"]++', re.DOTALL)
+_OPENING = re.compile(rf"(?:\s*+\(){{0,{MOST_DEPTH + 1}}}")
+_NO_BRACKETS = str.maketrans("()", "  ")
 _OTHER_NODES = ("decision", "utility", "function", "continuous", "instance", "temporal")
 
 _Potential = tuple[str, list[str], dict[str, str]]
@@ -63,12 +72,13 @@ def parse(text: str) -> Draft:
             raise scan.unexpected("the end of the file")
     while scan.peek():
         _element(scan, draft, potentials, in_class=False)
+    draft.check_shapes((name, parents) for name, parents, _ in potentials)
     for name, parents, fields in potentials:
         if "data" not in fields:
             why = ", only expressions: save it with its tables" if "model_data" in fields else ""
             raise InputError(f"the potential of {name} has no data{why}")
         columns = draft.shape(name, parents)[1]
-        draft.define(name, parents, numbers(name, re.sub(r"[()]", " ", fields["data"])))
+        draft.define(name, parents, numbers(name, fields["data"].translate(_NO_BRACKETS)))
         # No sum betrays rows of the wrong length, so their brackets must.
         for row in re.findall(r"\(([^()]*+)\)", fields["data"]):
             if (size := len(row.replace(",", " ").split())) % columns:
@@ -77,6 +87,7 @@ def parse(text: str) -> Draft:
 
 
 def _element(scan: Scanner, draft: Draft, potentials: list[_Potential], in_class: bool) -> None:
+    scan.count_statement()
     scan.accept("discrete")
     if kind := scan.accept(*_OTHER_NODES):
         scan.accept("node")
@@ -94,7 +105,10 @@ def _element(scan: Scanner, draft: Draft, potentials: list[_Potential], in_class
             while not scan.accept(")"):
                 parents.append(scan.name())
                 scan.accept(",")
+                check_table(name, 0, len(parents))
+        check_table(name, math.prod(len(draft.states.get(node, "?")) for node in (name, *parents)))
         potentials.append((name, parents, _fields(scan)))
+        check_most(len(potentials), MOST_NODES, "tables")
     elif in_class:
         _field(scan)
     else:
@@ -118,6 +132,9 @@ def _fields(scan: Scanner) -> dict[str, str]:
 def _field(scan: Scanner) -> tuple[str, str]:
     key = scan.name().lower()
     scan.expect("=")
+    scan.count_statement()
+    if opening := _OPENING.match(scan.text, scan.at):
+        check_depth(opening[0].count("("))
     # The last field of a block may do without its semicolon.
     value = scan.before("{};")
     if scan.peek() != "}":
@@ -128,7 +145,7 @@ def _field(scan: Scanner) -> tuple[str, str]:
 def _states(fields: dict[str, str]) -> list[str]:
     """Hugin leaves the labels of numbered, interval and Boolean nodes empty."""
     labels, values = (
-        [unquote(item) for item in _ITEMS.findall(fields.get(key, ""))]
+        [unquote(item) for item in find_items(_ITEMS, fields.get(key, ""))]
         for key in ("states", "state_values")
     )
     if any(labels):

@@ -75,8 +75,13 @@ def rename(
     return renamed, notes
 
 
-def restore(families: Sequence[Family], text: str, comment: str) -> list[Family]:
-    """The families under the original names that the file's notes give."""
+def restore(
+    families: Sequence[Family], text: str, comment: str, for_state: Spelling
+) -> list[Family]:
+    """The families under the original names that the file's notes give.
+
+    A state is known by its spelling, since an editor or another tool may have reordered them.
+    """
     notes = {
         unquote(name): (unquote(original), [unquote(state) for state in states.split(":")])
         for name, original, states in re.findall(re.escape(comment) + _NOTE, text)
@@ -84,8 +89,9 @@ def restore(families: Sequence[Family], text: str, comment: str) -> list[Family]
     names = {name: original for name, (original, _) in notes.items()}
     restored = []
     for name, states, parents, table in families:
-        if name in notes and len(notes[name][1]) == len(states):
-            states = notes[name][1]
+        if name in notes and (for_state or len(notes[name][1]) == len(states)):
+            originals = {new: old for old, new in _distinct(notes[name][1], for_state).items()}
+            states = [originals.get(state, state) for state in states]
         parents = [names.get(parent, parent) for parent in parents]
         restored.append(Family(names.get(name, name), states, parents, table))
     return restored

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,15 +16,45 @@ from numpy.typing import NDArray
 
 from bncredit._core.checks import counted, list_names
 from bncredit._core.warnings import warn
+from bncredit.bayesnet._data import MOST_NODES, MOST_STATES, MOST_TABLE_CELLS
 from bncredit.errors import DataWarning, InputError
 
 HIDDEN = "bncredit_hidden"  # the property that marks a hidden node
 # A default row lets a few bytes ask for any number of probabilities.
 MOST_CELLS = 100_000_000
+MOST_DEPTH = 100  # of tags or brackets
+MOST_ITEMS = 1_000_000  # tags, properties or states: whatever is not a probability
+MOST_PARENTS = 63  # NumPy's arrays have 64 axes at most
 STRING = r'"(?:[^"\\]|\\.)*+"'
 _LARGEST = 1e100  # so that no row's sum overflows
 # Other tools round what they write. Rows off by more than the first are rescaled with a warning.
 _NOTICEABLE, _BEYOND_ROUNDING = 1e-4, 0.011
+
+
+class TooLarge(InputError):
+    """A file is past a limit. Its start alone may show that."""
+
+
+def check_most(count: int, limit: int, what: str, whose: str = "it") -> None:
+    if count > limit:
+        raise TooLarge(f"{whose} is past the limit of {limit:,} {what}")
+
+
+def check_table(name: str, cells: int, parents: int = 0) -> None:
+    check_most(cells, MOST_TABLE_CELLS, "probabilities", f"the table of {name}")
+    if parents > MOST_PARENTS:
+        raise TooLarge(f"{name} has too many parents for one table: the limit is {MOST_PARENTS}")
+
+
+def check_depth(depth: int) -> None:
+    check_most(depth, MOST_DEPTH, "levels of nesting")
+
+
+def find_items(pattern: re.Pattern[str], text: str) -> list[str]:
+    """`findall` for a list of states or nodes."""
+    items = [match[0] for match in islice(pattern.finditer(text), MOST_STATES + 2)]
+    check_most(len(items) - 1, MOST_STATES, "states or parents in one list")  # 1 for a last bound
+    return items
 
 
 class Family(NamedTuple):
@@ -49,9 +80,14 @@ class Scanner:
 
     def __init__(self, text: str, kind: str, comment: str) -> None:
         self.text, self.kind, self.comment, self.at = text, kind, comment, 0
+        self._statements = 0
         word = rf'(?:(?!{comment})[^\s(){{}}\[\];,|=:"])++'
         self._token = re.compile(rf"(?:\s++|{comment})*+({STRING}|{word}|.|)", re.DOTALL)
         self._skipped = re.compile(rf"({STRING})|{comment}", re.DOTALL)
+
+    def count_statement(self) -> None:
+        self._statements += 1
+        check_most(self._statements, MOST_ITEMS, "statements")
 
     def peek(self) -> str:
         """The next token, or "" at the end."""
@@ -101,6 +137,8 @@ class Scanner:
             if self.peek() in ("", '"'):  # the end, or a string that is never closed
                 raise self.unexpected("'}'")
             depth += {"{": 1, "}": -1}.get(self.take(), 0)
+            check_depth(depth)
+            self.count_statement()
 
     def unexpected(self, wanted: str) -> InputError:
         match = self._next()
@@ -126,13 +164,17 @@ class Draft:
         self.states: dict[str, list[str]] = {}
         self.hidden: set[str] = set()
         self._tables: dict[str, tuple[Sequence[str], NDArray]] = {}
-        self._cells = 0
+        self._states = 0
 
     def declare(self, name: str, states: list[str], hidden: bool = False) -> None:
         if name in self.states:
             raise InputError(f"the node {name} is declared twice")
         if not states:
             raise InputError(f"the node {name} has no states")
+        self._states += len(states)
+        check_most(len(self.states) + 1, MOST_NODES, "nodes")
+        check_most(len(states), MOST_STATES, "states", name)
+        check_most(self._states, MOST_ITEMS, "states in all")
         self.states[name] = states
         if hidden:
             self.hidden.add(name)
@@ -143,11 +185,13 @@ class Draft:
             if member not in self.states:
                 raise InputError(f"the table of {name} names {member!r:.60}, which is not a node")
         rows, columns = math.prod(len(self.states[p]) for p in parents), len(self.states[name])
-        if self._cells + rows * columns > MOST_CELLS:
-            raise InputError(
-                f"the table of {name} takes it past the limit of {MOST_CELLS:,} probabilities"
-            )
+        check_table(name, rows * columns, len(parents))
         return rows, columns
+
+    def check_shapes(self, families: Iterable[tuple[str, Sequence[str]]]) -> None:
+        """Refuse tables that are too large, alone or together, before any is made."""
+        cells = sum(math.prod(self.shape(name, parents)) for name, parents in families)
+        check_most(cells, MOST_CELLS, "probabilities")
 
     def define(self, name: str, parents: Sequence[str], values: NDArray) -> None:
         """Give a node its table, with its own state changing fastest, then the last parent's."""
@@ -156,7 +200,6 @@ class Draft:
         shape = self.shape(name, parents)
         check_size(f"the table of {name}", values.size, math.prod(shape))
         self._tables[name] = parents, values.reshape(shape)
-        self._cells += values.size
 
     def families(self) -> list[Family]:
         if not self.states:
@@ -169,7 +212,8 @@ class Draft:
 
 def numbers(name: str, text: str) -> NDArray[np.float64]:
     """The numbers of a node's table, with spaces or commas between them."""
-    words = text.replace(",", " ").split()
+    words = text.replace(",", " ").split(maxsplit=MOST_TABLE_CELLS)
+    check_table(name, len(words))
     values = np.array([_number(word) for word in words])
     if (wrong := ~((values >= 0) & (values < _LARGEST))).any():
         raise InputError(
@@ -249,4 +293,8 @@ def _number(word: str) -> float:
 
 @cache
 def _stretch(stops: str, comment: str) -> re.Pattern[str]:
-    return re.compile(rf'(?:[\w\s.,]++|{STRING}|{comment}|[^"{re.escape(stops)}])*+', re.DOTALL)
+    # An interval may be written [0;1[, whose semicolon ends nothing.
+    interval = r"[\[(\]][-+\w.]++;[-+\w.]++[\[)\]]"
+    return re.compile(
+        rf'(?:[\w\s.,]++|{interval}|{STRING}|{comment}|[^"{re.escape(stops)}])*+', re.DOTALL
+    )

@@ -12,12 +12,14 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from bncredit.bayesnet._data import MOST_STATES
+from bncredit.bayesnet._data import MOST_NODES, MOST_STATES
 from bncredit.bayesnet._formats._reading import (
     HIDDEN,
     Draft,
     Family,
+    check_most,
     check_size,
+    check_table,
     numbers,
     spelt,
     warn_if_misread,
@@ -37,23 +39,26 @@ def lines(families: list[Family], hidden: Collection[str]) -> list[str]:
 
 
 def parse(text: str) -> Draft:
-    words = iter(re.sub(r"#[^\n]*", "", text).split())
+    words = (match[1] for match in re.finditer(r"#[^\n]*+|([^\s#]++)", text) if match[1])
     kind = next(words, "").upper()
     if kind == "MARKOV":
         raise InputError("it is a Markov network, which has no arcs. Only BAYES files are read")
     if kind != "BAYES":
         raise InputError(f"it is damaged, or is not UAI: it starts with {kind[:40]!r}, not BAYES")
-    count = _whole(words, "the number of nodes", 1, len(text))
+    count = _whole(words, "the number of nodes", 1, 10**18)
+    check_most(count, MOST_NODES, "nodes")
     arities = [_whole(words, "a number of states", 1, MOST_STATES) for _ in range(count)]
     scopes = []
     for _ in range(_whole(words, "the number of tables", count, count)):
         size = _whole(words, "the size of a scope", 1, count)
+        check_table(f"table {len(scopes) + 1}", 0, size - 1)
         scopes.append([_whole(words, "a node", 0, count - 1) for _ in range(size)])
     if sum(arities) > len(text):
         raise InputError("it is cut short: it has more states than probabilities")
     draft, hidden = Draft(), set(re.findall(rf"#\s*{HIDDEN}\s+(\d+)", text))
     for node, arity in enumerate(arities):
         draft.declare(str(node), [str(state) for state in range(arity)], str(node) in hidden)
+    draft.check_shapes((str(scope[-1]), [*map(str, scope[:-1])]) for scope in scopes)
     tables = []
     for scope in scopes:
         *parents, name = map(str, scope)

@@ -10,10 +10,14 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from bncredit._core.checks import list_names
+from bncredit.bayesnet._data import MOST_NODES, MOST_TABLE_CELLS
 from bncredit.bayesnet._formats._reading import (
     HIDDEN,
+    MOST_ITEMS,
     Draft,
     Family,
+    check_depth,
+    check_most,
     check_size,
     marks_hidden,
     not_chance,
@@ -25,6 +29,7 @@ from bncredit.bayesnet._formats._reading import (
 from bncredit.errors import InputError
 
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
+_CHUNK = 2**20
 _GENIE_KINDS = {"mau": "utility", "noisymax": "noisy-max", "noisyadder": "noisy-adder"}
 
 
@@ -72,17 +77,38 @@ def _tags(tag: str, texts: Iterable[str]) -> list[str]:
     return [f"  <{tag}>{escape(text)}</{tag}>" for text in texts]
 
 
+class _Builder(ElementTree.TreeBuilder):
+    """Makes the tree with its names in lower case, and stops at the first limit."""
+
+    depth = tags = nodes = 0
+
+    def start(self, tag: str, attributes: dict[str, str]) -> Element:  # type: ignore[override]
+        tag = tag.rpartition("}")[2].lower()
+        self.depth, self.tags = self.depth + 1, self.tags + 1
+        self.nodes += tag in ("variable", "cpt", "deterministic")
+        check_depth(self.depth)
+        check_most(self.tags, MOST_ITEMS, "tags")
+        check_most(self.nodes, MOST_NODES, "nodes")
+        return super().start(tag, {key.lower(): value for key, value in attributes.items()})
+
+    def end(self, tag: str) -> Element:
+        self.depth -= 1
+        return super().end(tag.rpartition("}")[2].lower())
+
+
 def parse(text: str) -> Draft:
     """Either format, as its root says."""
     if "<!ENTITY" in text:
         raise InputError("it declares XML entities, which a network has no use for")
     try:
-        root = ElementTree.fromstring(text.lstrip())
+        parser, text = ElementTree.XMLParser(target=_Builder()), text.lstrip()
+        for start in range(0, len(text), _CHUNK):  # the parser ends a chunk even after an error
+            parser.feed(text[start : start + _CHUNK])
+        root = parser.close()
+    except InputError:
+        raise
     except (ElementTree.ParseError, ValueError) as error:
         raise InputError(f"it is damaged or cut short, and is not valid XML ({error})") from error
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2].lower()
-        element.attrib = {key.lower(): value for key, value in element.items()}
     if root.tag == "smile":
         return _xdsl(root)
     if root.tag not in ("bif", "network"):
@@ -102,10 +128,12 @@ def _xmlbif(network: Element) -> Draft:
                 raise not_chance(name, kind.lower())
         hidden = any(map(marks_hidden, _texts(variable, "property")))
         draft.declare(name, _texts(variable, "outcome") or _texts(variable, "value"), hidden)
-    for definition in (*network.findall("definition"), *network.findall("probability")):
-        name = _one(definition, "for", "a <DEFINITION>")
+    definitions = *network.findall("definition"), *network.findall("probability")
+    families = [(_one(tag, "for", "a <DEFINITION>"), _texts(tag, "given")) for tag in definitions]
+    draft.check_shapes(families)
+    for definition, (name, parents) in zip(definitions, families, strict=True):
         values = numbers(name, _one(definition, "table", f"the <DEFINITION> of {name}"))
-        draft.define(name, _texts(definition, "given"), values)
+        draft.define(name, parents, values)
     return draft
 
 
@@ -122,17 +150,21 @@ def _xdsl(root: Element) -> Draft:
         properties = (f"{mark.get('id')} {mark.text}" for mark in node.findall("property"))
         states = [_id(state) for state in node.findall("state")]
         draft.declare(_id(node), states, any(map(marks_hidden, properties)))
-    parents_of = [" ".join(_texts(node, "parents")).split() for node in nodes]
+    parents_of = [" ".join(_texts(node, "parents")).split(maxsplit=MOST_NODES) for node in nodes]
     apps = [genie.get("app", "") for genie in root.findall("extensions/genie")]
     if any(app.startswith("aGrUM") for app in apps) and max(map(len, parents_of), default=0) > 1:
         warn_of_order("XDSL", "pyAgrum", "it names that tool as its writer")
         parents_of = [parents[::-1] for parents in parents_of]  # its first parent changes fastest
+    draft.check_shapes(zip(map(_id, nodes), parents_of, strict=True))
     for node, parents in zip(nodes, parents_of, strict=True):
         name = _id(node)
         if node.tag == "cpt":
             draft.define(name, parents, numbers(name, _one(node, "probabilities", name)))
             continue
-        results, states = _one(node, "resultingstates", name).split(), draft.states[name]
+        results, states = (
+            _one(node, "resultingstates", name).split(maxsplit=MOST_TABLE_CELLS),
+            draft.states[name],
+        )
         check_size(f"the table of {name}", len(results), draft.shape(name, parents)[0])
         if unknown := sorted(set(results) - set(states)):
             raise InputError(

@@ -3,7 +3,7 @@
     python benchmarks/extremes.py [STUDY ...]
 
 On synthetic markets: recovery, speed. On real ones, under $BNCREDIT_MARKET_DATA: markets,
-backtest, capital. The default is all.
+backtest, links, capital. The default is all.
 """
 
 import os
@@ -19,7 +19,7 @@ from scipy import special, stats
 
 import bncredit
 from bncredit._core.normal import bivariate_normal_cdf
-from bncredit.contagion import TCopula
+from bncredit.contagion import RegimeNetwork, TCopula
 from bncredit.contagion.internal import given_one
 from bncredit.errors import BncreditWarning
 from bncredit.spreads import Events
@@ -30,6 +30,10 @@ REAL = {
     "euro18": "euro18/spreads.csv",
     "CDX constituents": "vendor/cdx-ig-constituents.xlsx",
     "Bloomberg sovereigns": "vendor/bloomberg-sovereigns.xlsx",
+}
+MORE = {
+    "European banks": "vendor/banks-newest-first.csv",
+    "Datastream sovereigns": "vendor/datastream-sovereigns.xlsx",
 }
 
 
@@ -116,6 +120,16 @@ def backtest():
         show(f"{name}: walk-forward, {len(events.issuers)} issuers", result.backtest)
 
 
+def links():
+    """What the cascade assumes, at a rarity that gives enough shocks to tell."""
+    estimators = {"gaussian": "gaussian", "regime-network": RegimeNetwork(replicates=0)}
+    for name, file in (REAL | MORE).items():
+        events = bncredit.find_drawups(Path(FOLDER) / "data" / file)
+        scores = bncredit.extremes(events, rarities=0.025, backtest=True, estimators=estimators)
+        table = scores.backtest.set_index("estimator").loc[:, "linked_cases":]
+        show(f"{name}: walk-forward at 2.5%, {len(events.issuers)} issuers", table)
+
+
 def capital():
     folder = Path(FOLDER) / "data/euro18"
     estimators = ["t-copula", "regime-network", "bayesian-network"]
@@ -133,7 +147,11 @@ def capital():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", BncreditWarning)
-    studies = [recovery, speed, *([markets, backtest, capital] if FOLDER and not QUICK else [])]
+    studies = [
+        recovery,
+        speed,
+        *([markets, backtest, links, capital] if FOLDER and not QUICK else []),
+    ]
     for study in studies:
         if study.__name__ in (sys.argv[1:] or [study.__name__]):
             study()

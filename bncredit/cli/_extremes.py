@@ -1,6 +1,7 @@
 """`bncredit extremes`."""
 
-from typing import Annotated
+import math
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -93,8 +94,29 @@ def extremes(
     if result.backtest is not None:
         rarest = format_level(result.backtest["rarity"].iloc[0])
         say("")
-        show(result.backtest.drop(columns="rarity"), f"Walk-forward, on the largest {rarest}")
+        scores = result.backtest.drop(columns="rarity")
+        show(scores.loc[:, :"brier"], f"Walk-forward, on the largest {rarest}")
         say(f"rank_correlation: of forecast and outcome across issuers, with a {level} interval.")
         say("top_hit: the share hit of the quarter ranked highest. all_hit: that of all issuers.")
+        say("")
+        _show_links(scores, level)
     for line in written:
         say(line)
+
+
+def _show_links(scores: Any, level: str) -> None:
+    row = scores.iloc[0]
+    if not row["linked_cases"]:
+        say("The regime network of the earlier days linked none of the pairs that were scored.")
+        return
+    columns = ["estimator", *scores.loc[:, "linked_forecast":]]
+    show(scores[columns], "Pairs that the regime network had linked directly, and the others")
+    cases = counted(row["linked_cases"], "case")
+    text = f"Linked pairs were hit in {row['linked_hit']:.1%} of {cases}"
+    text += f", and others in {row['other_hit']:.1%}."
+    if not math.isnan(row["gap_lower"]):
+        low, high = 100 * row["gap_lower"], 100 * row["gap_upper"]
+        text += f" The gap's {level} interval is {low:.1f} to {high:.1f} points."
+    say(text)
+    if scores["estimator"].str.endswith("-excess").any():
+        say("excess: gamma less what chance alone gives. The cascade uses it on linked pairs.")

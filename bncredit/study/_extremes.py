@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
+from sklearn.base import clone
 
 from bncredit._core.checks import (
     as_list,
@@ -23,14 +24,17 @@ from bncredit._core.checks import (
 )
 from bncredit._core.keywords import fields_as_keywords
 from bncredit._core.seeds import Seed, root_seed
-from bncredit._core.warnings import warn
-from bncredit.contagion import ContagionEstimator, TCopula
+from bncredit._core.warnings import collect_warnings, warn
+from bncredit.contagion import ContagionEstimator, RegimeNetwork, TCopula, placebo
 from bncredit.contagion.internal import (
     LEAST_SHARED,
     Estimators,
+    Fold,
     block_length,
     check_events,
+    drawup_counts,
     fit_all,
+    fitted_copy,
     given_one,
     make_folds,
     named_estimators,
@@ -54,6 +58,7 @@ _LEAST_DAYS = 10
 _LEAST_ISSUERS = 4
 _RESAMPLES = 999
 _FOLDS = 5
+_BASELINE_FITS = 10  # as for the cascade of a run
 
 
 @fields_as_keywords(drawup_settings=DrawupSettings)
@@ -89,13 +94,17 @@ def extremes(
         Of the block-bootstrap intervals.
     backtest
         Also score forecasts of who is hit, made from earlier days alone, at the smallest of
-        `rarities` that the sample can show.
+        `rarities` that the sample can show. This tests what the cascade assumes: a regime network
+        is also scored by its excess gamma, (gamma - baseline) / (1 - baseline) over the placebo's
+        baseline, and the pairs that it links directly are set against all others.
     estimators
         For the backtest, as `compare` takes them. The default is `t-copula`, `gaussian`,
         `regime-network`, `bayesian-network` and `countryrank`.
     drawup_settings
         From `bncredit.settings`. Each field can also be given as a keyword. Those of drawups
         matter only to the backtest.
+    seed
+        For the resamples and the estimators.
 
     Examples
     --------
@@ -128,11 +137,11 @@ def extremes(
         rarity = _rarest_seen(table)
         options = {"seed": root, "horizon": horizon, "default_probability": rarity}
         chosen = named_estimators(_BACKTESTED if estimators is None else estimators, options)
-        shocks = _shocks(common, names, chosen, horizon, rarity, lenient=estimators is None)
+        shocks = _shocks(common, names, chosen, horizon, rarity, estimators is None, root)
         scores = _score(shocks, moves.index, weights[:, 1:].T, confidence)
         scores.insert(1, "rarity", rarity)
         if (episodes := _episodes(shocks, moves.index, horizon)) < _LEAST_DAYS:
-            scores[["lower", "upper"]] = np.nan
+            scores[["lower", "upper", "gap_lower", "gap_upper"]] = np.nan
             warn(
                 ReliabilityWarning(
                     f"the backtest's shocks make only {counted(episodes, 'separate episode')}, too "
@@ -158,10 +167,15 @@ class Extremes(Saved):
     backtest
         If asked for: `estimator`, `rarity`, the `shocks` scored, the mean `rank_correlation` of
         forecast and outcome with `lower` and `upper`, the share hit of the quarter of issuers that
-        it ranked highest (`top_hit`) and of all (`all_hit`), and the `brier` score.
+        it ranked highest (`top_hit`) and of all (`all_hit`), and the `brier` score. Then the
+        forecasts made for directly linked pairs (`linked_cases`), the share hit of those and of
+        others (`linked_hit`, `other_hit`) with an interval for their difference (`gap_lower`,
+        `gap_upper`), and on each kind the mean forecast and the Brier score (`linked_forecast`,
+        `other_forecast`, `linked_brier`, `other_brier`). Rows of excess gammas come last.
     shocks
         If asked for: `date`, `source`, `issuer`, the issuer's `rise` from that date, its
-        `percentile` among the issuer's own, whether it is a `hit`, and each estimator's forecast.
+        `percentile` among the issuer's own, whether it is a `hit`, each estimator's forecast, and
+        whether the regime network of the earlier days `linked` the pair.
     settings
         The options used.
 
@@ -279,9 +293,9 @@ def _pair_table(
             near = np.flatnonzero(shared & (x > x_edge.min()))
             shocks = weights[near] * (x[near, None] > x_edge)
             days, hits = shocks.sum(axis=0), (shocks * (y[near, None] > y_edge)).sum(axis=0)
-            found = _frequency(hits.astype(float), days.astype(float), confidence)
+            frequency = _frequency(hits.astype(float), days.astype(float), confidence)
             fitted = float(given_one(share, share, rho, copula.dof_))
-            rows.append((source, issuer, share, *found, int(days[0]), fitted))
+            rows.append((source, issuer, share, *frequency, int(days[0]), fitted))
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
@@ -364,40 +378,75 @@ def _shocks(
     horizon: int,
     rarity: float,
     lenient: bool,
+    root: int,
 ) -> pd.DataFrame:
     """Every shock after the first period, with each issuer's outcome and its forecasts.
 
     The whole sample says what counts as a shock or a hit. Only earlier periods make a forecast.
     """
-    if taken := [name for name in chosen if name in _SHOCK_COLUMNS]:
+    regimes = {f"{name}-excess": name for name in chosen if isinstance(chosen[name], RegimeNetwork)}
+    if taken := [name for name in chosen if name in (*_SHOCK_COLUMNS, *regimes, "linked")]:
         raise InputError(f"{list_names(taken)} names a column of the shocks; use another label")
     sources = [name for name in sources if name in events.issuers]
     moves, folds = rises(events, horizon), make_folds(events, _FOLDS, None, True)
     forecasts, _ = fit_all(chosen, events, folds, [(name,) for name in sources], lenient, False)
+    direct = None
+    for label, name in regimes.items():
+        if name in forecasts:
+            parts = [_links_and_excess(chosen[name], events, fold, sources, root) for fold in folds]
+            direct, forecasts[label] = direct or [p[0] for p in parts], [p[1] for p in parts]
+    regime = RegimeNetwork()
+    direct = direct or [_links_and_excess(regime, events, fold, sources, None)[0] for fold in folds]
     values, percentiles = moves.to_numpy(), (moves.rank() / (moves.count() + 1)).to_numpy()
     sizes = _tail_size(rarity, moves.count().to_numpy())
     hit = (moves.rank(method="max", ascending=False).to_numpy() <= sizes) & (values > 0)
-    issuers, parts = moves.columns, []
+    issuers, tables = moves.columns, []
     for period, fold in enumerate(folds):
         for case, source in enumerate(sources):
             days = fold.test[hit[fold.test, issuers.get_loc(source)]]
-            said = {name: own[period][case] for name, own in forecasts.items()}
+            said = {name: by_fold[period][case] for name, by_fold in forecasts.items()}
             asked = (issuers != source) & ~np.isnan(list(said.values())).any(axis=0)
             known = asked & ~np.isnan(values[days])
             row, column = np.nonzero(known & (known.sum(axis=1, keepdims=True) >= _LEAST_ISSUERS))
             cells = days[row], column
-            found = [moves.index[cells[0]], source, issuers[column]]
-            found += [np.expm1(values[cells]), percentiles[cells], hit[cells]]
-            table = dict(zip(_SHOCK_COLUMNS, found, strict=True))
+            facts = [moves.index[cells[0]], source, issuers[column]]
+            facts += [np.expm1(values[cells]), percentiles[cells], hit[cells]]
+            table = dict(zip(_SHOCK_COLUMNS, facts, strict=True))
+            table |= {name: forecast[column] for name, forecast in said.items()}
             if len(row):
-                parts.append(pd.DataFrame(table | {k: own[column] for k, own in said.items()}))
-    if not parts:
+                tables.append(pd.DataFrame(table | {"linked": direct[period][case, column]}))
+    if not tables:
         raise InputError(
             f"nothing to backtest: after the first sixth of the days, which is only for training, "
             f"no shock at rarity {rarity:g} has forecasts and quotes for {_LEAST_ISSUERS} other "
             "issuers. Use a larger rarity, more sources or more issuers"
         )
-    return pd.concat(parts).sort_values("date", kind="stable").reset_index(drop=True)
+    return pd.concat(tables).sort_values("date", kind="stable").reset_index(drop=True)
+
+
+def _links_and_excess(
+    regime: Any, events: Events, fold: Fold, sources: list[str], root: int | None
+) -> tuple[NDArray, NDArray]:
+    """Source x issuer, from a fold's training days: whether the regime network links the pair
+    either way and, given a seed, the excess gamma."""
+    linked = pd.DataFrame(False, sources, events.issuers)
+    excess = np.full(linked.shape, np.nan)
+    sample = replace(events.take(fold.train), panel=None)
+    sample = sample.select(sample.follows.columns[sample.follows.notna().any()])
+    active = sample.drawups.columns[drawup_counts(sample) > 0].intersection(sources)
+    if len(sample.issuers) < 2 or active.empty:
+        return linked.to_numpy(), excess
+    with collect_warnings(forward=False):  # the scored fits have given them
+        fitted: Any = fitted_copy(clone(regime).set_params(replicates=0), sample)
+        if root is not None:
+            table = placebo(fitted, sample, active, refits=_BASELINE_FITS, seed=root).table
+            by_pair = table.pivot(index="source", columns="issuer", values="excess")
+            excess = by_pair.reindex_like(linked).to_numpy()
+    for one, other in fitted.links_[["from", "to"]].to_numpy():
+        for source, issuer in ((one, other), (other, one)):
+            if source in sources:
+                linked.at[source, issuer] = True
+    return linked.to_numpy(), excess
 
 
 def _episodes(shocks: pd.DataFrame, dates: pd.Index, horizon: int) -> int:
@@ -417,20 +466,39 @@ def _score(
     def ranks(values: pd.Series, method: Any = "average") -> NDArray:
         return values.groupby(shock).rank(method=method, ascending=False).to_numpy()
 
+    tails, linked = [(1 - confidence) / 2, (1 + confidence) / 2], shocks["linked"].to_numpy()
+
+    def by_kind(values: Any, weights: NDArray) -> NDArray:
+        """The means over linked pairs and over others, with these weights on the shocks."""
+        with np.errstate(invalid="ignore"):
+            return np.array(
+                [
+                    weights
+                    @ np.bincount(shock, values * kind)
+                    / (weights @ np.bincount(shock, kind))
+                    for kind in (linked, ~linked)
+                ]
+            )
+
+    once, gaps = np.ones(len(size)), np.subtract(*by_kind(hit, drawn))
+    gap = np.nanquantile(gaps, tails) if linked.any() and not linked.all() else (np.nan, np.nan)
+    pairs = linked.sum(), *by_kind(hit, once), *gap
     middle = (size[shock] + 1) / 2
     outcome, rows = ranks(shocks["percentile"]) - middle, []
-    for name in shocks.columns[len(_SHOCK_COLUMNS) :]:
+    for name in shocks.columns[len(_SHOCK_COLUMNS) : -1]:
         # Rounding noise must not rank issuers that an estimator holds equal.
         said = shocks[name].round(12)
         forecast = ranks(said) - middle
         spread = np.sqrt(np.bincount(shock, forecast**2) * np.bincount(shock, outcome**2))
         rho = np.bincount(shock, forecast * outcome) / np.where(spread > 0, spread, 1)
-        tails = [(1 - confidence) / 2, (1 + confidence) / 2]
         lower, upper = np.quantile(drawn @ rho / drawn.sum(axis=1), tails)
         # Issuers tied at the edge of the top quarter share its remaining places.
         first, last = ranks(said, "min") - 1, ranks(said, "max")
         top = np.clip((size[shock] / 4 - first) / (last - first), 0, 1)
         hits = top @ hit / top.sum(), hit.mean(), np.mean((shocks[name] - hit) ** 2)
-        rows.append((name, len(size), rho.mean(), lower, upper, *hits))
+        means, errors = (by_kind(x, once) for x in (shocks[name], (shocks[name] - hit) ** 2))
+        rows.append((name, len(size), rho.mean(), lower, upper, *hits, *pairs, *means, *errors))
     columns = ["shocks", "rank_correlation", "lower", "upper", "top_hit", "all_hit", "brier"]
+    columns += ["linked_cases", "linked_hit", "other_hit", "gap_lower", "gap_upper"]
+    columns += ["linked_forecast", "other_forecast", "linked_brier", "other_brier"]
     return pd.DataFrame(rows, columns=["estimator", *columns])

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import bncredit
+from bncredit.contagion import RegimeNetwork, placebo
+from bncredit.contagion.internal import make_folds
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.study._extremes import _resample_weights
 from tests.contagion.plain import Constant, copula_events, one_factor_t
@@ -86,6 +88,38 @@ def test_the_backtest_scores_match_pandas():
     row = shocks.iloc[0]
     rise = events.returns.loc[row["date"] :, row["issuer"]].iloc[1:5].sum()
     assert row["rise"] == pytest.approx(np.expm1(rise))
+
+
+def test_the_backtest_scores_the_excess_and_linked_pairs_after_the_rest(examples):
+    events = bncredit.find_drawups(examples / "spreads.csv")
+    events = events.select(events.issuers[:6])
+    regime = RegimeNetwork(replicates=0)
+    result = bncredit.extremes(events, rarities=0.1, backtest=True, estimators=[regime, Constant])
+    shocks, scores = result.shocks, result.backtest.set_index("estimator")
+    assert list(scores.index) == ["regime-network", "Constant", "regime-network-excess"]
+    assert list(shocks.columns[6:]) == [*scores.index, "linked"]
+    assert list(scores.columns).index("brier") == 7
+
+    fold = make_folds(events, 5, None, True)[-1]
+    fitted = regime.fit(earlier := events.take(fold.train))
+    last = shocks[shocks["date"] >= events.drawups.index[fold.test[0]]]
+    last = last.merge(placebo(fitted, earlier, refits=10).table, on=["source", "issuer"])
+    np.testing.assert_allclose(last["regime-network-excess"], last["excess"], atol=1e-12)
+    links = {frozenset(pair) for pair in fitted.links_[["from", "to"]].to_numpy()}
+    assert links and last["linked"].tolist() == [
+        frozenset(pair) in links for pair in last[["source", "issuer"]].to_numpy()
+    ]
+    row = scores.loc["regime-network-excess"]
+    for kind, rows in (("linked", shocks[shocks["linked"]]), ("other", shocks[~shocks["linked"]])):
+        expected = (
+            rows["hit"].mean(),
+            rows[row.name].mean(),
+            ((rows[row.name] - rows["hit"]) ** 2).mean(),
+        )
+        assert row[[f"{kind}_hit", f"{kind}_forecast", f"{kind}_brier"]].tolist() == pytest.approx(
+            expected
+        )
+    assert row["gap_lower"] < row["linked_hit"] - row["other_hit"] < row["gap_upper"]
 
 
 def test_the_backtest_forecasts_from_earlier_days_alone():

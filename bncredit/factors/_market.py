@@ -24,7 +24,7 @@ from bncredit.spreads.internal import (
     warn_of_misdated,
 )
 from bncredit.tables import read_table
-from bncredit.tables.internal import aliases_of, read_chosen, warn_of_country
+from bncredit.tables.internal import aliases_of, one_spelling, read_chosen, warn_of_country
 
 LABELS = ("region", "sector")
 FREQUENCIES = ("daily", "two-daily", "weekly", "fortnightly", "monthly")
@@ -242,7 +242,7 @@ def read_groups(source: Any) -> pd.DataFrame | None:
             warn_of_country(header, ["region"])
     table = table.reindex(columns=["issuer", *LABELS, "beta"])
     for column in ("issuer", *LABELS):
-        table[column] = _one_spelling(table[column])
+        table[column] = one_spelling(table[column], labels=column in LABELS)
     blank = table.index[table["issuer"].isna()]
     if len(blank):
         raise InputError(f"groups must name an issuer in each row; not so in {list_names(blank)}")
@@ -258,14 +258,6 @@ def _names_in_index(frame: pd.DataFrame) -> bool:
     headers = {name_key(column) for column in frame.columns}
     named = frame.index.name != "issuer" and headers & {"obligor", "obligorname", "issuername"}
     return not (named or "issuer" in headers or pd.api.types.is_numeric_dtype(frame.index))
-
-
-def _one_spelling(texts: pd.Series) -> pd.Series:
-    """Texts that differ only in case or spacing take the first one's spelling."""
-    spellings: dict[str, str] = {}
-    stripped = ["" if pd.isna(text) else str(text).strip() for text in texts]
-    chosen = [spellings.setdefault(name_key(text), text) or None for text in stripped]
-    return pd.Series(chosen, texts.index, dtype=object)
 
 
 def values_on(levels: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:

@@ -29,7 +29,7 @@ from bncredit.factors import FactorModel
 from bncredit.losses._holdings import merged_names, warn_of_holdings
 from bncredit.losses._unused import warn_of_unused
 from bncredit.tables import read_table
-from bncredit.tables.internal import PORTFOLIO, aliases_of, options_in_force
+from bncredit.tables.internal import PORTFOLIO, aliases_of, one_spelling, options_in_force
 
 TableLike: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 _SHARES = ("lgd", "recovery", "pd", "beta", "gamma", "lgd_std")
@@ -323,7 +323,7 @@ def portfolio_of(rows: pd.DataFrame, uses: str | Iterable[str | None] = ()) -> P
     rows = rows.reindex(columns=list(dict.fromkeys(columns)))
     _require(rows, rows["issuer"].notna(), "issuer must not be blank")
     for column in ("issuer", *_LABELS):
-        rows[column] = _one_spelling(rows[column])
+        rows[column] = one_spelling(rows[column], labels=column in ("region", "sector"))
     _check_numbers(rows, default_lgd)
     rows["sovereign"] = _sovereigns(rows)
     warn_of_holdings(rows)
@@ -399,16 +399,6 @@ def _require(rows: pd.DataFrame, good: pd.Series, rule: str, column: str | None 
         found.append(f"{value} for {place}")
     more = int((~good).sum()) - len(found)
     raise InputError(f"{rule}; got {', '.join(found)}" + (f" and {more} more" if more else ""))
-
-
-def _one_spelling(names: pd.Series) -> pd.Series:
-    """Each name as first written, of those that differ only in case or spacing."""
-    first: dict[str, str] = {}
-    spelt = {
-        name: first.setdefault(name_key(name), " ".join(str(name).split()))
-        for name in names.dropna().unique()
-    }
-    return names.map(spelt).astype(object)
 
 
 def _check_numbers(rows: pd.DataFrame, default_lgd: float | None) -> None:

@@ -264,7 +264,8 @@ def _trails(word: str, marked: bool) -> bool:
         return key not in ("prem", "premium", "geld", "brief", "mitte") or marked
     if key in ("bp", "bps") and (word.islower() or key == "bps") or word == "%":
         return True
-    return marked and (key in _TIERS or word in _CURRENCIES or bool(_CLAUSE.fullmatch(word)))
+    code = word.upper()
+    return marked and (key in _TIERS or code in _CURRENCIES or bool(_CLAUSE.fullmatch(code)))
 
 
 def loose_label(text: str) -> Label:
@@ -291,10 +292,10 @@ def _terms(words: list[str], text: str) -> Label:
             parts["tenor"] = tenor_of(word)
         elif key in _TIERS:
             parts["tier"] = _TIERS[key]
-        elif word.upper() in _CURRENCIES or word in _SYMBOLS:
+        elif word.upper() in _CURRENCIES or word.upper() in _SYMBOLS:
             parts["currency"] = currency_of(word)
-        elif _CLAUSE.fullmatch(word):
-            parts["clause"] = word
+        elif _CLAUSE.fullmatch(word.upper()):
+            parts["clause"] = word.upper()
         elif field := _field_of(word):
             fields.add(field)
         elif key and key not in _FILLERS and not _NOISE.fullmatch(word):

@@ -303,9 +303,10 @@ def find_encoding(data: bytes, source: str, given: str | None) -> tuple[bytes, s
     words = list(dict.fromkeys(word for word in found if not word.isascii()))
     text = b"\n".join(words).decode("utf-8", "surrogateescape")
     strays = len(re.findall("[\udc80-\udcff]", text))
-    if len(re.findall("[^\0-\x7f]", text)) > 3 * strays:
+    guess = _two_byte_page(data, words[:200])
+    if not guess and len(re.findall("[^\0-\x7f]", text)) > 3 * strays:
         return _mend(data, source), "utf-8"
-    guess = _code_page(data, b"\n".join(words[:200]))
+    guess = guess or _code_page(data, b"\n".join(words[:200]))
     shown = [word.decode(guess, "replace") for word in words]
     doubtful = [word for word in shown if any(c.isalpha() and not c.isascii() for c in word)]
     if doubtful:
@@ -331,6 +332,26 @@ def _mend(data: bytes, source: str) -> bytes:
         )
     )
     return text.encode()
+
+
+def _two_byte_page(data: bytes, words: list[bytes]) -> str:
+    """Chinese or Korean, which a detector cannot tell from a few names, or "".
+
+    The common characters of GBK have a first byte from B0 to D7, and Hangul from B0 to C8.
+    """
+    runs = [run for word in words for run in re.findall(rb"[\x80-\xff]+", word)]
+    leads = np.frombuffer(b"".join(run[::2] for run in runs), np.uint8)
+    leads = leads[leads > 0xA3]  # Those below are punctuation.
+    paired = np.mean([len(run) % 2 == 0 and min(run) > 0xA0 for run in runs] or [0])
+    if len(leads) < 2 or paired < 0.9 or ((leads >= 0xB0) & (leads <= 0xD7)).mean() < 0.7:
+        return ""
+    # Cyrillic and Greek capitals, and pairs of Western accents, have such bytes too.
+    if all(min(run) >= 0xC0 for run in runs) and (
+        max(map(len, runs)) < 4 or all(max(run[1:]) < 0xE0 or min(run[1:]) >= 0xE0 for run in runs)
+    ):
+        return ""
+    page = "cp949" if leads.max() <= 0xC8 and len(leads) > 4 else "gb18030"
+    return page if _decodes(data, page) else ""
 
 
 def _code_page(data: bytes, sample: bytes) -> str:

@@ -231,6 +231,17 @@ def amount_factors(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, flo
     return {name: (unit.multiple or 1) / (first or 1) for name, unit in units.items()}
 
 
+def one_spelling(texts: pd.Series, *, labels: bool = False) -> pd.Series:
+    """Each text as first written, of those that differ only in case or spacing. Among `labels`,
+    one with a full stop at its end is the one without, if that occurs too."""
+    first: dict[str, str] = {}
+    distinct = texts.dropna().unique()
+    spelt = {t: first.setdefault(name_key(t), " ".join(str(t).split())) for t in distinct}
+    if labels:
+        spelt = {t: first.get(name_key(t).rstrip("."), name) for t, name in spelt.items()}
+    return texts.map(spelt).astype(object)
+
+
 def aliases_of(*names: str) -> dict[str, tuple[str, ...]]:
     """The other spellings of these columns of a portfolio."""
     return {name: PORTFOLIO[name] for name in names}
@@ -568,9 +579,12 @@ def _read(grid: Grid, what: str) -> pd.DataFrame:
         names = [str(number + 1) for number in range(len(rows))]
         return _frame(grid, rows, columns.tolist(), names)
 
-    widths = filled[:, columns[1:]].sum(axis=1)
+    # The names may stand last, under a blank header.
+    first, last = ((grid.kinds[rows, column] > NUMBER).sum() for column in columns[[0, -1]])
+    names_last = last > first and last >= len(rows) / 2
+    widths = filled[:, columns[:-1] if names_last else columns[1:]].sum(axis=1)
     top = int(np.argmax(widths >= 0.75 * widths.max()))
-    rows = body_rows(grid, top, what)
+    rows = body_rows(grid, top, what, columns[-1] if names_last else 0)
     side, *others = np.flatnonzero(filled[[top, *rows]].any(axis=0)).tolist()
     wordy = [column for column in others if (grid.kinds[rows, column] > NUMBER).all()]
     if wordy and not grid.cell(top, side) and wordy[0] == others[0]:

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         UnusedColumnWarning,
         aliases_of,
         amount_factors,
+        one_spelling,
         warn_of_country,
     )
     from bncredit.tables._series import DUPLICATES, join_series, one_a_day, read_chosen
@@ -88,6 +89,7 @@ __all__ = [
     "number_as_day",
     "one_a_day",
     "one_sheet",
+    "one_spelling",
     "options_in_force",
     "parse_date",
     "pick_sheets",

@@ -302,3 +302,12 @@ def test_refinitiv_codes_state_their_tier_and_clause(tmp_path, suffix):
         ({"clause": "CR"}, {"ALDR": 160.1}),
     ):
         assert said(read_spreads, path, **options)[0].quotes.iloc[0].to_dict() == quotes
+
+
+@pytest.mark.parametrize("case", [str.upper, str.lower, str.title])
+def test_datastream_headers_in_any_case(tmp_path, case):
+    names = ("ARDEN SUB MM14 5Y E", "ARDEN SNR MM14 5Y E", "BOREAL SNR CR14 5Y U$")
+    head = ["Name", *(case(f"{name} - CDS PREM. MID") for name in names)]
+    path = text(tmp_path / "a.csv", [head, ["2021-01-04", 300, 150, 90]])
+    quotes = said(read_spreads, path)[0].quotes.iloc[0]
+    assert quotes.to_dict() == {case("ARDEN"): 150, case("BOREAL"): 90}

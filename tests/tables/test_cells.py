@@ -100,7 +100,13 @@ def test_unicode(column, encoding):
 
 @pytest.mark.parametrize(
     ("encoding", "name"),
-    [("cp1252", "Société Générale"), ("cp1251", "Российская Федерация"), ("cp932", "みずほ銀行")],
+    [("cp1252", "Société Générale"), ("cp1251", "Российская Федерация"), ("cp932", "みずほ銀行")]
+    + [("gbk", name) for name in ("中国银行", "万科", "招商银行股份有限公司", "华为", "碧桂园")]
+    + [
+        ("cp949", "삼성전자 한국전력"),
+        ("cp1251", "Сбербанк России"),
+        ("cp1252", "INFORMAÇÕES AÇÃO"),
+    ],
 )
 def test_a_guessed_code_page_is_shown(column, encoding, name):
     with pytest.warns(DataWarning, match=f"{name}.*`encoding`"):

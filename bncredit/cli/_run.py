@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from bncredit.cli._losses import ByOption, GuarantorOption, SellerOption, ShockOption, shocks_from
 from bncredit.cli._options import (
     BookOptions,
     PortfolioOptions,
@@ -144,6 +145,10 @@ def run(
             rich_help_panel=_BOOK,
         ),
     ] = False,
+    shock_pd: ShockOption = None,
+    seller_from: SellerOption = None,
+    guarantor_from: GuarantorOption = None,
+    by: ByOption = None,
     seed: SeedOption = 0,
 ) -> None:
     """From spreads and a portfolio to a report: who follows a default, and the tail loss.
@@ -151,7 +156,18 @@ def run(
     Most runs need only: bncredit run SPREADS --portfolio FILE --out DIR
     """
     groups = (own, book, filling, query, calibration, engine, network, drawups, reading)
-    options = _typed_options({"spreads": spreads, "portfolio": portfolio, "seed": seed}, groups)
+    options: dict[str, Any] = {
+        "spreads": spreads,
+        "portfolio": portfolio,
+        "shock_pd": shocks_from(shock_pd),
+    }
+    options |= {
+        "seller_from": seller_from,
+        "guarantor_from": guarantor_from,
+        "by": by,
+        "seed": seed,
+    }
+    options = _typed_options(options, groups)
     if config and source:
         raise InputError("give --config to repeat a run, or --from to price on one; not both")
     if not (config or source or (spreads and portfolio)):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bncredit._core.checks import counted, list_names
+from bncredit.cli._losses import show_protection, show_shock, show_split
 from bncredit.cli._output import say, show
 
 if TYPE_CHECKING:
@@ -17,9 +18,16 @@ if TYPE_CHECKING:
 
 def show_run(result: "Pricing", out: Path) -> None:
     """Print the answer, in tables that fit a narrow terminal."""
+    level = result.contributions.level
     _show_losses(result)
     _show_add_on(result)
     _show_links(result)
+    if (shock := result.losses.shock) is not None:
+        rows = shock.risk[shock.risk["level"].isna() | (shock.risk["level"] == level)]
+        show_shock(replace(result.losses, shock=replace(shock, risk=rows)), result.lead)
+    show_protection(result.losses, result.lead)
+    for table in result.contributions.by.values():
+        show_split(table, level, result.lead)
     _show_sovereigns(result)
     _show_unquoted(result, out)
     _show_hedges(result)
@@ -52,6 +60,7 @@ def _show_losses(result: "Pricing") -> None:
     table = format_table(losses.reset_index(drop=True)).set_axis(losses.index)
     table.loc["exposure covered"] = result.coverage.map("{:.1%}".format)
     title = f"Loss over {counted(settings['scenarios'], 'scenario')}"
+    title += ", after the shock" * (result.losses.shock is not None)
     if named := settings.get("defaults"):
         chances = result.losses.scenario.set_index("model")["probability"]
         table.loc["scenario's probability"] = chances.map("{:.3g}".format)

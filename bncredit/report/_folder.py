@@ -64,9 +64,8 @@ def save_report(
         "risk.csv": result.risk,
         "capital.csv": result.losses.capital,
         "default-rates.csv": result.losses.default_rates,
-        "contributions-issuer.csv": result.contributions.issuers,
-        "contributions-sector.csv": result.contributions.sectors,
-        "contributions-sovereign.csv": result.contributions.sovereigns,
+        **result.contributions._files(),
+        **result.losses._scenario_files(),
         "run.json": json.dumps(_record(result), indent=2, ensure_ascii=False) + "\n",
     }
     if isinstance(result, RunResult):

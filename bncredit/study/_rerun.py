@@ -43,6 +43,7 @@ _KEYS = (*DEFAULTS, *SPREAD_OPTIONS, *TABLE_OPTIONS, "reading", "from")
 _PRICING = (
     *("portfolio", "alias", "sovereign_from", "default_lgd", "default_pd", "merge_issuers"),
     *("defaults", "unquoted", "unquoted_beta", "links", "parent_from", "excess", "seed", "reading"),
+    *("shock_pd", "seller_from", "guarantor_from", "by"),
     *(field.name for field in fields(LossSettings)),
 )
 

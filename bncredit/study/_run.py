@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -73,6 +73,10 @@ def run(
     default_lgd: float | None = None,
     default_pd: float | None = None,
     merge_issuers: bool = False,
+    shock_pd: Mapping[str, float | str] | None = None,
+    seller_from: str | None = None,
+    guarantor_from: str | None = None,
+    by: str | Iterable[str] | None = None,
     drawup_settings: DrawupSettings = DrawupSettings(),
     network_settings: NetworkSettings = NetworkSettings(),
     query_settings: QuerySettings = QuerySettings(),
@@ -81,42 +85,73 @@ def run(
     seed: Seed = 0,
     **keywords: Any,
 ) -> RunResult:
-    """Find who follows each sovereign of a portfolio, and what that does to its tail loss.
+    """Learn from spreads who follows whom into default, and what that does to a book's tail loss.
 
-    `bncredit.save_report` writes the result as a report and tables.
+    The book is simulated without contagion (`standard`), with each estimator's gammas in the
+    published two-threshold model, and with the `cascade`, which leads. Its links are each issuer's
+    own sovereign and the regime network's direct links, at their excess over chance. The result's
+    `save` writes the report, the tables, and a run.toml for `replay`, `reprice` and `explain`.
 
     Parameters
     ----------
     spreads
         Whatever `find_drawups` takes, or the events that it returned. To choose dates or issuers,
-        pass `read_spreads(path, start=..., issuers=...)`.
+        pass `read_spreads(path, start=..., issuers=...)`. The estimators learn from every issuer,
+        held or not.
     portfolio
-        A file, a DataFrame or a `Portfolio`. Its `sovereign` column gives the links.
+        A file, a DataFrame or a `Portfolio`. Its `sovereign` column links each issuer to its own.
+        A `gamma` there replaces the estimate in the cascade, and makes a model `contagion`.
     estimators
         Names, "module:Class", classes or objects, or a dict of them by label. Each becomes a loss
-        model, and the first leads the report.
+        model. The cascade takes the first regime network among them, or else fits its own.
     factors
         Region and sector indices by date. Without them, factors come from the spreads.
     factor_model
         One of `factors.FACTOR_KINDS`, or a `FactorModel` to use as it is.
     refits
-        For each gamma's interval, and again for its no-link baseline. 0 skips both.
+        For each gamma's interval, and again for its no-link baseline. 0 skips both. The cascade's
+        own baseline always takes ten.
     confidence
         Of the intervals, and of the range that they give VaR and ES.
     excess
         Also simulate each estimator's excess over its baseline, as model `NAME-excess`.
     defaults
-        Issuers, by the book's or the spreads' name. The losses are then given that all of them
-        default. The add-on and the hedges stay unconditional.
-    alias, sovereign_from
-        The spreads' names for the book's, and a column of countries, as in `link_portfolio`.
+        Issuers, by the book's or the spreads' name, or by country. The losses are then given that
+        all of them default. The add-on, the links' costs and the hedges stay unconditional.
+    alias
+        A table of `issuer` and `quoted_as`, or a dict: the spreads' names for the book's.
+    sovereign_from
+        A column of countries, which links each issuer to its sovereign as in `link_portfolio`.
     unquoted
-        "peers" also simulates each estimator as model `NAME-proxied`, in which a linked issuer
-        without a gamma borrows the mean of its quoted peers'.
+        "peers" adds the models `NAME-proxied` and `cascade-proxied`, in which an issuer that has a
+        sovereign but no gamma borrows the mean of its quoted peers'. Peers are the first group that
+        is large enough, of those with the same: sovereign, sector and letter grade (3); sovereign
+        and sector (2); sovereign and grade (3); sovereign (1); sector and grade (3); sector (2);
+        or else all. An issuer without a rating takes the grade nearest its PD.
     unquoted_beta
         For issuers with neither spreads nor a beta: "peers", "basel" or a number.
+    links
+        An expert's `source`, `issuer` and `gamma`, as a file or a DataFrame. Each joins the
+        cascade, in the place of any other link between the two. A gamma of 0 switches a link off.
+    parent_from
+        A column that names each subsidiary's parent. In the cascade it follows that parent with a
+        gamma of 1, or as far as its PD allows. These links and the expert's have first claim on an
+        issuer's PD, then the sovereign's, then the learned ones.
+    default_lgd, default_pd, merge_issuers
+        As for `read_portfolio`.
+    shock_pd, seller_from, guarantor_from, by
+        As for `simulate`: higher PDs by issuer; the columns that name who sold each short and who
+        guarantees each long; and columns by which the contributions also split.
     drawup_settings, network_settings, query_settings, factor_settings, loss_settings
-        From `bncredit.settings`. Each field can also be given as a keyword.
+        From `bncredit.settings`. Each field can also be given as a keyword. `strict` applies to the
+        estimators' models and to the user's own links.
+    seed
+        The same seed gives the same bytes on any number of workers.
+
+    References
+    ----------
+    Anagnostou, I., Sánchez Rivero, J., Sourabh, S. and Kandhai, D. (2020). Contagious defaults in a
+    credit portfolio: a Bayesian network approach. Journal of Credit Risk 16, 1-26.
 
     Examples
     --------

@@ -55,8 +55,11 @@ def attribute(
     parts.insert(0, "part", names[np.unique(part)])
     # The largest part takes up the Monte Carlo difference from the headline, which has more
     # scenarios.
-    add_on = contributions.total.set_index("model").at[label, "contagion"]
-    parts.loc[parts["value"].abs().idxmax(), "value"] += add_on - parts["value"].sum()
+    total = contributions.total.set_index("model")
+    add_on, error = total.loc[label, ["contagion", "contagion_std_error"]]
+    others = parts.drop(largest := parts["value"].abs().idxmax())
+    parts.loc[largest, "value"] = add_on - others["value"].sum()
+    parts.loc[largest, "std_error"] = np.linalg.norm([error, *others["std_error"]])
     parts["share"] = parts["value"] / add_on if add_on > 0 else np.nan
     return links[[*_COLUMNS, "cost", "cost_std_error"]], parts
 

@@ -121,7 +121,7 @@ def _read_book(spec: Specification, names: Panel) -> Book:
         names,
         aliases,
         spec.sovereign_from,
-        uses=[spec.parent_from],
+        uses=[spec.parent_from, spec.seller_from, spec.guarantor_from, *(spec.by or ())],
         default_lgd=spec.default_lgd,
         default_pd=spec.default_pd,
         merge_issuers=spec.merge_issuers,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import counted, list_names
+from bncredit._core.checks import counted, list_names, name_key
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
@@ -31,7 +32,7 @@ from bncredit.study._run_attribution import attribute
 from bncredit.study._run_factors import extended
 from bncredit.study._run_gammas import Estimates, contagion_table
 from bncredit.study._run_inputs import Book
-from bncredit.study._run_links import GIVEN, absent_links, given_links, sovereigns_of
+from bncredit.study._run_links import GIVEN, absent_links, arrows, given_links, sovereigns_of
 from bncredit.study._run_models import LossModel, ModelId, loss_models
 from bncredit.study._run_result import CascadeResult, add_on_of
 from bncredit.study._specification import Specification
@@ -47,19 +48,38 @@ _NOISY_FALL = 0.25
 _FIGURE = ["measure", "level"]
 
 
-def check_book(spec: Specification, book: Book, names: Panel) -> list[str]:
-    """Refuse names and links that cannot be priced, and return the issuers given to default."""
+def check_book(spec: Specification, book: Book, names: Panel) -> None:
+    """Refuse names, links and columns that cannot be priced, before minutes go into estimates."""
+    named_defaults(spec.defaults, book.portfolio, names, book.spellings)
     with collect_warnings(forward=False):
         given_links(book, names, spec.parent_from)
-    return named_defaults(spec.defaults, book.portfolio, names, book.spellings)
+        if options := engine_options(spec, book, names):
+            flat = FactorModel.from_beta(pd.Series(0.2, book.portfolio.issuers.index))
+            simulate(book.portfolio, flat, {}, scenarios=1, **options)
+
+
+def engine_options(spec: Specification, book: Book, names: Panel) -> dict[str, Any]:
+    """What a run hands on to `simulate`, beside its loss settings."""
+    options = {name: getattr(spec, name) for name in ("seller_from", "guarantor_from", "by")}
+    if spec.shock_pd:
+        shocked = book.issuers(spec.shock_pd, names)
+        if len(set(shocked)) < len(shocked):
+            raise InputError(
+                f"`shock_pd` must name each issuer once; got {list_names(spec.shock_pd)}"
+            )
+        options["shock_pd"] = dict(zip(shocked, spec.shock_pd.values(), strict=True))
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def price(spec: Specification, book: Book, estimates: Estimates) -> dict[str, Any]:
     """The fields of a `Pricing`, but for its record."""
-    portfolio, named = book.portfolio, check_book(spec, book, estimates.names)
+    portfolio, names = book.portfolio, estimates.names
+    named = named_defaults(spec.defaults, portfolio, names, book.spellings)
     models = loss_models(spec, book, estimates)
     fitted = extended(estimates.factor_model, estimates.unheld, estimates.groups, portfolio)
-    pricer = _Pricer(spec, portfolio, named, fitted, estimates.quotes, models)
+    pricer = _Pricer(
+        spec, portfolio, named, engine_options(spec, book, names), fitted, estimates.quotes, models
+    )
     _warn_of_typed_gammas(portfolio, models)
     plain = pricer.simulate()
     losses = pricer.simulate(named) if named else plain
@@ -93,6 +113,7 @@ class _Pricer:
     spec: Specification
     book: Portfolio
     defaults: list[str]
+    options: dict[str, Any]
     fitted: FactorModel  # before `unquoted_beta`
     quotes: pd.DataFrame
     models: dict[str, LossModel]
@@ -226,6 +247,7 @@ class _Pricer:
         add_on = add_on_of([*(model.id for model in cascades), *estimators], losses, parts)
         links, split = attribute(cascades[-1], losses, parts, self._paired)
         _report_adjustments(cascades[-1].id.label, links, self.spec.loss_settings.strict)
+        _warn_of_upstream(links, self.options.get("shock_pd", {}))
         hedges = self.hedges(losses, cascades)
         return CascadeResult(cascades[-1].id.label, add_on, links, split, absent, hedges)
 
@@ -257,7 +279,7 @@ class _Pricer:
             "strict": False,
             "seed": self.spec.seed,
         }
-        return simulate(self.book, self.factor_model, mechanisms, **options)
+        return simulate(self.book, self.factor_model, mechanisms, **options, **self.options)
 
     @cached_property
     def _mechanisms(self) -> dict[str, ContagionMechanism]:
@@ -305,6 +327,18 @@ def _report_adjustments(model: str, links: pd.DataFrame, strict: bool) -> None:
     if count := (capped & borrowed).sum():
         total = counted(borrowed.sum(), "borrowed gamma")
         warn(AdjustmentWarning(f"{model}: of {total}, {count} capped"))
+
+
+def _warn_of_upstream(links: pd.DataFrame, shocked: Collection[str]) -> None:
+    """A learned link's direction is a convention, and a shock is the one thing that it decides."""
+    keys = links["issuer"].map(name_key).isin(list(map(name_key, shocked)))
+    if len(into := links[keys & (links["kind"] == "learned") & (links["adjustment"] != "raised")]):
+        warn(
+            ReliabilityWarning(
+                f"a shock passes only along a link, from the safer name to the weaker, so not back "
+                f"through {arrows(into)}. To let it, give the link the other way round in `links`"
+            )
+        )
 
 
 def _warn_of_typed_gammas(book: Portfolio, models: dict[str, LossModel]) -> None:

@@ -50,7 +50,8 @@ def record(
     `inputs` are those that this run read, and `events` is the hash of those that it found.
     """
     values, earlier = vars(spec), estimates.settings
-    asked = ("parent_from", "default_lgd", "default_pd", "merge_issuers")
+    asked = ("parent_from", "default_lgd", "default_pd", "merge_issuers", "shock_pd")
+    asked += ("seller_from", "guarantor_from", "by")
     steps = earlier | {
         "run": earlier["run"] | {"excess": spec.excess, "seed": spec.seed},
         "book": {name: values[name] for name in ("sovereign_from", "unquoted", "unquoted_beta")}

@@ -370,7 +370,10 @@ def coverage_of(losses: LossResult) -> pd.Series:
 def add_on_of(models: list[ModelId], losses: LossResult, parts: Contributions) -> AddOn:
     """That of the first of `models`, beside the others, and the same for their proxied forms."""
     total, issuers = parts.total.set_index("model"), losses.portfolio.issuers
-    capital = float(total["value"].iloc[0] - issuers["pd"] @ issuers["default_loss"])
+    mean = issuers["pd"] @ issuers["default_loss"]
+    if losses.settings.keys() & {"shock_pd", "seller_from", "guarantor_from", "transitions"}:
+        mean = losses.value(losses.models[0], "mean")
+    capital = float(total["value"].iloc[0] - mean)
 
     def of(labels: list[str], proxied: AddOn | None = None) -> AddOn:
         by_model = {name: float(total.at[name, "contagion"]) for name in labels}

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
+
+import pandas as pd
 
 from bncredit._core.checks import as_list, check_choice, check_count, check_flag, check_number
 from bncredit._core.keywords import Settings
@@ -49,6 +51,10 @@ class Specification:
     default_lgd: float | None
     default_pd: float | None
     merge_issuers: bool
+    shock_pd: Mapping[str, float | str] | None
+    seller_from: str | None
+    guarantor_from: str | None
+    by: str | Iterable[str] | None
     drawup_settings: DrawupSettings
     network_settings: NetworkSettings
     query_settings: QuerySettings
@@ -67,6 +73,7 @@ class Specification:
             "excess": check_flag("excess", self.excess),
             "merge_issuers": check_flag("merge_issuers", self.merge_issuers),
             "defaults": None if self.defaults is None else as_list(self.defaults),
+            "by": None if self.by is None else as_list(self.by),
         }
         vars(self).update(checked)
         if self.query_settings.max_cells != QuerySettings.max_cells:
@@ -76,7 +83,13 @@ class Specification:
         if not (self.factor_model is None or isinstance(self.factor_model, FactorModel)):
             check_choice("factor_model", self.factor_model, FACTOR_KINDS)
         check_choice("unquoted", self.unquoted, UNQUOTED)
-        for name in ("sovereign_from", "parent_from"):
+        if isinstance(self.shock_pd, pd.Series):
+            vars(self)["shock_pd"] = self.shock_pd.to_dict()
+        if not isinstance(self.shock_pd, Mapping | None):
+            raise InputError(
+                f'shock_pd must be a dict such as {{"Italy": 0.05}}; got {self.shock_pd!r}'
+            )
+        for name in ("sovereign_from", "parent_from", "seller_from", "guarantor_from"):
             if not isinstance(column := getattr(self, name), str | None):
                 raise InputError(f"{name} must be the name of a column; got {column!r}")
 

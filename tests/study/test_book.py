@@ -199,7 +199,7 @@ def test_named_defaults_condition_the_losses_but_not_the_add_on(ask, result):
     assert ((given.summary()["mean"] - means["mean"]).abs() < 5 * means["std_error"]).all()
     assert given.add_on == result.add_on
     mean = given.risk.query("measure == 'mean'").set_index("model").loc["pairwise"]
-    assert mean["range_lower"] <= mean["value"] <= mean["range_upper"] > mean["range_lower"]
+    assert 0.01 < (mean["range_upper"] - mean["range_lower"]) / mean["value"] < 0.5
     assert result.risk.query("measure == 'mean'")["range_lower"].isna().all()
     pd.testing.assert_frame_equal(given.hedges, result.hedges)
     with pytest.raises(InputError, match="unknown issuer to default 'Atlantis'"):

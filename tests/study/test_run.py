@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bncredit
-from bncredit.contagion import CountryRank
+from bncredit.contagion import CountryRank, gamma_intervals
 from bncredit.datasets import synthetic_market
 from bncredit.errors import DataWarning, InputError
 from bncredit.factors import FACTOR_KINDS, FactorModel
@@ -50,21 +50,48 @@ def test_contagion_keeps_each_pd_and_gives_each_gamma(result):
 
 def test_gammas_have_intervals_and_baselines_and_reach_the_risk(result):
     table = result.contagion
-    assert table["gamma"].between(table["lower"], table["upper"]).all()
+    sources = list(table["source"].unique())
+    refits = gamma_intervals("countryrank", result.events, sources, refits=39).refits
+    rows = table[table["estimator"] == "countryrank"].set_index(["source", "issuer"])
+    # Of 39 refits, the 2.5% and 97.5% points are the least and the most.
+    np.testing.assert_allclose(rows["lower"], np.minimum(refits.min()[rows.index], rows["gamma"]))
+    np.testing.assert_allclose(rows["upper"], np.maximum(refits.max()[rows.index], rows["gamma"]))
     excess = ((table["gamma"] - table["baseline"]) / (1 - table["baseline"])).clip(lower=0)
     np.testing.assert_allclose(table["excess"], excess)
     used = result.losses.calibration.query("model == 'countryrank-excess'")
     own = table.query("linked and estimator == 'countryrank'").set_index("issuer")
     np.testing.assert_allclose(used["gamma"], own.loc[used["issuer"], "excess"])
-    tail = result.risk.query("model != 'standard' and measure != 'mean'")
-    assert tail["value"].between(tail["range_lower"], tail["range_upper"]).all()
-    assert (tail["range_upper"] > tail["range_lower"]).any()
 
 
-def test_the_range_holds_the_value_under_importance_sampling(quick_run):
-    tail = quick_run(estimators="pairwise", refits=39, importance_sampling=True).risk.dropna()
-    assert len(tail) == 16
-    assert tail["value"].between(tail["range_lower"], tail["range_upper"]).all()
+@pytest.mark.parametrize("model", ["countryrank", "countryrank-excess"])
+def test_a_range_is_that_of_the_refits_simulated_one_by_one(market, result, model):
+    links = result.contagion.query("linked and estimator == 'countryrank'")
+    pairs, sources = list(links[["source", "issuer"]].itertuples(index=False)), links["source"]
+    refits = gamma_intervals("countryrank", result.events, sources.unique(), refits=39).refits
+    gammas = np.vstack([links["gamma"], refits[pairs]])
+    if model.endswith("excess"):
+        baseline = links["baseline"].to_numpy()
+        gammas = np.maximum(gammas - baseline, 0) / (1 - baseline)
+    models = {f"{n}": TwoThreshold(pd.Series(row, links["issuer"])) for n, row in enumerate(gammas)}
+    options = {"scenarios": 40_000, "importance_sampling": True, "levels": [0.999], "seed": 5}
+    risk = bncredit.simulate(market.portfolio, result.factor_model, models, **options).risk
+    estimate, *others = risk.query("measure == 'es'")["value"].iloc[1:]
+    expected = np.quantile(others, [0.025, 0.975], method="hazen") - estimate
+    row = result.risk.query("model == @model and measure == 'es' and level == 0.999").iloc[0]
+    assert expected[0] < 0 < expected[1]
+    moves = row["range_lower"] - row["value"], row["range_upper"] - row["value"]
+    assert moves == pytest.approx(expected, abs=0.1 * np.ptp(expected))
+
+
+def test_the_add_on_is_the_rise_in_es_and_its_share_is_of_capital(market, result):
+    es, book = result.summary()["es"], market.portfolio
+    capital = es["standard"] - (book["exposure"] * book["lgd"] * book["pd"]).sum()
+    for add_on, model in (result.add_on, "regime-network"), (result.cascade.add_on, "cascade"):
+        assert add_on.model == model
+        assert add_on.value == pytest.approx(es[model] - es["standard"])
+        assert add_on.share == pytest.approx((es[model] - es["standard"]) / capital)
+    rises = es[DEFAULTS] - es["standard"]
+    assert (result.add_on.lower, result.add_on.upper) == pytest.approx((rises.min(), rises.max()))
 
 
 def test_hardest_hit_is_the_loss_given_the_sovereigns_default(market, result):
@@ -104,6 +131,10 @@ def test_own_gammas_are_a_model_and_stand_in_for_missing_spreads(market, quick_r
     assert result.losses.models == ["standard", *DEFAULTS, "contagion", "cascade"]
     assert set(result.losses.calibration.query("issuer == @name")["gamma"]) == {0.4}
     assert f"own gamma is used for {name}" in said(result)
+    typed = result.cascade.links.query("kind == 'book'")
+    assert len(typed) == book["gamma"].count() and set(typed["gamma"]) == {0.4}
+    replaced = next(str(w) for w in result.warnings if "replaced by an estimate in" in str(w))
+    assert book["issuer"].iloc[2] in replaced and name not in replaced
 
 
 def test_a_portfolio_without_links_gets_the_standard_model(market, quick_run, tmp_path):
@@ -163,6 +194,13 @@ def test_takes_events_and_a_factor_model_of_ones_own(market, quick_run, tmp_path
         ({"scenario": 10}, "unknown option 'scenario'; did you mean 'scenarios'"),
         ({"estimators": "country-rank"}, "did you mean 'countryrank'"),
         ({"estimators": {"standard": "pairwise"}}, "standard names a loss model"),
+        (
+            {"estimators": {"a": "pairwise", "a-excess": "debtrank"}, "excess": True, "refits": 2},
+            "a-excess names a loss model, the excess of a",
+        ),
+        ({"excess": "false"}, "excess must be True or False"),
+        ({"by": "desk"}, "column for `by` 'desk'"),
+        ({"shock_pd": {"Atlantis": 0.1}}, "unknown issuer to shock 'Atlantis'"),
         ({"estimator": "pairwise"}, "did you mean 'estimators'"),
         ({"start": "2016"}, "pass read_spreads"),
         ({"jobs": 1}, "with workers"),

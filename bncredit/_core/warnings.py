@@ -55,7 +55,8 @@ def before_compiling(notice: Callable[[], None]) -> Iterator[None]:
     try:
         yield
     finally:
-        compile_notices.clear()
+        if notice in compile_notices:
+            compile_notices.remove(notice)
 
 
 compile_notices: list[Callable[[], None]] = []

@@ -8,7 +8,15 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bncredit.cli._losses import ByOption, GuarantorOption, SellerOption, ShockOption, shocks_from
+from bncredit.cli._losses import (
+    ByOption,
+    CurvesOption,
+    GuarantorOption,
+    SellerOption,
+    ShockOption,
+    TransitionsOption,
+    shocks_from,
+)
 from bncredit.cli._options import (
     BookOptions,
     PortfolioOptions,
@@ -149,6 +157,12 @@ def run(
     seller_from: SellerOption = None,
     guarantor_from: GuarantorOption = None,
     by: ByOption = None,
+    transitions: TransitionsOption = None,
+    curves: CurvesOption = None,
+    as_of: Annotated[
+        str | None,
+        Option(metavar="DATE", help="Maturity dates count from it.", show_default="the last quote"),
+    ] = None,
     seed: SeedOption = 0,
 ) -> None:
     """From spreads and a portfolio to a report: who follows a default, and the tail loss.
@@ -167,6 +181,7 @@ def run(
         "by": by,
         "seed": seed,
     }
+    options |= {"transitions": transitions, "curves": curves, "as_of": as_of}
     options = _typed_options(options, groups)
     if config and source:
         raise InputError("give --config to repeat a run, or --from to price on one; not both")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bncredit._core.checks import counted, list_names
-from bncredit.cli._losses import show_protection, show_shock, show_split
+from bncredit.cli._losses import show_migration, show_protection, show_shock, show_split
 from bncredit.cli._output import say, show
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ def show_run(result: "Pricing", out: Path) -> None:
     if (shock := result.losses.shock) is not None:
         rows = shock.risk[shock.risk["level"].isna() | (shock.risk["level"] == level)]
         show_shock(replace(result.losses, shock=replace(shock, risk=rows)), result.lead)
+    show_migration(result.losses)
     show_protection(result.losses, result.lead)
     for table in result.contributions.by.values():
         show_split(table, level, result.lead)

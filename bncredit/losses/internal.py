@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     )
     from bncredit.losses._simulate import check_scenarios
     from bncredit.losses._unused import time_left_column
+    from bncredit.losses._valuation import rated_book
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
@@ -49,6 +50,7 @@ __all__ = [
     "named_issuers",
     "notch",
     "portfolio_of",
+    "rated_book",
     "read_links",
     "read_positions",
     "rename_rows",

@@ -12,7 +12,7 @@ from bncredit._core.warnings import kind_of
 from bncredit.bayesnet.internal import direct_links, to_json
 from bncredit.errors import InputError
 from bncredit.report._page import render
-from bncredit.report._tables import left_out
+from bncredit.report._tables import left_out, with_book_names
 from bncredit.report._workbook import results_workbook
 from bncredit.study import Pricing, RunResult
 from bncredit.study.internal import saved_files
@@ -94,19 +94,10 @@ def save_report(
         answers["absent-links.csv"] = result.cascade.absent
     files |= {name: table for name, table in answers.items() if len(table)}
     files |= saved_files(result, folder)
-    write_folder(folder, {n: _with_book_names(f, result) for n, f in files.items()}, result="run")
-
-
-def _with_book_names(table: Any, result: Pricing) -> Any:
-    names = result.losses.portfolio.issuers["book_name"]
-    if not isinstance(table, pd.DataFrame) or "book_name" in table or (names == names.index).all():
-        return table
     # In loadings.csv, which has `issuer` as its index, every column is a factor.
-    for column in ("issuer", "sovereign"):
-        if column in table:
-            table = table.assign(book_name=table[column].map(names))
-            break
-    return table.assign(source_book_name=table["source"].map(names)) if "source" in table else table
+    tables = {name: table for name, table in files.items() if isinstance(table, pd.DataFrame)}
+    files |= {name: with_book_names(table, result) for name, table in tables.items()}
+    write_folder(folder, files, result="run")
 
 
 def _record(result: Pricing) -> dict[str, Any]:

@@ -43,7 +43,7 @@ _KEYS = (*DEFAULTS, *SPREAD_OPTIONS, *TABLE_OPTIONS, "reading", "from")
 _PRICING = (
     *("portfolio", "alias", "sovereign_from", "default_lgd", "default_pd", "merge_issuers"),
     *("defaults", "unquoted", "unquoted_beta", "links", "parent_from", "excess", "seed", "reading"),
-    *("shock_pd", "seller_from", "guarantor_from", "by"),
+    *("shock_pd", "seller_from", "guarantor_from", "by", "transitions", "curves", "as_of"),
     *(field.name for field in fields(LossSettings)),
 )
 
@@ -101,10 +101,11 @@ def reprice(
     """Price a book on the estimates in a run's folder, with that run's settings. Nothing is
     refitted.
 
-    It needs no file but the folder. There are no ranges over refits. An issuer that the run did not
-    hold takes the loadings estimated from its spreads, or else those of its peers by region and
-    sector. To measure what a change of book does to ES, pass both folders to `explain`: two books
-    draw different scenarios, so the difference of their own figures is noisy.
+    It needs no file but the folder, and any transitions and curves. There are no ranges over
+    refits. An issuer that the run did not hold takes the loadings estimated from its spreads, or
+    else those of its peers by region and sector. To measure what a change of book does to ES, pass
+    both folders to `explain`: two books draw different scenarios, so the difference of their own
+    figures is noisy.
 
     Parameters
     ----------
@@ -126,7 +127,9 @@ def reprice(
     path, overrides = Path(folder).expanduser(), _flattened(overrides)
     overrides |= {} if portfolio is None else {"portfolio": portfolio}
     saved = load_run(path)
-    return _reprice(path, _overridden(_inherited(path), overrides, path / _run_file.NAME), saved)
+    options = _overridden(_inherited(path), overrides, path / _run_file.NAME)
+    _check_files(options, overrides, path / _run_file.NAME)
+    return _reprice(path, options, saved)
 
 
 def saved_specification(folder: Path, saved: SavedRun) -> Specification:
@@ -166,7 +169,7 @@ def _reprice(folder: Path, options: dict[str, Any], saved: SavedRun | None = Non
     estimates = saved.estimates
     with _reading(options.pop("reading", ())), collect_warnings(forward=True) as warnings:
         spec = _specification(options, saved)
-        book = prepare_book(spec, saved.book, estimates.names, list(estimates.quotes.index))
+        book = prepare_book(spec, saved.book, estimates.names, estimates.quotes)
         priced = price(spec, book, estimates)
         options = recorded_options(spec, DEFAULTS, None)
     given = {"from": folder / _run_folder.NAME} | spec.pricing_inputs
@@ -181,7 +184,7 @@ def _reprice(folder: Path, options: dict[str, Any], saved: SavedRun | None = Non
 
 def _specification(options: Mapping[str, Any], saved: SavedRun) -> Specification:
     arguments = {
-        name: None if parameter.default is parameter.empty else parameter.default
+        name: DEFAULTS.get(name, parameter.default)
         for name, parameter in inspect.signature(inspect.unwrap(run)).parameters.items()
         if parameter.kind is not parameter.VAR_KEYWORD
     }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 from bncredit._core.checks import as_list
@@ -28,6 +29,7 @@ from bncredit.settings import (
 from bncredit.spreads import Events
 from bncredit.spreads.internal import Spreads
 from bncredit.study._book import Alias
+from bncredit.study._compiling import compiling_side_by_side
 from bncredit.study._learn import KINDS
 from bncredit.study._run_gammas import estimate
 from bncredit.study._run_inputs import Prepared, prepare
@@ -77,6 +79,9 @@ def run(
     seller_from: str | None = None,
     guarantor_from: str | None = None,
     by: str | Iterable[str] | None = None,
+    transitions: Source | None = None,
+    curves: Source | None = None,
+    as_of: str | date | None = None,
     drawup_settings: DrawupSettings = DrawupSettings(),
     network_settings: NetworkSettings = NetworkSettings(),
     query_settings: QuerySettings = QuerySettings(),
@@ -142,6 +147,9 @@ def run(
     shock_pd, seller_from, guarantor_from, by
         As for `simulate`: higher PDs by issuer; the columns that name who sold each short and who
         guarantees each long; and columns by which the contributions also split.
+    transitions, curves, as_of
+        As for `simulate`: with both tables, positions are valued at their year-end rating. Maturity
+        dates count from `as_of`, by default the last day of the spreads.
     drawup_settings, network_settings, query_settings, factor_settings, loss_settings
         From `bncredit.settings`. Each field can also be given as a keyword. `strict` applies to the
         estimators' models and to the user's own links.
@@ -162,7 +170,7 @@ def run(
     ['standard', 'regime-network', 'bayesian-network', 'countryrank', 'cascade']
     """
     spec = Specification(**{name: value for name, value in locals().items() if name != "keywords"})
-    with collect_warnings(forward=True) as warnings:
+    with compiling_side_by_side(), collect_warnings(forward=True) as warnings:
         with stage("Reading"):
             prepared = prepare(spec)
         check_labels(list(prepared.estimators), spec.excess, spec.unquoted == "peers")
@@ -196,7 +204,7 @@ def run(
 
 
 DEFAULTS = {
-    name: parameter.default
+    name: None if parameter.default is parameter.empty else parameter.default
     for name, parameter in inspect.signature(run).parameters.items()
     if not isinstance(parameter.default, Settings)
 }

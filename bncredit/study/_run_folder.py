@@ -134,6 +134,7 @@ def _text(saved: SavedRun) -> str:
         "book": {
             "positions": _columns(book.portfolio.positions),
             "headers": book.portfolio.positions.attrs.get("headers", {}),
+            "typed_pds": book.portfolio._typed_pds.tolist(),
             "countries": _columns(book.portfolio.countries),
             "spellings": book.spellings,
             "alias": book.alias,
@@ -177,7 +178,11 @@ def _book(section: Mapping[str, Any]) -> Book:
     positions.attrs = {"headers": section["headers"], "origin": {"_options": {}}}
     with collect_warnings(forward=False):  # the run said them
         portfolio = portfolio_of(positions)
-    portfolio = replace(portfolio, countries=_frame(section["countries"]))
+    typed = portfolio.positions["issuer"].map(
+        pd.Series(section["typed_pds"], portfolio.issuers.index)
+    )
+    filled = portfolio.positions["pd"].mask(typed)
+    portfolio = replace(portfolio, countries=_frame(section["countries"]), _filled_pds=filled)
     return Book(portfolio, section["spellings"], section["alias"], _frame(section["links"]))
 
 

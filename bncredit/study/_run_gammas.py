@@ -148,7 +148,7 @@ def estimate(spec: Specification, prepared: Prepared) -> tuple[Estimates, Fits]:
     gammas = pd.concat([gammas, *further], ignore_index=True).reindex(columns=[*_ESTIMATED, "path"])
     estimates = Estimates(
         names=prepared.names,
-        quotes=_last_quotes(every),
+        quotes=prepared.quotes,
         gammas=gammas,
         pairs=pairs,
         factor_model=factor_model,
@@ -218,15 +218,6 @@ def _gamma_table(
     if paths and isinstance(fitted, CountryRank):
         table["path"] = [" > ".join(p) for source in sources for p in fitted.paths(source)["path"]]
     return table[table["source"] != table["issuer"]]
-
-
-def _last_quotes(events: Events) -> pd.DataFrame:
-    table = pd.DataFrame({"spread": np.nan, "quoted_on": pd.NaT, "median": np.nan}, events.issuers)
-    if events.panel is not None:
-        quotes = events.panel.quotes.where(events.panel.quotes > 0)
-        table["spread"], table["median"] = quotes.ffill().iloc[-1], quotes.median()
-        table["quoted_on"] = quotes.notna()[::-1].idxmax().where(quotes.notna().any())
-    return table
 
 
 def _copulas_at_pds(

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import as_list, list_names, name_key
@@ -13,7 +15,7 @@ from bncredit.contagion import ContagionEstimator, NetworkEstimator, RegimeNetwo
 from bncredit.contagion.internal import Estimators, named_estimators
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import Portfolio
-from bncredit.losses.internal import read_links
+from bncredit.losses.internal import rated_book, read_links
 from bncredit.spreads import Events, Panel, read_spreads
 from bncredit.spreads.internal import with_every_issuer
 from bncredit.study._book import _alias_table as alias_table
@@ -54,6 +56,7 @@ class Prepared:
     book: Book
     spreads: Panel | None
     names: Panel
+    quotes: pd.DataFrame
     events: Events
     every: Events
     links: pd.Series
@@ -83,27 +86,29 @@ def prepare(spec: Specification) -> Prepared:
     chosen = _chosen(spec.estimators, published)
     every = with_every_issuer(events)
     portfolio, links = match_portfolio(book.portfolio, every, proxied=spec.unquoted == "peers")
-    book = replace(book, portfolio=portfolio)
+    quotes = _last_quotes(every)
+    book = _rated(spec, replace(book, portfolio=portfolio), quotes)
     read = spreads if isinstance(spreads, Panel) else None
-    prepared = Prepared(book, read, names, events, every, links, chosen, published)
+    prepared = Prepared(book, read, names, quotes, events, every, links, chosen, published)
     regimes = [name for name, estimator in chosen.items() if isinstance(estimator, RegimeNetwork)]
     _warn_of_regimes(regimes, links.drop(prepared.sample(published)[1].index), spec)
     _explain_no_links(portfolio, links)
     return prepared
 
 
-def prepare_book(spec: Specification, earlier: Book, names: Panel, quoted: list[str]) -> Book:
+def prepare_book(spec: Specification, earlier: Book, names: Panel, quotes: pd.DataFrame) -> Book:
     """The book for estimates already made. It keeps the `earlier` one's aliases and links."""
     book = earlier
     if spec.portfolio is not None:
         alias = earlier.alias and pd.DataFrame(earlier.alias, columns=["issuer", "quoted_as"])
         book = _read_book(replace(spec, alias=alias) if spec.alias is None else spec, names)
-        panel = names._with(pd.DataFrame(0.0, [0], quoted))
+        panel = names._with(pd.DataFrame(0.0, [0], quotes.index))
         events = replace(Events.from_drawups(panel.quotes), panel=panel)
         portfolio, _ = match_portfolio(book.portfolio, events, proxied=spec.unquoted == "peers")
         book = replace(book, portfolio=portfolio)
     elif spec.alias is not None:
         raise InputError("`alias` needs a portfolio: the run's own book is already linked")
+    book = _rated(spec, book, quotes)
     if spec.links is not None or earlier.links is None:
         return replace(book, links=None if spec.links is None else read_links(spec.links))
     links, held = earlier.links, set(map(name_key, book.portfolio.issuers.index))
@@ -116,18 +121,42 @@ def prepare_book(spec: Specification, earlier: Book, names: Panel, quoted: list[
 
 def _read_book(spec: Specification, names: Panel) -> Book:
     aliases = None if spec.alias is None else alias_table(spec.alias)[["issuer", "quoted_as"]]
+    maturity = [] if spec.transitions is None else ["maturity"]
     portfolio, spellings = linked_book(
         spec.portfolio,
         names,
         aliases,
         spec.sovereign_from,
-        uses=[spec.parent_from, spec.seller_from, spec.guarantor_from, *(spec.by or ())],
+        uses=[spec.parent_from, spec.seller_from, spec.guarantor_from, *(spec.by or ()), *maturity],
         default_lgd=spec.default_lgd,
         default_pd=spec.default_pd,
         merge_issuers=spec.merge_issuers,
     )
     links = None if spec.links is None else read_links(spec.links)
     return Book(portfolio, spellings, None if aliases is None else aliases.values.tolist(), links)
+
+
+def migration_options(spec: Specification, quotes: pd.DataFrame) -> dict[str, Any]:
+    """Maturities count from the last quote and not from today, so that a replay agrees."""
+    day = quotes["quoted_on"].max()
+    last = None if spec.transitions is None or pd.isna(day) else f"{day:%Y-%m-%d}"
+    return {"transitions": spec.transitions, "curves": spec.curves, "as_of": spec.as_of or last}
+
+
+def _rated(spec: Specification, book: Book, quotes: pd.DataFrame) -> Book:
+    """Under migration the matrix gives the PDs of ratings, which the links then go by."""
+    options = migration_options(spec, quotes)
+    rated = rated_book(book.portfolio, **options, guarantor_from=spec.guarantor_from)
+    return book if rated is None else replace(book, portfolio=rated.portfolio)
+
+
+def _last_quotes(events: Events) -> pd.DataFrame:
+    table = pd.DataFrame({"spread": np.nan, "quoted_on": pd.NaT, "median": np.nan}, events.issuers)
+    if events.panel is not None:
+        quotes = events.panel.quotes.where(events.panel.quotes > 0)
+        table["spread"], table["median"] = quotes.ffill().iloc[-1], quotes.median()
+        table["quoted_on"] = quotes.notna()[::-1].idxmax().where(quotes.notna().any())
+    return table
 
 
 def _chosen(estimators: Estimators, published: NetworkEstimator) -> dict[str, ContagionEstimator]:

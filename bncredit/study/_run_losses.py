@@ -31,7 +31,7 @@ from bncredit.study._risk_range import Refit, percentile_range, spread_out
 from bncredit.study._run_attribution import attribute
 from bncredit.study._run_factors import extended
 from bncredit.study._run_gammas import Estimates, contagion_table
-from bncredit.study._run_inputs import Book
+from bncredit.study._run_inputs import Book, migration_options
 from bncredit.study._run_links import GIVEN, absent_links, arrows, given_links, sovereigns_of
 from bncredit.study._run_models import LossModel, ModelId, loss_models
 from bncredit.study._run_result import CascadeResult, add_on_of
@@ -76,10 +76,9 @@ def price(spec: Specification, book: Book, estimates: Estimates) -> dict[str, An
     portfolio, names = book.portfolio, estimates.names
     named = named_defaults(spec.defaults, portfolio, names, book.spellings)
     models = loss_models(spec, book, estimates)
+    options = engine_options(spec, book, names) | migration_options(spec, estimates.quotes)
     fitted = extended(estimates.factor_model, estimates.unheld, estimates.groups, portfolio)
-    pricer = _Pricer(
-        spec, portfolio, named, engine_options(spec, book, names), fitted, estimates.quotes, models
-    )
+    pricer = _Pricer(spec, portfolio, named, options, fitted, estimates.quotes, models)
     _warn_of_typed_gammas(portfolio, models)
     plain = pricer.simulate()
     losses = pricer.simulate(named) if named else plain

@@ -51,7 +51,7 @@ def record(
     """
     values, earlier = vars(spec), estimates.settings
     asked = ("parent_from", "default_lgd", "default_pd", "merge_issuers", "shock_pd")
-    asked += ("seller_from", "guarantor_from", "by")
+    asked += ("seller_from", "guarantor_from", "by", "as_of")
     steps = earlier | {
         "run": earlier["run"] | {"excess": spec.excess, "seed": spec.seed},
         "book": {name: values[name] for name in ("sovereign_from", "unquoted", "unquoted_beta")}

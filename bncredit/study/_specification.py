@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any
 
 import pandas as pd
@@ -55,6 +56,9 @@ class Specification:
     seller_from: str | None
     guarantor_from: str | None
     by: str | Iterable[str] | None
+    transitions: Source | None
+    curves: Source | None
+    as_of: str | date | None
     drawup_settings: DrawupSettings
     network_settings: NetworkSettings
     query_settings: QuerySettings
@@ -73,6 +77,7 @@ class Specification:
             "excess": check_flag("excess", self.excess),
             "merge_issuers": check_flag("merge_issuers", self.merge_issuers),
             "defaults": None if self.defaults is None else as_list(self.defaults),
+            "as_of": f"{self.as_of:%Y-%m-%d}" if isinstance(self.as_of, date) else self.as_of,
             "by": None if self.by is None else as_list(self.by),
         }
         vars(self).update(checked)
@@ -109,4 +114,5 @@ class Specification:
     @property
     def pricing_inputs(self) -> dict[str, Any]:
         """The files and tables that describe the book, by role."""
-        return {role: getattr(self, role) for role in ("portfolio", "alias", "links")}
+        roles = ("portfolio", "alias", "links", "transitions", "curves")
+        return {role: getattr(self, role) for role in roles}

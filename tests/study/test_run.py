@@ -63,6 +63,7 @@ def test_gammas_have_intervals_and_baselines_and_reach_the_risk(result):
     np.testing.assert_allclose(used["gamma"], own.loc[used["issuer"], "excess"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["countryrank", "countryrank-excess"])
 def test_a_range_is_that_of_the_refits_simulated_one_by_one(market, result, model):
     links = result.contagion.query("linked and estimator == 'countryrank'")

@@ -14,8 +14,15 @@ PRECISE = {"importance_sampling": True, "scenarios": 40_000}
 
 
 @pytest.fixture(scope="module")
-def result(quick_run):
-    return quick_run(estimators="regime-network", replicates=0, **PRECISE)
+def world():
+    """It has links between firms."""
+    return synthetic_market(9, 900, sovereigns=2, seed=4)
+
+
+@pytest.fixture(scope="module")
+def result(world):
+    options = {"estimators": "regime-network", "replicates": 0, "refits": 0, **PRECISE}
+    return bncredit.run(world.spreads, world.portfolio, **options)
 
 
 @pytest.fixture(scope="module")
@@ -41,8 +48,8 @@ def said(result):
     return "\n".join(map(str, result.warnings))
 
 
-def test_its_links_are_own_sovereigns_and_the_networks_at_their_excess(market, result):
-    book, links = market.portfolio.set_index("issuer"), links_of(result)
+def test_its_links_are_own_sovereigns_and_the_networks_at_their_excess(world, result):
+    book, links = world.portfolio.set_index("issuer"), links_of(result)
     network = RegimeNetwork(replicates=0).fit(result.events)
     pairs = {*map(frozenset, network.links_[["from", "to"]].to_numpy())}
     pairs |= {frozenset(pair) for pair in book["sovereign"].dropna().items()}
@@ -59,10 +66,10 @@ def test_its_links_are_own_sovereigns_and_the_networks_at_their_excess(market, r
 
 
 @pytest.mark.slow
-def test_its_gammas_depend_on_no_order_and_not_on_the_refits(market, quick_run, result):
-    book = market.portfolio.assign(pd=0.004)  # so that every direction is a tie
-    first = quick_run(portfolio=book, estimators="pairwise")
-    second = quick_run(market.spreads.iloc[:, ::-1], book[::-1], refits=5)
+def test_its_gammas_depend_on_no_order_and_not_on_the_refits(world, quick_run, result):
+    book = world.portfolio.assign(pd=0.004)  # so that every direction is a tie
+    first = quick_run(world.spreads, book, estimators="pairwise")
+    second = quick_run(world.spreads.iloc[:, ::-1], book[::-1], refits=5)
     pd.testing.assert_series_equal(links_of(first)["gamma"], links_of(second)["gamma"])
     pd.testing.assert_series_equal(
         links_of(first)["gamma_used"], links_of(second)["gamma_used"], rtol=5e-3
@@ -82,11 +89,11 @@ def test_simulate_repeats_it_from_the_folders_tables(result, folder):
     np.testing.assert_allclose(used, links_of(result)["gamma_used"], rtol=5e-3)
 
 
-def test_parts_and_costs_are_what_taking_links_away_gives(market, result):
+def test_parts_and_costs_are_what_taking_links_away_gives(world, result):
     links = result.cascade.links
     models = {"own": links[links["kind"] == "sovereign"], "all": links, "less": links[1:]}
     models = {name: Cascade(table) for name, table in models.items()}
-    risk = bncredit.simulate(market.portfolio, result.factor_model, models, **PRECISE, seed=7).risk
+    risk = bncredit.simulate(world.portfolio, result.factor_model, models, **PRECISE, seed=7).risk
     es = risk.query("measure == 'es' and level == 0.999").set_index("model")["value"]
     parts = result.cascade.parts.set_index("part")
     assert parts["value"].sum() == pytest.approx(result.cascade.add_on.value)
@@ -98,7 +105,7 @@ def test_parts_and_costs_are_what_taking_links_away_gives(market, result):
     assert abs(best["cost"] - (es["all"] - es["less"])) < 6 * best["cost_std_error"]
 
 
-def test_an_expert_adds_turns_and_switches_off_links(market, result, price):
+def test_an_expert_adds_turns_and_switches_off_links(world, result, price):
     learned = links_of(result).query("kind == 'learned'").index[0]
     state, issuer = links_of(result).query("kind == 'sovereign'").index[0]
     rows = [(learned[1].upper(), learned[0], 0.05), (state, issuer, 0.0)]
@@ -108,8 +115,8 @@ def test_an_expert_adds_turns_and_switches_off_links(market, result, price):
     assert links.at[(state, issuer), "adjustment"] == "raised"
 
 
-def test_a_subsidiary_follows_its_parent_as_far_as_its_pd_allows(market, price):
-    book = market.portfolio.set_index("issuer")
+def test_a_subsidiary_follows_its_parent_as_far_as_its_pd_allows(world, price):
+    book = world.portfolio.set_index("issuer")
     parent, state = book.index[-1], book["sovereign"].iloc[-1]
     for name, share in ("Weak Sub", 2.0), ("Safe Sub", 0.5):
         book.loc[name] = book.loc[parent]
@@ -125,15 +132,15 @@ def test_a_subsidiary_follows_its_parent_as_far_as_its_pd_allows(market, price):
     assert result.cascade.parts["part"].iloc[-1] == "borrowed gammas"
 
 
-def test_a_link_to_a_name_that_the_book_lacks_is_listed(market, result, price):
+def test_a_link_to_a_name_that_the_book_lacks_is_listed(world, result, price):
     source, issuer = links_of(result).query("kind == 'learned'").index[-1]
-    priced = price(market.portfolio[market.portfolio["issuer"] != issuer])
+    priced = price(world.portfolio[world.portfolio["issuer"] != issuer])
     assert (issuer, source) in set(map(tuple, priced.cascade.absent[PAIR].to_numpy()))
     assert f"{issuer} with {source}" in said(priced) and "exposure 0" in said(priced)
 
 
-def test_every_sovereign_has_its_loss_on_default_after_the_released_rows(market, price):
-    book = market.portfolio.copy()
+def test_every_sovereign_has_its_loss_on_default_after_the_released_rows(world, price):
+    book = world.portfolio.copy()
     first, second = book["issuer"].iloc[:2]
     book["sovereign"] = book["sovereign"].replace(second, np.nan)
     losses = price(book).sovereign_losses
@@ -142,9 +149,9 @@ def test_every_sovereign_has_its_loss_on_default_after_the_released_rows(market,
     assert {(second, "standard"), (second, "cascade"), (first, "cascade")} < set(rows[2:])
 
 
-def test_bad_links_are_named(market, price):
-    issuer, state = market.portfolio[["issuer", "sovereign"]].iloc[-1]
-    other = market.portfolio.query("sovereign == @state")["issuer"].iloc[0]
+def test_bad_links_are_named(world, price):
+    issuer, state = world.portfolio[["issuer", "sovereign"]].iloc[-1]
+    other = world.portfolio.query("sovereign == @state")["issuer"].iloc[0]
     cases = {
         f"{issuer} -> Nobody, but the portfolio has no Nobody": [(issuer, "Nobody", 0.5)],
         rf"cycle; got .*{issuer} -> {other} \(expert\)": [
@@ -153,14 +160,14 @@ def test_bad_links_are_named(market, price):
         ],
         f"capped for {other} -> {issuer} from 1 to .* drop the strict": [(other, issuer, 1.0)],
     }
-    book = market.portfolio.assign(pd=np.where(market.portfolio["issuer"] == other, 0.3, 0.02))
+    book = world.portfolio.assign(pd=np.where(world.portfolio["issuer"] == other, 0.3, 0.02))
     for message, rows in cases.items():
         with pytest.raises(InputError, match=message):
             price(book, links=pd.DataFrame(rows, columns=[*PAIR, "gamma"]), strict=True)
 
 
-def test_a_shock_reaches_the_followers_and_splits_add_up(market, price):
-    book = market.portfolio.assign(desk=["a", "b"] * 4)
+def test_a_shock_reaches_the_followers_and_splits_add_up(world, price):
+    book = world.portfolio.assign(desk=["a", "b", "c"] * 3)
     state = book["issuer"].iloc[0]
     result = price(book, shock_pd={state.lower(): 0.05}, by="desk")
     pds = result.losses.shock.pds.query("model == 'cascade'").set_index("issuer")
@@ -171,12 +178,29 @@ def test_a_shock_reaches_the_followers_and_splits_add_up(market, price):
 
 
 @pytest.mark.slow
+def test_migration_reaches_every_model_and_is_repriced(examples, quick_run, tmp_path):
+    tables = {name: examples / f"{name}.csv" for name in ("transitions", "curves")}
+    book = pd.read_csv(examples / "bonds.csv").drop(columns="gamma")
+    result = quick_run(examples / "spreads.csv", book, estimators="pairwise", refits=3, **tables)
+    alone = bncredit.simulate(book, result.factor_model, {}, scenarios=100_000, **tables).risk.iloc[
+        0
+    ]
+    means = result.risk.query("measure == 'mean'")
+    assert means["model"].tolist() == ["standard", "pairwise", "cascade"]
+    errors = np.hypot(means["std_error"], alone["std_error"])
+    assert ((means["value"] - alone["value"]).abs() < 4 * errors).all()
+    result.save(tmp_path)
+    assert (tmp_path / "migration-split.csv").exists()
+    assert bncredit.reprice(tmp_path).risk["value"].equals(result.risk["value"])
+
+
+@pytest.mark.slow
 def test_finds_the_effect_of_planted_links_and_none_without(quick_run):
     shares = []
     for links in (True, False):
-        market = synthetic_market(links=links, seed=2)
+        world = synthetic_market(links=links, seed=2)
         options = {"factor_model": "global", "estimators": "pairwise", **PRECISE}
-        result = quick_run(market.spreads, market.portfolio, **options)
+        result = quick_run(world.spreads, world.portfolio, **options)
         shares.append((result.cascade.add_on.share, result.add_on.share))
     (planted, _), (chance, published) = shares
     assert planted > 0.5 and chance < 0.05 and published > 0.5

@@ -1,11 +1,20 @@
 """Credit contagion from CDS spreads. Each name loads on first use, so importing is instant."""
 
+import os
+import sys
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from bncredit._core.lazy import on_first_use
 from bncredit._version import __version__
+
+if sys.platform != "win32":
+    import resource
+
+    # Arrow's own pool reserves a gigabyte of address space, and is chosen when Arrow loads.
+    if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
 
 if TYPE_CHECKING:
     from bncredit._core.tasks import workers

@@ -5,7 +5,6 @@ import functools
 import gc
 import inspect
 import os
-import secrets
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -40,7 +39,7 @@ from bncredit.cli._run import demo, run, typed
 from bncredit.cli._spreads import drawups
 from bncredit.cli._spreads import inspect as inspect_command
 from bncredit.cli._stress import stress
-from bncredit.errors import BncreditError, InputError
+from bncredit.errors import BncreditError
 
 COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Start here": (demo, run, stress),
@@ -147,10 +146,11 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         flags.set(tuple(given))
         with _reporting():
             check_limits(counts)
-            check_outputs(given)
             mend_folders(given)
+            with protecting(inputs := input_files(given)):
+                check_outputs(given)
             with (
-                protecting(input_files(given)),
+                protecting(inputs),
                 before_compiling(lambda: note(_COMPILING)),
                 workers(
                     chosen.jobs,
@@ -217,27 +217,16 @@ def mend_folders(values: Mapping[str, Any]) -> None:
 
 def check_outputs(values: Mapping[str, Any]) -> None:
     """Refuse at once what could only fail after the work is done."""
-    from bncredit.tables.internal import check_table_name
+    from bncredit.tables.internal import check_table_name, check_writable
 
     for name in _OUTPUTS:
         for path in map(Path, _paths(values.get(name))):
             path = path.expanduser()
-            if name == "out" and path.exists() and not path.is_dir():
-                raise InputError(f"the output must be a folder; {path} is a file")
             # Only the commands that write models take several paths, and they check the suffixes.
             table = name != "out" and not isinstance(values[name], list)
             if table and not (running.get() == "stress" and path.suffix.lower() in PAGES):
                 check_table_name(path, f"--{name}")
-            if path.exists() and not (path.is_file() or path.is_dir()):
-                continue  # a pipe or a device
-            folder = next(one for one in (path, *path.absolute().parents) if one.is_dir())
-            try:
-                # On Windows, tempfile takes a refusal for a clash of names and tries on and on.
-                probe = folder / f".bncredit.{secrets.token_hex(8)}.tmp"
-                probe.touch(exist_ok=False)
-                probe.unlink()
-            except OSError as error:
-                raise InputError(f"cannot write {path} in {folder}: {error.strerror}") from error
+            check_writable(path, is_folder=name == "out")
 
 
 def _paths(value: Any) -> Iterator[str | Path]:

@@ -138,14 +138,15 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
         running.set(function.__name__.replace("_", "-"))
         given = dict(values)
-        for name, (kind, own) in groups.items():
-            part = {parameter.name: values.pop(parameter.name) for parameter in own}
-            values[name] = settings_from(kind, part) if issubclass(kind, Settings) else kind(**part)
-        chosen = next((v for v in values.values() if isinstance(v, WorkerOptions)), WorkerOptions())
-        counts = {p.name: given[p.name] for p in parameters if is_count(p)}
         flags.set(tuple(given))
         with _reporting():
-            check_limits(counts)
+            check_limits({p.name: given[p.name] for p in parameters if is_count(p)})
+            for name, (kind, members) in groups.items():
+                part = {parameter.name: values.pop(parameter.name) for parameter in members}
+                is_settings = issubclass(kind, Settings)
+                values[name] = settings_from(kind, part) if is_settings else kind(**part)
+            groups_of_workers = (v for v in values.values() if isinstance(v, WorkerOptions))
+            chosen = next(groups_of_workers, WorkerOptions())
             mend_folders(given)
             with protecting(inputs := input_files(given)):
                 check_outputs(given)

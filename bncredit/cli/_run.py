@@ -2,9 +2,10 @@
 
 from contextlib import suppress
 from contextvars import ContextVar
+from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
@@ -39,6 +40,7 @@ from bncredit.settings import (
 )
 
 _GAMMAS, _FACTORS, _BOOK = "Gammas", "Factor model", "Your book"
+_WHAT_IF, _MIGRATION = "What if, and where from", "Rating migration"
 _TITLE = "a synthetic sovereign with 17 issuers"
 _KEYWORDS = {
     "estimator": "estimators",
@@ -50,15 +52,53 @@ _KEYWORDS = {
 typed: ContextVar[frozenset[str]] = ContextVar("typed", default=frozenset())
 
 
+def _under(panel: str, annotation: Any) -> Any:
+    """An option of `simulate`, listed under one of this command's headings."""
+    option = copy(get_args(annotation)[1])
+    option.rich_help_panel = panel
+    return option
+
+
 @dataclass(frozen=True)
 class RunOptions:
     """What `run` adds to the options of its steps."""
 
+    default: Annotated[
+        list[str] | None,
+        panel_option(_WHAT_IF, "Give the losses if this issuer defaults; repeatable.", "NAME"),
+    ] = None
+    shock_pd: Annotated[list[str] | None, _under(_WHAT_IF, ShockOption)] = None
+    by: Annotated[list[str] | None, _under(_WHAT_IF, ByOption)] = None
+    unquoted: Annotated[
+        str,
+        panel_option(
+            _BOOK, "peers adds models in which unquoted issuers borrow a gamma.", "none|peers"
+        ),
+    ] = "none"
+    unquoted_beta: Annotated[
+        str, panel_option(_BOOK, "The beta of unquoted issuers.", "peers|basel|NUMBER")
+    ] = "peers"
+    links: Annotated[
+        Path | None,
+        panel_option(_BOOK, "Your own links: a table of source, issuer and gamma.", "FILE"),
+    ] = None
+    parent_from: Annotated[
+        str | None,
+        panel_option(_BOOK, "Let each subsidiary follow the parent in this column.", "COLUMN"),
+    ] = None
+    seller_from: Annotated[str | None, _under(_BOOK, SellerOption)] = None
+    guarantor_from: Annotated[str | None, _under(_BOOK, GuarantorOption)] = None
+    transitions: Annotated[Path | None, _under(_MIGRATION, TransitionsOption)] = None
+    curves: Annotated[Path | None, _under(_MIGRATION, CurvesOption)] = None
+    as_of: Annotated[
+        str | None,
+        panel_option(_MIGRATION, "Maturity dates count from this day.", "DATE", "the last quote's"),
+    ] = None
     estimator: Annotated[
         list[str] | None,
         panel_option(
             _GAMMAS,
-            "Any that `compare` lists, or module:Class. Repeatable; ",
+            "Any that `compare` lists, or module:Class; repeatable.",
             "NAME",
             "regime-network, bayesian-network, countryrank",
         ),
@@ -88,37 +128,25 @@ class RunOptions:
             "as the portfolio's columns allow",
         ),
     ] = None
-    default: Annotated[
-        list[str] | None,
-        panel_option(_BOOK, "Give the losses if this issuer defaults; repeatable.", "NAME"),
-    ] = None
-    unquoted: Annotated[
-        str,
-        panel_option(
-            _BOOK, "peers adds models in which unquoted issuers borrow a gamma.", "none|peers"
+    importance_sampling: Annotated[
+        bool | None,
+        Option(
+            "--importance-sampling/--no-importance-sampling",
+            help="Draw most scenarios from the tail and weight them, or draw none so.",
+            show_default="a share of them",
+            rich_help_panel=LossSettings._panel,
         ),
-    ] = "none"
-    unquoted_beta: Annotated[
-        str, panel_option(_BOOK, "The beta of unquoted issuers.", "peers|basel|NUMBER")
-    ] = "peers"
-    links: Annotated[
-        Path | None,
-        panel_option(_BOOK, "A table of source, issuer and gamma, for the cascade.", "FILE"),
-    ] = None
-    parent_from: Annotated[
-        str | None,
-        panel_option(_BOOK, "Let each subsidiary follow the parent in this column.", "COLUMN"),
     ] = None
 
 
 def run(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and its tables.")],
-    own: RunOptions,
+    general: RunOptions,
     book: BookOptions,
     filling: PortfolioOptions,
     query: Annotated[QuerySettings, "inference", "draws", "max_cells"],
     calibration: FactorSettings,
-    engine: LossSettings,
+    engine: Annotated[LossSettings, "importance_sampling"],
     network: Annotated[NetworkSettings, "missing"],
     drawups: DrawupSettings,
     reading: SpreadOptions,
@@ -150,39 +178,18 @@ def run(
         Option(
             "--report-without-book",
             help="Keep obligors out of report.html. The other files still hold them.",
-            rich_help_panel=_BOOK,
         ),
     ] = False,
-    shock_pd: ShockOption = None,
-    seller_from: SellerOption = None,
-    guarantor_from: GuarantorOption = None,
-    by: ByOption = None,
-    transitions: TransitionsOption = None,
-    curves: CurvesOption = None,
-    as_of: Annotated[
-        str | None,
-        Option(metavar="DATE", help="Maturity dates count from it.", show_default="the last quote"),
-    ] = None,
     seed: SeedOption = 0,
 ) -> None:
     """From spreads and a portfolio to a report: who follows a default, and the tail loss.
 
     Most runs need only: bncredit run SPREADS --portfolio FILE --out DIR
     """
-    groups = (own, book, filling, query, calibration, engine, network, drawups, reading)
-    options: dict[str, Any] = {
-        "spreads": spreads,
-        "portfolio": portfolio,
-        "shock_pd": shocks_from(shock_pd),
-    }
-    options |= {
-        "seller_from": seller_from,
-        "guarantor_from": guarantor_from,
-        "by": by,
-        "seed": seed,
-    }
-    options |= {"transitions": transitions, "curves": curves, "as_of": as_of}
-    options = _typed_options(options, groups)
+    groups = (book, filling, query, calibration, engine, network, drawups, general, reading)
+    options = _typed_options({"spreads": spreads, "portfolio": portfolio, "seed": seed}, groups)
+    if "shock_pd" in options:
+        options["shock_pd"] = shocks_from(options["shock_pd"])
     if config and source:
         raise InputError("give --config to repeat a run, or --from to price on one; not both")
     if not (config or source or (spreads and portfolio)):

@@ -148,6 +148,7 @@ class Pricing(Result):
     held_out
         Each estimator's `brier` score on days that it was not fitted on, by the number of
         `sources`, and its `skill`: the share by which that is below the base rate's.
+        `skill_over_constant` is the same against the best constant forecast, a harder test.
     verdict
         What those scores say, in a sentence or two.
     unmatched

@@ -50,7 +50,7 @@ def test_an_unwritable_folder_is_named_at_once(cli, tmp_path, monkeypatch):
 
     monkeypatch.setattr("os.open", refuse)
     outcome = cli("simulate", "absent.csv", "--out", tmp_path / "a/b", status=2)
-    assert f"in {tmp_path}: Permission denied" in outcome.err and len(tried) == 1
+    assert f"{tmp_path / 'a/b'}: Permission denied" in outcome.err and len(tried) == 1
 
 
 def test_an_input_is_known_by_any_of_its_names(cli, examples, book, tmp_path, monkeypatch):

@@ -252,11 +252,11 @@ def test_the_split_adds_up_to_each_gamma(result):
 
 @pytest.mark.slow
 def test_the_verdict_says_who_forecast_best(result, market, quick_run):
-    means = result.held_out.groupby("estimator")["skill"].mean()
+    means = result.held_out.query("estimator != 'constant'").groupby("estimator")["skill"].mean()
     assert f"{means.idxmax()} forecast best" in result.verdict
     compared = bncredit.compare(result.events, "countryrank").scores
     own = result.held_out[result.held_out["estimator"] == "countryrank"]
-    np.testing.assert_allclose(own["brier"], compared.query("estimator != 'base-rate'")["brier"])
+    np.testing.assert_allclose(own["brier"], compared.query("estimator == 'countryrank'")["brier"])
     behind = quick_run(estimators=["debtrank", "countryrank"]).verdict
     assert "countryrank forecast best, not debtrank, which leads" in behind
     assert "pairwise forecast better than the base" in quick_run(estimators="pairwise").verdict

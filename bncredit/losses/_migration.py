@@ -41,6 +41,7 @@ from bncredit.losses._valuation import RatedBook
 Terms = tuple[NDArray, NDArray, NDArray]  # scenarios, ascending, with a holding and its loss
 _NO_TERMS = np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0)
 _BLOCK_CELLS, _TASK_CELLS, _PILOT_CELLS = 1 << 25, 1 << 26, 1 << 24
+_HUGE_SHIFT = 200
 # Ratings and default times hash the cells of a block, each with a key of its own.
 _RATINGS, _TIMES = np.uint64(0x5DEECE66D1234567), np.uint64(0x2545F4914F6CDD1D)
 
@@ -171,7 +172,7 @@ def with_migration(
     assert rows is not None
     rating_losses = np.pad(np.nan_to_num(book.rating_losses), ((0, 0), (0, 1)))
     timed = _PairedPositions.of_years(book.portfolio, rows, book.years, book.unchanged)
-    room = np.abs(rating_losses).max(axis=1).sum()
+    room = 2 * np.abs(rating_losses).max(axis=1).sum()
     severity = TimedSeverity.of_positions(book.portfolio, timed, concentration, room)
     by_position = Holdings(
         rows.issuers.astype(np.uint32),
@@ -215,8 +216,10 @@ def _cuts(plan: Simulation, name: str, or_worse: NDArray) -> Cuts:
     links = np.flatnonzero(cascade.shifts > 0)
     links = links[np.argsort(cascade.issuers[links], kind="stable")]
     starts = np.searchsorted(cascade.issuers[links], np.arange(len(cuts) + 1))
-    calm = np.column_stack([cuts, cascade.calm])
-    return Cuts(np.ascontiguousarray(calm), starts, cascade.sources[links], cascade.shifts[links])
+    # A capped gamma under the Student-t copula has a shift that would swamp single precision.
+    precision = np.float32 if cascade.shifts.max(initial=0) < _HUGE_SHIFT else np.float64
+    calm = np.column_stack([cuts, cascade.calm]).clip(-1e38, 1e38).astype(precision, order="C")
+    return Cuts(calm, starts, cascade.sources[links], cascade.shifts[links])
 
 
 def _cuts_by_pilot(plan: Simulation, name: str, or_worse: NDArray) -> NDArray[np.float64]:

@@ -23,7 +23,9 @@ from bncredit.losses._kernels import FAST, INNER, cell, uniform
 from bncredit.losses._thinning import _aligned
 
 _TILE, _LANES = 256, 64
-_INLINE: dict[str, Any] = {"forceinline": True, "fastmath": FAST, **INNER}
+_BITS = 0x7FFFFFFF
+# With `_nrt`, Numba would count references to their arrays at every call.
+_INLINE: dict[str, Any] = {"forceinline": True, "_nrt": False, "fastmath": FAST, **INNER}
 single = np.float32
 
 
@@ -33,7 +35,7 @@ class Cuts(NamedTuple):
     starts[i]:starts[i + 1] whose source defaults, the link's shift is added to issuer i's row.
     """
 
-    calm: NDArray[np.float64]
+    calm: NDArray[np.floating]
     starts: NDArray[np.int64]
     sources: NDArray[np.int64]
     shifts: NDArray[np.float64]
@@ -82,15 +84,14 @@ def normal_depth(tail: Any) -> Any:
 
 
 @kernel(**_INLINE)
-def _survivor_noise(key: Any, first: int, issuer: int, noise: NDArray) -> None:
+def _survivor_noise(bits: NDArray, noise: NDArray) -> None:
     """Replace each probit of default in `noise` by a standard normal that lies above it.
 
     Short loops keep their constants in registers, and overlap their iterations.
     """
     for s in range(np.uint64(_TILE)):
-        bits = np.int32(split_mix(key, cell(issuer, np.uint64(first) + s)) >> np.uint64(33))
-        rank = (single(bits) + single(0.5)) * single(2.0**-31)
-        rest = (single(np.int32(bits ^ 0x7FFFFFFF)) + single(0.5)) * single(2.0**-31)
+        rank = (single(np.int32(bits[s] & _BITS)) + single(0.5)) * single(2.0**-31)
+        rest = (single(np.int32(~bits[s] & _BITS)) + single(0.5)) * single(2.0**-31)
         tail = normal_tail(noise[s])
         falls = tail if noise[s] < 0 else single(1) - tail
         survives = single(1) - tail if noise[s] < 0 else tail
@@ -114,19 +115,22 @@ def _systematic(loadings: NDArray, issuer: int, tile: NDArray, out: NDArray) -> 
 
 
 @kernel(**_INLINE)
-def _count_cuts(calm: NDArray, issuer: int, latent: NDArray, rating: NDArray) -> None:
-    """How many of the issuer's cuts above the default threshold each latent value is below."""
-    cuts, never = calm.shape[1] - 1, -np.inf
-    for s in range(np.uint64(_TILE)):
-        rating[s] = 0
-    for k in range(0, cuts, 3):
-        a = calm[issuer, k]
-        b = calm[issuer, k + 1] if k + 1 < cuts else never
-        c = calm[issuer, k + 2] if k + 2 < cuts else never
+def _add_steps(calm: NDArray, table: NDArray, issuer: int, latent: NDArray, sums: NDArray) -> None:
+    """Add table[issuer, rating] less table[issuer, 0], as a step at each cut: a gather is slower.
+
+    Three cuts share a pass. Any beyond the last repeat it, with a step of 0.
+    """
+    worst = calm.shape[1] - 1
+    for k in range(0, worst, 3):
+        j, m, n = min(k + 1, worst), min(k + 2, worst), min(k + 3, worst)
+        a, b, c = calm[issuer, k], calm[issuer, j], calm[issuer, m]
+        first, second = table[issuer, j] - table[issuer, k], table[issuer, m] - table[issuer, j]
+        third = table[issuer, n] - table[issuer, m]
         for s in range(np.uint64(_TILE)):
-            rating[s] += (
-                np.uint32(latent[s] < a) + np.uint32(latent[s] < b) + np.uint32(latent[s] < c)
-            )
+            total, x = sums[s], latent[s]
+            total = total + first if x < a else total
+            total = total + second if x < b else total
+            sums[s] = total + third if x < c else total
 
 
 @kernel(fastmath=FAST)
@@ -147,24 +151,28 @@ def draw_ratings(
     """Each scenario's sum of `rating_losses`, issuers x (ratings, then 0 for default).
 
     `rows` and `issuers` are the defaults. `ratings`, scenarios x issuers, is filled unless empty.
-    `loadings` and `noise_scale` are in single precision.
+    `loadings` and `noise_scale` are in single precision, and cuts are compared in that of `calm`.
     """
     names, default = calm.shape
-    width, losses = np.int64(_TILE), np.zeros(len(common) + _TILE)
+    width, losses = np.int64(_TILE), np.empty(len(common))
     tile, inverse_scale = _aligned(common.shape[1] * width), _aligned(width)
-    systematic, noise, rating = _aligned(width), _aligned(width), _aligned(width).view(np.uint32)
-    # Double precision, since a capped gamma under the Student-t copula has a huge shift
-    offset, latent = np.empty(_TILE), np.empty(_TILE)
+    systematic, noise = _aligned(width), _aligned(width)
+    space = _aligned(8 * width)[: 8 * width].reshape(4, 2 * _TILE)
+    offset, latent = space[0].view(calm.dtype), space[1].view(calm.dtype)
+    sums, pairs, bits = space[2].view(np.float64), space[3].view(np.uint64), space[3].view(np.int32)
+    rating = bits[_TILE:]
     # Each issuer's defaults in the tile, as a linked list
     last, previous, at = np.empty(names, np.int64), np.empty(len(rows), np.int64), 0
+    best = 0.0
+    for i in range(names):
+        best += rating_losses[i, 0]
     for first in range(0, len(common), _TILE):
         size = min(_TILE, len(common) - first)
         for s in range(_TILE):
-            row = min(first + s, len(common) - 1)
             for j in range(common.shape[1]):
-                tile[j * _TILE + s] = common[row, j]
+                tile[j * _TILE + s] = common[min(first + s, len(common) - 1), j]
             tile[s] = max(tile[s], 1e-30)
-            inverse_scale[s] = 1 / tile[s]
+            inverse_scale[s], sums[s] = 1 / tile[s], best
         for i in range(names):
             last[i] = -1
         while at < len(rows) and rows[at] < first + size:
@@ -183,20 +191,31 @@ def draw_ratings(
             inverse = single(1) / scale
             for s in range(np.uint64(_TILE)):
                 noise[s] = (single(threshold + offset[s]) * tile[s] - systematic[s]) * inverse
-            _survivor_noise(key, first, i, noise)
+            for pair in range(np.uint64(_TILE // 2)):  # one hash serves two scenarios
+                pairs[pair] = split_mix(key, cell(i, first) + pair)
+            _survivor_noise(bits, noise)
             for s in range(np.uint64(_TILE)):
                 latent[s] = (systematic[s] + scale * noise[s]) * inverse_scale[s] - offset[s]
-            _count_cuts(calm, i, latent, rating)
             entry = last[i]
-            while entry >= 0:
-                rating[rows[entry] - first] = default
+            while entry >= 0:  # a default takes no step, and does not lose as the best rating does
+                latent[rows[entry] - first] = np.inf
+                sums[rows[entry] - first] -= rating_losses[i, 0]
                 entry = previous[entry]
-            for s in range(np.uint64(_TILE)):
-                losses[np.uint64(first) + s] += rating_losses[i, rating[s]]
+            _add_steps(calm, rating_losses, i, latent, sums)
             if ratings.size:
+                for s in range(np.uint64(_TILE)):
+                    rating[s] = 0
+                for cut in range(default - 1):
+                    threshold = calm[i, cut]
+                    for s in range(np.uint64(_TILE)):
+                        rating[s] += np.int32(latent[s] < threshold)
                 for s in range(np.uint64(size)):
                     ratings[np.uint64(first) + s, i] = rating[s]
-    return losses[: len(common)]
+        for s in range(size):
+            losses[first + s] = sums[s]
+    for at in range(len(rows) if ratings.size else 0):
+        ratings[rows[at], issuers[at]] = default
+    return losses
 
 
 @kernel()
@@ -206,16 +225,6 @@ def tally_ratings(ratings: NDArray, weights: NDArray, sums: NDArray) -> None:
         if weights[s] != 0:
             for i in range(np.uint64(ratings.shape[1])):
                 sums[i, ratings[s, i]] += weights[s]
-
-
-@kernel(**_INLINE)
-def _rating_loss(
-    ratings: NDArray, s: int, h: Any, issuers: NDArray, guarantors: NDArray, losses: NDArray
-) -> float:
-    rating = ratings[s, issuers[h]]
-    if guarantors[h] >= 0:
-        rating = min(rating, ratings[s, guarantors[h]])
-    return losses[h, rating]
 
 
 @kernel()
@@ -233,10 +242,10 @@ def with_rating_terms(
 
     The last four arguments are the fields of `Holdings`.
     """
-    count, default = len(rows), losses.shape[1] - 1
+    count, default, size = len(rows), losses.shape[1] - 1, np.uint64(len(issuers))
     for s in range(len(ratings)):
-        for h in range(np.uint64(len(issuers))):
-            count += _rating_loss(ratings, s, h, issuers, guarantors, losses) != 0
+        for h in range(size):
+            count += (losses[h, ratings[s, issuers[h]]] != 0) | (guarantors[h] >= 0)
     all_rows, all_holdings = np.empty(count + 1, np.uint32), np.empty(count + 1, np.uint32)
     all_amounts, used, at = np.empty(count + 1), np.uint64(0), 0
     for s in range(len(ratings)):
@@ -244,8 +253,11 @@ def with_rating_terms(
         while at < len(rows) and rows[at] == s:
             all_holdings[used], all_amounts[used] = holdings[at], amounts[at]
             used, at = used + np.uint64(1), at + 1
-        for h in range(np.uint64(len(issuers))):
-            loss = _rating_loss(ratings, s, h, issuers, guarantors, losses)
+        for h in range(size):
+            rating = ratings[s, issuers[h]]
+            if guarantors[h] >= 0:
+                rating = min(rating, ratings[s, guarantors[h]])
+            loss = losses[h, rating]
             if sellers[h] >= 0 and ratings[s, sellers[h]] == default:
                 loss = max(loss, 0.0)
             all_holdings[used], all_amounts[used] = h, loss

@@ -19,6 +19,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -197,9 +198,10 @@ def _notches(book: Portfolio, lasting: pd.Index) -> pd.Series:
     """Each issuer's rating. Only those with a `lasting` position must have one."""
     written = book.positions.reindex(columns=["issuer", "rating"]).dropna().drop_duplicates()
     notches: dict[str, str] = {}
+    spelt = cache(notch)
     for row, name, rating in written.itertuples():
         try:
-            current = notch(rating)
+            current = spelt(rating)
         except InputError:
             if name not in lasting:
                 continue

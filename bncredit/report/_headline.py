@@ -17,8 +17,8 @@ class FirstScreen(NamedTuple):
 
     `unborrowed` is the `lead` without its borrowed gammas, and `published` the first estimator's
     gammas for the same issuers as the lead. `add_on` and its `parts` are the lead's. `links` and
-    `sovereigns` have the costliest first, and `hedges` the best. `betas` are rows of
-    `unquoted_betas` for the lead: the one used, and any far from it.
+    `sovereigns` have the costliest first, and `hedges` the best. `betas` has the rows of
+    `unquoted_betas`, without contagion and for the lead, of each choice that would move ES much.
     """
 
     standard: Row
@@ -32,7 +32,7 @@ class FirstScreen(NamedTuple):
     links: list[Row]
     sovereigns: list[Row]
     hedges: list[Row]
-    betas: list[Row]
+    betas: list[list[Row]]
 
     @property
     def compared(self) -> list[Row]:
@@ -62,7 +62,7 @@ def first_screen(result: Pricing) -> FirstScreen:
         links=cascade.links.query("cost > 0").to_dict("records") if cascade else [],
         sovereigns=sovereign_rows(result, lead, models),
         hedges=best_hedges(hedges),
-        betas=_betas(result.unquoted_betas, lead),
+        betas=_betas(result.unquoted_betas, list(dict.fromkeys([standard, lead]))),
     )
 
 
@@ -128,10 +128,12 @@ def trust(result: Pricing) -> list[Row]:
     return rows
 
 
-def _betas(table: pd.DataFrame, model: str) -> list[Row]:
-    rows = [row for row in table.to_dict("records") if row["model"] == model]
-    used = [row for row in rows if row["used"]]
+def _betas(table: pd.DataFrame, models: list[str]) -> list[list[Row]]:
+    rows = {(row["unquoted_beta"], row["model"]): row for row in table.to_dict("records")}
+    used = {model: row["es"] for (_, model), row in rows.items() if row["used"]}
     far = [
-        row for row in rows if abs(row["es"] - used[0]["es"]) > _LARGE_EFFECT * abs(used[0]["es"])
+        choice
+        for (choice, model), row in rows.items()
+        if model in models and abs(row["es"] - used[model]) > _LARGE_EFFECT * abs(used[model])
     ]
-    return used + far if far else []
+    return [[rows[choice, model] for model in models] for choice in dict.fromkeys(far)]

@@ -255,7 +255,11 @@ def _hedges(hedges: pd.DataFrame) -> Table:
 
 
 def _unquoted(result: Pricing) -> dict[str, Table]:
-    proxies, none = result.proxies, pd.DataFrame()
+    proxies, none, names = result.proxies, pd.DataFrame(), book_names(result)
+    lent = none if proxies is None else proxies.table
+    if len(lent):
+        peers = lent["peers"].head(_MOST_ROWS).str.split("; ")
+        lent = lent.assign(peers=peers.map(lambda row: "; ".join(names.get(n, n) for n in row)))
     betas = {"unquoted_beta": "Beta from", "used": "Used", "mean_beta": "Mean beta"}
     borrowed = {"issuer": "Issuer", "source": "Sovereign", "estimator": "Estimator"}
     borrowed |= {"gamma": "Gamma", "gamma_used": "As used", "basis": "Shared with peers"}
@@ -264,9 +268,7 @@ def _unquoted(result: Pricing) -> dict[str, Table]:
     errors |= {"plain_error": "Mean error if all are peers"}
     return {
         "betas": _table(result.unquoted_betas, betas | {"model": "Model", "es": "ES"}),
-        "proxies": _table(
-            none if proxies is None else proxies.table, borrowed | {"peers": "Peers"}
-        ),
+        "proxies": _table(lent, borrowed | {"peers": "Peers"}),
         "proxy_errors": _table(none if proxies is None else proxies.errors, errors),
         "unmatched": _table(result.unmatched, {"issuer": "Issuer", "candidate": "Nearest name"}),
     }

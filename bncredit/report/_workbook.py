@@ -86,9 +86,9 @@ def _headline(result: Pricing) -> list[Figure]:
             Figure(f"Add-on from {part['part']}", model, part["value"], part["std_error"], note)
         )
         rows.append(Figure(f"Share of the add-on from {part['part']}", model, Share(part["share"])))
-    for beta in first.betas[1:]:
+    for beta in (row for choice in first.betas for row in choice):
         figure = f"ES with the unquoted issuers' beta at {beta['unquoted_beta']}"
-        rows.append(Figure(figure, model, beta["es"], beta["std_error"], _UNCONDITIONAL))
+        rows.append(Figure(figure, beta["model"], beta["es"], beta["std_error"], _UNCONDITIONAL))
     names = _tables.book_names(result)
     for link in first.links:
         source, issuer = (names.get(link[end], link[end]) for end in ("source", "issuer"))

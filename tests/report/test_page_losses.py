@@ -99,7 +99,8 @@ def test_loops_rare_defaults_and_calm_marks(dof):
         assert abs(answer["mean"] - mean) < 4 * answer["error"] < 0.06 * mean, marks
         gaps = np.abs(answer["defaults"] - defaults[book["names"]])
         assert (gaps <= 4.5 * np.array(answer["errors"]) + 1e-6).all(), marks
-        # A marked obligor's loss is given, so no link carries it.
-        carried = caused[met].sum(axis=0) / probability * losses[rule.issuers]
-        carried[np.isin(issuers, list(marks))] = 0
+        # A marked obligor's loss is given, so a link into it carries its source's.
+        ends = np.where(np.isin(issuers, list(marks)), rule.sources, rule.issuers)
+        carried = caused[met].sum(axis=0) / probability * losses[ends]
+        carried[model.names[ends].isin(marks)] = 0
         assert answer["carried"] == pytest.approx(carried, abs=0.02 * mean), marks

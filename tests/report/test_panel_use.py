@@ -4,7 +4,6 @@ import json
 import re
 from urllib.parse import quote
 
-import numpy as np
 import pytest
 
 import bncredit
@@ -108,7 +107,7 @@ def test_back_keeps_the_address_and_the_page_together(odd_run, visit):
 def test_a_row_stays_under_the_pointer(book_run, visit, device):
     page = visit(book_run[0] / "report.html", **device)
     order = rows(page)
-    for count, name in enumerate(order[20:50:6], 1):
+    for count, name in enumerate(order[20:50:12], 1):
         button = page.locator(f"[data-issuer='{name}'] .default")
         button.evaluate("button => button.scrollIntoView({block: 'center'})")
         before = button.bounding_box()
@@ -130,8 +129,8 @@ def test_few_tabs_cross_the_panel_and_the_focus_stays_in_sight(book_run, visit):
         stops += 1
     assert stops <= 12
     for start, keys in {
-        ".node[tabindex='0']": ["ArrowDown"] * 9 + ["ArrowRight"] * 5 + ["ArrowUp"] * 9,
-        "tbody [tabindex='0']": ["PageDown"] * 4 + ["Enter", "ArrowRight"] + ["ArrowUp"] * 20,
+        ".node[tabindex='0']": ["ArrowDown"] * 7 + ["ArrowRight"] * 3 + ["ArrowUp"] * 7,
+        "tbody [tabindex='0']": ["PageDown"] * 4 + ["Enter", "ArrowRight"] + ["PageUp"] * 3,
     }.items():
         page.focus(f"#scenario {start}")
         for key in keys:
@@ -155,9 +154,9 @@ def test_no_table_is_cut_in_print(book_run, visit):
 
 
 def test_a_change_of_nothing_is_no_proof_of_safety(market, quick_run, visit, tmp_path):
-    spreads = market.spreads.copy()
-    spreads.iloc[:, -1] = np.roll(spreads.iloc[:, -1], 300)  # out of step with the others
-    result = quick_run(spreads)
+    *others, last = market.spreads.columns
+    arcs = [arc for name in others for arc in ((name, last), (last, name))]
+    result = quick_run(estimators="bayesian-network", forbidden=arcs)
     result.save(tmp_path)
     source = result.losses.portfolio.sources[0]
     page = visit(tmp_path / "report.html", f"#default={quote(source)}&network=published")

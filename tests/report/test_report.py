@@ -111,7 +111,7 @@ def test_a_run_without_contagion_or_spreads(market, quick_run, visit, tmp_path):
     events = Events.from_drawups(bncredit.find_drawups(market.spreads).drawups)
     book = market.portfolio.drop(columns="sovereign")
     factors = fit_factor_model(market.spreads, kind="global")
-    quick_run(events, book, factor_model=factors).save(tmp_path)
+    quick_run(events, book, factor_model=factors, estimators="pairwise").save(tmp_path)
     page = visit(tmp_path / "report.html")
     assert "No contagion was simulated" in page.inner_text(".lead")
     assert page.locator(".card").count() == 1
@@ -179,10 +179,10 @@ def test_a_range_within_its_error_is_one_amount():
 def test_the_books_names_and_betas_and_the_rows_that_are_not_shown(book_run, visit):
     folder, result = book_run
     page = visit(folder / "report.html")
-    es = result.unquoted_betas.query("model == @result.lead").set_index("unquoted_beta")["es"]
-    large = abs(es["basel"] / es["peers"] - 1) > 0.1
-    assert hovered(page, "#borrowed")[1:] == pytest.approx(list(es[: 2 * large]), abs=0.51)
-    assert large, "the example should show the betas' effect"
+    es = result.unquoted_betas.set_index(["unquoted_beta", "model"])["es"]
+    assert es["peers", "standard"] > 1.2 * es["basel", "standard"]
+    basel = es["basel"][["standard", result.lead]]
+    assert hovered(page, "#borrowed")[1:] == pytest.approx(list(basel), abs=0.51)
     pointers = [
         (note.text_content(), note.locator("xpath=preceding::table[1]//td").first.text_content())
         for note in page.locator(".scroll + .soft").all()

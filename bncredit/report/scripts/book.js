@@ -74,11 +74,13 @@ export class PricedBook {
     if (losses[0].error > ROUGH * Math.abs(losses[0].mean)) {
       doubts.push("This loss is rough, and so is its error. The command below simulates more.");
     }
-    const flows = rules[0].links.map(([source, obligor], link) => ({
-      source: this.names[source],
-      obligor: this.names[obligor],
-      loss: losses[0].carried[link],
-    }));
+    const flows = rules[0].links.map(([from, to], link) => {
+      // A link's direction is not causal: the loss runs away from the marked end.
+      const [source, obligor] = (marked.has(to) ? [to, from] : [from, to]).map((j) =>
+        this.names[j]
+      );
+      return { source, obligor, loss: losses[0].carried[link] };
+    });
     return { losses, flows: flows.sort((a, b) => Math.abs(b.loss) - Math.abs(a.loss)), doubts };
   }
 

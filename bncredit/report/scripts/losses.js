@@ -26,6 +26,7 @@ import { generator } from "./inference.js";
  * @property {Float64Array} defaults Each obligor's probability of default.
  * @property {Float64Array} errors
  * @property {Float64Array} carried By link: the mean loss on its obligor that needed the link.
+ * If that obligor is marked, it is the loss on the source in the same scenarios.
  */
 
 const BATCH = 192, LEAST_BATCHES = 20, MOST_BATCHES = 400;
@@ -123,7 +124,10 @@ export function* conditionalLoss(obligors, rule, marked) {
     probabilityError: probability * Math.sqrt(Math.max(noise, 0)),
     defaults: new Float64Array(count).map((_, j) => Math.min(meanOf(j), 1)),
     errors: new Float64Array(count).map((_, j) => marked.has(j) ? 0 : errorOf(j)),
-    carried: carried.map((sum, link) => sum * obligors.losses[rule.links[link][1]] / sums[WEIGHT]),
+    carried: carried.map((sum, link) => {
+      const [source, obligor] = rule.links[link];
+      return sum * obligors.losses[marked.has(obligor) ? source : obligor] / sums[WEIGHT];
+    }),
   };
 }
 
@@ -305,7 +309,8 @@ class Scenario {
         ? normalCdf(probits[j]) * this.evidenceRatio(j, scale, states[j])
         : 0;
       chances[j] = marks[j] < 0 ? odds / (odds + normalCdf(-probits[j])) : marks[j];
-      for (const link of marks[j] < 0 ? inward[j] : []) {
+      for (const link of inward[j]) {
+        if (marks[j] >= 0 && marks[sources[link]] >= 0) continue;
         const anyway = normalCdf(probits[j] - scale * shifts[link]) / normalCdf(probits[j]);
         carried[link] += weight * states[sources[link]] * chances[j] * (1 - anyway);
       }

@@ -198,6 +198,25 @@ def analyse_exposure(
     ExposureAnalysis
         The models, with their backtest and exposure.
 
+    Notes
+    -----
+    A number of states that a criterion chooses is chosen once, on the last window, also for the
+    backtest. There are 11 default strikes.
+
+    The stressed model is refitted drift included. It starts from today's spot, with each state as
+    likely as it was on average in that window. Options keep their valuation volatility.
+
+    Saved tables: `states.csv` has model, state, drift, volatility, probability, long_run_share and
+    mean_stay (in days). `transition.csv` is the daily matrix, `regimes.csv` each date's state
+    probabilities, and `viterbi.csv` the likeliest path, if there are several states. `criteria.csv`
+    has states, parameters, log_likelihood, aic and bic; `rolling-criteria.csv` adds start and end,
+    and is blank where no start converged. `windows.csv` has each candidate stressed window's start,
+    end and volatility. `strikes.csv` has model, type, strike, current, effective_epe, ead,
+    std_error and impact, the EAD over GBM's less 1. `cone.csv` and `paths.csv` have years, and a
+    column for each percentile or scenario. `backtest.csv` has model, horizon, metric, forecasts,
+    distance, yellow, red, probability, band, probability_no_refit and band_no_refit, and
+    `transforms.csv` model, horizon, date and transform.
+
     Examples
     --------
     >>> from bncredit.counterparty import analyse_exposure

@@ -128,6 +128,18 @@ def backtest_rate_model(
     Backtest
         A traffic-light band for each model, horizon and metric.
 
+    Notes
+    -----
+    Each simulated history is recalibrated on the same schedule. The `_no_refit` columns take the
+    parameters as known, and are too lenient, since a rolling drift estimate centres the transforms
+    better than chance would. The recalibrated histories are those of GBM, whose bands are exact
+    whatever its parameters. A hidden Markov model borrows them, because refitting it on every
+    history would take hours. A `RateModel` has known parameters and exact bands. The threshold for
+    red rests on the few largest replicates.
+
+    "most-probable" is the thesis's choice, and may be a quarter old. If a calibration fails, the
+    one before it stays in use, with a warning.
+
     Examples
     --------
     >>> from bncredit.counterparty import RateModel, backtest_rate_model

@@ -129,6 +129,16 @@ def simulate_exposure(
     ExposureResult
         Each netting set's exposure profile and EAD.
 
+    Notes
+    -----
+    Today's margin calls are taken as met, so a threshold and margin period of 0 leave no exposure.
+    A margin period under 10 business days gets a warning. For a collateralised set, the rates at
+    each date and at its margin call are drawn directly, on normal draws that all dates share. Its
+    EE is nearly flat, and on paths effective EE would pick out the noisiest date.
+
+    A warning names a strike far from the spot, since the rates may be upside down, a `currency`
+    that is not the rate's, and unused columns such as a country, quantity, margin or barrier.
+
     Examples
     --------
     >>> from bncredit.counterparty import fit_rate_model, simulate_exposure

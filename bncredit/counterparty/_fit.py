@@ -88,6 +88,20 @@ def fit_rate_model(
     ConvergenceError
         No start converged to distinct states.
 
+    Notes
+    -----
+    A daily log-return is normal, with the mean and variance of that day's state. Yearly figures use
+    the number of quotes a year in the data. hmmlearn fits the states by Baum-Welch on standardised
+    returns, and they are numbered in rising volatility. N states have N^2 + 2N - 1 parameters, and
+    need ten returns for each.
+
+    A start is discarded if it has not converged after 2,000 iterations, or if a state has
+    collapsed: it holds under two days, or under 3% of the sample's deviation. Stale quotes and lone
+    jumps cause that.
+
+    Paths start from today's state probabilities. The cone and the backtest's forecasts are not
+    simulated: they come from the characteristic function of the summed returns.
+
     Examples
     --------
     >>> from bncredit.counterparty import fit_rate_model

@@ -98,6 +98,19 @@ def fit_factor_model(
     FactorModel
         The loadings, with each issuer's fit in `calibration`.
 
+    Notes
+    -----
+    A group's factor is its members' mean less its regression on the global factor, and different
+    groups' factors stay correlated. An issuer that matches no index is regressed on them all. An
+    index of spreads gets loadings of the opposite sign, and the same correlations.
+
+    Each of the following gets a warning. If the typical issuer has under 24 monthly returns, weekly
+    ones are used, or else daily; fewer than 24 of those is an error. An issuer with under 12
+    returns takes the mean loadings and beta of those that share most of its labels, and its `basis`
+    is "proxy"; it is in no community, so those kinds give it the global factor alone. A group under
+    `min_group` has no factor, and a small subcommunity's issuers take their community's. A beta
+    above 0.99 is capped. The model's mean correlation is more than 0.05 above the data's.
+
     Examples
     --------
     >>> from bncredit.factors import fit_factor_model

@@ -214,6 +214,27 @@ def find_communities(
     Communities
         Each issuer's community, and the evidence for it.
 
+    Notes
+    -----
+    Eigenvalues up to the noise bound are noise, also those below the Marchenko-Pastur law's lower
+    bound. The published bound is (1 + sqrt(issuers / returns))^2, and tails like those of real
+    spreads do not fool it. Two issuers that jump on one day by chance give an eigenvalue near 2,
+    which "shuffled" allows for. A warning is given if a split rests on an eigenvalue between the
+    two bounds.
+
+    Modularity is the sum of the group part within communities, over the sum of all correlations.
+    The weights are signed, and the market and the noise are already out, so no further null model
+    is subtracted. Each community is then searched alone, with its own largest eigenvalue as its
+    market.
+
+    Dates with under half the peak number of quotes are left out. Any other missing return is taken
+    to follow the market, since zeros or pairwise correlations would make a community of issuers
+    that are merely quoted at the same time. That weakens a short history's group correlations, and
+    a warning gives the shares.
+
+    Partitions are compared by variation of information, 1 - mutual information / joint entropy. A
+    sample without communities counts as one group.
+
     Examples
     --------
     >>> from bncredit.factors import find_communities

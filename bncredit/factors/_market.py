@@ -88,6 +88,11 @@ def read_prices(
         For `fit_factor_model`, `compare_factor_models`, `find_communities` and
         `study.default_risk_charge`.
 
+    Notes
+    -----
+    A jump is a move by a factor above 1.8, which may be a split. A frozen price repeats over 30
+    times.
+
     Examples
     --------
     >>> from bncredit.factors import fit_factor_model, read_prices

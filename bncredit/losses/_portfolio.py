@@ -244,6 +244,20 @@ def read_portfolio(
     Portfolio
         The positions, and their sums by issuer.
 
+    Notes
+    -----
+    The issuer is the first there is of Issuer, Obligor, Borrower, Name, Counterparty, Ticker,
+    Customer or a loan's ID, or else the row numbers. The exposure is the first of Exposure, EAD,
+    Notional, Market value, Outstanding, Balance, Principal or Par value. Amounts are not rescaled:
+    those under "EAD (EUR m)" stay in millions.
+
+    A warning names each column that looks as if it should change the result and does not: a
+    country, a maturity, a parent, guarantor or seller, a pool's count of loans, a quantity,
+    collateral, a conversion factor, Long/Short, or several currencies.
+
+    A pd is set beside its rating if it is above 1% and 5 times the rate of the next worse grade,
+    or, from BB down, below a fifth of the rate of the next better one.
+
     Examples
     --------
     >>> from bncredit.losses import read_portfolio
@@ -495,7 +509,7 @@ def _warn_of_pds_against_ratings(rows: pd.DataFrame, issuers: pd.DataFrame) -> N
     rates = [max(corporate, PD_FLOOR) for corporate, _ in _RATES.values()]
     # Through the cycle, and for sovereigns, the best grades have no lower bound.
     lows = [0.0, 0.0, 0.0, 0.0, *(rate / _PD_SLACK for rate in rates[3:-1])]
-    highs = [*(rate * _PD_SLACK for rate in rates[2:]), 1.0, 1.0]
+    highs = [*(max(rate * _PD_SLACK, 0.01) for rate in rates[1:]), 1.0]
     pairs = rows[["issuer", "rating"]].assign(pd=rows["issuer"].map(issuers["pd"]))
     apart = []
     for name, rating, given in pairs.dropna().drop_duplicates().itertuples(index=False):

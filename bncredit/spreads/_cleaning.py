@@ -84,6 +84,17 @@ def clean_spreads(
     Panel
         The usable quotes, with the `policy` and what it `left_out`.
 
+    Notes
+    -----
+    Up to 5 weekdays on which nobody is quoted are holidays, and are not counted. Step 6 drops the
+    issuers that cost most days first, takes back any that still fit, and leaves at least two. It is
+    greedy, so a slightly larger set may exist.
+
+    These get a warning and stay as they are: an issuer on a scale unlike its peers', since drawups
+    do not depend on scale; one whose quote changes on under a quarter of its days; one that seems
+    dated a day out; and dates that are not daily, where windows and lags count rows. If all dates
+    run from Sunday to Thursday, or from Tuesday to Saturday, that is the working week.
+
     Examples
     --------
     >>> from bncredit.spreads import clean_spreads, read_spreads

@@ -81,7 +81,10 @@ def inspect_spreads(spreads: Spreads) -> Inspection:
     Inspection
         In its `issuers`, `coverage` is the share of the panel's trading days with a quote.
         `gap_days` lie between an issuer's first and last quote. `stale_days` repeat the quote
-        before, in runs of more than 10.
+        before, in runs of more than 10. `spikes` are twice, or half, both neighbouring days' quotes
+        and 5 bp or more from them. `odd_scale` is a median outside 5 to 5,000 bp, and 30 times or
+        more from its peers'. The finding "dates" names an issuer that has Sundays for Fridays or
+        Saturdays for Mondays, or that moves with the others' next or last day instead.
 
     Examples
     --------

@@ -101,6 +101,29 @@ def read_spreads(
     Panel
         Date x issuer quotes, with any recovery rates.
 
+    Notes
+    -----
+    A name with just one other tenor or tier keeps that, with a warning. A clause continues into its
+    2014 version: CR into CR14. The quote is the mid of the best measure, else its spread, its last,
+    or the mean of bid and ask. From best to worst, the measures are a CDS or plain spread,
+    Z-spread, OAS, ASW, other bond spreads (G, I, T, discount margin), and a price or PX_LAST, which
+    some vendors use for a CDS spread. Where others have a spread, an issuer with only a price is
+    left out and named.
+
+    In a wide table every column of numbers is an issuer, except a recovery rate (a fraction or per
+    cent), an average, and a known interest rate or share index that `issuers` does not name. RF or
+    UST may be a ticker, and is left out only if its level or unit is unlike the others'. A word
+    among quotes is missing, with a warning, and a quote without a date is an error.
+
+    Sheets are joined unasked if they are one for each name, tenor, tier, field or period. One
+    called CDS or Spreads is preferred. Subfolders, and files in a folder that hold no time series,
+    are skipped and named. Files whose names differ only by a year or a date are parts of one
+    issuer. A file for each day must hold the date in its rows.
+
+    Without a stated unit, the typical quote of all files (the median of the issuers' medians)
+    decides. From 20 it is basis points. With a warning, 5 to 20 is basis points, 0.25 to 3 per
+    cent, and 0.0002 to 0.06 a fraction. Any other is an error that asks for `units`.
+
     Examples
     --------
     >>> from bncredit.spreads import read_spreads

@@ -183,6 +183,26 @@ def default_risk_charge(
     seed
         The same seed gives the same result.
 
+    Notes
+    -----
+    Only a model that needs a label which a book lacks altogether takes the other books' labels,
+    with a warning. The warning about ten years of data names each issuer held whose quotes cover
+    less, not counting gaps of over 100 days.
+
+    Each default has one time, shared by all positions on that issuer. The hazard is constant, so a
+    default within the year comes before time t with probability (1 - (1 - PD)^t) / PD. Times are
+    independent of the factors and of each other: defaults do not come earlier in a bad year, nor
+    bunch. Whole numbers with no unit are years, with a warning. In `share`, each issuer counts with
+    its highest net exposure during the year.
+
+    In the stressed window every model, with its communities, is fitted again at the same frequency,
+    and simulated on the same seed. PDs and given betas stay as they are. The typical issuer needs
+    24 returns there, so a window under 24 months needs a finer `frequency`; if none has them, a
+    warning says so.
+
+    The saved `loadings-KIND.csv`, like the fit, use all books' labels, and a book's betas only if
+    it is the only book. `book-loadings.csv` has those that each charge used.
+
     Examples
     --------
     >>> from bncredit.study import default_risk_charge

@@ -130,6 +130,8 @@ def read_table(
 
     Parameters
     ----------
+    source
+        A file or a DataFrame, with any index.
     required, optional
         The named columns. Headers match them whatever their case, punctuation or unit in brackets,
         and take these names. An optional column that is absent stays absent. Any further column
@@ -149,6 +151,27 @@ def read_table(
     pandas.DataFrame
         For messages, the index is the row number in the file, `attrs["source"]` the file's name and
         `attrs["headers"]` each named column's own header.
+
+    Notes
+    -----
+    The content decides the format, not the suffix. A web page saved as .xls is refused. Separators
+    are comma, semicolon, tab, bar or spaces, as found or as a `sep=` line says; whole lines that a
+    spreadsheet put in one cell are split.
+
+    Dates may be ISO, day or month first, with month names in 11 European languages, 2021年3月15日,
+    20210315, 15032021, 150321, spreadsheet serials, the day counts of SAS, Stata and R (told apart
+    by their weekdays, with a warning) or Unix time. A series may have columns for year, month and
+    day. A timestamp keeps the day as written, in its own zone. Years 69 to 99 are 1969 to 1999. If
+    a spreadsheet of another locale has swapped day and month in days 1 to 12 only, they are swapped
+    back with a warning.
+
+    A header may have Total before it, and a unit or a year after it: "Total assets th EUR 2020". Of
+    several years, the latest is taken. A duplicated column matters only if it is used. Without a
+    header for the first required column, a column of labels under a blank header stands in. A bad
+    number or date, and a row with more cells than the header, are errors that give the row.
+
+    Errors such as #REF!, #DIV/0! and Err:502 are recognised in any language, in workbooks and in
+    text. So is an xlsx formula saved without its result, which is reported as #UNCALCULATED!.
 
     Examples
     --------

@@ -115,7 +115,13 @@ def test_names_in_a_last_column_without_a_header(tmp_path):
 
 @pytest.mark.parametrize(
     ("rating", "given", "named"),
-    [("CCC", 0.0003, True), ("AA-", 0.03, True), ("BBB", 0.2, True), ("D", 0.01, True)]
+    [
+        ("CCC", 0.0003, True),
+        ("AA-", 0.03, True),
+        ("BBB", 0.17, True),
+        ("BB", 0.65, True),
+        ("D", 0.01, True),
+    ]
     + [("BBB-", 0.004, False), ("B", 0.01, False), ("AAA", 0.0, False), ("7", 0.5, False)],
 )
 def test_a_pd_is_set_beside_its_rating(rating, given, named):

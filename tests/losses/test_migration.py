@@ -325,6 +325,7 @@ def test_threads_and_a_cluster_give_the_same_result():
         assert all(first.equals(other) for other in others)
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_split(cli, tmp_path):
     tables = "--transitions", DATA / "transitions.csv", "--curves", DATA / "curves.csv"
     said = cli(

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import log_ndtr, ndtri
+from scipy.special import ndtri
 
+from bncredit._core.kernels import kernel
 from bncredit._core.seeds import stream
 from bncredit.errors import InputError
 from bncredit.losses import _kernels
@@ -64,7 +66,7 @@ class Sampler:
         defaults = Defaults(*draw_defaults(keys[3], common, forced, *self.buckets, HAZARD, room))
         if self.proposal is None:
             return Draw(common, np.ones(count), defaults, keys)
-        return Draw(common, 1 / self.proposal.ratios(common, *defaults).sum(axis=1), defaults, keys)
+        return Draw(common, self.proposal.weights(common, defaults), defaults, keys)
 
     def common(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
         """Scenarios x (R, then the factors), from the model's own law."""
@@ -186,31 +188,100 @@ class Proposal:
     slopes: NDArray[np.float64]
     dof: float | None
 
+    def diluted(self, share: float) -> Proposal:
+        """With only this share of the scenarios from the mixture, and the rest from the model."""
+        shares = self.shares * share
+        shares[0] += 1 - share
+        return replace(self, shares=shares)
+
     def tilt(self, rng: np.random.Generator, common: NDArray) -> NDArray[np.int64]:
         """Move the model's draws in place, and return each scenario's forced default or -1."""
-        parts = rng.choice(len(self.shares), size=len(common), p=self.shares)
-        common[:, 0] *= self.squeezes[parts]
-        common[:, 1:] += self.shifts[parts]
-        return self.forced[parts]
+        ends, moves = self.shares.cumsum(), (self._parts[1], self.squeezes.astype(float))
+        return _tilt(rng.random(len(common)), ends / ends[-1], *moves, self.forced, common)
 
-    def ratios(self, common: NDArray, rows: NDArray, issuers: NDArray) -> NDArray[np.float64]:
+    def weights(self, common: NDArray, defaults: Defaults) -> NDArray[np.float64]:
+        """Each scenario's likelihood ratio: the model's density over the mixture's."""
+        return 1 / _ratios(common, *defaults, *self._parts, np.empty((0, 0)))
+
+    def ratios(self, common: NDArray, defaults: Defaults) -> NDArray[np.float64]:
         """Scenarios x parts: share x the part's density / the model's. A weight is 1 / row sum."""
-        wanted = np.isin(np.arange(len(self.slopes)), self.forced)[issuers]
-        rows, issuers = rows[wanted], issuers[wanted]
-        ratios = np.zeros((len(self.shares), len(common)))
-        for issuer in np.unique(self.forced):
-            # A part that forces a default has no density where that issuer survives.
-            hit = slice(None) if issuer < 0 else rows[issuers == issuer]
-            own = common[hit]
-            chance = 0 if issuer < 0 else log_ndtr(np.einsum("sk,k->s", own, self.slopes[issuer]))
-            for part in np.flatnonzero(self.forced == issuer):
-                ratios[part, hit] = np.exp(np.minimum(self._log_ratio(part, own) - chance, 300))
-        return ratios.T
+        ratios = np.zeros((len(common), len(self.shares)))
+        _ratios(common, *defaults, *self._parts, ratios)
+        return ratios
 
-    def _log_ratio(self, part: Any, common: NDArray) -> NDArray[np.float64]:
-        shift, squeeze = self.shifts[part], self.squeezes[part]
-        logs = np.einsum("sk,k->s", common[:, 1:], shift)
-        logs += np.log(self.shares[part]) - (shift**2).sum() / 2
-        if self.dof is not None:
-            logs -= self.dof * (np.log(squeeze) + common[:, 0] ** 2 * (squeeze**-2 - 1) / 2)
-        return logs
+    @cached_property
+    def _parts(self) -> tuple[NDArray, ...]:
+        """The kernels' arrays. A part's log ratio is a constant + curve x R^2 + shifts @ Z."""
+        dof, forced = self.dof or 0.0, self.forced
+        constants = np.log(self.shares) - (self.shifts**2).sum(axis=1) / 2
+        terms = [constants - dof * np.log(self.squeezes), dof * (1 - self.squeezes**-2.0) / 2]
+        order = np.argsort(forced, kind="stable")
+        starts = np.searchsorted(forced[order], np.arange(-1, len(self.slopes) + 1))
+        shifts = np.array(self.shifts, float, order="C")
+        return np.column_stack(terms), shifts, order, starts, self.slopes
+
+
+@kernel()
+def _tilt(
+    uniforms: NDArray,
+    ends: NDArray,
+    shifts: NDArray,
+    squeezes: NDArray,
+    forced: NDArray,
+    common: NDArray,
+) -> NDArray:
+    chosen = np.empty(len(common), np.int64)
+    for s in range(len(common)):
+        part = 0
+        while ends[part] <= uniforms[s]:
+            part += 1
+        common[s, 0] *= squeezes[part]
+        for j in range(shifts.shape[1]):
+            common[s, j + 1] += shifts[part, j]
+        chosen[s] = forced[part]
+    return chosen
+
+
+@kernel()
+def _ratios(
+    common: NDArray,
+    rows: NDArray,
+    issuers: NDArray,
+    terms: NDArray,
+    shifts: NDArray,
+    order: NDArray,
+    starts: NDArray,
+    slopes: NDArray,
+    ratios: NDArray,
+) -> NDArray:
+    """Each scenario's sum of the parts' density ratios, which go in `ratios` if it has rows.
+
+    Issuer i is forced by the parts order[starts[i + 1]:starts[i + 2]], which have no density where
+    it survives.
+    """
+    sums = np.zeros(len(common))
+    for at in range(-len(common), len(rows)):  # every scenario, and then every default
+        s, issuer = (
+            (at + len(common), -1) if at < 0 else (np.int64(rows[at]), np.int64(issuers[at]))
+        )
+        if starts[issuer + 1] == starts[issuer + 2]:
+            continue
+        log_chance = 0.0
+        if issuer >= 0:
+            t = 0.0
+            for j in range(common.shape[1]):
+                t += slopes[issuer, j] * common[s, j]
+            if t > -30:
+                log_chance = math.log(math.erfc(-t * math.sqrt(0.5)) / 2)
+            else:
+                log_chance = -t * t / 2 - math.log(-t * math.sqrt(2 * math.pi)) - 1 / (t * t)
+        for k in range(starts[issuer + 1], starts[issuer + 2]):
+            part = order[k]
+            log_ratio = terms[part, 0] + terms[part, 1] * common[s, 0] ** 2 - log_chance
+            for j in range(shifts.shape[1]):
+                log_ratio += shifts[part, j] * common[s, j + 1]
+            ratio = math.exp(min(log_ratio, 300.0))
+            sums[s] += ratio
+            if len(ratios):
+                ratios[s, part] = ratio
+    return sums

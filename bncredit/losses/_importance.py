@@ -139,7 +139,7 @@ def _pilot(plan: Simulation, attempt: int, task: range) -> tuple[NDArray, ...]:
         losses.append(np.bincount(*plan.losses(own, defaults), len(task)))
         weights.append(own.weights)
     assert plan.sampler.proposal is not None
-    ratios = plan.sampler.proposal.ratios(draw.common, *draw.defaults)
+    ratios = plan.sampler.proposal.ratios(draw.common, draw.defaults)
     return draw.common, ratios, np.column_stack(losses), np.column_stack(weights)
 
 

@@ -5,6 +5,8 @@ import pytest
 
 from bncredit.losses import TwoThreshold, sensitivity, simulate
 from tests.losses import plain
+from tests.losses.test_cascade import LINKS
+from tests.losses.test_positions import PROTECTED
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
 
@@ -88,3 +90,25 @@ def test_plots_show_the_results_figures(book):
     impacts = studies.table.query("study == 'gamma' and measure == 'var' and level == 0.99")
     assert list(figure.axes[2].lines[0].get_ydata()) == impacts["impact"].tolist()
     figure.savefig(io.BytesIO())
+
+
+def test_simulate_with_links_a_shock_sellers_and_a_split(cli, tmp_path):
+    book, links, out = tmp_path / "book.csv", tmp_path / "links.csv", tmp_path / "out"
+    PROTECTED.rename(columns={"desk": "Desk/line"}).to_csv(book, index=False)
+    LINKS.to_csv(links, index=False)
+    options = "--shock-pd", "Arcadia=2%", "--seller-from", "seller", "--by", "desk/line"
+    shown = cli("simulate", book, "--links", links, *options, "--scenarios", 5000, "--out", out)
+    keywords = {"shock_pd": {"Arcadia": 0.02}, "seller_from": "seller", "scenarios": 5000}
+    expected = simulate(book, links=out / "links.csv", **keywords)
+    tables = {
+        "risk": expected.risk,
+        "shock-risk": expected.shock.risk,
+        "shock-pds": expected.shock.pds,
+        "protection": expected.protection(),
+        "contributions-desk_line": expected.contributions(by="desk/line").by["desk/line"],
+    }
+    for name, table in tables.items():
+        pd.testing.assert_frame_equal(pd.read_csv(out / f"{name}.csv"), table, check_dtype=False)
+    assert (out / "links.csv").read_text().startswith("source,issuer,gamma,gamma_used,adjustment,")
+    assert "1.085%" in shown.out and "Hedges and guarantees" in shown.out
+    assert "--shock-pd must be NAME=PD" in cli("simulate", book, "--shock-pd", "2%", status=2).err

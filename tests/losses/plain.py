@@ -1,8 +1,10 @@
 """Slow, plain versions of the loss engine's parts, and books to try them on."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from bncredit.factors import FactorModel
 
@@ -111,3 +113,57 @@ def chi_square_p(counts, probabilities):
         return stats.chisquare(counts, expected).pvalue
     pooled = ([*cells[common], cells[~common].sum()] for cells in (counts, expected))
     return stats.chisquare(*pooled).pvalue
+
+
+def linked_book(names=7, links=12, factors=1, seed=0, pds=(3e-4, 0.02), gammas=(0.1, 0.45)):
+    """A book, its factors, and links with loops from lower PDs to higher."""
+    rng = np.random.default_rng(seed)
+    issuers = np.array([f"N{number}" for number in range(names)], dtype=object)
+    table = pd.DataFrame(
+        {
+            "issuer": issuers,
+            "exposure": rng.integers(1, 20, names) * 100.0,
+            "lgd": 0.5,
+            "pd": np.geomspace(*pds, names),
+        }
+    )
+    loadings = rng.uniform(0, 1, (names, factors)) ** 2 + np.eye(factors)[0]
+    loadings *= np.sqrt(rng.uniform(0.15, 0.55, names) / (loadings**2).sum(axis=1))[:, None]
+    pairs = rng.permutation(np.column_stack(np.triu_indices(names, 1)))[:links]
+    graph = pd.DataFrame(issuers[pairs], columns=["source", "issuer"])
+    model = FactorModel.from_loadings(pd.DataFrame(loadings, issuers))
+    return table, model, graph.assign(gamma=rng.uniform(*gammas, links))
+
+
+def enumerate_defaults(rule):
+    """Every pattern of defaults under a cascade's thresholds, and its probability."""
+    model = rule.model
+    if (factors := model.loadings.shape[1]) <= 2:
+        z, weights = np.polynomial.hermite_e.hermegauss(120 if factors == 1 else 60)
+        nodes = np.array(list(itertools.product(z, repeat=factors)))
+        weights = np.prod(list(itertools.product(weights / weights.sum(), repeat=factors)), axis=1)
+    else:
+        centre = -2.5 * model.loadings.mean(axis=0)
+        proposal = stats.multivariate_normal(centre, 1.5)
+        nodes = stats.qmc.MultivariateNormalQMC(centre, proposal.cov, seed=1).random(2**15)
+        weights = stats.multivariate_normal(0 * centre).pdf(nodes) / proposal.pdf(nodes) / 2**15
+    scales = np.ones(len(nodes))
+    if model.dof is not None:
+        logs = np.arange(-6, 1.6, 0.15)
+        density = stats.chi2.pdf(model.dof * np.exp(2 * logs), model.dof) * np.exp(2 * logs)
+        weights = np.outer(density / density.sum(), weights).ravel()
+        scales, nodes = np.exp(logs).repeat(len(nodes)), np.tile(nodes, (len(logs), 1))
+    patterns, masses = np.zeros((1, len(rule.calm)), dtype=bool), weights[None]
+    for issuer in rule.order:
+        into = rule.issuers == issuer
+        thresholds = rule.calm[issuer] + patterns[:, rule.sources[into]] @ rule.shifts[into]
+        noise = np.outer(thresholds, scales) - nodes @ model.loadings[issuer]
+        chance = special.ndtr(noise / model.noise_scale[issuer])
+        patterns = np.vstack([patterns, patterns | (np.arange(len(rule.calm)) == issuer)])
+        masses = np.vstack([masses * (1 - chance), masses * chance])
+    return patterns, masses.sum(axis=1)
+
+
+def exact_es(losses, probabilities, level):
+    order = np.argsort(losses)
+    return plain_measures(losses[order], probabilities[order] / probabilities.sum(), level)[1]

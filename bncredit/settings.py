@@ -56,6 +56,11 @@ def _check_threshold(name: str, threshold: Any) -> None:
         check_number(name, threshold, 1e-9, 1)
 
 
+def _check_flag_or_share(name: str, value: Any) -> None:
+    if not (isinstance(value, float) and 0 < value < 1):
+        check_flag(name, value)
+
+
 def _check_levels(name: str, levels: Any) -> None:
     if not [check_number("level", level, 0, 1, strict=True) for level in as_list(levels)]:
         raise InputError(f"{name} must have at least one level, such as 0.999; got none")
@@ -286,10 +291,11 @@ class LossSettings(Settings):
         flag="level",
         check=_check_levels,
     )
-    importance_sampling: bool = setting(
+    importance_sampling: bool | float = setting(
         False,
         "Draw bad scenarios more often and weight them, for a precise tail.",
-        check=check_flag,
+        kind=bool,
+        check=_check_flag_or_share,
     )
     dof: float | None = setting(
         None,

@@ -37,12 +37,14 @@ def report_adjustments(
 ) -> None:
     """Warn, or with `strict` raise, for each kind of `adjustment`. `template` names a link."""
     label = f"{model}: " if model else ""
+    sources, issuers, gamma, used, adjustment = (
+        links[name].to_numpy() for name in ("source", "issuer", "gamma", "gamma_used", "adjustment")
+    )
     for kind, reason in reasons.items():
-        rows = links[links["adjustment"].to_numpy() == kind]
-        if rows.empty:
+        if not (at := adjustment == kind).any():
             continue
-        pairs = list(zip(rows["source"], rows["issuer"], strict=True))
-        changes = zip(pairs, rows["gamma"], rows["gamma_used"], strict=True)
+        pairs = list(zip(sources[at], issuers[at], strict=True))
+        changes = zip(pairs, gamma[at], used[at], strict=True)
         listed = list_names(
             (f"{template.format(*pair)} from {a:.4g} to {b:.4g}" for pair, a, b in changes), 100
         )
@@ -51,7 +53,7 @@ def report_adjustments(
                 f"{label}gamma would have to be {kind} for {listed}, because {reason}. "
                 "Change the gamma or the PDs, or drop the strict option"
             )
-        hint = _shock_hint(links["source"], rows["source"]) if kind == "capped" else ""
+        hint = _shock_hint(sources, sources[at]) if kind == "capped" else ""
         message = f"{label}gamma {kind} for {listed}, because {reason}{hint}"
         warn(GammaAdjustedWarning(message, model, kind, pairs))
 

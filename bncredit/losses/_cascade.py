@@ -20,6 +20,7 @@ from bncredit.losses._quadrature import SourceStates, roots
 from bncredit.tables import read_table
 from bncredit.tables.internal import aliases_of
 
+_COLUMNS = ["source", "issuer", "gamma", "priority"]
 _REASONS = {
     "capped": "the issuer's PD cannot pay for gamma x PD(source) on all its links",
     "raised": "the factors and the other links imply more, and a link cannot protect an issuer",
@@ -87,8 +88,7 @@ class Cascade:
     def calibrate(self, model: MertonModel) -> CascadeRule:
         """Solve every calm threshold and shift. The rule's `links` lists them."""
         links = _all_links(self.links, model)
-        sources, issuers = (model.names.get_indexer(links[end]) for end in ("source", "issuer"))
-        gamma, priority = links["gamma"].to_numpy(float), links["priority"].to_numpy(float)
+        (sources, issuers), (gamma, priority) = links.T[:2].astype(np.int64), links.T[2:]
         try:
             groups = source_groups(model, sources, issuers)
         except CycleError as error:
@@ -110,83 +110,96 @@ class Cascade:
         adjustment = np.select(
             [used < gamma * (1 - _MET), used > gamma * (1 + _MET)], list(_REASONS), "none"
         )
-        table = links[["source", "issuer", "gamma"]].assign(
-            gamma_used=np.where(adjustment == "none", gamma, used),
-            adjustment=adjustment,
-            gamma_implied=implied,
-            shift=shifts,
-            priority=priority,
-        )
+        names = model.names.to_numpy(object)
+        columns = {
+            "source": names[sources],
+            "issuer": names[issuers],
+            "gamma": gamma,
+            "gamma_used": np.where(adjustment == "none", gamma, used),
+            "adjustment": adjustment,
+            "gamma_implied": implied,
+            "shift": shifts,
+            "priority": priority,
+        }
+        table = pd.DataFrame(columns)
         report_adjustments(table, "{} -> {}", _REASONS, self.name, self.strict)
         return CascadeRule(model, calm, sources, issuers, shifts, table)
 
 
 def read_links(source: TableLike) -> pd.DataFrame:
     """A table's `source`, `issuer`, `gamma` and `priority`, checked but for the names."""
-    columns = ["source", "issuer", "gamma", "priority"]
-    if isinstance(source, pd.DataFrame) and source.empty:
-        return pd.DataFrame(columns=columns)
-    rows = read_table(
-        source,
-        required=columns[:3],
-        numbers=columns[2:],
-        aliases=aliases_of("issuer"),
-        what="links",
-    ).reindex(columns=columns)
-    if (blank := rows[["source", "issuer"]].isna().any(axis=1)).any():
+    rows = source
+    if not isinstance(rows, pd.DataFrame) or not _is_canonical(rows):
+        options = {"numbers": _COLUMNS[2:], "aliases": aliases_of("issuer"), "what": "links"}
+        rows = read_table(source, required=_COLUMNS[:3], **options)  # type: ignore[arg-type]
+    rows = rows.reindex(columns=_COLUMNS)
+    if (blank := rows["source"].isna().to_numpy() | rows["issuer"].isna().to_numpy()).any():
         raise InputError(
             f"each link needs a source and an issuer; not so in row {list_names(rows.index[blank])}"
         )
-    if (bad := ~rows["gamma"].between(0, 1)).any():
-        gammas = rows["gamma"][bad].astype(object).fillna("a blank")
-        listed = list_names(map("{} for {}".format, gammas, _arrows(rows[bad])))
-        raise InputError(f"gamma must be between 0 and 1 (write 45% or 0.45); got {listed}")
-    return rows.fillna({"priority": 0})
-
-
-def _arrows(links: pd.DataFrame) -> list[str]:
-    return [f"{a} -> {b}" for a, b in zip(links["source"], links["issuer"], strict=True)]
-
-
-def _all_links(given: TableLike | None, model: MertonModel) -> pd.DataFrame:
-    """The table's links in the portfolio's spelling, then the portfolio's other links."""
-    book = model.portfolio.issuers.reindex(columns=["sovereign", "gamma"])[model.sources >= 0]
-    links = book.rename(columns={"sovereign": "source"}).rename_axis("issuer").reset_index()
-    links["priority"] = 0.0
-    table = None if given is None else read_links(given)
-    if table is not None and len(table):
-        table = _in_portfolio_spelling(table, model).drop_duplicates()
-        if (twice := table.duplicated(["source", "issuer"])).any():
-            raise InputError(
-                "a link must have one gamma and one priority; got several for "
-                f"{list_names(dict.fromkeys(_arrows(table[twice])))}"
-            )
-        links = pd.concat([table, links] if len(links) else [table])
-        links = links.drop_duplicates(["source", "issuer"])
-    if (absent := links["gamma"].isna()).any():
-        names = links["issuer"][absent]
-        message = f"no gamma for {list_names(names)}, so the sovereign is no link of the cascade"
-        warn(NoGammaWarning(message, names))
-    safe = links["source"].isin(model.names[model.pds == 0]) & ~absent
-    for source in links["source"][safe].unique():
-        warn(DataWarning(f"{source} has a pd of 0, so it infects nobody"))
-    return links[~absent & ~safe].reset_index(drop=True)
-
-
-def _in_portfolio_spelling(links: pd.DataFrame, model: MertonModel) -> pd.DataFrame:
-    ends = links[["source", "issuer"]]
-    if ends.isin(set(model.names)).all(axis=None):
-        return links
-    spelling = {name_key(name): name for name in model.names}
-    known = ends.map(lambda name: spelling.get(name_key(name)))
-    if (absent := known.isna()).any(axis=None):
-        first = unknown_name(ends.to_numpy()[absent.to_numpy()][0], model.names, "issuer")
-        raise InputError(
-            f"links must join issuers of the portfolio; not so for "
-            f"{list_names(_arrows(links[absent.any(axis=1)]))}: {first}".rstrip("?.")
-            + ". A source that is not held needs a row with exposure 0, an lgd and its pd"
+    gamma = rows["gamma"].to_numpy(float)
+    if (bad := ~((gamma >= 0) & (gamma <= 1))).any():
+        listed = (
+            f"{'a blank' if pd.isna(value) else value} for {source} -> {issuer}"
+            for source, issuer, value, _ in rows[bad].itertuples(index=False)
         )
-    return links.assign(source=known["source"], issuer=known["issuer"])
+        raise InputError(
+            f"gamma must be between 0 and 1 (write 45% or 0.45); got {list_names(listed)}"
+        )
+    rows["priority"] = np.nan_to_num(rows["priority"].to_numpy(float))
+    return rows
+
+
+def _is_canonical(rows: pd.DataFrame) -> bool:
+    """Whether it needs no reading, which would take as long as a small calibration."""
+    if rows.empty or not set(_COLUMNS) <= set(rows.columns) or not rows.columns.is_unique:
+        return rows.empty
+    numbers = all(rows[name].dtype.kind in "if" for name in _COLUMNS[2:])
+    return numbers and all(isinstance(cell, str) for end in _COLUMNS[:2] for cell in rows[end])
+
+
+def _all_links(given: TableLike | None, model: MertonModel) -> NDArray[np.float64]:
+    """Rows of source, issuer, gamma and priority: the table's links, then the portfolio's."""
+    names = model.names.to_numpy(object)
+    links = {} if given is None else _placed(read_links(given), names)
+    book = model.portfolio.issuers
+    gammas = book["gamma"].to_numpy(float) if "gamma" in book else np.full(len(names), np.nan)
+    for issuer in np.flatnonzero(model.sources >= 0).tolist():
+        links.setdefault((int(model.sources[issuer]), issuer), (gammas[issuer], 0.0))
+    rows = np.array([(*pair, *values) for pair, values in links.items()]).reshape(-1, 4)
+    (sources, issuers), absent = rows[:, :2].T.astype(int), np.isnan(rows[:, 2])
+    if absent.any():
+        listed = list_names(lacking := names[issuers[absent]])
+        message = f"no gamma for {listed}, so the sovereign is no link of the cascade"
+        warn(NoGammaWarning(message, lacking))
+    safe = (model.pds[sources] == 0) & ~absent
+    for source in dict.fromkeys(names[sources[safe]]):
+        warn(DataWarning(f"{source} has a pd of 0, so it infects nobody"))
+    return rows[~absent & ~safe]
+
+
+def _placed(table: pd.DataFrame, names: NDArray) -> dict[tuple[int, int], tuple[float, float]]:
+    """Each link's gamma and priority, by the places of its source and issuer among `names`."""
+    places = {name_key(name): at for at, name in enumerate(names)}
+    links: dict[tuple[int, int], tuple[float, float]] = {}
+    unknown, twice = {}, {}
+    for source, issuer, *values in zip(*(table[name].tolist() for name in _COLUMNS), strict=True):
+        pair = places.get(name_key(source), -1), places.get(name_key(issuer), -1)
+        if -1 in pair:
+            unknown[f"{source} -> {issuer}"] = source if pair[0] < 0 else issuer
+        elif list(links.setdefault(pair, (values[0], values[1]))) != values:
+            twice[f"{names[pair[0]]} -> {names[pair[1]]}"] = None
+    if unknown:
+        first = unknown_name(next(iter(unknown.values())), names, "issuer")
+        raise InputError(
+            "links must join issuers of the portfolio, where one that is not held needs a row "
+            f"with exposure 0, an lgd and its pd. Not so for {list_names(unknown)}: {first}"
+        )
+    if twice:
+        raise InputError(
+            f"a link must have one gamma and one priority; got several for {list_names(twice)}"
+        )
+    return links
 
 
 def _solve(
@@ -209,7 +222,7 @@ def _solve(
     else:
         for at in moved:
             limits = _shift_limits(priority[at], 2 * far[at])
-            targets = np.append(pds[at], gamma[at] * source_pds)
+            targets = np.append(pds[at], np.minimum(gamma[at], bound[at]) * source_pds)
             calm[at], shifts[at], joint = _newton(law, followers[at], targets, limits)
             used[at] = np.minimum(joint / source_pds, bound[at])
     # The engine finds calm defaults among the standard model's.
@@ -254,7 +267,7 @@ def _newton(
     """
     design, follower = np.column_stack([np.ones(len(law.states)), law.states]), np.array([issuer])
     low, high = np.append(-np.inf, 0 * limits), np.append(np.inf, limits)
-    sizes = np.maximum(np.minimum(targets, targets[0]), 1e-6 * targets[1:].max())
+    sizes = np.maximum(targets, 1e-6 * targets[0])
 
     def evaluate(x: NDArray) -> tuple[NDArray, NDArray]:
         mass, density = law.masses(follower, (design @ x)[None])
@@ -268,7 +281,10 @@ def _newton(
         error = np.abs(gradient / sizes)[free].max()
         if error < _SOLVED:
             break
-        hessian = design.T * density @ design + np.diag(1e-9 * sizes / limits.min())
+        hessian = design.T * density @ design
+        hessian += np.diag(
+            1e-12 * hessian.diagonal() + 1e-9 * sizes / limits.min()
+        )  # if it is flat
         while True:
             step = np.zeros(len(x))
             step[free] = -np.linalg.solve(hessian[np.ix_(free, free)], gradient[free])

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ from bncredit.losses._events import Event
 from bncredit.losses._measures import Distribution
 from bncredit.losses._mechanisms import DefaultRule, StandardRule
 from bncredit.losses._merton import MertonModel
+
+if TYPE_CHECKING:
+    from bncredit.losses._engine import Simulation
 
 _PILOT, _MOST_ROUNDS = 4096, 40
 _UNTILTED, _MILD_SHARE, _MILD = 0.02, 0.13, 0.7
@@ -50,21 +53,10 @@ def named_issuers(model: MertonModel, defaults: str | Iterable[str] | None) -> l
     return names
 
 
-def conditioned(
-    sampler: Sampler, rules: Mapping[str, DefaultRule], names: list[str], root: int
-) -> tuple[Sampler, dict[str, DefaultRule], Given]:
-    """A sampler whose factors suit every model's event, and the rules that obey the events."""
-    model = sampler.model
-    named = model.names.get_indexer(names)
-    events, pinned = {}, dict(rules)
-    undeclared = [name for name, rule in rules.items() if not hasattr(rule, "given_defaults")]
-    for name, rule in rules.items():
-        if name in undeclared:
-            _check_uninfectable(name, rule, model, named)
-            events[name] = StandardRule(model).given_defaults(named)[0]
-        else:
-            events[name], pinned[name] = rule.given_defaults(named)  # type: ignore[attr-defined]
-    fits = {event: _fit(sampler, event, root) for event in dict.fromkeys(events.values())}
+def conditioned(plan: Simulation, names: list[str]) -> Simulation:
+    """The plan given that these default, with factors drawn to suit every model's event."""
+    sampler, (events, pinned) = plan.sampler, _events(plan, names)
+    fits = {event: _fit(sampler, event, plan.root) for event in dict.fromkeys(events.values())}
     if min(fit.log_probability for fit in fits.values()) < math.log(_LEAST_PROBABILITY):
         raise InputError(
             f"the scenario has a probability below {_LEAST_PROBABILITY:g}, which is as good as 0: "
@@ -73,9 +65,30 @@ def conditioned(
     if sampler.factor_draws is None:
         sampler = replace(sampler, proposal=_mixture(sampler, list(fits.values())))
     given = Given(names, events, {event: fit.log_probability for event, fit in fits.items()})
-    for name in undeclared:
-        _check_untouched(name, rules[name], sampler, given, named, root)
-    return sampler, pinned, given
+    for name, rule in plan.rules.items():
+        if not hasattr(rule, "given_defaults"):
+            _check_untouched(name, rule, sampler, given, plan.root)
+    return replace(plan, sampler=sampler, rules=pinned, given=given)
+
+
+def conditioned_like(plan: Simulation, other: Given) -> Simulation:
+    """The plan given the same defaults as `other`, for a caller who brings the proposal."""
+    events, pinned = _events(plan, other.names)
+    scales = dict.fromkeys(events.values(), max(other.log_scales.values()))
+    return replace(plan, rules=pinned, given=Given(other.names, events, scales))
+
+
+def _events(plan: Simulation, names: list[str]) -> tuple[dict[str, Event], dict[str, DefaultRule]]:
+    """Each model's event, and its rule that takes the event's defaults from the block."""
+    model, events, pinned = plan.sampler.model, {}, dict(plan.rules)
+    named = model.names.get_indexer(names)
+    for name, rule in plan.rules.items():
+        if hasattr(rule, "given_defaults"):
+            events[name], pinned[name] = rule.given_defaults(named)
+        else:
+            _check_uninfectable(name, rule, model, named)
+            events[name] = StandardRule(model).given_defaults(named)[0]
+    return events, pinned
 
 
 @dataclass(frozen=True)
@@ -210,11 +223,12 @@ def _check_uninfectable(name: str, rule: DefaultRule, model: MertonModel, named:
 
 
 def _check_untouched(
-    name: str, rule: DefaultRule, sampler: Sampler, given: Given, named: NDArray, root: int
+    name: str, rule: DefaultRule, sampler: Sampler, given: Given, root: int
 ) -> None:
     """Try a rule's claim on a pilot, with the named issuers left to chance and then defaulted."""
     rows = range(min(_PILOT, max(_CHECKED_CELLS // len(sampler.slopes), 1)))
     free = sampler.draw(stream(root, 3), len(rows))
+    named = sampler.model.names.get_indexer(given.names)
     # A forced default's latent value is inexact in scenarios too unlikely to count.
     for draw, least in ((free, 0), (given.draws(sampler.model, free)[name], 1e-6)):
         block = ScenarioBlock(sampler, draw, rows)

@@ -188,10 +188,13 @@ class Proposal:
     slopes: NDArray[np.float64]
     dof: float | None
 
-    def diluted(self, share: float) -> Proposal:
-        """With only this share of the scenarios from the mixture, and the rest from the model."""
-        shares = self.shares * share
-        shares[0] += 1 - share
+    def diluted(self, share: float, body: Proposal | None) -> Proposal:
+        """With only this share of the scenarios from the mixture.
+
+        The rest come from the model itself, or from `body`, whose parts must be the first.
+        """
+        shares, rest = self.shares * share, np.ones(1) if body is None else body.shares
+        shares[: len(rest)] += (1 - share) * rest
         return replace(self, shares=shares)
 
     def tilt(self, rng: np.random.Generator, common: NDArray) -> NDArray[np.int64]:

@@ -69,11 +69,17 @@ def fall_below(
         look_up_all(cdf, old, size)
         look_up_all(cdf, new, size)
         for at in range(size):
-            p, u = old[at], uniform(key, cell(rows[offset + at], issuers[offset + at]))
-            flags[offset + at] = (p * u if flags[offset + at] else p + (1 - p) * u) <= new[at]
+            u = uniform(key, cell(rows[offset + at], issuers[offset + at]))
+            flags[offset + at] = _rank(old[at], u, flags[offset + at]) <= new[at]
 
 
-@kernel()
+@kernel(forceinline=True, fastmath=FAST, **INNER)
+def _rank(p: float, u: float, defaulted: bool) -> float:
+    """Phi(noise) of an issuer whose conditional PD is p, from a uniform."""
+    return p * u if defaulted else p + (1 - p) * u
+
+
+@kernel(fastmath=FAST)
 def cascade(
     key: Any,
     common: NDArray,
@@ -94,12 +100,12 @@ def cascade(
     of the defaults does not matter. Whoever falls below `calm` must be among those given.
     """
     names, total = len(calm), np.uint64(len(rows))
-    stays, flags = np.empty(len(rows), np.bool_), np.empty(names, np.bool_)
+    stays, old, raised = np.empty(len(rows), np.bool_), np.empty(names), np.empty(names)
     for at in range(total):
         stays[at] = True
     fall_below(key, common, slopes, rows, issuers, calm, cdf, stays)
     new_rows = np.empty(len(rows) + len(rows) // 4 + names + 1, np.uint32)
-    new, same = np.empty(len(new_rows), np.uint32), np.empty(names, np.uint32)
+    new, alive = np.empty(len(new_rows), np.uint32), np.empty(names + 1, np.uint32)
     # The last scenario in which an issuer defaulted without contagion, with it, and was reached
     before, after = np.empty(names, np.int64), np.empty(names, np.int64)
     reached, thresholds = np.empty(names, np.int64), np.empty(names)
@@ -125,17 +131,29 @@ def cascade(
             source = new[spread]
             spread += 1
             if infects[source]:
-                first = np.uint64(starts[source])
-                linked = followers[starts[source] : starts[source + 1]]
-                for at in range(np.uint64(len(linked))):
-                    i, k = linked[at], first + at
+                count, scale = np.uint64(0), common[row, 0]
+                for k in range(np.uint64(starts[source]), np.uint64(starts[source + 1])):
+                    i = followers[k]
                     thresholds[i] = thresholds[i] + shifts[k] if reached[i] == row else stressed[k]
-                    same[at], flags[at], reached[i] = row, before[i] == row, row
-                fall_below(key, common, slopes, same, linked, thresholds, cdf, flags)
-                for at in range(np.uint64(len(linked))):
-                    i, falls = linked[at], flags[at] & (after[linked[at]] != row)
+                    reached[i], alive[count] = row, i
+                    count += np.uint64(after[i] != row)
+                # As in `fall_below`, whose call would cost more than a few followers do
+                for at in range(count):
+                    i = alive[at]
+                    shift = systematic(slopes, i, common, row)
+                    old[at], raised[at] = (
+                        slopes[i, 0] * scale + shift,
+                        thresholds[i] * scale + shift,
+                    )
+                look_up_all(cdf, old, count)
+                look_up_all(cdf, raised, count)
+                for at in range(count):
+                    i = alive[at]
+                    falls = (
+                        _rank(old[at], uniform(key, cell(row, i)), before[i] == row) <= raised[at]
+                    )
                     new_rows[np.uint64(used)], new[np.uint64(used)] = row, i
-                    after[i] = row if flags[at] else after[i]
+                    after[i] = row if falls else -1
                     used += falls
     return new_rows[:used], new[:used]
 

@@ -25,6 +25,7 @@ from bncredit.losses._measures import Distribution, check_level
 from bncredit.losses._mechanisms import DefaultRule
 from bncredit.losses._migration_result import Migration
 from bncredit.losses._portfolio import Portfolio
+from bncredit.losses._setup import Setup
 from bncredit.losses._shock import Shock
 from bncredit.tables.internal import Saved
 
@@ -98,6 +99,7 @@ class LossResult(Saved):
     links: pd.DataFrame = field(default_factory=lambda: links_table({}))
     shock: Shock | None = None
     migration: Migration | None = None
+    _setup: Setup = field(kw_only=True)
 
     _kind = "simulate"
 

@@ -27,12 +27,12 @@ from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import COLUMNS, Distribution, check_levels, risk_rows
 from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion
 from bncredit.losses._merton import MertonModel, merton_model
-from bncredit.losses._migration import with_migration
 from bncredit.losses._migration_result import Migration
 from bncredit.losses._portfolio import Portfolio, PortfolioLike, TableLike, read_portfolio
 from bncredit.losses._result import LossResult, links_table
+from bncredit.losses._setup import Setup
 from bncredit.losses._severity import Positions, severity_of
-from bncredit.losses._shock import ShockLike, shock_tables, shock_targets, shocked_rule
+from bncredit.losses._shock import ShockLike, shock_tables, shock_targets
 from bncredit.losses._two_threshold import TwoThreshold
 from bncredit.losses._valuation import rated_book
 from bncredit.settings import LossSettings
@@ -105,6 +105,8 @@ def simulate(
         The same seed gives the same result on any number of workers.
     loss_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+        `importance_sampling` may also be the share of the scenarios to tilt, such as 0.15: the
+        others are plain, which costs less and keeps the mean and the low levels precise.
 
     Returns
     -------
@@ -135,23 +137,25 @@ def simulate(
     model = merton_model(book, factor_model, loss_settings.dof)
     named, targets = named_issuers(model, defaults), shock_targets(model, shock_pd)
     chosen = _mechanisms(book, mechanisms, links, loss_settings.strict)
-    calibrated = {name: _calibrated(name, mechanism, model) for name, mechanism in chosen.items()}
-    rules, shocked_pds = dict(calibrated), {}
-    for name, rule in calibrated.items() if targets else ():
-        rules[name], shocked_pds[name] = shocked_rule(name, rule, targets)
+    preserves = {name: bool(getattr(m, "preserves_pd", False)) for name, m in chosen.items()}
+    sampler, severity = Sampler.of(model, factor_draws), severity_of(book, positions, concentration)
+    base = Simulation(sampler, severity, {}, scenarios, root_seed(seed), positions=positions)
+    setup = Setup(base, rated, concentration, targets)
+    calibrated = {name: setup.calibrated(name, mechanism) for name, mechanism in chosen.items()}
+    rules, shocked_pds = setup.shocked(calibrated)
     # A shock's two states share one pass, and so their scenarios.
     before = {f"{name}\0unshocked": name for name in shocked_pds}
-    rules |= {key: calibrated[name] for key, name in before.items()}
-    sampler, severity = Sampler.of(model, factor_draws), severity_of(book, positions, concentration)
-    plan = Simulation(sampler, severity, rules, scenarios, root_seed(seed), positions=positions)
-    preserves = {name: bool(getattr(m, "preserves_pd", False)) for name, m in chosen.items()}
-    if rated:
-        plan = with_migration(plan, rated, preserves, concentration)
+    plan = setup.plan(rules | {key: calibrated[name] for key, name in before.items()}, preserves)
     if named:
-        sampler, pinned, given = conditioned(sampler, rules, named, plan.root)
-        plan = replace(plan, sampler=sampler, rules=pinned, given=given)
-    if loss_settings.importance_sampling:
-        plan = with_importance_sampling(plan, levels)
+        plan = conditioned(plan, named)
+    tilted, share = None, float(loss_settings.importance_sampling or 0)
+    if share:
+        # Tuned before any shock, so that shocks of all sizes share their scenarios.
+        unshocked_plan = replace(plan, rules={key: plan.rules[key] for key in before or rules})
+        tilted = with_importance_sampling(unshocked_plan, levels).sampler.proposal
+        assert tilted is not None
+        proposal = tilted.diluted(share, plan.sampler.proposal)
+        plan = replace(plan, sampler=replace(plan.sampler, proposal=proposal))
 
     if keep_losses:
         check_product(scenarios=scenarios, models=len(plan.rules))
@@ -186,7 +190,7 @@ def simulate(
         settings={
             "scenarios": scenarios,
             "levels": list(levels),
-            "importance_sampling": bool(loss_settings.importance_sampling),
+            "importance_sampling": share if 0 < share < 1 else bool(share),
             "dof": model.dof,
             "lgd_concentration": loss_settings.lgd_concentration,
             "seed": plan.root,
@@ -196,6 +200,7 @@ def simulate(
         weights=weights,
         _plan=plan,
         _samples=samples,
+        _setup=replace(setup, rules=rules, tilted=tilted),
         scenario=plan.given.probabilities(samples, scenarios) if plan.given else scenario_table(),
         links=links_table(calibrated),
         shock=shock_tables(model, shocked_pds, risk_frame(unshocked, levels), risk)
@@ -253,13 +258,6 @@ def _mechanisms(
             mechanism = replace(mechanism, name=label, strict=strict or mechanism.strict)
         chosen[name] = mechanism
     return chosen
-
-
-def _calibrated(name: str, mechanism: ContagionMechanism, model: MertonModel) -> DefaultRule:
-    rule = mechanism.calibrate(model)
-    if not callable(rule):
-        raise InputError(f"calibrate of {name!r} must return a function of a block; got {rule!r}")
-    return rule
 
 
 def _calibration(rules: Mapping[str, DefaultRule]) -> pd.DataFrame:

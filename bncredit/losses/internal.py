@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from bncredit.losses._simulate import check_scenarios
     from bncredit.losses._unused import time_left_column
     from bncredit.losses._valuation import rated_book
+    from bncredit.losses._variants import Variants, mean_losses_given, simulate_variants
 else:
     __getattr__, __dir__ = on_first_use(__name__)
 
@@ -39,6 +40,7 @@ __all__ = [
     "PortfolioLike",
     "STANDARD",
     "as_of_day",
+    "Variants",
     "basel_correlation",
     "book_column",
     "check_levels",
@@ -46,6 +48,7 @@ __all__ = [
     "expiring_risk",
     "is_government",
     "letter_grade",
+    "mean_losses_given",
     "merton_model",
     "named_issuers",
     "notch",
@@ -56,5 +59,6 @@ __all__ = [
     "rename_rows",
     "time_left_column",
     "warn_of_expiring_longs",
+    "simulate_variants",
     "years_left",
 ]

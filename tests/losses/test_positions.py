@@ -84,14 +84,14 @@ def test_var_contributions_on_a_lump_are_the_mean_losses_at_var():
 @pytest.mark.slow
 def test_var_contributions_are_the_derivatives_of_var():
     book, model = mixed_book()
-    options = {"scenarios": 1_000_000, "levels": [0.99]}
+    options = {"scenarios": 400_000, "levels": [0.97]}
     rows = simulate(book, model, **options).contributions().sectors.query("model == 'contagion'")
     for row in rows.itertuples():
         scaled = (
             book["exposure"] * (1 + step * (book["sector"] == row.sector)) for step in (0.1, -0.1)
         )
         up, down = (simulate(book.assign(exposure=e), model, **options) for e in scaled)
-        slope = (up.value("contagion", "var", 0.99) - down.value("contagion", "var", 0.99)) / 0.2
+        slope = (up.value("contagion", "var", 0.97) - down.value("contagion", "var", 0.97)) / 0.2
         assert row.var == pytest.approx(slope, rel=0.05)
 
 

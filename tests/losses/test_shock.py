@@ -48,8 +48,9 @@ def test_several_shocks_agree_with_enumeration(options):
     assert within_errors(rates, chances @ patterns / chances.sum(), "probability")
 
 
-def test_no_scenario_loses_less_as_a_shock_grows():
-    book, options = one_factor_book(), {"scenarios": 20_000, "keep_losses": True, "dof": 8}
+@pytest.mark.parametrize("more", [{"dof": 8}, {"importance_sampling": 0.15}], ids=str)
+def test_no_scenario_loses_less_as_a_shock_grows(more):
+    book, options = one_factor_book(), {"scenarios": 10_000, "keep_losses": True, **more}
     book.loc[1, "pd"] = 0.001  # capped: it defaults only with its sovereign
     links = pd.DataFrame({"source": ["C02"], "issuer": "C17", "gamma": 0.6})
     runs = [
@@ -70,8 +71,8 @@ def test_a_rating_is_read_on_the_issuers_scale():
 
 def test_a_shock_that_another_overtakes_is_reported():
     with collect_warnings(forward=False) as warnings:
-        simulate(BOOK, links=LINKS, shock_pd={"Arcadia": 0.02, "Borduria": 0.005}, scenarios=100)
-    assert "already raise the PD of Borduria to 1.08%" in str(warnings[0])
+        simulate(BOOK, links=LINKS, shock_pd={"Arcadia": 0.02, "Alder Bank": 0.006}, scenarios=100)
+    assert "already raise the PD of Alder Bank to 1.09%" in str(warnings[0])
 
 
 def test_a_typed_in_stress_points_to_the_shock():

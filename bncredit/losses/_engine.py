@@ -13,8 +13,8 @@ from bncredit._core.seeds import stream
 from bncredit._core.tasks import chunks, map_tasks, stop_if_cancelled
 from bncredit.errors import InputError
 from bncredit.losses import _kernels
-from bncredit.losses._conditional import Given
 from bncredit.losses._draws import Defaults, Draw, Sampler, ScenarioBlock
+from bncredit.losses._given import Given
 from bncredit.losses._measures import Distribution
 from bncredit.losses._mechanisms import DefaultRule
 from bncredit.losses._severity import Positions, Severity

@@ -12,7 +12,6 @@ import pandas as pd
 from bncredit._core.checks import list_names, resolve_names
 from bncredit._core.display import format_level
 from bncredit.errors import InputError
-from bncredit.losses._conditional import scenario_table
 from bncredit.losses._contributions import (
     Contributions,
     euler_contributions,
@@ -20,6 +19,7 @@ from bncredit.losses._contributions import (
     split_columns,
 )
 from bncredit.losses._engine import Simulation
+from bncredit.losses._given import scenario_table
 from bncredit.losses._hedges import rank_hedges
 from bncredit.losses._measures import Distribution, check_level
 from bncredit.losses._mechanisms import DefaultRule

@@ -19,10 +19,11 @@ from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
 from bncredit.losses._cascade import Cascade
-from bncredit.losses._conditional import conditioned, named_issuers, scenario_table
+from bncredit.losses._conditional import conditioned, named_issuers
 from bncredit.losses._contributions import split_columns
 from bncredit.losses._draws import FactorDraws, Sampler
 from bncredit.losses._engine import STANDARD, Simulation, run
+from bncredit.losses._given import scenario_table
 from bncredit.losses._importance import with_importance_sampling
 from bncredit.losses._measures import COLUMNS, Distribution, check_levels, risk_rows
 from bncredit.losses._mechanisms import ContagionMechanism, DefaultRule, NoContagion
@@ -150,11 +151,12 @@ def simulate(
         plan = conditioned(plan, named)
     tilted, share = None, float(loss_settings.importance_sampling or 0)
     if share:
-        # Tuned before any shock, so that shocks of all sizes share their scenarios.
+        # Tuned before any shock, so that shocks of all sizes share their scenarios. A shock brings
+        # large losses into mild scenarios, so half of them then stay plain.
         unshocked_plan = replace(plan, rules={key: plan.rules[key] for key in before or rules})
         tilted = with_importance_sampling(unshocked_plan, levels).sampler.proposal
         assert tilted is not None
-        proposal = tilted.diluted(share, plan.sampler.proposal)
+        proposal = tilted.diluted(min(share, 0.5) if targets else share, plan.sampler.proposal)
         plan = replace(plan, sampler=replace(plan.sampler, proposal=proposal))
 
     if keep_losses:

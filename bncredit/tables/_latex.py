@@ -2,14 +2,16 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from functools import lru_cache
+from typing import NamedTuple
 
 from bncredit._core.checks import list_names
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning
 
 # Lengths are points of 10 pt Computer Modern. An article's line holds 329 to 345 of them.
-_LINE, _WIDEST_CELL, _PAGE_LINES = 329.0, 170.0, 40
+_LINE, _INDENT, _WIDEST_CELL, _PAGE_LINES = 329.0, 18.0, 170.0, 40
 _WIDTHS = {
     sign: width
     for signs, width in (
@@ -24,8 +26,6 @@ _WIDTHS = {
     for sign in signs
 }
 _OTHER_WIDTH = 7.8
-# Each size's declaration, its letters' share of the normal width, and the gap between columns
-_SIZES = (("", 1.0, 12.0), (r"\footnotesize", 0.85, 6.0), (r"\scriptsize", 0.8, 5.0))
 _COMMANDS = r"""
     α\alpha β\beta γ\gamma δ\delta ε\varepsilon ζ\zeta η\eta θ\theta ι\iota κ\kappa λ\lambda μ\mu
     ν\nu ξ\xi οo π\pi ρ\rho ς\varsigma σ\sigma τ\tau υ\upsilon φ\varphi χ\chi ψ\psi ω\omega
@@ -54,6 +54,16 @@ _ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u
 FIGURE = re.compile(r"(-?\d+\.\d+%?\*?|\[-?\d+\.\d+, -?\d+\.\d+\])?")
 
 
+class _Size(NamedTuple):
+    command: str
+    scale: float  # of a letter's width
+    gap: float  # between columns
+
+
+_NORMAL = _Size("", 1.0, 12.0)
+_SMALL = _Size(r"\footnotesize", 0.85, 6.0), _Size(r"\scriptsize", 0.8, 5.0)
+
+
 def latex_table(
     rows: list[list[str]],
     numeric: list[bool],
@@ -67,47 +77,25 @@ def latex_table(
     `keys` columns. One that is too long becomes a longtable.
     """
     _warn_of_lacking([cell for row in rows for cell in row] + [note])
-    body = [
-        min(max(map(_width, column[1:]), default=0), _WIDEST_CELL)
-        for column in zip(*rows, strict=True)
-    ]
+    widest = [max(column[1:], key=_width, default="") for column in zip(*rows, strict=True)]
+    body = [min(_width(text), _WIDEST_CELL) for text in widest]
+    headers = [[name] for name in rows[0]]
     widths = [max(width, _width(name)) for width, name in zip(body, rows[0], strict=True)]
-    columns, (size, scale, gap) = list(range(len(widths))), _SIZES[0]
-
-    def fits(panel: list[int], line: float = _LINE) -> bool:
-        return sum(scale * widths[k] + gap for k in panel) <= line
-
-    panels, headers = [columns], [[name] for name in rows[0]]
-    if not fits(columns):
+    size, panels = _NORMAL, [list(range(len(widths)))]
+    if _breadth(widths, size) > _LINE:
         headers = [_wrapped(name, width) for name, width in zip(rows[0], body, strict=True)]
-        widths = [
-            max(width, *map(_width, lines)) for width, lines in zip(body, headers, strict=True)
-        ]
-        size, scale, gap = _SIZES[1]
-    if not fits(columns):
-        size, scale, gap = _SIZES[2]
-    if not fits(columns):
-        size, scale, gap = _SIZES[1]
-        while keys and not fits([*columns[:keys], max(columns[keys:], key=widths.__getitem__)]):
-            keys -= 1
-        panels = [columns[:keys]]
-        for column in columns[keys:]:
-            if not fits([*panels[-1], column]):
-                panels.append(columns[:keys])
-            panels[-1].append(column)
+        widths = [max(w, *map(_width, lines)) for w, lines in zip(body, headers, strict=True)]
+        layouts = [(size, _panels(widths, keys, size)) for size in _SMALL]
+        size, panels = min(layouts, key=lambda layout: len(layout[1]))
 
-    def cell(row: int, column: int) -> str:
-        text = rows[row][column]
+    def cell(text: str, strong: bool = False) -> str:
         code = _escaped(text)
-        if FIGURE.fullmatch(text) and (note or bold):
-            code = text.replace("%", r"\%").replace("*", r"\rlap{$^*$}").replace("-", "$-$")
-            code = code.replace("[", "{[}")
-        if (row, column) in bold:
-            code = rf"\textbf{{{code}}}"
         if _width(text) > _WIDEST_CELL:
             code = r"\allowbreak{}".join(map(_escaped, _words(text)))
-            code = rf"\parbox[t]{{{scale * _WIDEST_CELL:.0f}pt}}{{\raggedright {code}\strut}}"
-        return code
+            code = rf"\parbox[t]{{{size.scale * _WIDEST_CELL:.0f}pt}}{{\raggedright {code}\strut}}"
+        elif bold and FIGURE.fullmatch(text):
+            code = code.replace("{*}", r"\rlap{$^*$}").replace("-", "$-$")
+        return rf"\textbf{{{code}}}" if strong else code
 
     def header(column: int) -> str:
         lines = [_escaped(line) for line in headers[column]]
@@ -116,28 +104,50 @@ def latex_table(
         side, stacked = "lr"[numeric[column]], r"\\ ".join(lines)
         return rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{stacked}\end{{tabular}}"
 
-    heights = [
-        max((-(-_width(text) // (0.8 * _WIDEST_CELL)) for text in row), default=1) for row in rows
-    ]
-    long = len(panels) * (sum(max(height, 1) for height in heights) + 1) > _PAGE_LINES + 2
-    kind, parts = "longtable" if long else "tabular", []
+    height = sum(1 + max(map(_width, row), default=0) // _WIDEST_CELL for row in rows)
+    long, parts = len(panels) * (height + 1) > _PAGE_LINES + 2, []
     for panel in panels:
         sides = "".join("lr"[numeric[k]] for k in panel)
         top = [r"\toprule", " & ".join(map(header, panel)) + r" \\", r"\midrule"]
-        lines = [" & ".join(cell(row, k) for k in panel) + r" \\" for row in range(1, len(rows))]
-        lines = (
-            [r"\endhead", r"\bottomrule", r"\endfoot", *lines] if long else [*lines, r"\bottomrule"]
-        )
-        parts.append("\n".join([rf"\begin{{{kind}}}{{{sides}}}", *top, *lines, rf"\end{{{kind}}}"]))
+        lines = [
+            " & ".join(cell(row[k], (number, k) in bold) for k in panel) + r" \\"
+            for number, row in enumerate(rows[1:], 1)
+        ]
+        if long:
+            # This unprinted row lines the header up with the body in a single pass of LaTeX.
+            sample = " & ".join(cell(widest[k]) for k in panel) + r" \kill"
+            lines = [sample, *top, r"\endhead", r"\bottomrule", r"\endfoot", *lines]
+        else:
+            lines = [*top, *lines, r"\bottomrule"]
+        kind = "longtable" if long else "tabular"
+        parts.append("\n".join([rf"\begin{{{kind}}}{{{sides}}}", *lines, rf"\end{{{kind}}}"]))
     if note:
         parts.append(rf"{{\footnotesize {_escaped(note)}\par}}")
-    text = "\n\\par\\smallskip\\noindent\n".join(parts) if not long else "\n".join(parts)
-    if size:
-        text = f"{{{size}\\setlength{{\\tabcolsep}}{{{gap / 2:g}pt}}%\n{text}\\par}}"
-    indent = "\\noindent\n" * (not long and (bool(size) or not fits(columns, _LINE - 18)))
-    return f"% Needs \\usepackage{{booktabs{',longtable' * long}}}\n{indent}{text}\n"
+    text = ("\n" if long else "\n\\par\\smallskip\\noindent\n").join(parts)
+    if size is not _NORMAL:
+        text = f"{{{size.command}\\setlength{{\\tabcolsep}}{{{size.gap / 2:g}pt}}%\n{text}\\par}}"
+    if not long and (size is not _NORMAL or _breadth(widths, size) > _LINE - _INDENT):
+        text = "\\noindent\n" + text
+    return f"% Needs \\usepackage{{booktabs{',longtable' * long}}}\n{text}\n"
 
 
+def _breadth(widths: Iterable[float], size: _Size) -> float:
+    return sum(size.scale * width + size.gap for width in widths)
+
+
+def _panels(widths: list[float], keys: int, size: _Size) -> list[list[int]]:
+    """The columns in groups that fit the line, each after as many keys as leave room."""
+    while keys and _breadth([*widths[:keys], max(widths[keys:])], size) > _LINE:
+        keys -= 1
+    panels = [list(range(keys))]
+    for column in range(keys, len(widths)):
+        if _breadth((widths[k] for k in [*panels[-1], column]), size) > _LINE:
+            panels.append(list(range(keys)))
+        panels[-1].append(column)
+    return panels
+
+
+@lru_cache(10_000)
 def _width(text: str) -> float:
     return sum(_WIDTHS.get(sign, _OTHER_WIDTH) for sign in "".join(map(_stand_in, text)))
 

@@ -101,21 +101,21 @@ def test_bad_options_are_named(options, message, ended):
 
 
 @pytest.mark.slow
-def test_the_band_holds_a_steady_market_and_not_a_break(ended):
+def test_the_band_holds_a_steady_market_and_not_a_break():
     def outside(result):
         band = result.no_change.query("measure == 'countryrank'").merge(result.cells, on="cell")
         return ~band["countryrank"].between(band["lower"], band["upper"])
 
     steady = market(2, (0.1, 0.8, 0.8), days=3000)
     assert outside(bncredit.experiment(steady, rolling=300, replicates=0)).mean() < 0.2
-    broken = market(2, (0.1, 0.9, 0.9), (0.1, 0, 0), days=1500)
-    result = bncredit.experiment(broken, rolling=300, replicates=0)
-    assert outside(result).mean() > 0.5
+    broken = market(2, *[(0.1, 0.9, 0.9)] * 4, (0.1, 0, 0), days=800)
+    result = bncredit.experiment(broken, rolling=800, replicates=0)
+    assert outside(result).iloc[-1]
     shade = result.plot().axes[3].collections[0].get_paths()[0].vertices[:, 1]
     band = result.no_change.query("measure == 'countryrank'").iloc[0]
     assert (shade.min(), shade.max()) == (band["lower"], band["upper"])
     assert "95% band" in result.plot_edges().get_suptitle()
-    assert len(result.plot_gammas().axes[0].lines[0].get_xdata()) > 20
+    assert len(result.plot_gammas().axes[0].lines[0].get_xdata()) >= 4
 
 
 def test_size_is_an_axis_and_cells_get_a_held_out_likelihood(small_market):

@@ -36,7 +36,7 @@ def test_columns_and_decimals_are_chosen(tmp_path):
 
 def test_panels_repeat_the_labels_and_hold_each_number_once(tmp_path):
     write_table(WIDE, tmp_path / "t.tex", decimals=4)
-    text = (tmp_path / "t.tex").read_text()
+    text = re.sub(r".*\\kill", "", (tmp_path / "t.tex").read_text())
     assert text.count("Issuer 89 &") == text.count(r"\begin{longtable}") > 1
     numbers = sorted(map(float, re.findall(r"& (-?\d\.\d{4})", text)))
     np.testing.assert_allclose(numbers, WIDE.to_numpy().ravel(), atol=1e-9)

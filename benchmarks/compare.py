@@ -1,6 +1,8 @@
 """The default `compare` on a wide synthetic market, and how each estimator's time grows.
 
     python benchmarks/compare.py [whole] [growth]
+
+The default is the first.
 """
 
 import os
@@ -9,6 +11,7 @@ import time
 import warnings
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import bncredit
 from bncredit.contagion import ESTIMATORS, make_estimator
@@ -34,6 +37,7 @@ def whole():
     print(f"{count} estimators on {MANY} issuers and {DAYS} days: {wall:.0f} s, {cpu:.0f} s of CPU")
 
 
+@threadpool_limits.wrap(limits=1)
 def growth():
     """CPU seconds of one fit and its answers. A comparison has six of each."""
     seconds = {}

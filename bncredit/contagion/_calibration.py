@@ -102,8 +102,10 @@ def fit_logistic(features: NDArray, hits: NDArray, trials: NDArray) -> NDArray:
     ridge, coefficients = np.diag([0.0, *[1.0] * features.shape[1]]), np.zeros(design.shape[1])
 
     def loss(at: NDArray) -> float:
-        return trials @ np.logaddexp(0, design @ at) - hits @ design @ at + at @ ridge @ at / 2
+        log_odds = design @ at
+        return trials @ np.logaddexp(0, log_odds) - hits @ log_odds + at @ ridge @ at / 2
 
+    before = loss(coefficients)
     for _ in range(_MOST_STEPS):
         chance = expit(design @ coefficients)
         gradient = (trials * chance - hits) @ design + ridge @ coefficients
@@ -112,9 +114,9 @@ def fit_logistic(features: NDArray, hits: NDArray, trials: NDArray) -> NDArray:
         )
         if gradient @ step < 1e-12 * trials.sum():
             return coefficients - step
-        while loss(coefficients - step) > loss(coefficients):
+        while (after := loss(coefficients - step)) > before:
             step /= 2
-        coefficients = coefficients - step
+        coefficients, before = coefficients - step, after
     raise ConvergenceError("the logistic regression of a calibration did not converge")
 
 

@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import expit, gammaln, logit, softmax
+from sklearn.base import clone
+from threadpoolctl import threadpool_limits
 
 from bncredit._core.checks import counted, list_names
 from bncredit._core.seeds import root_seed, stream
@@ -23,6 +25,7 @@ from bncredit.contagion._calibration import fit_logistic
 from bncredit.contagion._folds import LEAST_TRAINING_DAYS, Fold, make_folds
 from bncredit.contagion._frequency import BaseRate
 from bncredit.contagion._protocol import ContagionEstimator, block_for_means, drawup_counts
+from bncredit.contagion._regime_network import RegimeNetwork
 from bncredit.contagion._registry import fitted_copy, gamma_rows
 from bncredit.contagion._scores import SUREST, FoldForecasts, Record, by_size, pooled_cells
 from bncredit.contagion._uncertainty import refit_template
@@ -79,7 +82,11 @@ def fit_all(
     """
     samples = [None if whole else np.empty(0, int), *(fold.train for fold in folds)]
     tasks = [(*named, rows) for named in estimators.items() for rows in samples]
-    results = map_tasks(partial(_fit, events, cases, lenient), tasks, "Fitting estimators")
+    # The fits fill the cores, so the linear algebra's own threads would only wait on each other.
+    with threadpool_limits(1):
+        results = list(
+            map_tasks(partial(_fit, events, cases, lenient), tasks, "Fitting estimators")
+        )
     fits: dict[str, list[Fit]] = defaultdict(list)
     for (name, _, _), fit in zip(tasks, results, strict=True):
         fits[name].append(fit)
@@ -104,6 +111,8 @@ def _fit(
     name, estimator, rows = task
     if rows is not None and not len(rows):
         return Fit(np.empty(0))
+    if type(estimator) is RegimeNetwork:  # whose replicates give strengths, and change no gamma
+        estimator = clone(estimator).set_params(replicates=0)
     # The panel holds every day's quotes, so a fold's estimator must not see it.
     sample = events if rows is None else replace(events.take(rows), panel=None)
     quoted = sample.follows.notna().any().to_numpy()

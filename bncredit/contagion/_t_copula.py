@@ -1,7 +1,7 @@
 """A Student-t copula of spread rises, which says who follows a shock of any rarity."""
 
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ _MOST_PAIRS = 200
 _MOST_CORRELATION = 0.9999
 _RAREST = 1e-15
 _POINTS = 1024
+_TABLE_END, _TABLE_DENSITY = 16, 1000
 
 
 class TCopula(Estimator):
@@ -54,6 +55,14 @@ class TCopula(Estimator):
         Issuer x issuer.
     tail_dependence_
         Issuer x issuer: the limit of gamma as both tails get equally and ever more rare.
+
+    Notes
+    -----
+    A pair's correlation is matched to that of its rises' normal scores. A pair with too few days
+    gets the market's mean correlation, and a warning. The degrees of freedom maximise the summed
+    likelihood of up to 200 pairs. No integration is random: one source holds a relative error of
+    1e-6 for tails down to 1e-8, and two to four sources, on 1,024 fixed points, hold 2% down to 3
+    bp.
 
     Examples
     --------
@@ -209,7 +218,22 @@ def _given_several(
     loadings, left = np.linalg.solve(lower, rho[chosen]), dof + len(chosen)
     noise = np.sqrt(np.maximum(1 - (loadings**2).sum(axis=0), 1e-12))
     gaps = (stdtrit(dof, _bounded(tails)) - placed @ loadings) / noise
-    return weights @ stdtr(left, gaps / np.sqrt(squares / left)[:, None])
+    return weights @ _student_cdf(left, gaps / np.sqrt(squares / left)[:, None])
+
+
+def _student_cdf(dof: float, values: NDArray) -> NDArray:
+    """The t distribution function, to about 1e-5 of itself, from a table. The exact one is most of
+    the work in a wide market. Its log is nearly straight in asinh(x) in both tails."""
+    logs = _student_logs(dof)
+    place = (np.clip(np.arcsinh(values), -_TABLE_END, _TABLE_END) + _TABLE_END) * _TABLE_DENSITY
+    below = place.astype(int)
+    return np.exp(logs[below] + (place - below) * np.diff(logs)[below])
+
+
+@lru_cache(8)
+def _student_logs(dof: float) -> NDArray:
+    grid = np.arange(2 * _TABLE_END * _TABLE_DENSITY + 2) / _TABLE_DENSITY - _TABLE_END
+    return np.log(np.maximum(stdtr(dof, np.sinh(grid)), 1e-300))
 
 
 @cache

@@ -5,7 +5,7 @@ from scipy import integrate, special, stats
 
 from bncredit._core.normal import bivariate_normal_cdf
 from bncredit.contagion import TCopula
-from bncredit.contagion._t_copula import _given_several, given_one, rises
+from bncredit.contagion._t_copula import _given_several, _student_cdf, given_one, rises
 from bncredit.errors import DataWarning, InputError
 from tests.contagion.plain import copula_events, one_factor_t
 
@@ -110,3 +110,11 @@ def test_no_rise_crosses_a_seam(events):
     runs = [np.arange(300), np.arange(301, 700)]
     one, other = (TCopula(dof=5).fit(events.take(np.concatenate(o))) for o in (runs, runs[::-1]))
     assert np.allclose(one.correlation_, other.correlation_, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("dof", [4, 11.3, 1002])
+def test_the_tabled_distribution_function_is_scipys(dof):
+    from scipy.stats import t
+
+    values = t.ppf(np.geomspace(1e-9, 1 - 1e-9, 500), dof)
+    np.testing.assert_allclose(_student_cdf(dof, values), t.cdf(values, dof), rtol=2e-5)

@@ -242,7 +242,9 @@ def read_groups(source: Any) -> pd.DataFrame | None:
         numbers=("beta",),
         what="groups",
     )
-    if "region" not in table or table["region"].isna().all():
+    # The countries of a book that has been read and has its sovereigns have served their turn.
+    linked = "book_name" in table and table.reindex(columns=["sovereign"]).notna().any(axis=None)
+    if not linked and ("region" not in table or table["region"].isna().all()):
         for header in table:
             warn_of_country(header, ["region"])
     table = table.reindex(columns=["issuer", *LABELS, "beta"])

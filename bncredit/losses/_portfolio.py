@@ -59,13 +59,18 @@ _RATING = re.compile(
     r"(?:-C)?([-+123]|\(?(?:HIGH|LOW|H|L)\)?)?"  # the notch
     # Unsolicited, structured, expected, preliminary and the like; watch marks; the outlook.
     r"(?:[(\[,;/]?(?:U|PI|SF|E|P|EXP|PRELIM|HYB|CR|-PD|\*[-+]?)[)\]]?|[.↑↓]"
-    rf"|[-(\[,;:/]?(?:{_OUTLOOK})[)\]]?(?:/(?:{_SHORT_TERM}|B|C))?|/(?:A-[123]\+?|F[123]\+?|P-[123]|NP))*"
+    rf"|[-(\[,;:/]?(?:{_OUTLOOK})[)\]]?(?:/(?:{_SHORT_TERM}|B|C))?|/(?:A-[123]\+?|F[123]\+?|P-[123]|NP))"
+    r"{0,8}"
 )
 _NOTCHES = {"+": "+", "1": "+", "H": "+", "-": "-", "3": "-", "L": "-"}
 _UNRATED = ("NR", "WR", "WD", "UNRATED", "NOTRATED", "WITHDRAWN", "N.R.")
 _DEFAULTED = ("D", "SD", "RD")
 _PD_SLACK = 5
 _DASHES = str.maketrans("\u2212\u2013\u2014", "---")
+
+
+class PdAgainstRatingWarning(DataWarning):
+    """A given PD is far from its rating's."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -267,8 +272,8 @@ def read_portfolio(
     """
     if isinstance(source, Portfolio) and not merge_issuers:
         return source
-    given = {"default_lgd": default_lgd, "default_pd": default_pd, "merge_issuers": merge_issuers}
-    return portfolio_of(read_positions(source, **given, **options), uses)
+    options |= {"default_lgd": default_lgd, "default_pd": default_pd}
+    return portfolio_of(read_positions(source, merge_issuers=merge_issuers, **options), uses)
 
 
 def read_positions(
@@ -524,7 +529,7 @@ def _warn_of_pds_against_ratings(rows: pd.DataFrame, issuers: pd.DataFrame) -> N
             apart.append(f"{name} ({rating} beside {100 * given:.3g}%)")
     if apart:
         warn(
-            DataWarning(
+            PdAgainstRatingWarning(
                 f"the pd is far from what the rating implies for {list_names(apart)}. The pd is "
                 "used: check it, and whether it is a fraction or in per cent"
             )

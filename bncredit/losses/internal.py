@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bncredit.losses._merton import basel_correlation, merton_model
     from bncredit.losses._portfolio import (
         PD_FLOOR,
+        PdAgainstRatingWarning,
         PortfolioLike,
         book_column,
         is_government,
@@ -37,10 +38,11 @@ __all__ = [
     "GammaAdjustedWarning",
     "NoGammaWarning",
     "PD_FLOOR",
+    "PdAgainstRatingWarning",
     "PortfolioLike",
     "STANDARD",
-    "as_of_day",
     "Variants",
+    "as_of_day",
     "basel_correlation",
     "book_column",
     "check_levels",
@@ -57,8 +59,8 @@ __all__ = [
     "read_links",
     "read_positions",
     "rename_rows",
+    "simulate_variants",
     "time_left_column",
     "warn_of_expiring_longs",
-    "simulate_variants",
     "years_left",
 ]

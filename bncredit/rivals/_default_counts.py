@@ -10,10 +10,15 @@ import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import check_number, list_names, name_key
-from bncredit._core.warnings import warn
+from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses import Portfolio, read_portfolio
-from bncredit.losses.internal import PortfolioLike, letter_grade, read_positions
+from bncredit.losses.internal import (
+    PdAgainstRatingWarning,
+    PortfolioLike,
+    letter_grade,
+    read_positions,
+)
 from bncredit.tables import read_table
 from bncredit.tables.internal import WrongTable, aliases_of, read_header
 
@@ -192,7 +197,13 @@ def rated_portfolio(
                 "each rating"
             )
         )
-    return read_portfolio(rows.assign(pd=rows["rating"].map(pds), beta=rows["rating"].map(betas)))
+    rows = rows.assign(pd=rows["rating"].map(pds), beta=rows["rating"].map(betas))
+    with collect_warnings(forward=False) as doubts:
+        book = read_portfolio(rows)
+    for doubt in doubts:
+        if not isinstance(doubt, PdAgainstRatingWarning):  # These ratings mean what was fitted.
+            warn(doubt)
+    return book
 
 
 def _read_firms(source: Source) -> pd.DataFrame:

@@ -47,9 +47,12 @@ _CAUSES = {
     "gap": "gaps",
     "spike": "spikes",
 }
-COMMON_DAYS = "the published network learns from those alone"
 # A name that moves on fewer days than this cannot show its share of drawups.
 _THIN = 0.25
+
+
+class CommonDaysWarning(DataWarning):
+    """The issuers share only some of their days."""
 
 
 @fields_as_keywords(cleaning_settings=CleaningSettings)
@@ -390,10 +393,10 @@ def warn_of_sample(found: pd.DataFrame | None, quotes: pd.DataFrame) -> None:
         names = [f"{n} ({causes.get(n, 'gaps')}, {_days(d)})" for n, d in lacking.items() if d]
         period = f", {_span(dates[0], dates[-1])}" if len(dates) else ""
         warn(
-            DataWarning(
+            CommonDaysWarning(
                 f"all {counted(quotes.shape[1], 'issuer')} have a usable quote on {len(dates):,} "
-                f"of {counted(len(quotes), 'day')}{period}; {COMMON_DAYS}. "
-                f"Missing on the others: {list_names(names, 12)}"
+                f"of {counted(len(quotes), 'day')}{period}; the published network learns from "
+                f"those alone. Missing on the others: {list_names(names, 12)}"
             )
         )
     steps = quotes.diff()

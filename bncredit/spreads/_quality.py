@@ -72,7 +72,7 @@ def misdated(quotes: pd.DataFrame) -> dict[str, str]:
         return {}
     days = quotes.index.to_numpy().astype("datetime64[D]").astype(int)
     held, weekday = quotes.notna().to_numpy(), quotes.index.day_of_week
-    found = {}
+    signs: dict[str, str] = {}
     for extra, step, week, side in (
         (6, 5, "Sunday to Thursday", "early"),
         (5, -5, "Tuesday to Saturday", "late"),
@@ -87,8 +87,8 @@ def misdated(quotes: pd.DataFrame) -> dict[str, str]:
         )
         for name, count in zip(quotes.columns[out], weeks[out], strict=True):
             detail = f"its dates run from {week} in {count:,} weeks, unlike others', so they may be"
-            found |= {} if out.all() else {str(name): f"{detail} a day {side}"}
-    return found or _out_of_step(quotes)
+            signs |= {} if out.all() else {str(name): f"{detail} a day {side}"}
+    return signs or _out_of_step(quotes)
 
 
 def _out_of_step(quotes: pd.DataFrame) -> dict[str, str]:
@@ -100,26 +100,26 @@ def _out_of_step(quotes: pd.DataFrame) -> dict[str, str]:
     norms = np.sqrt((moves**2).sum(axis=0) * (others**2).sum(axis=0)).clip(min=1)
     same = (moves * others).sum(axis=0) / norms
     least = np.maximum(_IN_STEP, 5 / np.sqrt((moves != 0).sum(axis=0).clip(min=1)))
-    found = {}
+    signs: dict[str, str] = {}
     for side, day, products in (
         ("early", "next day", moves[:-1] * others[1:]),
         ("late", "day before", moves[1:] * others[:-1]),
     ):
         shifted = products.sum(axis=0) / norms
         for at in np.flatnonzero((shifted > least) & (shifted > 2.5 * same)):
-            found[str(quotes.columns[at])] = (
+            signs[str(quotes.columns[at])] = (
                 f"its moves match the others' of the {day} (correlation {shifted[at]:.2f}, against "
                 f"{same[at]:.2f} on the same day), so its dates may be a day {side}"
             )
-    return found
+    return signs
 
 
 def warn_of_misdated(quotes: pd.DataFrame) -> None:
     """Name the issuers that `misdated` finds."""
-    found = misdated(quotes)
-    if found:
-        listed = "; ".join(f"{name}: {detail}" for name, detail in list(found.items())[:3])
-        more = f" The same goes for {list_names(list(found)[3:])}." if len(found) > 3 else ""
+    signs = misdated(quotes)
+    if signs:
+        listed = "; ".join(f"{name}: {detail}" for name, detail in list(signs.items())[:3])
+        more = f" The same goes for {list_names(list(signs)[3:])}." if len(signs) > 3 else ""
         warn(
             DataWarning(
                 f"{listed}.{more} That weakens gammas and correlations. A change of time zone "

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from bncredit._core.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from bncredit.spreads._cleaning import COMMON_DAYS
+    from bncredit.spreads._cleaning import CommonDaysWarning
     from bncredit.spreads._columns import (
         closing_columns,
         fields_by_series,
@@ -21,7 +21,7 @@ else:
     __getattr__, __dir__ = on_first_use(__name__)
 
 __all__ = [
-    "COMMON_DAYS",
+    "CommonDaysWarning",
     "Spreads",
     "closing_columns",
     "fields_by_series",

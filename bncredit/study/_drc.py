@@ -215,7 +215,11 @@ def default_risk_charge(
     scenarios, root = check_count("scenarios", scenarios), root_seed(seed)
     months = check_count("stress_months", stress_months, 0)
     sources = _named(portfolio)
-    filling = {"default_lgd": default_lgd, "default_pd": default_pd, "merge_issuers": merge_issuers}
+    filling: dict[str, Any] = {
+        "default_lgd": default_lgd,
+        "default_pd": default_pd,
+        "merge_issuers": merge_issuers,
+    }
     if not sources and (merge_issuers or default_lgd is not None or default_pd is not None):
         raise InputError("`default_lgd`, `default_pd` and `merge_issuers` need a portfolio")
     if alias is not None and not sources:

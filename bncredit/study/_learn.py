@@ -19,7 +19,7 @@ from bncredit.bayesnet.internal import names_a_network, replicates_for
 from bncredit.errors import DataWarning, InputError, ReliabilityWarning
 from bncredit.settings import DrawupSettings, NetworkSettings
 from bncredit.spreads import Events, Panel, find_drawups
-from bncredit.spreads.internal import COMMON_DAYS, Spreads, with_every_issuer
+from bncredit.spreads.internal import CommonDaysWarning, Spreads, with_every_issuer
 from bncredit.tables import read_table
 
 PUBLISHED, REGIME = "bayesian-network", "regime-network"
@@ -105,7 +105,7 @@ def _every_quote(spreads: Spreads | Events, drawups: DrawupSettings) -> Events:
         every = drawups if isinstance(spreads, Events) else replace(drawups, min_coverage=0)
         events = with_every_issuer(events_of(spreads, every))
     for warning in found:
-        if COMMON_DAYS not in str(warning):
+        if not isinstance(warning, CommonDaysWarning):
             warn(warning)
     return events
 

@@ -54,7 +54,8 @@ def link_sovereigns(
     firm_names = set(firms["book_name"].map(name_key))
     quoted, tickers = _quoted_states([n for n in panel.issuers if n not in set(firms["quoted"])])
 
-    chosen, renamed, absent = [], {}, dict[str, str]()
+    chosen: list[tuple[str | None, ...]] = []
+    renamed, absent = {}, dict[str, str]()
     for country in countries.dropna().unique():
         key = country_key(country)
         label = None if name_key(country) in firm_names else aliased.get(name_key(country))
@@ -116,7 +117,7 @@ def _issuers(rows: pd.DataFrame, countries: pd.Series, panel: Panel) -> pd.DataF
     table["central"] = sectors.map(_CENTRAL.fullmatch).notna()
     table["quoted"] = table.index.map(panel.match(table.index))
     possible = table[table["central"] | sectors.map(_MAY_BE_CENTRAL.fullmatch).notna()]
-    states, wanted = {}, set(keys.values())
+    states, wanted = dict[str, str](), set(keys.values())
     for name, row in zip(possible.index, possible.itertuples(), strict=True):
         # The code that an alias gives a company is no evidence, unlike the book's own name.
         for spelling in [row.book_name] + [name] * (not is_code(name)):

@@ -518,7 +518,9 @@ def _inner_totals(grid: Grid, rows: np.ndarray) -> dict[int, str]:
     marks = is_named.any(axis=1)
     if not marks.any() or marks.all() or marks.sum() > _MOST_TOTALS:
         return {}
-    labels = {at: grid.words[codes[at, is_named[at].argmax()]] for at in np.flatnonzero(marks)}
+    labels = {
+        at: grid.words[codes[at, is_named[at].argmax()]] for at in np.flatnonzero(marks).tolist()
+    }
     # A row with a company such as "Total SA" or "All Nippon" in it may be one of the parts.
     firm = np.array([bool(_COMPANY.search(labels.get(at, ""))) for at in range(len(rows))])
     marks &= ~firm

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from bncredit.errors import InputError
+from bncredit.factors.internal import read_groups
 from bncredit.losses import read_portfolio
 from bncredit.losses.internal import named_issuers
 from bncredit.spreads import Panel
@@ -116,3 +117,9 @@ def test_a_column_of_names_follows_the_renaming():
         named_issuers(
             link_portfolio(table.replace("7", "Alder Sp"), panel, **options), "Parent", "x"
         )
+
+
+def test_the_column_of_countries_is_kept_and_not_called_unused(warned):
+    book = link(ITALY, ["Italy", "Banca Uno"])
+    read_groups(book.issuers)
+    assert list(book.issuers.columns[-2:]) == ["country", "book_name"] and not warned

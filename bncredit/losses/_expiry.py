@@ -154,7 +154,7 @@ class TimedSeverity(_ProtectedSeverity):
         grid = float(np.spacing(2 * most + 1e-290))
         listed = positions.listed[apart[positions.listed]]
         starts = np.searchsorted(positions.issuers[listed], np.arange(len(positions.starts)))
-        fields = vars(rest) | {"fixed": np.round((rest.fixed + premiums) / grid) * grid}
+        fields = vars(replace(rest, fixed=np.round((rest.fixed + premiums) / grid) * grid))
         return cls(**fields, protected=replace(positions, listed=listed, starts=starts), grid=grid)
 
     def amounts(self, draw: Draw, defaults: Defaults) -> NDArray[np.float64]:

@@ -10,8 +10,7 @@ and each calm cut is solved so that the row still holds.
 
 References
 ----------
-Gupton, Finger and Bhatia (1997), CreditMetrics: Technical Document, section 8.4, has the cuts
-without contagion.
+Gupton, Finger and Bhatia (1997), CreditMetrics: Technical Document. It has no contagion.
 """
 
 from __future__ import annotations
@@ -59,7 +58,7 @@ class Holdings(NamedTuple):
     losses: NDArray[np.float64]
 
     def select(self, wanted: NDArray | slice) -> Holdings:
-        return Holdings(*(np.ascontiguousarray(column[wanted]) for column in self))
+        return Holdings._make(np.asarray(column)[wanted] for column in self)
 
 
 @dataclass(frozen=True)
@@ -182,15 +181,16 @@ def with_migration(
     )
     plain, netted = rows.providers < 0, np.zeros((names, rating_losses.shape[1]))
     np.add.at(netted, rows.issuers[plain], by_position.losses[plain])
-    issuers = Holdings(np.arange(names, dtype=np.uint32), *np.full((2, names), -1), netted)
+    nobody = np.full(names, -1)
+    issuers = Holdings(np.arange(names, dtype=np.uint32), nobody, nobody, netted)
     protected = by_position.select(~plain & rating_losses.any(axis=1))
-    by_issuer = Holdings(*map(np.concatenate, zip(issuers, protected, strict=True)))
+    by_issuer = Holdings._make(np.concatenate([issuers[k], protected[k]]) for k in range(4))
     # Each rating's chance with that of all worse ones, from the second best down to default
     chances = book.probabilities.to_numpy(float)
     or_worse = np.minimum(chances[:, :0:-1].cumsum(axis=1)[:, ::-1], 1)
     or_worse[chances[:, :-1].cumsum(axis=1) == 0] = 1
     return MigrationSimulation(
-        **vars(plan) | {"severity": severity, "positions": timed},
+        **vars(replace(plan, severity=severity, positions=timed)),
         cuts={name: _cuts(plan, name, or_worse) for name in plan.rules},
         by_issuer=by_issuer,
         by_position=by_position,
@@ -217,7 +217,9 @@ def _cuts(plan: Simulation, name: str, or_worse: NDArray) -> Cuts:
     links = links[np.argsort(cascade.issuers[links], kind="stable")]
     starts = np.searchsorted(cascade.issuers[links], np.arange(len(cuts) + 1))
     # A capped gamma under the Student-t copula has a shift that would swamp single precision.
-    precision = np.float32 if cascade.shifts.max(initial=0) < _HUGE_SHIFT else np.float64
+    precision: type[np.floating] = (
+        np.float32 if cascade.shifts.max(initial=0) < _HUGE_SHIFT else np.float64
+    )
     calm = np.column_stack([cuts, cascade.calm]).clip(-1e38, 1e38).astype(precision, order="C")
     return Cuts(calm, starts, cascade.sources[links], cascade.shifts[links])
 
@@ -238,11 +240,11 @@ def _cuts_by_pilot(plan: Simulation, name: str, or_worse: NDArray) -> NDArray[np
     parts = []
     for block in blocks:
         draw = plan.sampler.draw(stream(plan.root, 4, block.start), len(block))
-        cells = [rows * np.int64(names) + i for *_, (rows, i) in pilot.outcomes(draw)]
-        differing = np.setxor1d(*cells)
+        standard, changed = [rows * np.int64(names) + i for *_, (rows, i) in pilot.outcomes(draw)]
+        differing = np.setxor1d(standard, changed)
         rows, issuers = np.divmod(differing, names)
         systematic = np.einsum("sk,sk->s", draw.common[rows, 1:], model.loadings[issuers])
-        signs = np.where(np.isin(differing, cells[0]), 1.0, -1.0)
+        signs = np.where(np.isin(differing, standard), 1.0, -1.0)
         parts.append((issuers, signs, systematic, draw.common[rows, 0]))
     issuers, signs, systematic, scale = map(np.concatenate, zip(*parts, strict=True))
 

@@ -213,6 +213,8 @@ def _stochastic(name: str, table: pd.DataFrame) -> pd.DataFrame:
     used = [rating for rating in SCALE if rating in table.index or np.any(table.get(rating, 0))]
     if absent := [rating for rating in table.index if rating not in table]:
         raise InputError(f"{name} has a row but no column for {list_names(absent)}")
+    if len(used) < 2:
+        raise InputError(f"{name} must have at least two ratings; got only {used[0]}")
     withdrawn = table.get(_WITHDRAWN, 0 * sums)
     table = table.loc[[rating for rating in used if rating in table.index], [*used, DEFAULT]]
     if withdrawn.any():

@@ -10,7 +10,7 @@ worth N (1 - LGD). Its loss is V at today's rating less its value.
 
 References
 ----------
-Gupton, Finger and Bhatia (1997), CreditMetrics: Technical Document, chapters 2 and 8.
+Gupton, Finger and Bhatia (1997), CreditMetrics: Technical Document.
 """
 
 from __future__ import annotations
@@ -165,7 +165,7 @@ def rated_book(
         unchanged,
         losses,
         matrix,
-        as_of and f"{today:%Y-%m-%d}",
+        None if as_of is None else f"{today:%Y-%m-%d}",
     )
 
 

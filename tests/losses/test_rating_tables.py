@@ -70,6 +70,7 @@ def test_rounding_goes_to_the_unchanged_rating(warned):
         (MATRIX.reindex(MATRIX.columns).fillna({"D": 1}).T, "transpose it"),
         (pd.concat([MATRIX, MATRIX]), "A, BBB, CCC twice"),
         (MATRIX.rename(index={"A": "AA"}), "a row but no column for AA"),
+        (pd.DataFrame({"B": 0.95, "D": 0.05}, ["B"]), "at least two ratings"),
         (CURVES, "must have ratings"),
     ],
 )

@@ -18,6 +18,8 @@ with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
     browser = playwright.chromium.launch(executable_path=program, args=QUIET)
     page = browser.new_page(offline=True, viewport={"width": WIDTH, "height": 800})
     page.goto(Path(folder, "report.html").as_uri() + "#default=Ruritania")
+    page.wait_for_selector("#scenario-loss[data-mean]")
+    page.evaluate("scrollTo(0, 0)")
     end = page.evaluate("document.querySelector('.board').getBoundingClientRect().bottom + scrollY")
     area = {"x": 0, "y": 0, "width": WIDTH, "height": end + 4}
     page.screenshot(path=Path(__file__).with_name("report.png"), full_page=True, clip=area)

@@ -19,6 +19,8 @@ class FirstScreen(NamedTuple):
     gammas for the same issuers as the lead. `add_on` and its `parts` are the lead's. `links` and
     `sovereigns` have the costliest first, and `hedges` the best. `betas` has the rows of
     `unquoted_betas`, without contagion and for the lead, of each choice that would move ES much.
+    `shocked` are the new PDs of a shock. `unshocked` and `migration` have the headline's rows of
+    the shock's risk and of the migration's split, for each model that is `compared`.
     """
 
     standard: Row
@@ -33,6 +35,9 @@ class FirstScreen(NamedTuple):
     sovereigns: list[Row]
     hedges: list[Row]
     betas: list[list[Row]]
+    shocked: dict[str, float]
+    unshocked: list[Row]
+    migration: list[Row]
 
     @property
     def compared(self) -> list[Row]:
@@ -49,7 +54,12 @@ def first_screen(result: Pricing) -> FirstScreen:
         published = rows[(result.add_on.proxied or result.add_on).model]
     lead = add_on.model if add_on else standard
     models = [standard, lead, *([published["model"]] if published else [])]
-    hedges = (cascade or result).hedges
+    models = list(dict.fromkeys(models))
+    hedges, shock, migration = (
+        (cascade or result).hedges,
+        result.losses.shock,
+        result.losses.migration,
+    )
     return FirstScreen(
         standard=rows[standard],
         lead=rows[lead] if add_on else None,
@@ -63,6 +73,9 @@ def first_screen(result: Pricing) -> FirstScreen:
         sovereigns=sovereign_rows(result, lead, models),
         hedges=best_hedges(hedges),
         betas=_betas(result.unquoted_betas, list(dict.fromkeys([standard, lead]))),
+        shocked=result.losses.settings.get("shock_pd", {}),
+        unshocked=_headline_rows(shock.risk, result, models) if shock else [],
+        migration=_headline_rows(migration.split, result, models) if migration else [],
     )
 
 
@@ -126,6 +139,14 @@ def trust(result: Pricing) -> list[Row]:
             }
         )
     return rows
+
+
+def _headline_rows(table: pd.DataFrame, result: Pricing, models: list[str]) -> list[Row]:
+    """Those of ES, or given named defaults of the mean."""
+    rows = table[(table["measure"] == "es") & (table["level"] == result.contributions.level)]
+    if result.losses.settings.get("defaults"):
+        rows = table[table["measure"] == "mean"]
+    return rows.set_index("model", drop=False).loc[models].to_dict("records")
 
 
 def _betas(table: pd.DataFrame, models: list[str]) -> list[list[Row]]:

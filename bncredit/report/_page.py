@@ -14,7 +14,6 @@ from bncredit._core.checks import counted
 from bncredit._core.display import format_level, format_value
 from bncredit._core.warnings import collect_warnings
 from bncredit.bayesnet import load_network
-from bncredit.losses.internal import CascadeRule
 from bncredit.report import _charts, _tables
 from bncredit.report._headline import FirstScreen, first_screen, trust
 from bncredit.report._panel import PanelNetwork, embedded_book, panel, state_flags
@@ -48,8 +47,8 @@ def render(result: Pricing, title: str, *, book: bool = True) -> str:
         tables |= _tables.book_tables(result, first)
     else:
         named = [name if name in opening else "an obligor without quotes" for name in first.named]
-        first = first._replace(named=named, links=[], sovereigns=[], hedges=[])
-    held = embedded_book(_rules(result, first), names) if book else None
+        first = first._replace(named=named, shocked={}, links=[], sovereigns=[], hedges=[])
+    held = embedded_book(result._plain, result.lead, names) if book else None
     return _template("report.html", names).render(
         result=result,
         title=title,
@@ -103,16 +102,6 @@ def _template(name: str, book_names: Mapping[str, str]) -> Template:
     environment.filters["share"] = lambda share: f"{share:z.0%}" if math.isfinite(share) else ""
     environment.filters["book_name"] = lambda name: book_names.get(name, name)
     return environment.get_template(name)
-
-
-def _rules(result: Pricing, first: FirstScreen) -> dict[str, CascadeRule]:
-    """The models that the panel simulates, with no default given: the lead, and no contagion."""
-    rules = result._plain._plan.rules
-    return {
-        row["model"]: rules[row["model"]].as_cascade()
-        for row in (first.lead, first.standard)
-        if row
-    }
 
 
 def _sources(result: Pricing) -> list[str]:

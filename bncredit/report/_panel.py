@@ -14,6 +14,7 @@ from markupsafe import Markup
 
 from bncredit.bayesnet import BayesianNetwork
 from bncredit.bayesnet.internal import direct_links, state_label
+from bncredit.losses import LossResult
 from bncredit.losses.internal import CascadeRule
 from bncredit.report._charts import NetworkPicture, shades
 from bncredit.scenarios.internal import CreditModel, rare_share
@@ -22,6 +23,11 @@ from bncredit.settings import QuerySettings
 _SCRIPTS = ("inference", "losses", "common", "jumps", "book", "board", "commands", "panel")
 # Larger tables go in single precision, which moves a probability by about 1e-7.
 _MOST_DOUBLES = 100_000
+_BEYOND = {
+    "migration": "rating migration",
+    "seller_from": "sellers of protection who can fail",
+    "guarantor_from": "guarantees",
+}
 _TITLES = {"regime": "Regime network", "published": "Published network", "model": "Network"}
 
 
@@ -82,10 +88,28 @@ class PanelNetwork:
         }
 
 
-def embedded_book(
-    rules: Mapping[str, CascadeRule], book_names: Mapping[str, str]
-) -> dict[str, Any]:
-    """The `Book` of common.js. The first of `rules` has every link that the others have."""
+def embedded_book(losses: LossResult, lead: str, book_names: Mapping[str, str]) -> dict[str, Any]:
+    """The `Book` of common.js, from a simulation with no default given.
+
+    The script adds up losses on default. If the run's loss is more than that, as `beyond` says, the
+    page gets no amounts, since they would contradict the run.
+    """
+    names = dict.fromkeys([lead, losses.models[0]])
+    rules = {name: losses._plan.rules[name].as_cascade() for name in names}  # type: ignore[attr-defined]
+    book = embedded_rules(rules)
+    book["labels"] = [book_names.get(name, name) for name in book["names"]]
+    book["beyond"] = [words for option, words in _BEYOND.items() if option in losses.settings]
+    if book["beyond"]:
+        book["losses"] = [0] * len(book["names"])
+    if losses.shock is not None:
+        shocked = losses.shock.pds.pivot(index="issuer", columns="model", values="pd_shocked")
+        for rule in book["rules"]:
+            rule["pds"] = shocked.loc[book["names"], rule["model"]].tolist()
+    return book
+
+
+def embedded_rules(rules: Mapping[str, CascadeRule]) -> dict[str, Any]:
+    """The obligors and the rules of losses.js. The first rule has every link of the others."""
     lead = next(iter(rules.values()))
     model, order = lead.model, lead.order
     place, noise, dof = np.argsort(order).tolist(), model.noise_scale, model.dof
@@ -96,15 +120,14 @@ def embedded_book(
     axes = np.linalg.svd(slopes * sizes[:, None], full_matrices=False)[2]
     return {
         "names": model.names[order].tolist(),
-        "labels": [book_names.get(name, name) for name in model.names[order]],
         "losses": losses[order].tolist(),
-        "pds": model.pds[order].tolist(),
         "slopes": _packed(slopes[order] @ axes.T, "<f4"),
         "dof": dof,
         "logChi": math.log(2) + dof / 2 * math.log(dof / 2) - math.lgamma(dof / 2) if dof else 0,
         "rules": [
             {
                 "model": name,
+                "pds": model.pds[order].tolist(),
                 "calm": (rule.calm / noise)[order].tolist(),
                 "links": [
                     [place[source], place[issuer], shift / noise[issuer]]

@@ -16,6 +16,7 @@ _HARDEST = 12
 _MOST_ROWS, _MOST_LINKS = 400, 100
 _WHY = {"capped": "to fit the issuer’s own PD", "raised": "to what the factors alone imply"}
 _MEASURES = {"mean": "Mean loss", "var": "VaR", "es": "ES"}
+_MEASURE_HEADINGS = {"measure": "Measure", "model": "Model"}
 
 
 class Table(NamedTuple):
@@ -29,6 +30,9 @@ class Table(NamedTuple):
     named: list[bool]
     rows: list[tuple[str, ...]]
     more: int
+
+
+_NONE = Table([], [], [], [], 0)
 
 
 def cautions(result: Pricing) -> list[str]:
@@ -87,6 +91,10 @@ def book_tables(result: Pricing, first: FirstScreen) -> dict[str, Any]:
         "sovereigns": _sovereigns(first),
         "hedges": _hedges((result.cascade or result).hedges),
         **_cascade(result),
+        **_shock(result, models),
+        "migration": _migration(result),
+        "protection": _protection(result),
+        "splits": {name: _parts(table, name, models) for name, table in parts.by.items()},
         "countries": _table(pd.DataFrame(result.losses.portfolio.countries), countries),
         **_unquoted(result),
         "hardest": [_hardest(result, model) for model in models[1:]],
@@ -138,7 +146,7 @@ def _table(frame: pd.DataFrame, headings: dict[str, str], most: int = _MOST_ROWS
     shown = shown.dropna(axis="columns", how="all")
     numeric = [shown[name].dtype.kind in "if" or name.endswith("_span") for name in shown]
     rows = list(format_table(shown).itertuples(index=False, name=None))
-    named = [name in ("issuer", "source", "sovereign", "from", "to") for name in shown]
+    named = [name in ("issuer", "source", "sovereign", "provider", "from", "to") for name in shown]
     return Table([headings[name] for name in shown], numeric, named, rows, len(frame) - len(shown))
 
 
@@ -223,7 +231,7 @@ def _sovereigns(first: FirstScreen) -> Table:
 def _cascade(result: Pricing) -> dict[str, Table]:
     ends = {"source": "If this defaults", "issuer": "This follows"}
     if result.cascade is None:
-        return dict.fromkeys(["cascade", "absent"], _table(pd.DataFrame(), ends))
+        return dict.fromkeys(["cascade", "absent"], _NONE)
     links = result.cascade.links
     links = links.assign(
         **{name: links[name].round(3) for name in ("gamma", "gamma_used", "gamma_implied")},
@@ -237,6 +245,45 @@ def _cascade(result: Pricing) -> dict[str, Table]:
         "cascade": _table(links, headings | {"cost_std_error": "Its error"}, _MOST_LINKS),
         "absent": _table(result.cascade.absent, ends | {"gamma": "Gamma"}),
     }
+
+
+def _shock(result: Pricing, models: list[str]) -> dict[str, Table]:
+    if (shock := result.losses.shock) is None:
+        return dict.fromkeys(["shock_risk", "shock_pds"], _NONE)
+    risk = _with_measures(_in_order(shock.risk[shock.risk["model"].isin(models)], result))
+    pds = shock.pds[
+        (shock.pds["model"] == result.lead) & (shock.pds["pd_shocked"] > shock.pds["pd"])
+    ]
+    pds = pds.assign(pd_span=pds["pd"].map(chance), shocked_span=pds["pd_shocked"].map(chance))
+    pds = pds.iloc[np.argsort(pds["pd"] - pds["pd_shocked"], kind="stable")]
+    changes = {"unshocked": "Before", "shocked": "After", "change": "Change"}
+    return {
+        "shock_risk": _table(risk, _MEASURE_HEADINGS | changes),
+        "shock_pds": _table(pds, {"issuer": "Issuer", "pd_span": "PD", "shocked_span": "After"}),
+    }
+
+
+def _migration(result: Pricing) -> Table:
+    if result.losses.migration is None:
+        return _NONE
+    rows = _with_measures(_in_order(result.losses.migration.split, result))
+    split = {"value": "Loss", "default": "Of it default", "migration": "Of it migration"}
+    return _table(rows, _MEASURE_HEADINGS | split)
+
+
+def _protection(result: Pricing) -> Table:
+    if (rows := result.losses.protection()).empty:
+        return _NONE
+    rows = rows[rows["model"] == result.lead]
+    headings = {"issuer": "On", "provider": "From", "kind": "Kind", "exposure": "Exposure"}
+    headings |= {
+        "promised": "Mean payout promised",
+        "value": "Paid",
+        "failure_rate": "Share unpaid",
+    }
+    return _table(
+        rows, headings | {"es_promised": "Promised in the tail", "es_value": "Paid in it"}
+    )
 
 
 def _hedges(hedges: pd.DataFrame) -> Table:
@@ -334,33 +381,33 @@ def _held_out(scores: pd.DataFrame) -> Table:
     rows = scores.assign(
         brier_span=scores["brier"].map("{:.4f}".format),
         skill_span=scores["skill"].map("{:+.1%}".format),
+        constant_span=scores["skill_over_constant"].map("{:+.1%}".format),
     )
     headings = {"sources": "Sources", "estimator": "Estimator", "brier_span": "Brier score"}
+    headings["constant_span"] = "Gain on a constant forecast"
     return _table(rows, headings | {"skill_span": "Gain on the base rate"})
 
 
-def _risk(risk: pd.DataFrame) -> Table:
+def _with_measures(risk: pd.DataFrame) -> pd.DataFrame:
+    """By `measure`, which becomes words such as 99.9% ES."""
     order = risk["measure"].map({name: place for place, name in enumerate(_MEASURES)})
     rows = risk.assign(order=order).sort_values(["order", "level"], kind="stable")
     pairs = zip(rows["level"], rows["measure"], strict=True)
-    rows = rows.assign(
-        measure=[f"{format_level(level)} {_MEASURES[name]}".strip() for level, name in pairs],
-        range_span=_span(rows["range_lower"], rows["range_upper"]),
+    return rows.assign(
+        measure=[f"{format_level(q)} {_MEASURES[name]}".strip() for q, name in pairs]
     )
-    headings = {
-        "measure": "Measure",
-        "model": "Model",
-        "value": "Loss",
-        "std_error": "Monte Carlo error",
-        "range_span": "Range over resampled gammas",
-    }
-    return _table(rows, headings)
+
+
+def _risk(risk: pd.DataFrame) -> Table:
+    rows = _with_measures(risk.assign(range_span=_span(risk["range_lower"], risk["range_upper"])))
+    headings = _MEASURE_HEADINGS | {"value": "Loss", "std_error": "Monte Carlo error"}
+    return _table(rows, headings | {"range_span": "Range over resampled gammas"})
 
 
 def _parts(parts: pd.DataFrame, by: str, models: list[str]) -> Table:
     """A row for each part: its contribution in each model, and what contagion adds to it."""
     parts = parts[parts["model"].isin(models)]
-    wide = parts.pivot(index=by, columns="model", values=["value", "contagion"])
+    wide = parts.pivot(index=parts.columns[1], columns="model", values=["value", "contagion"])
     wide = wide.loc[wide["value"].abs().max(axis=1).sort_values(ascending=False).index]
     table, headings = {by: wide.index}, {by: by.capitalize()}
     for number, model in enumerate(models):

@@ -65,7 +65,10 @@ def results_workbook(result: Pricing, title: str) -> bytes:
         "Cascade hedges": cascade and cascade.hedges,
         "Absent links": cascade and cascade.absent,
         "Countries": result.losses.portfolio.countries,
+        "Splits": _splits(result),
     }
+    for file, table in result.losses._scenario_files().items():
+        further[file.removesuffix(".csv").replace("-", " ").capitalize()] = table
     sheets |= {name: pd.DataFrame(t) for name, t in further.items() if t is not None and len(t)}
     sheets = {name: _tables.with_book_names(table, result) for name, table in sheets.items()}
     return workbook(sheets, opening="Headline" if cascade else None)
@@ -112,7 +115,9 @@ def _estimator_figures(result: Pricing) -> list[Figure]:
 
 def _measures(models: Iterable[Row], result: Pricing) -> list[Figure]:
     level, named = format_level(result.contributions.level), result.losses.settings.get("defaults")
-    given = f"Given the default of {list_names(named, 200)}" if named else None
+    notes = [f"Given the default of {list_names(named, 200)}"] if named else []
+    notes += ["After the shock to PDs"] * bool(result.losses.shock)
+    given = ". ".join(notes + ["With rating migration"] * bool(result.losses.migration)) or None
     figures = {"es": f"{level} ES", "var": f"{level} VaR", "mean": "Mean loss"}
     return [
         Figure(figure, row["model"], row[measure], row[f"{measure}_std_error"], given)
@@ -184,6 +189,16 @@ def _contributions(result: Pricing) -> pd.DataFrame:
         names = table["name"].map(result.losses.portfolio.issuers["book_name"])
         table["book_name"] = names.where(table["by"] != "sector")
     return table.reset_index(drop=True)
+
+
+def _splits(result: Pricing) -> pd.DataFrame | None:
+    """Contributions by the user's columns, whose names might not do for sheets."""
+    tables = {
+        by: t.rename(columns={t.columns[1]: "name"}) for by, t in result.contributions.by.items()
+    }
+    return (
+        pd.concat(tables, names=["by"]).reset_index("by").reset_index(drop=True) if tables else None
+    )
 
 
 def _quality(result: Pricing) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 from bncredit.losses import MertonModel, read_portfolio
 from bncredit.losses.internal import CascadeRule
-from bncredit.report._panel import embedded_book
+from bncredit.report._panel import embedded_rules
 
 PROGRAM = """
 import { conditionalLoss } from "%s";
@@ -87,7 +87,7 @@ def test_loops_rare_defaults_and_calm_marks(dof):
     sources, issuers, shifts = map(list, zip(*LINKS, strict=True))
     ends = map(model.names.get_indexer, (sources, issuers))
     rule = CascadeRule(model, calm, *ends, np.array(shifts))
-    book = embedded_book({"cascade": rule}, {})
+    book = embedded_rules({"cascade": rule})
     outcomes, chances, caused = enumerated(model, rule)
 
     for marks, answer in zip(SCENARIOS, simulated(book, SCENARIOS), strict=True):

@@ -108,3 +108,40 @@ def test_the_copied_commands_run_in_a_shell_anywhere(
     # The scenario's own report opens on it.
     again = visit(folder / "scenario/report.html")
     assert float(again.wait_for_selector("[data-mean]").get_attribute("data-mean")) == strip["mean"]
+
+
+def test_a_shock_reaches_the_panel(market, quick_run, cli, visit, tmp_path):
+    sovereign, firm = market.portfolio.dropna(subset="sovereign")[["sovereign", "issuer"]].iloc[0]
+    result = quick_run(estimators="regime-network", shock_pd={sovereign: 0.05}, by="region")
+    result.save(tmp_path)
+    page = visit(tmp_path / "report.html")
+    assert f"after a shock to {sovereign}’s PD, to 5%" in page.inner_text("#shock")
+    assert "By region" in page.inner_text("#contributions")
+    mean = result.risk.query("model == 'cascade' and measure == 'mean'").iloc[0]
+    shown = float(page.get_attribute("#scenario-loss", "data-mean"))
+    assert shown == pytest.approx(mean["value"], abs=4 * mean["std_error"])
+    answer = panel_answer(page, [firm])
+    cli(*shlex.split(page.inner_text("#loss-command"))[1:])
+    check_agreement(answer, tmp_path / "scenario", 20_000)
+    sheets = pd.read_excel(tmp_path / "results.xlsx", sheet_name=None, engine="calamine")
+    assert {"Shock risk", "Shock pds", "Splits"} <= set(sheets)
+
+
+@pytest.mark.parametrize("beyond", ["rating migration", "guarantees"])
+def test_a_loss_that_the_panel_cannot_simulate_is_not_shown(
+    beyond, examples, quick_run, visit, tmp_path
+):
+    book = pd.read_csv(examples / "bonds.csv").drop(columns="gamma")
+    options = {name: examples / f"{name}.csv" for name in ("transitions", "curves")}
+    if beyond == "guarantees":
+        book.loc[1, "backer"], options = "Ruritania", {"guarantor_from": "backer"}
+    quick_run(examples / "spreads.csv", book, estimators="pairwise", **options).save(tmp_path)
+    page = visit(tmp_path / "report.html", "#default=Ruritania")
+    strip = page.wait_for_selector("#scenario-loss[data-scenario-probability]")
+    assert f"losses include {beyond}" in strip.inner_text()
+    assert strip.get_attribute("data-mean") is None
+    assert page.locator("#scenario .loss, .costs, .flows path").count() == 0
+    assert page.locator("[data-default-probability]").count() == book["issuer"].nunique()
+    assert page.is_visible("#loss-command")
+    assert page.is_visible("#migration") == (beyond == "rating migration")
+    assert ("Protection that can fail" in page.inner_text("#detail")) == (beyond == "guarantees")

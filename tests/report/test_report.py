@@ -109,7 +109,7 @@ def test_named_defaults_and_unquoted_issuers(market, quick_run, visit, tmp_path)
 @pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
 def test_a_run_without_contagion_or_spreads(market, quick_run, visit, tmp_path):
     events = Events.from_drawups(bncredit.find_drawups(market.spreads).drawups)
-    book = market.portfolio.drop(columns="sovereign")
+    book = market.portfolio.drop(columns="sovereign").head(1)
     factors = fit_factor_model(market.spreads, kind="global")
     quick_run(events, book, factor_model=factors, estimators="pairwise").save(tmp_path)
     page = visit(tmp_path / "report.html")

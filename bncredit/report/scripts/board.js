@@ -316,10 +316,10 @@ export class Table {
       const cell = find(".defaults", row), known = !isNaN(line.default);
       const text = kind ? { default: "default", calm: "survives" }[kind] : percent(line.default);
       write(find(".value", cell), known ? text : "");
-      write(find(".loss", row), known ? amount(line.loss) : "");
+      if (!embedded.book.beyond.length) write(find(".loss", row), known ? amount(line.loss) : "");
       row.classList.toggle("unheld", name.place < 0);
       find(".fill", cell).style.width = `${100 * line.default || 0}%`;
-      const pd = percent(embedded.book.pds[name.place]);
+      const pd = percent(embedded.book.rules[0].pds[name.place]);
       cell.title = known ? `± ${percent(defaultError)}. Its own PD is ${pd}.` : "";
     }
     return row;

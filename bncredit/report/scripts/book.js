@@ -45,7 +45,7 @@ export class PricedBook {
 
   /** @param {Map<Name, Mark> | null} states @returns {Generator<void, Priced>} */
   *price(states) {
-    const { pds, rules } = this.book, marks = [...states ?? []], doubts = [];
+    const { rules } = this.book, { pds } = rules[0], marks = [...states ?? []], doubts = [];
     /** @type {Loss[]} */
     const losses = [];
     const held = marks.filter(([{ place }]) => place >= 0);
@@ -63,7 +63,7 @@ export class PricedBook {
     }
     const none = { losses: [], flows: [], doubts };
     if (!states || ruledOut.length || (absent.length && !held.length)) return none;
-    if (!held.length) return { ...none, losses: rules.map(() => this.expectedLoss()) };
+    if (!held.length) return { ...none, losses: rules.map((rule) => this.expectedLoss(rule.pds)) };
 
     const marked = new Map(held.map(([{ place }, kind]) => [place, kind === "default"]));
     for (const rule of rules) losses.push(yield* conditionalLoss(this.obligors, rule, marked));
@@ -84,9 +84,10 @@ export class PricedBook {
     return { losses, flows: flows.sort((a, b) => Math.abs(b.loss) - Math.abs(a.loss)), doubts };
   }
 
-  /** With nothing marked every PD holds, so no simulation is needed. @returns {Loss} */
-  expectedLoss() {
-    const { pds, losses } = this.book, defaults = Float64Array.from(pds);
+  /** With nothing marked every PD holds, so no simulation is needed.
+   * @param {number[]} pds @returns {Loss} */
+  expectedLoss(pds) {
+    const { losses } = this.book, defaults = Float64Array.from(pds);
     const mean = pds.reduce((sum, pd, j) => sum + pd * losses[j], 0),
       errors = defaults.map(() => 0);
     const carried = new Float64Array();
@@ -96,12 +97,15 @@ export class PricedBook {
   /** @param {Loss[]} losses */
   attributes(losses) {
     const lead = losses.at(0), standard = losses.at(-1);
-    return {
-      model: this.book.rules[0].model,
+    const money = {
       mean: lead?.mean,
       error: lead?.error,
       standardMean: standard?.mean,
       standardError: standard?.error,
+    };
+    return {
+      model: this.book.rules[0].model,
+      ...(this.book.beyond.length ? {} : money),
       scenarioProbability: lead?.probability,
       scenarioError: lead?.probabilityError,
     };

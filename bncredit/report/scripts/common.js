@@ -19,11 +19,12 @@
  * @property {string[]} names As the spreads and the commands have them.
  * @property {string[]} labels As the book has them.
  * @property {number[]} losses
- * @property {number[]} pds
+ * @property {string[]} beyond What else is in the run's loss. If anything is, `losses` are 0.
  * @property {string} slopes
  * @property {number | null} dof
  * @property {number} logChi
- * @property {(import("./losses.js").Rule & { model: string })[]} rules The lead, then no contagion.
+ * @property {(import("./losses.js").Rule & { model: string, pds: number[] })[]} rules
+ * The lead, then no contagion.
  *
  * @typedef {object} Embedded
  * @property {Model[]} models The lead first.

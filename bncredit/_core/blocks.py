@@ -1,6 +1,7 @@
 """The length of a bootstrap's blocks, chosen from the data."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ def block_from_data(series: NDArray, least: int) -> int:
     Econometric Reviews 23(1); corrected by Patton, Politis and White (2009), ibid. 28(4).
     """
     days = len(series)
-    columns = np.reshape(series, (days, -1)).T if days > 4 * least else []
+    columns: Iterable[NDArray] = np.reshape(series, (days, -1)).T if days > 4 * least else []
     return max(min(max([least, *map(_length, columns)]), days // 4), 1)
 
 

@@ -21,7 +21,7 @@ from bncredit.bayesnet._data import MOST_TABLE_CELLS, encode
 from bncredit.bayesnet._equivalence import COMPELLED, extension_order
 from bncredit.bayesnet._graph import Dag, dag_from_positions
 from bncredit.bayesnet._resample import check_block, replicate_seeds
-from bncredit.bayesnet._search import Found, Search, make_search
+from bncredit.bayesnet._search import LearnedArcs, Search, make_search
 from bncredit.errors import AdjustmentWarning
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class BootstrapResult(Result):
     threshold: float
     replicates: int
     _search: Search = field(kw_only=True)
-    _found: Found = field(kw_only=True)
+    _learned: LearnedArcs = field(kw_only=True)
     _pairs: Pairs = field(kw_only=True)
 
     @cached_property
@@ -77,14 +77,14 @@ class BootstrapResult(Result):
     @cached_property
     def dags(self) -> tuple[Dag, ...]:
         """Each replicate's graph."""
-        found = self._found
-        cuts = np.searchsorted(found.search, np.arange(1, self.replicates))
-        parts = zip(np.split(found.parent, cuts), np.split(found.child, cuts), strict=True)
+        learned = self._learned
+        cuts = np.searchsorted(learned.search, np.arange(1, self.replicates))
+        parts = zip(np.split(learned.parent, cuts), np.split(learned.child, cuts), strict=True)
         return tuple(dag_from_positions(self.dag.nodes, *part) for part in parts)
 
     def at_threshold(self, threshold: float | str) -> BootstrapResult:
         """The same replicates averaged at another threshold."""
-        return _summarise(self._search, self._found, self.replicates, check_threshold(threshold))
+        return _summarise(self._search, self._learned, self.replicates, check_threshold(threshold))
 
     def summary(self) -> pd.DataFrame:
         """The edges."""
@@ -115,15 +115,24 @@ def bootstrap_structure(
 ) -> BootstrapResult:
     """Learn a structure on each of many resamples, and average their equivalence classes.
 
+    This is bootstrap model averaging. Each replicate shuffles the columns, and over them::
+
+        strength(a, b)  = the share that join a and b
+        direction(a, b) = the share of those that point from a to b, undirected ones counting half
+
     Parameters
     ----------
     data, missing
         As for `learn_structure`. With em, each replicate runs its own structural EM.
+    replicates
+        How many resamples.
     block
         Resample runs of this many consecutive rows, for rows that are not independent.
     threshold
         The least strength of an arc that is kept, or "data-driven" for Scutari and Nagarajan's
         rule.
+    seed
+        For the resamples.
     options
         Those of `learn_structure`, such as `score` and `search`.
 
@@ -131,6 +140,21 @@ def bootstrap_structure(
     -------
     BootstrapResult
         The averaged graph, and every pair's strength.
+
+    Notes
+    -----
+    Required and forbidden arcs play no part in a replicate's equivalence class. Required arcs are
+    added before all others. Pairs with a direction of exactly 0.5 are directed so as to avoid new
+    colliders. The data-driven rule fits the strengths' distribution function, in the L1 norm, by
+    that of strengths which are all 0 or 1. It always keeps exactly the pairs stronger than 0.5.
+
+    References
+    ----------
+    Friedman, Goldszmidt and Wyner (1999), Data analysis with Bayesian networks: a bootstrap
+    approach, Uncertainty in Artificial Intelligence 15.
+
+    Scutari and Nagarajan (2013), On identifying significant edges in graphical models of molecular
+    networks, Artificial Intelligence in Medicine 57(3).
 
     Examples
     --------
@@ -159,9 +183,9 @@ def bootstrap(
         part._replace(search=part.search + task.start)
         for part, task in zip(results, tasks, strict=True)
     ]
-    found = Found(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-    search.warn_if_capped(found)
-    return _summarise(search, found, replicates, threshold)
+    learned = LearnedArcs(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    search.warn_if_capped(learned)
+    return _summarise(search, learned, replicates, threshold)
 
 
 def check_threshold(threshold: float | str) -> float | str:
@@ -172,9 +196,9 @@ def check_threshold(threshold: float | str) -> float | str:
 
 
 def _summarise(
-    search: Search, found: Found, replicates: int, threshold: float | str
+    search: Search, learned: LearnedArcs, replicates: int, threshold: float | str
 ) -> BootstrapResult:
-    halves = count_halves(found, len(search.data.nodes))
+    halves = count_halves(learned, len(search.data.nodes))
     if isinstance(threshold, str):
         threshold = significance_threshold((halves + halves.T).ravel() / (2 * replicates))
     dag, pairs = average(search, halves, replicates, threshold)
@@ -185,7 +209,9 @@ def _summarise(
                 f"without closing a cycle or breaking a limit: {list_names(changed)}"
             )
         )
-    return BootstrapResult(dag, threshold, replicates, _search=search, _found=found, _pairs=pairs)
+    return BootstrapResult(
+        dag, threshold, replicates, _search=search, _learned=learned, _pairs=pairs
+    )
 
 
 class Pairs(NamedTuple):
@@ -211,10 +237,10 @@ class Pairs(NamedTuple):
         return [row for row in rows if row[2] in ("turned", "dropped")]
 
 
-def count_halves(found: Found, nodes: int) -> NDArray[np.int64]:
+def count_halves(learned: LearnedArcs, nodes: int) -> NDArray[np.int64]:
     """Half votes for each [parent, child]: two for a directed arc, one each way for another."""
-    directed = found.mark == COMPELLED
-    forward = found.parent.astype(np.int64) * nodes + found.child
+    directed = learned.mark == COMPELLED
+    forward = learned.parent.astype(np.int64) * nodes + learned.child
     both = np.bincount(forward[~directed], minlength=nodes**2).reshape(nodes, nodes)
     return 2 * np.bincount(forward[directed], minlength=nodes**2).reshape(nodes, -1) + both + both.T
 

@@ -222,11 +222,11 @@ def rescore(
 
     room = degree < rules.max_parents
     score_family(counter, score, family, degree + 1, 0 if room else nodes)
-    before, own = graph.scores[child], values[nodes]
-    graph.scores[child] = own
+    before, current = graph.scores[child], values[nodes]
+    graph.scores[child] = current
     for node in range(nodes):
         fits = cells * (first[node + 1] - first[node]) <= MOST_TABLE_CELLS
-        gains[node] = values[node] - own if room and fits and limits[node] == FREE else -np.inf
+        gains[node] = values[node] - current if room and fits and limits[node] == FREE else -np.inf
     graph.bounds[child] = np.inf
     if degree == 0 and room:
         for node in range(nodes + 1):
@@ -235,15 +235,15 @@ def rescore(
     for gone in range(degree):
         gains[family[gone]] = -np.inf
         if family[gone] == added:
-            gains[added] = before - own
+            gains[added] = before - current
         elif known and limits[family[gone]] != REQUIRED:
             left = family[1 - gone] if degree == 2 else nodes
-            gains[family[gone]] = graph.singles[child, left] - own
+            gains[family[gone]] = graph.singles[child, left] - current
         elif limits[family[gone]] != REQUIRED:
             for member in range(degree):
                 graph.family[member] = family[member + (member >= gone)]
             score_family(counter, score, graph.family, degree, nodes)
-            gains[family[gone]] = values[nodes] - own
+            gains[family[gone]] = values[nodes] - current
 
 
 @inner_kernel
@@ -292,10 +292,10 @@ def fingerprint_change(kind: int, parent: int, child: int) -> int:
 
 @inner_kernel
 def _is_tabu(recent: NDArray, fingerprint: int) -> bool:
-    found = False
+    tabu = False
     for i in range(len(recent)):
-        found |= recent[i] == fingerprint
-    return found
+        tabu |= recent[i] == fingerprint
+    return tabu
 
 
 @inner_kernel

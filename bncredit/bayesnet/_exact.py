@@ -61,18 +61,20 @@ def marginals(
     masks = model.masks_of(np.ascontiguousarray(allowed.transpose(1, 2, 0)))
     scopes = {bucket.scope[0]: bucket.scope for bucket in plan.buckets}
 
-    def solve(how: _Arithmetic) -> tuple[NDArray, NDArray]:
-        up = _collect(how, model, plan, masks)
+    def solve(arithmetic: _Arithmetic) -> tuple[NDArray, NDArray]:
+        up = _collect(arithmetic, model, plan, masks)
         result, beliefs = np.zeros((*allowed.shape[1:], len(allowed))), up.tables
-        root = np.full(1, how.one)
+        root = np.full(1, arithmetic.one)
         for node, scope in reversed(scopes.items()):
             outside = root
             if len(scope) > 1:
                 others = [axis for axis, other in enumerate(scopes[scope[1]]) if other not in scope]
-                outside = _sum_axes(how, beliefs[scope[1]], others)
-            beliefs[node] = how.multiply(beliefs[node], how.divide(outside, up.sums[node]))
-            own = _sum_axes(how, beliefs[node], list(range(1, len(scope))))
-            result[node, : len(own)] = how.decode(own)
+                outside = _sum_axes(arithmetic, beliefs[scope[1]], others)
+            beliefs[node] = arithmetic.multiply(
+                beliefs[node], arithmetic.divide(outside, up.sums[node])
+            )
+            marginal = _sum_axes(arithmetic, beliefs[node], list(range(1, len(scope))))
+            result[node, : len(marginal)] = arithmetic.decode(marginal)
         return result.transpose(2, 0, 1), np.broadcast_to(up.log_total, len(allowed))
 
     return _without_underflow(solve)
@@ -93,9 +95,11 @@ def count_distribution(model: Model, plan: Elimination, evidence: Masks, event: 
     for node, inside in event.items():
         factors[node] = np.column_stack([~inside, inside]) * factors.get(node, True)
 
-    def solve(how: _Arithmetic) -> NDArray:
-        whole = _collect(how, model, plan, factors, counting=True).whole
-        return how.decode(how.divide(whole, how.divisor(how.add.reduce(whole))))
+    def solve(arithmetic: _Arithmetic) -> NDArray:
+        whole = _collect(arithmetic, model, plan, factors, counting=True).whole
+        return arithmetic.decode(
+            arithmetic.divide(whole, arithmetic.divisor(arithmetic.add.reduce(whole)))
+        )
 
     return _without_underflow(solve)
 
@@ -103,12 +107,12 @@ def count_distribution(model: Model, plan: Elimination, evidence: Masks, event: 
 def posterior_model(model: Model, plan: Elimination, evidence: Masks) -> tuple[Model, float]:
     """A network whose joint distribution is the one given the evidence, and log P(evidence)."""
 
-    def solve(how: _Arithmetic) -> tuple[Model, float]:
-        up = _collect(how, model, plan, _columns(evidence))
+    def solve(arithmetic: _Arithmetic) -> tuple[Model, float]:
+        up = _collect(arithmetic, model, plan, _columns(evidence))
         parents, tables = list(model.parents), list(model.tables)
         for scope, _ in plan.buckets:
             node = scope[0]
-            conditional = how.decode(how.divide(up.tables[node], up.sums[node]))
+            conditional = arithmetic.decode(arithmetic.divide(up.tables[node], up.sums[node]))
             parents[node], tables[node] = scope[1:], np.moveaxis(conditional[..., 0], 0, -1)
         order = [*reversed(up.tables), *(node for node in model.order if node not in up.tables)]
         return Model(tuple(parents), tuple(tables), order), float(up.log_total[0])
@@ -123,44 +127,47 @@ def likeliest_states(
     the evidence: NaN if that is impossible. One pass carries both the maxima and the sums."""
     arity = model.arity
 
-    def solve(how: _Arithmetic) -> tuple[dict[int, int], float]:
+    def solve(arithmetic: _Arithmetic) -> tuple[dict[int, int], float]:
         inbox: dict[int, list[tuple[tuple[int, ...], NDArray, NDArray]]] = {}
-        tables, highest, whole = {}, np.float64(how.one), np.float64(how.one)
+        tables, highest, whole = {}, np.float64(arithmetic.one), np.float64(arithmetic.one)
         for scope, families in plan.buckets:
             node, parts = scope[0], inbox.pop(scope[0], [])
-            for own in families:
-                family = (*model.parents[own], own)
+            for child in families:
+                family = (*model.parents[child], child)
                 axes = [family.index(member) for member in scope if member in family]
-                table = how.encode(model.tables[own]).transpose(axes)
+                table = arithmetic.encode(model.tables[child]).transpose(axes)
                 parts.append((family, table, table))
             if node in evidence:
-                table = how.encode(evidence[node].astype(float))
+                table = arithmetic.encode(evidence[node].astype(float))
                 parts.append(((node,), table, table))
             best = total = None
             for members, top, every in parts:
                 shape = [arity[member] if member in members else 1 for member in scope]
                 same, part = top is every and best is total, every.reshape(shape)
-                total = part if total is None else how.multiply(total, part)
+                total = part if total is None else arithmetic.multiply(total, part)
                 if same:
                     best = total
                 else:
                     part = top.reshape(shape)
-                    best = part if best is None else how.multiply(best, part)
+                    best = part if best is None else arithmetic.multiply(best, part)
             assert best is not None and total is not None
-            top = every = how.add.reduce(total)
+            top = every = arithmetic.add.reduce(total)
             if node in chosen:
                 tables[node], top = best, np.maximum.reduce(best)
             if len(scope) > 1:
                 inbox.setdefault(scope[1], []).append((scope[1:], top, every))
             else:
-                highest, whole = how.multiply(highest, top), how.multiply(whole, every)
+                highest, whole = (
+                    arithmetic.multiply(highest, top),
+                    arithmetic.multiply(whole, every),
+                )
         states: dict[int, int] = {}
         for scope, _ in reversed(plan.buckets[-len(chosen) :]):
             column = tables[scope[0]].T[tuple(states[later] for later in scope[:0:-1])]
             states[scope[0]] = int(column.argmax())
-        if whole == how.zero:
+        if whole == arithmetic.zero:
             return states, math.nan
-        return states, min(float(how.decode(how.divide(highest, whole))), 1.0)
+        return states, min(float(arithmetic.decode(arithmetic.divide(highest, whole))), 1.0)
 
     return _without_underflow(solve)
 
@@ -171,7 +178,7 @@ def log_bounds(
     """For each set of masks (states, sets), no choice of one group of states for each node in
     `chosen` has a higher log probability. With none to choose, it is that of the masks."""
     return _without_underflow(
-        lambda how: _collect(how, model, plan, masks, chosen=chosen).log_total
+        lambda arithmetic: _collect(arithmetic, model, plan, masks, chosen=chosen).log_total
     )
 
 
@@ -225,7 +232,7 @@ def _without_underflow(solve: Callable[[_Arithmetic], T]) -> T:
 
 
 def _collect(
-    how: _Arithmetic,
+    arithmetic: _Arithmetic,
     model: Model,
     plan: Elimination,
     factors: Mapping[int, NDArray],
@@ -237,23 +244,27 @@ def _collect(
     A node in `chosen` takes its likeliest state instead or, given a mask, the likelier side of it.
     """
     arity = model.arity
-    multiply: Callable[[NDArray, NDArray], NDArray] = how.convolve if counting else how.multiply
+    multiply: Callable[[NDArray, NDArray], NDArray] = (
+        arithmetic.convolve if counting else arithmetic.multiply
+    )
     inbox: dict[int, list[tuple[tuple[int, ...], NDArray]]] = {}
     tables, sums = {}, {}
-    whole, log_scale = np.full(1, how.one), np.zeros(1)
+    whole, log_scale = np.full(1, arithmetic.one), np.zeros(1)
 
     def rescale(table: NDArray) -> NDArray:
         nonlocal log_scale
-        scale = how.divisor(how.add.reduce(table.reshape(-1, 1 if counting else table.shape[-1])))
-        log_scale = log_scale + how.log(scale)
-        return how.divide(table, scale)
+        scale = arithmetic.divisor(
+            arithmetic.add.reduce(table.reshape(-1, 1 if counting else table.shape[-1]))
+        )
+        log_scale = log_scale + arithmetic.log(scale)
+        return arithmetic.divide(table, scale)
 
     for scope, families in plan.buckets:
         node = scope[0]
-        parts = [_family_table(how, model, family, scope) for family in families]
+        parts = [_family_table(arithmetic, model, family, scope) for family in families]
         parts += inbox.pop(node, [])
         if node in factors:
-            parts.append(((node,), how.encode(factors[node].astype(float))))
+            parts.append(((node,), arithmetic.encode(factors[node].astype(float))))
         parts.sort(key=lambda part: (part[1].shape[-1], part[1].size))
         product = None
         for number, (members, table) in enumerate(parts, 1):
@@ -263,32 +274,36 @@ def _collect(
                 product = rescale(product)
         assert product is not None
         if chosen is None or node not in chosen:
-            total = how.add.reduce(product)
+            total = arithmetic.add.reduce(product)
         elif (inside := chosen[node]) is None:
             total = np.maximum.reduce(product)
         else:
-            total = np.maximum(*(how.add.reduce(product[side]) for side in (inside, ~inside)))
-        tables[node], sums[node] = product, how.divisor(total)
+            total = np.maximum(
+                *(arithmetic.add.reduce(product[side]) for side in (inside, ~inside))
+            )
+        tables[node], sums[node] = product, arithmetic.divisor(total)
         if len(scope) > 1:
             inbox.setdefault(scope[1], []).append((scope[1:], rescale(total)))
         else:
             whole = multiply(whole, rescale(total))
-    return _Collected(tables, sums, whole, how.log(whole) + log_scale)
+    return _Collected(tables, sums, whole, arithmetic.log(whole) + log_scale)
 
 
 def _family_table(
-    how: _Arithmetic, model: Model, node: int, scope: tuple[int, ...]
+    arithmetic: _Arithmetic, model: Model, node: int, scope: tuple[int, ...]
 ) -> tuple[tuple, NDArray]:
     """A node's family, and its table with the axes in the order of `scope`."""
     family = (*model.parents[node], node)
     axes = [family.index(member) for member in scope if member in family]
-    return family, how.encode(np.ascontiguousarray(model.tables[node].transpose(axes)))[..., None]
+    return family, arithmetic.encode(np.ascontiguousarray(model.tables[node].transpose(axes)))[
+        ..., None
+    ]
 
 
-def _sum_axes(how: _Arithmetic, table: NDArray, axes: list[int]) -> NDArray:
+def _sum_axes(arithmetic: _Arithmetic, table: NDArray, axes: list[int]) -> NDArray:
     # One at a time from the outermost, so that NumPy adds long contiguous runs.
     for removed, axis in enumerate(axes):
-        table = how.add.reduce(table, axis=axis - removed)
+        table = arithmetic.add.reduce(table, axis=axis - removed)
     return table
 
 

@@ -177,14 +177,18 @@ def _search(
             if following is not None and len(answers) * options[following].shape[1] <= cheap:
                 continue
             parts = chunks(len(answers), at_once)
-            found = np.concatenate([bounds(answers[part.start : part.stop]) for part in parts])
-            ranked = np.argsort(-found, kind="stable")[: np.count_nonzero(found > value + _TIE)]
-            let_go = found[ranked[width:]].max(initial=let_go)
+            upper_bounds = np.concatenate(
+                [bounds(answers[part.start : part.stop]) for part in parts]
+            )
+            ranked = np.argsort(-upper_bounds, kind="stable")[
+                : np.count_nonzero(upper_bounds > value + _TIE)
+            ]
+            let_go = upper_bounds[ranked[width:]].max(initial=let_go)
             answers = answers[ranked[:width]]
             if not len(answers):
                 break
         else:
-            best, value = answers[0], float(found[ranked[0]])
+            best, value = answers[0], float(upper_bounds[ranked[0]])
         if (proved := let_go <= value + _TIE) or width == widest:
             break
         width = min(width * _WIDENING, widest)

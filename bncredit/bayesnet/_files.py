@@ -61,7 +61,9 @@ def contents_writer(path: str | PathLike[str]) -> Callable[[Contents], str]:
     """The function that gives the text of this file. No suffix means a model file."""
     suffix = _as_path(path).suffix.lower() or ".json"
     if suffix in _GRAPH_FORMATS:
-        return lambda held: _graph_text([one.name for one in held.families], held.edges, suffix)
+        return lambda held: _graph_text(
+            [family.name for family in held.families], held.edges, suffix
+        )
     if suffix not in NETWORK_FORMATS:
         raise _wrong_suffix(path, [*NETWORK_FORMATS, *_GRAPH_FORMATS])
     return partial(_network_text, suffix)

@@ -36,6 +36,11 @@ def fit_network(
 ) -> BayesianNetwork:
     """Estimate each node's table given its parents.
 
+    For a node with r states and q configurations of its parents, and a = `prior_size` / (r q), or 0
+    for maximum likelihood::
+
+        P(state k | configuration j) = (n(j, k) + a) / (n(j) + r a)
+
     Parameters
     ----------
     data
@@ -46,6 +51,8 @@ def fit_network(
         dirichlet spreads `prior_size` imaginary rows evenly over each table, so that nothing is
         impossible. maximum-likelihood takes the plain shares; a configuration of parents that never
         occurs gets equal probabilities, with a warning.
+    prior_size
+        The imaginary sample size.
     missing
         drop leaves out the rows with a missing value, with a warning. em uses every value, by
         expectation-maximisation. It is right if the chance that a value is missing depends only on
@@ -55,6 +62,18 @@ def fit_network(
     -------
     BayesianNetwork
         The graph with its tables.
+
+    Notes
+    -----
+    EM infers each row's missing nodes exactly. It starts from the rows that have each whole family,
+    and stops at a local peak, when a step gains under 1e-10 of the log-likelihood with its prior,
+    or after 2,000 steps with a warning. A column without any value is refused, and so is a row
+    whose linked missing nodes would need over 20 million numbers.
+
+    References
+    ----------
+    Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm,
+    Journal of the Royal Statistical Society B 39.
 
     Examples
     --------
@@ -217,9 +236,9 @@ def _fit(
     dirichlet = check_choice("cpt", cpt, METHODS) == "dirichlet"
     prior_size = check_number("prior_size", prior_size, 1e-6, 1e6)
     shapes = []
-    for own, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True)):
-        check_labels(node, data.states[own])
-        shape = [len(data.states[member]) for member in (*parents, own)]
+    for child, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True)):
+        check_labels(node, data.states[child])
+        shape = [len(data.states[member]) for member in (*parents, child)]
         cells = math.prod(shape)
         if cells > MOST_TABLE_CELLS:
             raise InputError(
@@ -227,11 +246,11 @@ def _fit(
                 f"{node} with its {counted(len(parents), 'parent')}"
             )
         shapes.append(shape)
-    found, record = (
+    table_counts, record = (
         _expected(data, dag, prior_size * dirichlet) if data.incomplete else _counted(data, dag)
     )
     tables, unseen = [], []
-    for node, shape, flat in zip(dag.nodes, shapes, found, strict=True):
+    for node, shape, flat in zip(dag.nodes, shapes, table_counts, strict=True):
         counts = flat.reshape(-1, shape[-1]).astype(float)
         if dirichlet:
             counts += prior_size / counts.size
@@ -255,8 +274,8 @@ def _fit(
 
 def _counted(data: Coded, dag: Dag) -> tuple[list[np.ndarray], dict[str, Any]]:
     counts = []
-    for own, parents in enumerate(dag._parents):
-        cell, stride = data.codes[own], len(data.states[own])
+    for child, parents in enumerate(dag._parents):
+        cell, stride = data.codes[child], len(data.states[child])
         for parent in reversed(parents):
             cell, stride = cell + stride * data.codes[parent], stride * len(data.states[parent])
         counts.append(np.bincount(cell, minlength=stride))

@@ -81,10 +81,10 @@ class Dag(Result):
 
     def markov_blanket(self, node: str) -> tuple[str, ...]:
         """The parents, children and children's other parents, given which `node` stands alone."""
-        own = self._position(node)
+        position = self._position(node)
         families = ((*parents, child) for child, parents in enumerate(self._parents))
-        members = {member for family in families if own in family for member in family}
-        return tuple(self.nodes[member] for member in sorted(members - {own}))
+        members = {member for family in families if position in family for member in family}
+        return tuple(self.nodes[member] for member in sorted(members - {position}))
 
     def equivalence_class(self) -> pd.DataFrame:
         """The arcs as `from`, `to`, `directed`.
@@ -178,7 +178,7 @@ class StructureComparison(Result):
     shd
         The structural Hamming distance: the pairs whose status is not same.
     precision
-        The share of the structure's pairs that the reference joins; 1 if it has none.
+        The share of the structure's pairs that the reference joins, either way; 1 if it has none.
     recall
         The share of the reference's pairs that the structure joins; 1 if it has none.
 
@@ -233,6 +233,11 @@ def compare_structures(
     -------
     StructureComparison
         Each pair's status, and the distance, precision and recall.
+
+    References
+    ----------
+    Chickering (1995), A transformational characterization of equivalent Bayesian network
+    structures, Uncertainty in Artificial Intelligence 11.
 
     Examples
     --------

@@ -47,13 +47,13 @@ class Expectation:
         # Inside the kernel, a node's number is its place in the order of elimination.
         self.order = np.array(elimination_order(self.parents, tuple(arity)))
         self.place = np.argsort(self.order)
-        families = [(node, *reversed(own)) for node, own in enumerate(self.parents)]
+        families = [(node, *reversed(row)) for node, row in enumerate(self.parents)]
         steps = []
         for family in families:
             steps.append([1])
             for member in family:
                 steps[-1].append(steps[-1][-1] * arity[member])
-        sizes = np.array([own.pop() for own in steps])
+        sizes = np.array([row.pop() for row in steps])
         self.ends, self.sizes = sizes.cumsum(), sizes
         self.row_lengths = np.repeat(data.arity, sizes // data.arity)
         nodes, room = len(arity), self.ends[-1] + MOST_CELLS
@@ -62,7 +62,7 @@ class Expectation:
             offsets=self.ends - sizes,
             starts=np.cumsum([0, *map(len, families)]),
             family=self.place[[member for family in families for member in family]],
-            steps=np.array([step for own in steps for step in own]),
+            steps=np.array([step for row in steps for step in row]),
             cells=int(self.ends[-1]),
         )
         self.work = _Work(
@@ -116,7 +116,7 @@ class Expectation:
     def _needed(self) -> NDArray[np.int32]:
         """A missing node with nothing seen below it tells nothing, and would only slow EM down."""
         needed = self.data.codes >= 0
-        waiting = np.bincount([p for own in self.parents for p in own], minlength=len(needed))
+        waiting = np.bincount([p for above in self.parents for p in above], minlength=len(needed))
         ready = np.flatnonzero(waiting == 0).tolist()
         for node in ready:
             for parent in self.parents[node]:

@@ -49,11 +49,11 @@ class Model:
 
     def ancestors(self, nodes: Iterable[int]) -> tuple[int, ...]:
         """These nodes and all above them. No other node bears on a question about them."""
-        found = set(nodes)
+        ancestors = set(nodes)
         for node in reversed(self.order):
-            if node in found:
-                found.update(self.parents[node])
-        return tuple(sorted(found))
+            if node in ancestors:
+                ancestors.update(self.parents[node])
+        return tuple(sorted(ancestors))
 
     def open_sets(self, sets: int) -> NDArray[np.bool_]:
         """Evidence that allows everything, of shape (sets, nodes, most states)."""
@@ -62,8 +62,8 @@ class Model:
 
     def masks_of(self, allowed: NDArray[np.bool_]) -> dict[int, NDArray[np.bool_]]:
         """The nodes that (nodes, most states, ...) restricts, each with its own states."""
-        own = (allowed[node, :states] for node, states in enumerate(self.arity))
-        return {node: mask for node, mask in enumerate(own) if not mask.all()}
+        masks = (allowed[node, :states] for node, states in enumerate(self.arity))
+        return {node: mask for node, mask in enumerate(masks) if not mask.all()}
 
 
 class Names:
@@ -241,8 +241,8 @@ def possible_counts(model: Model, evidence: Masks, event: Masks) -> NDArray[np.b
 
 def possible_given(model: Model, evidence: Masks) -> list[NDArray[np.bool_]]:
     possible = possible_states(model, model.open_sets(1)[0])
-    own = (possible[node, :states] for node, states in enumerate(model.arity))
-    return [mask & evidence.get(node, True) for node, mask in enumerate(own)]
+    masks = (possible[node, :states] for node, states in enumerate(model.arity))
+    return [mask & evidence.get(node, True) for node, mask in enumerate(masks)]
 
 
 def _is_mapping(value: Any) -> bool:

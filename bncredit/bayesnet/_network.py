@@ -80,8 +80,10 @@ class BayesianNetwork(Queries, Result):
                 )
         labels = [check_labels(node, tuple(map(state_label, states[node]))) for node in dag.nodes]
         arrays = tuple(
-            _checked_table(node, tables[node], [len(labels[member]) for member in (*parents, own)])
-            for own, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True))
+            _checked_table(
+                node, tables[node], [len(labels[member]) for member in (*parents, child)]
+            )
+            for child, (node, parents) in enumerate(zip(dag.nodes, dag._parents, strict=True))
         )
         self._hold(dag, labels, arrays, resolve_names(hidden, dag.nodes, "hidden node"))
         if edges is not None:
@@ -202,6 +204,11 @@ class BayesianNetwork(Queries, Result):
         .json is the model file, and alone keeps `edges` and `metadata`. .bif, .xmlbif (or .xml,
         .bifxml), .net, .xdsl, .dsc and .uai are for other tools. .graphml and .dot hold the
         graph only.
+
+        Probabilities are written in full. Other tools' parsers refuse spaces, most punctuation and
+        some words, so such names are respelt, with a warning, and comments in the file let
+        `load_network` restore them. XMLBIF keeps any printable name. A hidden node has the property
+        `bncredit_hidden`, which in UAI is a comment.
         """
         save_network(contents_of(self), path)
 
@@ -254,6 +261,30 @@ def load_network(path: str | PathLike[str] | BayesianNetwork) -> BayesianNetwork
     -------
     BayesianNetwork
         The file's network. Only a model file keeps `edges` and `metadata`.
+
+    Notes
+    -----
+    A file's encoding is the one that it shows or declares. Otherwise it is cp1252 or Latin-1, with
+    a warning if a name depends on that. Rounded rows are rescaled to sum to 1, with a warning if
+    one was off by over 1e-4. A missing row or table is never filled in. An error of syntax gives
+    its line, except in UAI. These forms are read too:
+
+    - BIF: any layout, quoted names, keywords as names, states such as `(100,500]`, `default` rows,
+      a flat `table` (the node's own state changing slowest), and XMLBIF saved as .bif.
+    - NET: counts in place of probabilities (rescaled, with a warning), one `class`, and numbered,
+      interval and Boolean states without labels.
+    - XMLBIF: tags in either case, and no network name.
+    - XDSL: `deterministic` nodes. A node's name is its `id`.
+    - DSC: `default` rows. A node's name is its identifier.
+    - UAI: `BAYES` files. Nodes and states are named 0, 1 and so on.
+
+    pyAgrum's XDSL and UAI files, known by its name and its comments, and pgmpy's UAI files, known
+    because only so do their rows sum to 1, are read in those tools' own order, with a warning.
+
+    Decision, utility, continuous and noisy-max nodes, tables given only as expressions, dynamic
+    networks and Markov networks are refused. So is a file past one of these limits: 500 MB once
+    unpacked, 5,000 nodes, 10,000 states of a node, 2,097,152 probabilities in a table and 100
+    million in all, 100 levels of nesting, and a million tags, states or other entries.
 
     Examples
     --------

@@ -55,8 +55,8 @@ def check_size(arity: NDArray[np.int64], rows: int, penalty: float, rules: Rules
         free, least = np.sort(arity[limits == FREE]), math.prod(required)
         configurations = least * np.cumprod(free, dtype=float)
         # No parents can gain more than the child's greatest entropy.
-        worth = penalty * (states - 1) * (configurations - least) < rows * math.log(states)
-        fits = (worth | (penalty == 0)) & (configurations * states <= MOST_TABLE_CELLS)
+        could_pay = penalty * (states - 1) * (configurations - least) < rows * math.log(states)
+        fits = (could_pay | (penalty == 0)) & (configurations * states <= MOST_TABLE_CELLS)
         most = min(int(fits.sum()), rules.max_parents - len(required))
         sets += sum(math.comb(len(free), size) for size in range(most + 1))
     if sets > MOST_PARENT_SETS:
@@ -153,8 +153,8 @@ def _extensions(counter: Counter, score: Score, child: int, base: int, sets: NDA
     values = np.empty((len(sets), len(counter.values)))
     family = np.empty(len(counter.values), dtype=np.int64)
     for part in chunks(len(sets), _FAMILIES_AT_ONCE):
-        own = slice(part.start, part.stop)
-        _score_sets(counter, score, child, base, sets[own], family, values[own])
+        span = slice(part.start, part.stop)
+        _score_sets(counter, score, child, base, sets[span], family, values[span])
     return values
 
 
@@ -170,9 +170,9 @@ class _Choices(NamedTuple):
 
 def _choices(lists: list[tuple[NDArray, NDArray]]) -> _Choices:
     nodes, split = len(lists), (len(lists) + 1) // 2
-    sets = np.concatenate([np.append(own, 0) for own, _ in lists])
-    scores = np.concatenate([np.append(own, -np.inf) for _, own in lists])
-    lengths = np.array([len(own) + 1 for own, _ in lists])
+    sets = np.concatenate([np.append(column, 0) for column, _ in lists])
+    scores = np.concatenate([np.append(column, -np.inf) for _, column in lists])
+    lengths = np.array([len(column) + 1 for column, _ in lists])
     owner, places = np.repeat(np.arange(nodes), lengths), np.arange(len(sets))
     real = scores > -np.inf
     first = np.tile(lengths.cumsum() - 1, (2, 2**split, 1))
@@ -222,8 +222,8 @@ def _look_ahead(choices: _Choices) -> None:
             most = -np.inf
             for bit in range(size):
                 if not placed >> bit & 1:
-                    own = choices.scores[choices.first[half, placed, start + bit]]
-                    most = max(most, own + choices.ahead[half, placed | 1 << bit])
+                    family_score = choices.scores[choices.first[half, placed, start + bit]]
+                    most = max(most, family_score + choices.ahead[half, placed | 1 << bit])
             choices.ahead[half, placed] = most
 
 

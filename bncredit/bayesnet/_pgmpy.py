@@ -51,9 +51,11 @@ def learn_links(
 
 def to_pgmpy(families: Sequence[Family]) -> DiscreteBayesianNetwork:
     """The same network, with the same names and state labels."""
-    model, states = DiscreteBayesianNetwork(), {one.name: one.states for one in families}
+    model, states = DiscreteBayesianNetwork(), {family.name: family.states for family in families}
     model.add_nodes_from(states)
-    model.add_edges_from([(parent, one.name) for one in families for parent in one.parents])
+    model.add_edges_from(
+        [(parent, family.name) for family in families for parent in family.parents]
+    )
     for name, labels, parents, table in families:
         model.add_cpds(
             TabularCPD(

@@ -114,8 +114,8 @@ def plot_pairwise(probabilities: pd.DataFrame) -> Figure:
     """The all-pairs matrix, without the diagonal, which would take up the colour scale."""
     side = float(np.clip(3 + 0.16 * max(probabilities.shape), 5, 14))
     figure, ax = new_figure(side + 1.2, side)
-    own = probabilities.index.to_numpy()[:, None] == probabilities.columns.to_numpy()
-    draw_heatmap(ax, probabilities.mask(own), "Conditional probability")
+    diagonal = probabilities.index.to_numpy()[:, None] == probabilities.columns.to_numpy()
+    draw_heatmap(ax, probabilities.mask(diagonal), "Conditional probability")
     ax.set(xlabel="Node asked about", ylabel="Node given")
     return figure
 

@@ -58,6 +58,11 @@ class Queries:
     ) -> QueryResult:
         """Every node's distribution given the evidence, in one pass.
 
+        Exact inference is variable elimination in min-fill order, up and down a bucket tree::
+
+            P(node | evidence) = sum over the other nodes' allowed states of
+                                 product over nodes of P(node | parents) / P(evidence)
+
         Parameters
         ----------
         evidence
@@ -76,11 +81,36 @@ class Queries:
             `max_cells` numbers, it is sampled instead, with a warning.
         draws
             How many draws a sampled answer makes.
+        seed
+            For those draws.
+        max_cells
+            The most numbers that exact inference may hold.
 
         Raises
         ------
         InputError
             If the evidence is impossible, or no draw meets it.
+
+        Notes
+        -----
+        A sampled answer warns if it rests on fewer than 100 effective draws. A weighted sample can
+        miss a rare cause, so it also warns if one further draw, at the greatest weight that the
+        tables allow, could move the answer by over 2 / sqrt(effective draws). Where all draws
+        agree, the error is the share that such a draw would take: 1 / (accepted + 1) for logic. It
+        is 0 only if the evidence or the node's own table leaves no choice.
+
+        Weights are kept as logarithms, and an exact pass that underflows is repeated in them, so
+        any amount of evidence is safe. Only `evidence_probability` rounds to 0, below 1e-323.
+
+        `soft` is Pearl's virtual evidence, and needs a likelihood for every state of its node.
+        `evidence_probability` includes them, scaled to a largest of 1 if any is above 1.
+
+        References
+        ----------
+        Koller and Friedman (2009), Probabilistic Graphical Models, MIT Press.
+
+        Henrion (1988), Propagating uncertainty in Bayesian networks by probabilistic logic
+        sampling, Machine Intelligence and Pattern Recognition 5.
         """
         engine = self._inference(do, inference, draws, seed, max_cells)
         batch = self._batch(engine, self._allowed([evidence]), self._names.likelihoods(soft))
@@ -187,6 +217,13 @@ class Queries:
             only whether each is in those states.
         max_cells
             Bounds the tables and the search. A search cut short gives the best found, and warns.
+
+        Notes
+        -----
+        One pass of the bucket tree gives the answer if it sums the other nodes out first. Where
+        that makes large tables, a pass in the usual order is the upper bound for a branch and
+        bound, which widens until the answer is proved. A search cut short also gives a `bound`
+        that no answer exceeds. A network too dense for exact inference is refused.
         """
         engine = self._inference(do, "exact", DRAWS, 0, max_cells)
         given = self._names.masks(evidence, "evidence")
@@ -259,7 +296,7 @@ class Queries:
     def _batch(
         self, engine: Inference, allowed: NDArray[np.bool_], soft: Mapping[int, NDArray]
     ) -> QueryBatch:
-        own = np.s_[:, : allowed.shape[1], : allowed.shape[2]]
+        real_nodes = np.s_[:, : allowed.shape[1], : allowed.shape[2]]
         if soft:
             engine, allowed = engine.soften(allowed, soft)
         (probabilities, squares, log_evidence, unseen), inference = engine.marginals(allowed)
@@ -271,12 +308,12 @@ class Queries:
         scale = np.prod([min(values.max(), 1) for values in soft.values()])
         possible = allowed if inference == "exact" else possible_states(engine.model, allowed)
         return QueryBatch(
-            probabilities[own],
+            probabilities[real_nodes],
             np.minimum(np.exp(log_evidence), 1) * scale,
             inference,
-            _squares=squares[own],
+            _squares=squares[real_nodes],
             _unseen=unseen,
-            _possible=possible[own],
+            _possible=possible[real_nodes],
             _names=self._names,
         )
 

@@ -174,12 +174,12 @@ def _draw(
         size = min(_BATCH, codes.shape[1] - low)
         for step in range(len(sampler.order)):
             node = sampler.order[step]
-            own, stride = codes[node, low:], sampler.arity[node]
+            drawn, stride = codes[node, low:], sampler.arity[node]
             position, offset = (node << 40) + start + low, sampler.first_cell[step]
             for i in range(size):
                 uniform[i] = random_unit(seed, position + i)
                 cells[i] = offset
-                own[i] = 0
+                drawn[i] = 0
             for link in range(sampler.first_parent[step + 1], sampler.first_parent[step], -1):
                 parent = sampler.parents[link - 1]
                 theirs = codes[parent, low:]
@@ -189,7 +189,7 @@ def _draw(
             for state in range(sampler.arity[node] - 1):
                 table = sampler.cumulative[state:]
                 for i in range(size):
-                    own[i] += uniform[i] >= table[cells[i]]
+                    drawn[i] += uniform[i] >= table[cells[i]]
             if sampler.weighted[step]:
                 table, weights = sampler.cumulative[sampler.arity[node] - 1 :], log_weights[low:]
                 for i in range(size):

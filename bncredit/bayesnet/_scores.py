@@ -68,6 +68,11 @@ class FamilyScore(Protocol):
     It need not derive from this class. For ges it also needs the attribute `equivalent = True`,
     your word that equivalent graphs score the same.
 
+    It serves hill-climb, tabu, exact and ges, and `missing="em"` if it is on the scale of a
+    log-likelihood. It is called once for each family in a climb, perhaps from several threads at
+    once. An exception, or a result that is not finite, is an error that names the family. Results
+    name the object by its own `repr`, or else by its class.
+
     Examples
     --------
     >>> import numpy as np, pandas as pd
@@ -90,21 +95,23 @@ def resolve_score(score: str | FamilyScore) -> tuple[str, FamilyScore | None]:
     """A score's name in results and, unless it is built in, the object that computes it."""
     if isinstance(score, str) and ":" not in score:
         return check_choice("score", score, SCORES), None
-    own: Any = import_class(score, "score") if isinstance(score, str) else score
-    if isinstance(own, type):
+    custom: Any = import_class(score, "score") if isinstance(score, str) else score
+    if isinstance(custom, type):
         try:
-            own = own()
+            custom = custom()
         except Exception as error:
-            raise InputError(f"cannot construct score {own.__name__!r}: {error!r}") from error
-    if not callable(getattr(own, "family_score", None)):
+            raise InputError(f"cannot construct score {custom.__name__!r}: {error!r}") from error
+    if not callable(getattr(custom, "family_score", None)):
         raise InputError(
             f"score must be one of {', '.join(SCORES)}, or have family_score(child, parents, "
             f"counts); got {score!r}"
         )
     if isinstance(score, str):
-        return score, own
+        return score, custom
     # The default repr holds an address, which would differ from run to run.
-    return (type(own).__name__ if type(own).__repr__ is object.__repr__ else repr(own)), own
+    return (
+        type(custom).__name__ if type(custom).__repr__ is object.__repr__ else repr(custom)
+    ), custom
 
 
 class Score(NamedTuple):
@@ -220,7 +227,7 @@ def make_counter(rows: Rows) -> Counter:
 
 
 @contextmanager
-def calling_back(own: FamilyScore, data: Coded, counter: Counter) -> Iterator[Score]:
+def calling_back(custom: FamilyScore, data: Coded, counter: Counter) -> Iterator[Score]:
     """The kernel's form of a user's score. An error cannot cross the kernel, so after one every
     family scores 0, which ends the search, and it is raised on leaving."""
     failures: list[BaseException] = []
@@ -235,12 +242,12 @@ def calling_back(own: FamilyScore, data: Coded, counter: Counter) -> Iterator[Sc
         counts = np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
         names = tuple(data.nodes[parent] for parent in parents)
         try:
-            value = own.family_score(data.nodes[child], names, counts)
+            value = custom.family_score(data.nodes[child], names, counts)
             if not (isinstance(value, numbers.Real) and math.isfinite(value)):
                 raise ValueError(f"it must give a finite number; got {value!r}")
         except Exception as error:
             raise InputError(
-                f"the score {type(own).__name__} failed for {data.nodes[child]} with "
+                f"the score {type(custom).__name__} failed for {data.nodes[child]} with "
                 f"{f'parents {list_names(names)}' if names else 'no parents'}: {error!r}"
             ) from error
         return float(value)

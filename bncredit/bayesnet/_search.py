@@ -75,6 +75,8 @@ def learn_structure(
 ) -> Dag:
     """Search once for a graph that fits the data.
 
+    It maximises the sum over nodes of score(node, its parents): see `score_structure`.
+
     Parameters
     ----------
     data
@@ -115,6 +117,32 @@ def learn_structure(
     Dag
         The graph found, over all columns.
 
+    Notes
+    -----
+    Hill-climbing makes the addition, deletion or reversal that gains most, until none gains. Gains
+    within about 1e-8 tie. Ties go to additions, then deletions, then reversals, and then to the
+    earliest parent and child in column order. Each state of each node is a bitset over the rows, so
+    one pass of popcounts scores a family with every possible extra parent.
+
+    Exact search drops the parent sets that a subset matches, and finds the best order by dynamic
+    programming over sets of nodes, with a bound. Under bic and aic it often needs no `max_parents`.
+    It takes 8 x 2^nodes bytes on each worker, and refuses over 20 million parent sets. Of equal
+    graphs it prefers arcs from earlier columns. `start_arcs` and `restarts` have no effect on it.
+
+    pc is the stable variant, with chi-square tests on up to 5 conditioning nodes. A test without
+    degrees of freedom counts as independence, and directions are unreliable where tests contradict
+    each other. ges takes neither k2 nor bds, which differ between equivalent graphs. Undirected
+    arcs are directed without new colliders where that is possible.
+
+    Structural EM fits the current graph, draws each row's missing values from it, and searches the
+    completed rows. Drawn values echo the graph that they came from, so each round's graph is ranked
+    by the log-likelihood of what was seen, less the score's penalty. The best is kept once two
+    rounds bring no better, or after 30. Even with exact search it is not a proven optimum.
+
+    References
+    ----------
+    Koller and Friedman (2009), Probabilistic Graphical Models, MIT Press.
+
     Examples
     --------
     >>> import pandas as pd
@@ -145,6 +173,18 @@ def score_structure(
 ) -> float:
     """A graph's score on the data, in natural logarithms. Higher is better.
 
+    It is a sum over nodes, with no prior over graphs. Let a node have r states and q configurations
+    of its parents, of which q' occur in the N rows, and n(j, k) rows in configuration j and state
+    k. With s for `prior_size`, and G for the gamma function::
+
+        log-likelihood   sum of n(j, k) log(n(j, k) / n(j))
+        aic, bic         the same, less (r - 1) q times 1 or log(N) / 2
+        k2, bdeu, bds    sum of log(G(a + n(j, k)) / G(a)) - sum of log(G(r a + n(j)) / G(r a)),
+                         with a = 1, s / (r q) or s / (r q')
+
+    These are bnlearn's definitions. pgmpy's BDs differs where a configuration is unseen, and adds a
+    prior over graphs.
+
     Every score fits the graph's tables to `data` itself, so it is no test on held-out rows. For
     that, use `BayesianNetwork.log_likelihood` or `cross_validated_likelihood`.
 
@@ -154,6 +194,13 @@ def score_structure(
         As for `learn_structure`.
     dag
         A graph, its arcs or a bootstrap result. A network gives its graph alone, with a warning.
+
+    References
+    ----------
+    Schwarz (1978), Estimating the dimension of a model, Annals of Statistics 6.
+
+    Scutari (2016), An empirical-Bayes score for discrete Bayesian networks, Conference on
+    Probabilistic Graphical Models.
 
     Examples
     --------
@@ -179,9 +226,9 @@ def score_structure(
 
 def search_once(search: Search, seed: Seed) -> Dag:
     """The graph found on all rows, with ties broken in column order."""
-    found = search.run(0, replicate_seeds(seed, 1))
-    search.warn_if_capped(found)
-    return dag_from_positions(search.data.nodes, found.parent, found.child)
+    learned = search.run(0, replicate_seeds(seed, 1))
+    search.warn_if_capped(learned)
+    return dag_from_positions(search.data.nodes, learned.parent, learned.child)
 
 
 def node_scores(search: Search, arcs: np.ndarray) -> np.ndarray:
@@ -191,7 +238,7 @@ def node_scores(search: Search, arcs: np.ndarray) -> np.ndarray:
     return replace(search, rules=rules).climb(0, np.zeros(1, dtype=np.int64)).scores[0]
 
 
-class Found(NamedTuple):
+class LearnedArcs(NamedTuple):
     """The arcs of several graphs, one entry for each arc, in order of `search`."""
 
     search: NDArray[np.int32]
@@ -211,12 +258,12 @@ class Search:
     prior_size: float
     significance: float
     rules: Rules
-    own: FamilyScore | None = None
+    custom: FamilyScore | None = None
 
     @property
     def compiled(self) -> bool:
         """Whether one kernel does it all, resampling included."""
-        return self.method in CLIMBS and self.own is None and not self.data.incomplete
+        return self.method in CLIMBS and self.custom is None and not self.data.incomplete
 
     def on(self, data: Coded) -> Search:
         """The same search on other rows."""
@@ -224,11 +271,11 @@ class Search:
 
     def scoring(self, counter: Counter) -> AbstractContextManager[Score]:
         """The score, for kernels that work in this counter."""
-        if self.own is not None:
-            return calling_back(self.own, self.data, counter)
+        if self.custom is not None:
+            return calling_back(self.custom, self.data, counter)
         return nullcontext(make_score(self.score, self.data.rows, self.prior_size))
 
-    def run(self, block: int, seeds: NDArray[np.int64]) -> Found:
+    def run(self, block: int, seeds: NDArray[np.int64]) -> LearnedArcs:
         """Search once for each seed, on a resample in blocks of `block` or, if 0, on the data."""
         if self.compiled:
             marks = self.climb(block, seeds).arcs
@@ -236,7 +283,7 @@ class Search:
             marks = np.stack([_search_resample(self, block, seed) for seed in seeds])
         flat = np.flatnonzero(marks.ravel() != 0)
         search, child, parent = (i.astype(np.int32) for i in np.unravel_index(flat, marks.shape))
-        return Found(search, child, parent, marks.ravel()[flat])
+        return LearnedArcs(search, child, parent, marks.ravel()[flat])
 
     def climb(self, block: int, seeds: NDArray[np.int64]) -> Searches:
         """Run the search kernel."""
@@ -261,22 +308,22 @@ class Search:
         nodes, rows = self.data.codes.shape
         return max(1, min(100, 50_000_000 // (nodes**2 * rows * (1 + self.rules.restarts))))
 
-    def warn_if_capped(self, found: Found) -> None:
+    def warn_if_capped(self, learned: LearnedArcs) -> None:
         """Name the nodes that had no room for another parent."""
-        if self.method not in OURS or not len(found.child):
+        if self.method not in OURS or not len(learned.child):
             return
         sizes = np.log(self.data.arity)
-        family = found.search.astype(np.int64) * len(sizes) + found.child
-        cells = np.bincount(family, sizes[found.parent])[family] + sizes[found.child]
+        family = learned.search.astype(np.int64) * len(sizes) + learned.child
+        cells = np.bincount(family, sizes[learned.parent])[family] + sizes[learned.child]
         full = cells + sizes.max() > math.log(MOST_TABLE_CELLS) + 1e-9
         full &= np.bincount(family)[family] < self.rules.max_parents
         if full.any():
-            names = list_names(self.data.nodes[node] for node in np.unique(found.child[full]))
+            names = list_names(self.data.nodes[node] for node in np.unique(learned.child[full]))
             warn(
                 ReliabilityWarning(
                     f"the {self.score} score kept adding parents to {names} until a table "
                     f"neared the limit of {MOST_TABLE_CELLS:,} probabilities, in "
-                    f"{len(np.unique(found.search[full])):,} of the searches. Such a family "
+                    f"{len(np.unique(learned.search[full])):,} of the searches. Such a family "
                     "memorises the data: set max_parents, or use the bic score"
                 )
             )
@@ -302,13 +349,13 @@ def make_search(
     if unknown:
         raise unknown_name(next(iter(unknown)), make_search.__kwdefaults__ or (), "option")
     check_choice("search", search, SEARCHES)
-    score, own = resolve_score(score)
-    if search == "ges" and own is not None and getattr(own, "equivalent", False) is not True:
+    score, custom = resolve_score(score)
+    if search == "ges" and custom is not None and getattr(custom, "equivalent", False) is not True:
         raise InputError(
             f"ges needs a score that is equal for equivalent graphs. If {score} is, give it the "
             "attribute equivalent = True"
         )
-    if search == "ges" and own is None and SCORES[score][0] in (ONE_EACH, OVER_SEEN):
+    if search == "ges" and custom is None and SCORES[score][0] in (ONE_EACH, OVER_SEEN):
         raise InputError(
             f"ges needs a score that is equal for equivalent graphs, such as bic; got {score!r}"
         )
@@ -341,7 +388,9 @@ def make_search(
             f"hill-climb, tabu or exact; got {search!r}"
         )
     if search == "exact":
-        check_size(data.arity, data.rows, SCORES[score][1](data.rows) if own is None else 0, rules)
+        check_size(
+            data.arity, data.rows, SCORES[score][1](data.rows) if custom is None else 0, rules
+        )
     return Search(
         data=data,
         rows=_lay_out(data),
@@ -350,7 +399,7 @@ def make_search(
         prior_size=check_number("prior_size", prior_size, 1e-6, 1e6),
         significance=check_number("significance", significance, 0, 1, strict=True),
         rules=rules,
-        own=own,
+        custom=custom,
     )
 
 
@@ -447,7 +496,7 @@ def _structural_em(search: Search, seed: int) -> NDArray[np.int8]:
         codes = em.complete(draw)
         completed = search.on(replace(data, codes=codes))
         arcs = _find_arcs(completed, seed)
-        plain = replace(completed, score="log-likelihood", own=None)
+        plain = replace(completed, score="log-likelihood", custom=None)
         penalty = (node_scores(plain, arcs) - node_scores(completed, arcs)).sum()
     return best
 

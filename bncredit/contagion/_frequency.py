@@ -57,6 +57,10 @@ class BaseRate(Estimator):
 class PairwiseFrequency(Estimator):
     """The share of the days when all sources had a drawup on which an issuer followed.
 
+    With D the days on which every source has a drawup and j has a quote::
+
+        gamma(j) = days of D on which j has a drawup within the lag / days of D
+
     It has no model and so no bias, but several sources share few days. Where they share none,
     the largest one-source frequency stands in, or else the base rate, with a warning.
 

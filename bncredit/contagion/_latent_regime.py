@@ -37,11 +37,11 @@ _TOLERANCE = 1e-5
 
 
 class LatentRegime(Estimator):
-    """A network in which a hidden market state is every issuer's parent, fitted by EM.
+    """A network in which a hidden market state is every issuer's parent: a latent class model.
 
-    Models with several numbers of states are averaged. A hidden state cannot hold every direct
-    link, so each pair's one-source gamma is then blended with the pair's own frequency, smoothed
-    and raw. The blend's shifts in log-odds also correct a query on several sources.
+    EM fits models with several numbers of states, which are averaged. A hidden state cannot hold
+    every direct link, so each pair's one-source gamma is then blended with the pair's own
+    frequency, smoothed and raw. The blend's shifts in log-odds also correct several sources'.
 
     Without the blend, with H the hidden state::
 
@@ -61,6 +61,8 @@ class LatentRegime(Estimator):
         alone.
     starts
         Random starts of EM for each number of states, all of them averaged.
+    seed
+        For those starts.
 
     Attributes
     ----------
@@ -68,6 +70,11 @@ class LatentRegime(Estimator):
         The settings used.
     converged_
         Whether EM met its tolerance, at a local optimum, in every averaged model.
+
+    References
+    ----------
+    Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm,
+    Journal of the Royal Statistical Society B 39.
 
     Examples
     --------

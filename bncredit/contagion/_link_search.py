@@ -106,11 +106,11 @@ def _forecast(
     days, states = len(membership), tables.shape[1]
     for tile in range(len(tables)):
         for lane in range(min(WIDTH, len(codes) - tile * WIDTH)):
-            own = codes[tile * WIDTH + lane]
+            history = codes[tile * WIDTH + lane]
             for day in range(days):
-                outcomes[tile, day, 0, lane] = own[day] != MISSING
-                outcomes[tile, day, 1, lane] = (own[day] == LATER) | (own[day] == TODAY)
-                outcomes[tile, day, 2, lane] = own[day] == TODAY
+                outcomes[tile, day, 0, lane] = history[day] != MISSING
+                outcomes[tile, day, 1, lane] = (history[day] == LATER) | (history[day] == TODAY)
+                outcomes[tile, day, 2, lane] = history[day] == TODAY
         for day in range(days):
             at = (tile * days + day) * WIDTH
             moves = load(outcomes, 3 * at + WIDTH, WIDTH)

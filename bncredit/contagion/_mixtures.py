@@ -155,10 +155,10 @@ def _sort_days(codes: NDArray, cells: Cells) -> None:
     """A counting sort."""
     parents, first, rows, days, starts = cells
     for j in range(len(codes)):
-        own, a, b = codes[j], codes[parents[j, 0]], codes[parents[j, 1]]
+        history, a, b = codes[j], codes[parents[j, 0]], codes[parents[j, 1]]
         step_a, step_b = 4 * (parents[j, 0] >= 0), 16 * (parents[j, 1] >= 0)
-        for day in range(len(own)):
-            row = np.uint32(first[j] + own[day] + step_a * a[day] + step_b * b[day])
+        for day in range(len(history)):
+            row = np.uint32(first[j] + history[day] + step_a * a[day] + step_b * b[day])
             rows[j, day] = row
             starts[2:][row] += 1
         for cell in range(first[j], first[j + 1]):

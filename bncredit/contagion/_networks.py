@@ -166,6 +166,8 @@ class NetworkEstimator(_OneNetwork):
         The state or states of an issuer that count as following.
     inference, draws
         As for `BayesianNetwork.query`.
+    seed
+        For the resamples, and for any query that is sampled.
     search_options
         Further options of `bayesnet.learn_structure`, such as `max_parents`.
 
@@ -257,6 +259,10 @@ class NetworkEstimator(_OneNetwork):
 
 class PooledNetworks(_Networks):
     """The mean answer of the networks learned on bootstrap resamples.
+
+    This is bagging. Over the B networks::
+
+        gamma(j) = (1 / B) x sum over networks b of P_b(j in event | sources in evidence)
 
     A weak link counts in proportion to how often it is found, where averaging the graphs would
     drop it. Every network's tables are fitted on all days. The options are `NetworkEstimator`'s.

@@ -68,7 +68,7 @@ def exact_gammas(
     50(2).
     """
     nodes = len(network.members)
-    tree, cells = _junction_tree(network, wanted, max(np.count_nonzero(network.shares), WIDTH))
+    tree, cells = _junction_tree(network, wanted, max(int((network.shares > 0).sum()), WIDTH))
     if cells < 0:
         return None
     joint, largest = np.zeros((len(sources), nodes + 1)), int(tree.size.max())
@@ -79,7 +79,7 @@ def exact_gammas(
 
 def is_too_dense(network: Families, wanted: NDArray) -> bool:
     """Whether the general queries, which do not pad the hidden state, would sample too."""
-    return _junction_tree(network, wanted, np.count_nonzero(network.shares))[1] < 0
+    return _junction_tree(network, wanted, int((network.shares > 0).sum()))[1] < 0
 
 
 def _junction_tree(network: Families, wanted: NDArray, depth: int) -> tuple[_Tree, int]:
@@ -126,7 +126,7 @@ def sampled_gammas(
     rows, counts = np.empty(len(masks), np.int64), np.empty(LANES, np.uint32)
     work = states, events, np.arange(_WORDS), masks, rows, counts
     order, words = np.argsort(depth[:-1], kind="stable"), np.ceil(network.shares * draws / LANES)
-    question = sources, asked.any(axis=2), evidence, event
+    question = sources, np.logical_or.reduce(asked, axis=2), evidence, event
     _sample(network, order, words.astype(np.int64), pool, seed, question, work, joint)
     return _conditional(joint[:, : nodes + 1])
 

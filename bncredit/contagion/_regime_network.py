@@ -81,6 +81,19 @@ class RegimeNetwork(_OneNetwork):
     converged_
         Whether EM met its tolerance.
 
+    Notes
+    -----
+    A link's gain is estimated by a score test, which counts the first step (a move within the lag)
+    half, since neighbouring days share it. Each tree of first parents points away from its
+    best-linked issuer. Of two that are linked only to each other, the parent is the one whose
+    drawups more often come first.
+
+    An issuer's rate in a hidden state is shrunk toward a state effect plus an issuer effect. That
+    prior weighs 20 days for the first step and 50 for the second. Where a parent's quote is
+    missing, its child gets the parent's mean effect in that state. EM starts from each day's share
+    of active issuers, and stops when the log-likelihood per quote moves by less than 0.001, or
+    after 500 steps with a warning. Going further fits held-out days no better.
+
     References
     ----------
     Friedman, Geiger and Goldszmidt (1997), Bayesian network classifiers, Machine Learning 29.

@@ -13,7 +13,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from bncredit._core.blocks import block_from_data
 from bncredit._core.checks import check_count, check_number, counted, list_names, resolve_names
 from bncredit._core.display import Result
 from bncredit._core.limits import check_product
@@ -26,7 +25,7 @@ from bncredit.contagion._networks import NetworkEstimator
 from bncredit.contagion._protocol import (
     ContagionEstimator,
     Estimator,
-    block_length,
+    block_for_means,
     check_events,
     check_sources,
     drawup_counts,
@@ -316,8 +315,9 @@ def gamma_intervals(
     """
     check_events(events)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
-    length, root = block_length(block, len(events.drawups), events.lag), root_seed(seed)
-    block = block_from_data(_influence(codes_of(events)), length) if block is None else length
+    if block is None:
+        block = block_for_means(_influence(codes_of(events)), events.lag)
+    block, root = check_count("block", block), root_seed(seed)
     refitted = run_refits(
         estimator,
         events,
@@ -360,10 +360,11 @@ def gamma_intervals(
 
 
 def _influence(codes: NDArray) -> NDArray:
-    """Each day's pull on the share of all drawups that other issuers follow: a mean gamma's."""
-    leads, quoted = (codes == TODAY).sum(axis=0), (codes != MISSING).sum(axis=0)
-    hits, trials = leads * ((codes == LATER).sum(axis=0) + leads - 1), leads * (quoted - 1)
-    return hits - trials * (hits.sum() / max(trials.sum(), 1))
+    """Day x source: the day's pull on the share of others that follow the source's drawups."""
+    leads, others = codes == TODAY, (codes != MISSING).sum(axis=0) - 1
+    hits, trials = leads * (leads.sum(axis=0) + (codes == LATER).sum(axis=0) - 1), leads * others
+    share = hits.sum(axis=1) / np.maximum(trials.sum(axis=1), 1)
+    return (hits - trials * share[:, None]).T
 
 
 class Resamples(NamedTuple):

@@ -42,8 +42,8 @@ class StressMatrix(Noted):
     ranking
         By `impact`, the mean rise above baseline that the issuer's default gives the others.
         `vulnerability` is the mean rise that theirs give it, and `followers` the number of others
-        expected to follow. `centrality`, at most 1, is high for an issuer that lifts others of high
-        centrality. With a portfolio, also `expected_loss`, the sum of the issuer's own
+        expected to follow. `centrality` is the leading eigenvector of the positive rises, scaled to
+        at most 1. With a portfolio, also `expected_loss`, the sum of the issuer's own
         `direct_loss` and the others' `knock_on_loss`.
     inference
         What gave the answers: exact, logic or likelihood.

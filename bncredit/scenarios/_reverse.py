@@ -103,7 +103,8 @@ def reverse_stress(
 ) -> ReverseStress:
     """Find the sets of defaults under which the portfolio's expected loss is largest.
 
-    The other arguments are those of `stress`.
+    If answers are sampled, the worst sets are sampled afresh, since the largest of many noisy
+    estimates is too high. The other arguments are those of `stress`.
 
     Parameters
     ----------

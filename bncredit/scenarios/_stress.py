@@ -89,6 +89,19 @@ def stress(
         Of the loss's VaR and ES.
     query_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+    seed
+        For the losses, and for any answer that is sampled.
+
+    Notes
+    -----
+    Names match in any case or spacing. These are errors: an unknown issuer, an issuer in two
+    states, a scenario of probability 0, and a source that never had a drawup, which only a model
+    file records. A scenario that the model expects on fewer than 5 of its days gets a warning, or
+    for another tool's file, one on under 0.1% of days.
+
+    The likeliest set sums over each issuer's `event` states and over any hidden state. It is exact
+    whatever `inference` says, and warns if its search is cut short. Losses are always sampled, by
+    independent and unweighted draws unless those too would exceed `max_cells`.
 
     Examples
     --------

@@ -80,6 +80,13 @@ def extremes(
     Each pair uses all the days that it shares. A Student-t copula's fit stands beside each
     frequency, and carries on to rarities that the sample is too short to show.
 
+    Both of a pair's thresholds come from its shared days. Intervals are from 999 circular block
+    resamples, each with its own thresholds. A block is 5 x the horizon or 5 x (lag + 1), whichever
+    is longer. An interval is at least as wide as Wilson's, so a frequency of 0 has one too.
+
+    In the backtest, the whole sample says what counts as a shock. Only the issuers that cleaning
+    keeps for the networks take part, and a shock needs four of them besides its source.
+
     Parameters
     ----------
     spreads
@@ -89,7 +96,7 @@ def extremes(
     horizon
         The days over which a rise, the change in the log spread, is measured.
     rarities
-        Shares of days, up to 0.5. At 0.01 a shock is one of an issuer's largest 1% of rises.
+        Shares of days, from 1e-12 to 0.5. At 0.01 a shock is one of the largest 1% of rises.
     confidence
         Of the block-bootstrap intervals.
     backtest

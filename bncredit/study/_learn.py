@@ -58,6 +58,8 @@ def learn(
         and learns from every quote.
     network_settings, drawup_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
+    seed
+        For the bootstrap.
 
     Examples
     --------
@@ -78,8 +80,8 @@ def learn(
         # `find_drawups` has named the incomplete days. For events made by hand, the learner does.
         rows = events if events.panel is None else events.take(events.complete)
     search = search_options(events, settings)
-    own = {name: getattr(settings, name) for name in (*_LEARNER, "missing")}
-    network = learn_network(rows.states(settings.lag_encoding), **own, **search, seed=root)
+    options = {name: getattr(settings, name) for name in (*_LEARNER, "missing")}
+    network = learn_network(rows.states(settings.lag_encoding), **options, **search, seed=root)
     return described(network, events, root, settings.lag_encoding, search)
 
 
@@ -101,10 +103,10 @@ def _learn_regimes(
 
 def _every_quote(spreads: Spreads | Events, drawups: DrawupSettings) -> Events:
     """The events for a learner that needs no common days, with no issuer left out for them."""
-    with collect_warnings(forward=False) as found:
+    with collect_warnings(forward=False) as raised:
         every = drawups if isinstance(spreads, Events) else replace(drawups, min_coverage=0)
         events = with_every_issuer(events_of(spreads, every))
-    for warning in found:
+    for warning in raised:
         if not isinstance(warning, CommonDaysWarning):
             warn(warning)
     return events
@@ -138,9 +140,9 @@ def estimator_options(events: Events, settings: NetworkSettings) -> dict[str, An
             "only `learn` takes missing; this job compares its answers on the days that all "
             f"issuers share. Got {settings.missing!r}"
         )
-    own = {name: getattr(settings, name) for name in (*_LEARNER, "lag_encoding")}
-    own["replicates"] = replicates_for(settings.search, settings.replicates)
-    return own | {"search_options": search_options(events, settings)}
+    options = {name: getattr(settings, name) for name in (*_LEARNER, "lag_encoding")}
+    options["replicates"] = replicates_for(settings.search, settings.replicates)
+    return options | {"search_options": search_options(events, settings)}
 
 
 def described(

@@ -17,7 +17,7 @@ from bncredit.bayesnet import (
 from bncredit.bayesnet._bootstrap import _summarise
 from bncredit.bayesnet._data import encode
 from bncredit.bayesnet._equivalence import COMPELLED
-from bncredit.bayesnet._search import Found, make_search
+from bncredit.bayesnet._search import LearnedArcs, make_search
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError
 from tests.bayesnet import plain
 
@@ -32,7 +32,7 @@ def averaged(graphs, nodes, **options):
         for number, arcs in enumerate(graphs)
         for parent, child in arcs.split()
     ]
-    return _summarise(search, Found(*np.array(rows).T), len(graphs), 0.5)
+    return _summarise(search, LearnedArcs(*np.array(rows).T), len(graphs), 0.5)
 
 
 @pytest.mark.parametrize("score", ["bic", "bds"])

@@ -41,7 +41,7 @@ class Exchange:
     def write(self, network: Contents) -> str:
         families, notes = spell.rename(list(network.families), self.spell_node, self.spell_state)
         pairs = zip(network.families, families, strict=True)
-        hidden = [family.name for own, family in pairs if own.name in network.hidden]
+        hidden = [family.name for original, family in pairs if original.name in network.hidden]
         comments = [" ".join([self.comment[0], note, self.comment[1]]).strip() for note in notes]
         return "\n".join([*self.lines(families, hidden), *comments, ""])
 

@@ -222,9 +222,9 @@ def numbers(name: str, text: str) -> NDArray[np.float64]:
     return values
 
 
-def check_size(what: str, found: int, wanted: int) -> None:
-    if found != wanted:
-        raise InputError(f"{what} must have {counted(wanted, 'number')}; got {found:,}")
+def check_size(what: str, given: int, wanted: int) -> None:
+    if given != wanted:
+        raise InputError(f"{what} must have {counted(wanted, 'number')}; got {given:,}")
 
 
 def not_chance(name: str, kind: str) -> InputError:

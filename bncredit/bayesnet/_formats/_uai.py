@@ -48,7 +48,7 @@ def parse(text: str) -> Draft:
     count = _whole(words, "the number of nodes", 1, 10**18)
     check_most(count, MOST_NODES, "nodes")
     arities = [_whole(words, "a number of states", 1, MOST_STATES) for _ in range(count)]
-    scopes = []
+    scopes: list[list[int]] = []
     for _ in range(_whole(words, "the number of tables", count, count)):
         size = _whole(words, "the size of a scope", 1, count)
         check_table(f"table {len(scopes) + 1}", 0, size - 1)

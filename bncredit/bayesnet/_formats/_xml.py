@@ -82,7 +82,7 @@ class _Builder(ElementTree.TreeBuilder):
 
     depth = tags = nodes = 0
 
-    def start(self, tag: str, attributes: dict[str, str]) -> Element:  # type: ignore[override]
+    def start(self, tag: str, attributes: dict[str, str]) -> Element:
         tag = tag.rpartition("}")[2].lower()
         self.depth, self.tags = self.depth + 1, self.tags + 1
         self.nodes += tag in ("variable", "cpt", "deterministic")

@@ -35,6 +35,7 @@ from bncredit.contagion.internal import (
     drawup_counts,
     fit_all,
     fitted_copy,
+    fold_gammas,
     given_one,
     make_folds,
     named_estimators,
@@ -396,7 +397,9 @@ def _shocks(
         raise InputError(f"{list_names(taken)} names a column of the shocks; use another label")
     sources = [name for name in sources if name in events.issuers]
     moves, folds = rises(events, horizon), make_folds(events, _FOLDS, None, True)
-    forecasts, _ = fit_all(chosen, events, folds, [(name,) for name in sources], lenient, False)
+    forecasts = fold_gammas(
+        fit_all(chosen, events, folds, [(name,) for name in sources], lenient, False)
+    )
     direct = None
     for label, name in regimes.items():
         if name in forecasts:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from bncredit.report import save_report
     from bncredit.scenarios import stress
     from bncredit.spreads import find_drawups, inspect_spreads, read_spreads
-    from bncredit.study import compare, experiment, extremes, learn, replay, reprice, run
+    from bncredit.study import compare, experiment, explain, extremes, learn, replay, reprice, run
 else:
     _load, __dir__ = on_first_use(__name__)
 
@@ -38,6 +38,7 @@ __all__ = [
     "__version__",
     "compare",
     "experiment",
+    "explain",
     "extremes",
     "find_drawups",
     "inspect_spreads",

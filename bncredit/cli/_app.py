@@ -20,6 +20,7 @@ from bncredit._core.tasks import workers
 from bncredit._core.warnings import before_compiling, collect_warnings
 from bncredit._version import __version__
 from bncredit.cli._compare import compare
+from bncredit.cli._explain import explain
 from bncredit.cli._exposure import exposure
 from bncredit.cli._extremes import extremes
 from bncredit.cli._factors import communities, drc
@@ -42,7 +43,7 @@ from bncredit.cli._stress import stress
 from bncredit.errors import BncreditError
 
 COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Start here": (demo, run, stress),
+    "Start here": (demo, run, stress, explain),
     "The steps of a run, one at a time": (inspect_command, drawups, learn, simulate, convert),
     "How far to trust it": (compare, extremes, experiment, sensitivity),
     "Other models": (fit_defaults, fit_structural, interbank, communities, drc, exposure),

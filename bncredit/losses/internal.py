@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bncredit.losses._measures import Distribution, check_levels
     from bncredit.losses._mechanisms import CascadeRule
     from bncredit.losses._merton import basel_correlation, merton_model
+    from bncredit.losses._paired import DefaultModel, Exposures, paired_risk
     from bncredit.losses._portfolio import (
         PD_FLOOR,
         PdAgainstRatingWarning,
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
         read_positions,
         rename_rows,
     )
+    from bncredit.losses._severity import Positions
+    from bncredit.losses._shock import shock_targets
     from bncredit.losses._simulate import check_scenarios
     from bncredit.losses._unused import time_left_column
     from bncredit.losses._valuation import rated_book
@@ -34,12 +37,15 @@ else:
 
 __all__ = [
     "CascadeRule",
+    "DefaultModel",
     "Distribution",
+    "Exposures",
     "GammaAdjustedWarning",
     "NoGammaWarning",
     "PD_FLOOR",
     "PdAgainstRatingWarning",
     "PortfolioLike",
+    "Positions",
     "STANDARD",
     "Variants",
     "as_of_day",
@@ -54,11 +60,13 @@ __all__ = [
     "merton_model",
     "named_issuers",
     "notch",
+    "paired_risk",
     "portfolio_of",
     "rated_book",
     "read_links",
     "read_positions",
     "rename_rows",
+    "shock_targets",
     "simulate_variants",
     "time_left_column",
     "warn_of_expiring_longs",

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from bncredit.study._drc import DefaultRiskCharge, default_risk_charge
     from bncredit.study._experiment import experiment
     from bncredit.study._experiment_result import Experiment
+    from bncredit.study._explain import Explanation, explain
     from bncredit.study._extremes import Extremes, extremes
     from bncredit.study._league import League, compare_markets
     from bncredit.study._learn import learn
@@ -41,6 +42,7 @@ __all__ = [
     "Comparison",
     "DefaultRiskCharge",
     "Experiment",
+    "Explanation",
     "Extremes",
     "League",
     "Pricing",
@@ -55,6 +57,7 @@ __all__ = [
     "compare_markets",
     "default_risk_charge",
     "experiment",
+    "explain",
     "extremes",
     "learn",
     "link_portfolio",

@@ -1,5 +1,6 @@
 """From a graph to its equivalence class and back. Matrices are indexed [child, parent]."""
 
+import heapq
 from collections.abc import Iterable
 
 from numpy.typing import NDArray
@@ -68,13 +69,17 @@ def extension_order(
         return len(children[node]), colliders, -node
 
     costs = {node: cost(node) for node in range(nodes)}
-    place = [0] * nodes
+    place, queue = [0] * nodes, sorted(costs.values())
     while costs:
-        sink = min(costs, key=costs.__getitem__)
+        least = heapq.heappop(queue)
+        if costs.get(sink := -least[2]) != least:  # it has changed since it was queued
+            continue
         del costs[sink]
         place[sink] = len(costs)
         for other in adjacent[sink]:
             for links in (children, loose, adjacent):
                 links[other].discard(sink)
-        costs.update({other: cost(other) for other in adjacent[sink]})
+        for other in adjacent[sink]:
+            costs[other] = cost(other)
+            heapq.heappush(queue, costs[other])
     return place

@@ -244,8 +244,11 @@ class NetworkEstimator(_OneNetwork):
         families = _families(self.network_)
         gammas = families and exact_gammas(families, sources, wanted, self._evidence, self._event)
         few_parents = families and families.members.shape[1] <= MOST_SAMPLED_PARENTS + 1
-        if families and gammas is None and few_parents and is_too_dense(families, wanted):
-            gammas = self._sampled(families, sources, wanted)
+        if families and gammas is None and few_parents:
+            # General queries stay exact on denser networks, but take seconds. A refit, which has no
+            # `events_`, is spared that: the sample's noise is a tenth of that between refits.
+            sample = not hasattr(self, "events_") or is_too_dense(families, wanted)
+            gammas = self._sampled(families, sources, wanted) if sample else None
         if gammas is None or np.isnan(gammas).any():
             return self._queried(sources[:, None].tolist())
         return gammas

@@ -27,7 +27,7 @@ from bncredit._core.vectors import (
 from bncredit.bayesnet.internal import BATCH_ALLOWANCE, MAX_CELLS
 from bncredit.contagion._mixtures import WIDTH
 
-MOST_SAMPLED_PARENTS = 4  # since each word of draws goes through all their configurations
+MOST_SAMPLED_PARENTS = 8  # since each word of draws goes through all their configurations
 _LARGEST_CLIQUE = 14
 _WORDS = 32  # of LANES draws each, made together
 _POOL = 2**16
@@ -349,6 +349,8 @@ def _sample(
                     offset = np.int64(random_bits(seed, drawn) % np.uint64(_POOL))
                     uniform, calm, today = load(pool, offset, LANES), nothing, nothing
                     for c in range(count):
+                        if count > 9 and not masks[c]:  # among fewer, asking costs more
+                            continue
                         low = negative_bits(uniform - tables[rows[c], k])
                         not_high = negative_bits(uniform - (1 - tables[rows[c] + 2, k]))
                         calm |= masks[c] & np.uint64(low)

@@ -1,9 +1,10 @@
 """Compiling a run's kernels side by side, the first time on a machine.
 
-Numba compiles one kernel at a time in a process. So while a run compiles the structure search,
-two more processes do toy jobs that leave the other kernels in the cache on disk.
+Numba compiles one kernel at a time in a process. So while a run compiles the structure search
+and the queries, two more processes do toy jobs that leave the other kernels in the cache on disk.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -58,7 +59,7 @@ def _estimate() -> None:
 
     drawups = np.random.default_rng(0).random((200, 4)) < 0.1
     drawups[:, 1] = drawups[:, 0]  # so that there is a link to fit
-    RegimeNetwork(replicates=0).fit(Events.from_drawups(pd.DataFrame(drawups * 1))).predict("0")
+    RegimeNetwork(replicates=0).fit(Events.from_drawups(pd.DataFrame(drawups * 1)))
 
 
 def _price() -> None:
@@ -78,5 +79,6 @@ def _price() -> None:
 _JOBS = {"estimate": _estimate, "price": _price}
 
 if __name__ == "__main__":
+    gc.disable()  # compiling makes millions of objects, and this process is soon gone
     with workers(1):
         _JOBS[sys.argv[1]]()

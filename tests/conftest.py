@@ -58,7 +58,8 @@ def quick_run(market):
     def run(spreads=None, portfolio=None, **options):
         spreads = market.spreads if spreads is None else spreads
         portfolio = market.portfolio if portfolio is None else portfolio
-        options = {"replicates": 20, "refits": 0, "scenarios": 20_000} | options
+        quick = {"replicates": 20, "refits": 0, "scenarios": 20_000, "importance_sampling": False}
+        options = quick | options
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BncreditWarning)
             return bncredit.run(spreads, portfolio, **options)

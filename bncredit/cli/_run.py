@@ -133,7 +133,7 @@ class RunOptions:
         Option(
             "--importance-sampling/--no-importance-sampling",
             help="Draw most scenarios from the tail and weight them, or draw none so.",
-            show_default="a share of them",
+            show_default="15% of them",
             rich_help_panel=LossSettings._panel,
         ),
     ] = None

@@ -25,7 +25,11 @@ def show_run(result: "Pricing", out: Path) -> None:
     if (shock := result.losses.shock) is not None:
         rows = shock.risk[shock.risk["level"].isna() | (shock.risk["level"] == level)]
         show_shock(replace(result.losses, shock=replace(shock, risk=rows)), result.lead)
-    show_migration(result.losses)
+    if (migration := result.losses.migration) is not None:
+        rows = migration.split[
+            migration.split["model"].isin([result.losses.models[0], result.lead])
+        ]
+        show_migration(replace(result.losses, migration=replace(migration, split=rows)))
     show_protection(result.losses, result.lead)
     for table in result.contributions.by.values():
         show_split(table, level, result.lead)

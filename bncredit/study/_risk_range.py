@@ -73,7 +73,7 @@ class RiskRange(Result):
 
 
 @dataclass(frozen=True)
-class Refit:
+class _Refit:
     """A mechanism with a resample's gammas. That one of those is capped or raised is no news."""
 
     mechanism: ContagionMechanism
@@ -136,7 +136,7 @@ def risk_range(
     fixed, name = {} if gamma is None else dict(gamma), intervals.estimator
     mechanisms: dict[str, ContagionMechanism] = {name: TwoThreshold(fixed | dict(estimate))}
     for number, drawn in sample.iterrows():
-        mechanisms[f"{name} refit {number}"] = Refit(TwoThreshold(fixed | dict(drawn)))
+        mechanisms[f"{name} refit {number}"] = _Refit(TwoThreshold(fixed | dict(drawn)))
     result = simulate(book, factor_model, mechanisms, seed=seed, **options)
     risk = result.risk[result.risk["model"] != "standard"]
     if "defaults" not in result.settings:  # only given defaults do the gammas move the mean

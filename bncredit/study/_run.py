@@ -86,7 +86,7 @@ def run(
     network_settings: NetworkSettings = NetworkSettings(),
     query_settings: QuerySettings = QuerySettings(),
     factor_settings: FactorSettings = FactorSettings(),
-    loss_settings: LossSettings = LossSettings(),
+    loss_settings: LossSettings = LossSettings(importance_sampling=0.15),
     seed: Seed = 0,
     **keywords: Any,
 ) -> RunResult:
@@ -151,7 +151,8 @@ def run(
         As for `simulate`: with both tables, positions are valued at their year-end rating. Maturity
         dates count from `as_of`, by default the last day of the spreads.
     drawup_settings, network_settings, query_settings, factor_settings, loss_settings
-        From `bncredit.settings`. Each field can also be given as a keyword. `strict` applies to the
+        From `bncredit.settings`. Each field can also be given as a keyword. By default 15% of
+        the scenarios are drawn from the tail, by importance sampling. `strict` applies to the
         estimators' models and to the user's own links.
     seed
         The same seed gives the same bytes on any number of workers.

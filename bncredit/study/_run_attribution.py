@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bncredit.losses import ContagionMechanism, Contributions, LossResult, Portfolio
-from bncredit.losses.internal import STANDARD
+from bncredit.losses.internal import STANDARD, Variants
 from bncredit.study._run_gammas import PAIR
 from bncredit.study._run_models import LossModel
 
@@ -20,7 +20,7 @@ def attribute(
     model: LossModel,
     losses: LossResult,
     contributions: Contributions,
-    simulate: Callable[[dict[str, ContagionMechanism]], LossResult],
+    simulate: Callable[[dict[str, ContagionMechanism]], Variants],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`CascadeResult.links` and `parts`, from the cascade calibrated again with links switched off.
 
@@ -42,13 +42,13 @@ def attribute(
 
     links[["cost", "cost_std_error"]] = np.nan
     for link in costed:
-        cost = _rise(paired, steps[-1], f"without {link}", level)
+        cost = paired.es_difference(steps[-1], f"without {link}", level)
         links.loc[link, ["cost", "cost_std_error"]] = cost
     links = links.assign(stake=stakes).sort_values(
         ["cost", "stake", *PAIR], ascending=[False, False, True, True], ignore_index=True
     )
 
-    rises = [_rise(paired, *step, level) for step in zip(steps[1:], steps, strict=False)]
+    rises = [paired.es_difference(*step, level) for step in zip(steps[1:], steps[:-1], strict=True)]
     names = np.array(["own sovereigns", "other links", "borrowed gammas"])
     parts = pd.DataFrame(rises, columns=["value", "std_error"])
     parts.insert(0, "links", np.unique(part, return_counts=True)[1])
@@ -73,18 +73,3 @@ def _stakes(links: pd.DataFrame, book: Portfolio) -> np.ndarray:
     added = (active["gamma_used"] - active["gamma_implied"]) * active["source"].map(issuers["pd"])
     stakes = added * active["source"].map(reach) * active["issuer"].map(reach)
     return stakes.reindex(links.index).fillna(0).clip(lower=0).to_numpy(float)
-
-
-def _rise(paired: LossResult, model: str, base: str, level: float) -> tuple[float, float]:
-    """The ES of `model` less that of `base`, and its standard error.
-
-    An error in VaR has no first-order effect on ES, so only the losses beyond VaR are noisy.
-    """
-    assert paired.losses is not None and paired.weights is not None
-    weights, beyond = paired.weights.to_numpy(), []
-    for name in (model, base):
-        beyond.append((paired.losses[name] - paired.value(name, "var", level)).clip(lower=0))
-    difference = (beyond[0] - beyond[1]).to_numpy()
-    spread = weights * (difference - np.average(difference, weights=weights))
-    rise = paired.value(model, "es", level) - paired.value(base, "es", level)
-    return rise, float(np.linalg.norm(spread) / weights.sum() / (1 - level))

@@ -4,30 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import counted, list_names, name_key
+from bncredit._core.tasks import stage
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
 from bncredit.losses import (
-    ContagionMechanism,
     Contributions,
-    DefaultRule,
     LossResult,
-    MertonModel,
     Portfolio,
     simulate,
 )
-from bncredit.losses.internal import STANDARD, GammaAdjustedWarning, NoGammaWarning
+from bncredit.losses.internal import (
+    STANDARD,
+    GammaAdjustedWarning,
+    NoGammaWarning,
+    Variants,
+    mean_losses_given,
+    simulate_variants,
+)
 from bncredit.spreads import Panel
 from bncredit.study._book import named_defaults, unmatched_names
 from bncredit.study._proxies import BETAS, Proxies, borrowers_of_beta, proxies_of, with_beta
-from bncredit.study._risk_range import Refit, percentile_range, spread_out
+from bncredit.study._risk_range import percentile_range, spread_out
 from bncredit.study._run_attribution import attribute
 from bncredit.study._run_factors import extended
 from bncredit.study._run_gammas import Estimates, contagion_table
@@ -39,13 +44,11 @@ from bncredit.study._specification import Specification
 
 # Every scenario given a default counts, so a mean needs few.
 _MEAN_SCENARIOS = 10_000
-# Such scenarios are also dear, and a range takes only differences on the same ones.
-_RANGE_SCENARIOS = 20_000
+# Ranges and the costs of links are differences on shared scenarios, all drawn from the tail.
+_RANGE_SCENARIOS, _LINK_SCENARIOS = 20_000, 50_000
 _RANGE_REFITS = 40
-_PAIRED_SCENARIOS = 50_000
 _STALE_QUOTE = pd.Timedelta(days=30)
 _NOISY_FALL = 0.25
-_FIGURE = ["measure", "level"]
 
 
 def check_book(spec: Specification, book: Book, names: Panel) -> None:
@@ -85,14 +88,14 @@ def price(spec: Specification, book: Book, estimates: Estimates) -> dict[str, An
     contributions = losses.contributions()
     unconditional = plain.contributions() if named else contributions
     return {
-        "risk": pricer.with_ranges(losses.risk),
+        "risk": pricer.with_ranges(losses),
         "contagion": contagion_table(estimates.gammas, portfolio, losses.calibration),
         "contributions": contributions,
         "losses": losses,
         "factor_model": pricer.factor_model,
         "cascade": pricer.cascade(plain, unconditional, absent_links(portfolio, estimates)),
         "unquoted_betas": pricer.by_beta(plain, contributions.level),
-        "sovereign_losses": pricer.sovereign_losses(),
+        "sovereign_losses": pricer.sovereign_losses(plain),
         "hedges": pricer.hedges(plain, pricer.leaders[0]),
         "unmatched": unmatched_names(portfolio, estimates.names),
         "proxies": pricer.proxies(plain),
@@ -123,8 +126,10 @@ class _Pricer:
 
     def simulate(self, defaults: list[str] | None = None) -> LossResult:
         """The standard model and every other, on the same scenarios."""
+        strict = self.spec.loss_settings.strict
+        mechanisms = {name: model.mechanism(strict=strict) for name, model in self.models.items()}
         with collect_warnings(forward=False) as warnings:
-            result = self._simulate(self._mechanisms, defaults=defaults)
+            result = self._simulate(mechanisms, defaults=defaults)
         for warning in warnings:
             if isinstance(warning, GammaAdjustedWarning):
                 # Those of the cascade and of borrowers, who may be hundreds, are told apart.
@@ -136,28 +141,24 @@ class _Pricer:
                 warn(warning)
         return result
 
-    def with_ranges(self, risk: pd.DataFrame) -> pd.DataFrame:
-        """`risk` with `range_lower` and `range_upper`, which are NaN where there are no refits."""
-        named, scenarios = self.defaults, self.spec.loss_settings.scenarios
-        options = (
-            {"defaults": named, "scenarios": min(scenarios, _RANGE_SCENARIOS)} if named else {}
-        )
-        risk = risk.assign(range_lower=np.nan, range_upper=np.nan)
+    def with_ranges(self, losses: LossResult) -> pd.DataFrame:
+        """The risk table with `range_lower` and `range_upper`: percentiles over the refits."""
+        risk = losses.risk.assign(range_lower=np.nan, range_upper=np.nan)
         for name, model in self.models.items():
             if model.refits is None:
                 continue
             chosen = spread_out(model.links, model.refits, self.book, _RANGE_REFITS)
             gammas = [None, *model.refits[chosen]]
-            mechanisms = {str(n): Refit(model.mechanism(gamma)) for n, gamma in enumerate(gammas)}
-            with collect_warnings(forward=False):
-                values = self._simulate(mechanisms, **options).risk["value"].to_numpy()
-            value, *refits = values.reshape(len(gammas) + 1, -1)[1:]
+            mechanisms = {str(n): model.mechanism(gamma) for n, gamma in enumerate(gammas)}
+            with stage(f"Range of {name}"):
+                values = self._variants(losses, _RANGE_SCENARIOS, mechanisms).risk["value"]
+            value, *refits = values.to_numpy().reshape(len(gammas) + 1, -1)[1:]
             ends = percentile_range(value, np.array(refits), self.spec.confidence)
             rows = (risk["model"] == name).to_numpy()
-            # As distances from the value, since the refits may have other scenarios.
+            # As distances from the value, since the refits have other scenarios.
             for column, end in zip(("range_lower", "range_upper"), ends, strict=True):
                 risk.loc[rows, column] = risk.loc[rows, "value"] + (end - value)
-        if not named:  # only given defaults do the gammas move the mean
+        if not (self.defaults or losses.shock):  # only then do the gammas move the mean
             risk.loc[risk["measure"] == "mean", ["range_lower", "range_upper"]] = np.nan
         return risk
 
@@ -197,33 +198,22 @@ class _Pricer:
                 with collect_warnings(forward=False):
                     result = pricer._simulate(mechanisms)
             risk = result.risk.query("measure == 'es'").set_index(["level", "model"]).loc[level]
-            head = (
-                str(choice),
-                choice == chosen,
-                len(names),
-                pricer.factor_model.beta[names].mean(),
-            )
+            mean_beta = pricer.factor_model.beta[names].mean()
+            head = str(choice), choice == chosen, len(names), mean_beta
             for name in (STANDARD, *mechanisms):
                 rows.append((*head, name, level, *risk.loc[name, ["value", "std_error"]]))
         columns = ["unquoted_beta", "used", "issuers", "mean_beta", "model", "level", "es"]
         return self._cascade_last(pd.DataFrame(rows, columns=[*columns, "std_error"]))
 
-    def sovereign_losses(self) -> pd.DataFrame:
+    def sovereign_losses(self, losses: LossResult) -> pd.DataFrame:
         """The whole book's mean loss given each sovereign's default, under each model."""
-        issuers, rows = self.book.issuers, []
-        few = {"scenarios": min(self.spec.loss_settings.scenarios, _MEAN_SCENARIOS)}
-        for source in dict.fromkeys([*self.book.sources, *sovereigns_of(self.book)]):
-            chance, own_loss = issuers.loc[source, ["pd", "default_loss"]]
-            if chance == 0:
-                continue
-            with collect_warnings(forward=False):
-                risk = self._simulate(
-                    self._mechanisms, defaults=[source], importance_sampling=False, **few
-                ).risk
-            means = risk.loc[risk["measure"] == "mean", ["model", "value", "std_error"]]
-            rows += [(source, *row, own_loss, chance) for row in means.itertuples(index=False)]
-        columns = ["sovereign", "model", "mean", "std_error", "own_loss", "pd"]
-        table = pd.DataFrame(rows, columns=columns)
+        issuers = self.book.issuers
+        names = dict.fromkeys([*self.book.sources, *sovereigns_of(self.book)])
+        scenarios = min(self.spec.loss_settings.scenarios, _MEAN_SCENARIOS)
+        table = mean_losses_given(losses, [n for n in names if issuers.at[n, "pd"]], scenarios)
+        table = table.rename(columns={"issuer": "sovereign"})
+        for column, source in ("own_loss", "default_loss"), ("pd", "pd"):
+            table[column] = table["sovereign"].map(issuers[source])
         return self._cascade_last(table, ~table["sovereign"].isin(self.book.sources))
 
     def hedges(self, losses: LossResult, family: list[LossModel]) -> pd.DataFrame:
@@ -244,7 +234,9 @@ class _Pricer:
             return None
         estimators = [model.id for model in self.models.values() if model.id.estimator]
         add_on = add_on_of([*(model.id for model in cascades), *estimators], losses, parts)
-        links, split = attribute(cascades[-1], losses, parts, self._paired)
+        links, split = attribute(
+            cascades[-1], losses, parts, partial(self._variants, losses, _LINK_SCENARIOS)
+        )
         _report_adjustments(cascades[-1].id.label, links, self.spec.loss_settings.strict)
         _warn_of_upstream(links, self.options.get("shock_pd", {}))
         hedges = self.hedges(losses, cascades)
@@ -263,13 +255,9 @@ class _Pricer:
         last = table["model"].isin([model.id.label for model in self.leaders[1]]) | also
         return pd.concat([table[~last], table[last]], ignore_index=True)
 
-    def _paired(self, mechanisms: dict[str, Any]) -> LossResult:
-        """Variants of a model on shared scenarios. Their differences need few."""
-        scenarios = min(self.spec.loss_settings.scenarios, _PAIRED_SCENARIOS)
-        with collect_warnings(forward=False):
-            return self._simulate(
-                mechanisms, scenarios=scenarios, importance_sampling=True, keep_losses=True
-            )
+    def _variants(self, losses: LossResult, most: int, mechanisms: dict[str, Any]) -> Variants:
+        scenarios = min(self.spec.loss_settings.scenarios, most)
+        return simulate_variants(losses, mechanisms, scenarios)
 
     def _simulate(self, mechanisms: dict[str, Any], **options: Any) -> LossResult:
         # Each mechanism knows whether it is strict.
@@ -279,28 +267,6 @@ class _Pricer:
             "seed": self.spec.seed,
         }
         return simulate(self.book, self.factor_model, mechanisms, **options, **self.options)
-
-    @cached_property
-    def _mechanisms(self) -> dict[str, ContagionMechanism]:
-        strict = self.spec.loss_settings.strict
-        return {
-            name: _CalibratedOnce(model.mechanism(strict=strict))
-            for name, model in self.models.items()
-        }
-
-
-@dataclass
-class _CalibratedOnce:
-    """A run simulates one book many times, and its thresholds are the same each time."""
-
-    mechanism: ContagionMechanism
-    rule: DefaultRule | None = None
-
-    preserves_pd = True
-
-    def calibrate(self, model: MertonModel) -> DefaultRule:
-        self.rule = self.rule or self.mechanism.calibrate(model)
-        return self.rule
 
 
 def _report_adjustments(model: str, links: pd.DataFrame, strict: bool) -> None:

@@ -372,7 +372,7 @@ def add_on_of(models: list[ModelId], losses: LossResult, parts: Contributions) -
     """That of the first of `models`, beside the others, and the same for their proxied forms."""
     total, issuers = parts.total.set_index("model"), losses.portfolio.issuers
     mean = issuers["pd"] @ issuers["default_loss"]
-    if losses.settings.keys() & {"shock_pd", "seller_from", "guarantor_from", "transitions"}:
+    if losses.settings.keys() & {"shock_pd", "seller_from", "guarantor_from", "migration"}:
         mean = losses.value(losses.models[0], "mean")
     capital = float(total["value"].iloc[0] - mean)
 

@@ -10,7 +10,7 @@ import pytest
 
 import bncredit
 
-QUICK = ("--replicates", 20, "--refits", 0, "--scenarios", 20_000)
+QUICK = ("--replicates", 20, "--refits", 0, "--scenarios", 20_000, "--no-importance-sampling")
 
 
 def contents(folder):
@@ -134,6 +134,9 @@ def test_euro18(cli, market_data, tmp_path):
     given = folder / "spreads.csv", "--portfolio", folder / "portfolio.csv"
     outcome = cli("run", *given, "--out", tmp_path, "--refits", 0)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert outcome.out.index("cascade") < outcome.out.index("countryrank")
+    parts = pd.read_csv(tmp_path / "contributions-total.csv").set_index("model").loc["cascade"]
+    assert 0 < parts["contagion_std_error"] < 0.02 * parts["contagion"]
     assert "gamma capped for SANT" in outcome.err
     assert "gamma capped for SANT" in page
     assert len(page.encode()) < 5_000_000

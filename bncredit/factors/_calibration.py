@@ -298,11 +298,19 @@ class _Fits:
             for names in dict.fromkeys(design.uses.values())
         }
         self.labels = groups[list(LABELS)]
+        self.groups = self.labels.groupby(list(LABELS), dropna=False).ngroup().to_dict()
+        self.proxies: dict[tuple[int, tuple[str, ...]], tuple[np.ndarray, float]] = {}
         self.known: dict[tuple[str, tuple[str, ...]], Regression | None] = {}
         self.own = {name: self._fit(name, name) for name in returns.columns}
 
     def proxy(self, issuer: str) -> tuple[np.ndarray, float]:
         """The mean slopes and R-squared, on its factors, of those who share most of its labels."""
+        key = (self.groups[issuer], self.uses[issuer])
+        if key not in self.proxies:
+            self.proxies[key] = self._peers_fit(issuer)
+        return self.proxies[key]
+
+    def _peers_fit(self, issuer: str) -> tuple[np.ndarray, float]:
         shared = self.labels.loc[list(self.series)].eq(self.labels.loc[issuer].dropna()).sum(axis=1)
         for count in sorted(shared.unique(), reverse=True):
             peers = shared.index[shared == count]

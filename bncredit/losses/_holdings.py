@@ -124,7 +124,9 @@ def _warn_of_totals(rows: pd.DataFrame) -> None:
     named = rows["issuer"].str.contains(r"(?i)total\b|\bsum(?:me)?\b|gesamt").to_numpy()
     doubtful = []
     for at in np.flatnonzero(named)[:1000].tolist():
-        runs = (np.cumsum(exposures[:at][::-1])[1:], np.cumsum(exposures[at + 1 :])[1:])
+        runs = [
+            np.cumsum(run)[len(rows) > 2 :] for run in (exposures[:at][::-1], exposures[at + 1 :])
+        ]
         if exposures[at] and any(np.isclose(sums, exposures[at]).any() for sums in runs):
             doubtful.append(at)
     # Under any name, the first or last row may be the sum of all the others.

@@ -34,7 +34,7 @@ _COUNT = (
 # Columns that would change the loss on default, were they applied.
 _ADJUSTMENT = (
     r"\b(quantity|qty|units|ccf|conversion factor|undrawn|collateral|guarant\w+|hedged?"
-    r"|(fx|exchange) rate|multiplier)\b"
+    r"|(fx|exchange) rate|multiplier|mta|minimum transfer|threshold|haircut)\b"
 )
 _SHORT = r"(?i)short|s|sell|sold"
 # Columns that name another issuer, and the option that would use each.

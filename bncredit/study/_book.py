@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import as_list, list_names, name_key, resolve_names
@@ -32,6 +33,7 @@ _CANDIDATES = ("candidate", "candidate_2", "candidate_3")
 _LEAST_SIMILARITY = 0.6
 _SAME_COUNTRY = 0.95
 _MOST_LISTED = 20
+_LETTERS, _SPACE = 128, ord(" ")
 _LEGAL_FORMS = "ab ag as asa bv co corp gmbh group inc kg llc ltd nv oyj plc sa se spa the"
 
 
@@ -210,26 +212,56 @@ def unmatched_names(book: Portfolio, panel: Panel) -> pd.DataFrame:
     The likeliest matches come first. Filling in `quoted_as` makes it an alias table.
     """
     found = panel.match(book.issuers.index)
-    free = {
-        name: difflib.SequenceMatcher(b=plain_words(name, _LEGAL_FORMS))
-        for name in panel.issuers
-        if name not in found.values()
-    }
+    taken = set(found.values())
+    free = [name for name in panel.issuers if name not in taken]
+    nearest, places = _NearestNames(free), {name: at for at, name in enumerate(free)}
     states, rows = by_country(name for name in free if not is_code(name)), []
     for name, exposure in book.issuers["exposure"].drop(list(found)).items():
-        words = plain_words(name, _LEGAL_FORMS)
-        scores = {other: _similarity(words, matcher) for other, matcher in free.items()}
-        scores |= dict.fromkeys(
-            states.get("" if is_code(name) else country_key(name), ()), _SAME_COUNTRY
-        )
-        near = [other for other in free if scores[other] >= _LEAST_SIMILARITY]
-        near.sort(key=scores.__getitem__, reverse=True)
+        namesakes = states.get("" if is_code(name) else country_key(name), ())
+        scores = nearest.scores(name, len(_CANDIDATES) + len(namesakes))
+        scores |= dict.fromkeys(namesakes, _SAME_COUNTRY)
+        near = sorted(scores, key=lambda other: (-scores[other], places[other]))
         best = round(scores[near[0]], 2) if near else float("nan")
         row = {"issuer": name, "exposure": exposure, "similarity": best}
         rows.append(row | dict(zip(_CANDIDATES, near, strict=False)))
     columns = ["issuer", "quoted_as", *_CANDIDATES, "similarity", "exposure"]
     table = pd.DataFrame(rows, columns=columns)
     return table.sort_values(["similarity", "exposure"], ascending=False, ignore_index=True)
+
+
+class _NearestNames:
+    """Finds the most similar of some names. The letters that two names share bound their
+    similarity, so that few pairs need comparing."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+        texts = [plain_words(name, _LEGAL_FORMS) for name in names]
+        self.matchers = [difflib.SequenceMatcher(b=text) for text in texts]
+        self.counts = np.array([_letter_counts(text) for text in texts]).reshape(-1, _LETTERS)
+        self.lengths = self.counts.sum(axis=1)
+
+    def scores(self, name: str, most: int) -> dict[str, float]:
+        """The similarity of at least the `most` nearest names, of those that are near at all."""
+        words = plain_words(name, _LEGAL_FORMS)
+        counts = _letter_counts(words)
+        shared = np.minimum(self.counts, counts).sum(axis=1)
+        bounds = 2 * shared / np.maximum(self.lengths + len(words), 1)
+        # An abridged name has all its letters in the other.
+        letters = np.minimum(self.lengths - self.counts[:, _SPACE], len(words) - counts[_SPACE])
+        bounds[shared >= letters] = 1.0
+        scores: dict[str, float] = {}
+        least = _LEAST_SIMILARITY
+        for at in np.argsort(-bounds, kind="stable").tolist():
+            if bounds[at] < least:
+                break
+            if (score := _similarity(words, self.matchers[at])) >= least:
+                scores[self.names[at]] = score
+                least = sorted(scores.values())[-most] if len(scores) >= most else least
+        return scores
+
+
+def _letter_counts(text: str) -> np.ndarray:
+    return np.bincount([ord(letter) % _LETTERS for letter in text], minlength=_LETTERS)
 
 
 def _similarity(words: str, matcher: difflib.SequenceMatcher[str]) -> float:

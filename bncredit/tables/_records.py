@@ -187,7 +187,8 @@ def read_table(
     def read(grid: Grid) -> pd.DataFrame:
         top, found = _find_header(grid, spellings, required, what)
         headers = grid.row(top)
-        rows = body_rows(grid, top, what, max(found, default=0))
+        amounts = [c for c, name in found.items() if name in numbers and name in required]
+        rows = body_rows(grid, top, what, max(found, default=0), amounts)
         refuse_errors(grid, np.array([top]), dict.fromkeys(range(len(headers)), "a header"))
         refuse_errors(grid, rows, found)
         _warn_of_rivals(grid, headers, rows, found, spellings, numbers)
@@ -465,9 +466,13 @@ def _is_units(grid: Grid, row: int) -> bool:
     return bool(cells) and all(map(UNIT.fullmatch, cells))
 
 
-def body_rows(grid: Grid, top: int, what: str, last: int = 0) -> np.ndarray:
+def body_rows(
+    grid: Grid, top: int, what: str, last: int = 0, amounts: Sequence[int] = ()
+) -> np.ndarray:
     """The rows below the header, without units, blank rows, repeated headers, totals and notes.
-    They may reach beyond the header as far as the column `last`."""
+    They may reach beyond the header as far as the column `last`. A total must add up in one of the
+    columns of `amounts`, if those are known: a PD may be the sum of two others by chance."""
+    summed = list(amounts) or list(range(grid.codes.shape[1]))
     filled = grid.kinds != BLANK
     rows = np.arange(top + 1 + _is_units(grid, top + 1), len(filled))
     rows = rows[filled[rows].any(axis=1) & (grid.codes[rows] != grid.codes[top]).any(axis=1)]
@@ -486,13 +491,15 @@ def body_rows(grid: Grid, top: int, what: str, last: int = 0) -> np.ndarray:
         wordy = not (grid.kinds[row] == NUMBER).any() and counts[row] < usual
         note = wide and wordy and (apart or _NOTE.match(label) or label.count(" ") > 4)
         # A company may be called Total: its row is as full as the others.
-        total = TOTAL.fullmatch(label) and (counts[row] < usual or _adds_up(grid, rows, row))
+        total = TOTAL.fullmatch(label) and (
+            counts[row] < usual or _adds_up(grid, rows, summed, row)
+        )
         if len(rows) > 4 and (_LIKE_TOTAL.search(label) or firsts[row] > firsts[rows[0]]):
-            total = total or _adds_up(grid, rows, row, terms=4)
+            total = total or _adds_up(grid, rows, summed, row, terms=4)
         if broken[row] or not (note or total or row in skipped):
             break
         skipped[row] = label
-    skipped |= _inner_totals(grid, rows[~np.isin(rows, list(skipped))])
+    skipped |= _inner_totals(grid, rows[~np.isin(rows, list(skipped))], list(amounts))
     if skipped:
         notes = (f"row {grid.lines[row]} ({skipped[row][:40]!r})" for row in sorted(skipped))
         warn(DataWarning(f"{grid.name}: skipped as a total or a note: {list_names(notes, 5)}"))
@@ -506,7 +513,7 @@ def body_rows(grid: Grid, top: int, what: str, last: int = 0) -> np.ndarray:
     return rows
 
 
-def _inner_totals(grid: Grid, rows: np.ndarray) -> dict[int, str]:
+def _inner_totals(grid: Grid, rows: np.ndarray, columns: list[int]) -> dict[int, str]:
     """Totals above or among the rows, with their labels. A company may be called Total, so they
     must add up: one to all other rows, or several that share out all other rows between them."""
     codes = grid.codes[rows]
@@ -525,12 +532,14 @@ def _inner_totals(grid: Grid, rows: np.ndarray) -> dict[int, str]:
     firm = np.array([bool(_COMPANY.search(labels.get(at, ""))) for at in range(len(rows))])
     marks &= ~firm
     totals: set[int] = set()
-    for values in (grid.words.point[codes], grid.words.comma[codes]):
+    for values in (grid.words.point[codes[:, columns]], grid.words.comma[codes[:, columns]]):
         for column in np.nan_to_num(values).T:
             parts = np.where(marks, 0, column)
             if np.count_nonzero(parts) < 2:
                 continue
             grand = marks & _is_sum(column, parts.sum(), parts)
+            if np.count_nonzero(parts) < 3:  # too few to tell "All Nippon" from "All countries"
+                grand &= [not re.match(r"(?i)all ", labels.get(at, "")) for at in range(len(rows))]
             totals.update(np.flatnonzero(grand))
             if len(others := np.flatnonzero(marks & ~grand)) > 1:
                 runs = np.array([run.sum() for run in np.split(parts, others)])
@@ -547,13 +556,13 @@ def _is_sum(totals: np.ndarray, sums: np.ndarray, parts: np.ndarray) -> np.ndarr
     return (totals != 0) & (np.abs(totals - sums) <= slack + 1e-9 * np.abs(sums))
 
 
-def _adds_up(grid: Grid, rows: np.ndarray, row: int, terms: int = 1) -> bool:
+def _adds_up(grid: Grid, rows: np.ndarray, columns: list[int], row: int, terms: int = 1) -> bool:
     """Whether some cell of a row is the sum of at least `terms` numbers above it, zeros aside."""
-    above = grid.codes[rows[rows < row]]
+    above = grid.codes[rows[rows < row]][:, columns]
     for values in (grid.words.point, grid.words.comma):
         sums = np.nansum(values[above], axis=0)
         enough = (np.abs(values[above]) > 0).sum(axis=0) >= terms
-        if len(above) > 1 and np.isclose(sums, values[grid.codes[row]])[enough].any():
+        if len(above) > 1 and np.isclose(sums, values[grid.codes[row, columns]])[enough].any():
             return True
     return False
 

@@ -149,3 +149,12 @@ def test_ratings_with_an_outlook_a_watch_or_a_suffix():
     for rating in ("BBB/BB", "A-1+", "Stable", "ABC", "BB/B"):
         with pytest.raises(InputError, match="rating must be like"):
             notch(rating)
+
+
+@pytest.mark.parametrize("at", [0, 1, 2])
+@pytest.mark.parametrize("name", ["Total", "All Saints"])
+def test_a_pd_that_is_the_sum_of_the_others_makes_no_total(name, at):
+    rows = [("A", 10, 0.3, 0.01), ("B", 20, 0.3, 0.01)]
+    rows.insert(at, (name, 70, 0.6, 0.02))
+    table = pd.DataFrame(rows, columns=["issuer", "exposure", "lgd", "pd"])
+    assert name in read_portfolio(table).issuers.index

@@ -1,5 +1,7 @@
 """Who stands for a country, and the names that a book keeps through linking."""
 
+from itertools import permutations
+
 import pandas as pd
 import pytest
 
@@ -9,7 +11,8 @@ from bncredit.losses import read_portfolio
 from bncredit.losses.internal import named_issuers
 from bncredit.spreads import Panel
 from bncredit.study import link_portfolio
-from bncredit.study._countries import country_key
+from bncredit.study._book import _LEGAL_FORMS, _NearestNames, _similarity
+from bncredit.study._countries import country_key, plain_words
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
 ITALY = [("Italy", "Government", "IT"), ("Banca Uno", "Financial", "IT")]
@@ -123,3 +126,13 @@ def test_the_column_of_countries_is_kept_and_not_called_unused(warned):
     book = link(ITALY, ["Italy", "Banca Uno"])
     read_groups(book.issuers)
     assert list(book.issuers.columns[-2:]) == ["country", "book_name"] and not warned
+
+
+def test_the_nearest_names_are_those_of_a_search_of_all():
+    words = ["Alder", "Birch", "Bank", "Banca", "Öl", "Power", "AB", "ALD", "BP", "银行"]
+    names = [" ".join(pair) for pair in permutations(words, 2)] + words
+    nearest = _NearestNames(names[::2])
+    for name in names[1::2]:
+        text = plain_words(name, _LEGAL_FORMS)
+        every = sorted(_similarity(text, matcher) for matcher in nearest.matchers)
+        assert sorted(nearest.scores(name, 3).values())[-3:] == [s for s in every if s >= 0.6][-3:]

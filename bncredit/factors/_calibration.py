@@ -381,7 +381,9 @@ def _warn_of_thin_evidence(table: pd.DataFrame) -> None:
 def correlation_pairs(model: FactorModel, empirical: pd.DataFrame) -> pd.DataFrame:
     """The `implied` and `empirical` correlation of each pair of issuers that has both."""
     above = np.triu_indices(len(empirical), 1)
-    implied = model.correlation().loc[empirical.index, empirical.index].to_numpy()
+    # Only these issuers' loadings: a whole book's correlations can take a gigabyte.
+    loadings = model.loadings.loc[empirical.index].to_numpy()
+    implied = loadings @ model.covariance.to_numpy() @ loadings.T
     pairs = pd.MultiIndex([empirical.index] * 2, above, names=["issuer", "other"])
     values = {"implied": implied[above], "empirical": empirical.to_numpy()[above]}
     return pd.DataFrame(values, pairs).dropna()

@@ -173,7 +173,7 @@ def show_shock(result: "LossResult", model: str) -> None:
     pds = pds[pds["rise"] > 0].sort_values("rise", ascending=False, kind="stable")
     title = f"PDs that the shock raises, {model} model"
     show(pds.map("{:.3%}".format).reset_index(), title, most=20)
-    risk = risk.loc[risk["measure"] != "var", "model":"change"]  # type: ignore[misc]
+    risk = risk.loc[risk["measure"] != "var", "model":"change"]
     show(risk, "Loss before and after the shock, on the same scenarios", most=None)
 
 
@@ -213,7 +213,7 @@ def _show_contributions(parts: "Contributions", model: str) -> None:
     from bncredit._core.display import format_level
 
     title = f"{format_level(parts.level)} ES, and the part owed to contagion"
-    show(parts.total.loc[:, :"contagion_std_error"], title)  # type: ignore[misc]
+    show(parts.total.loc[:, :"contagion_std_error"], title)
     for kind, table in parts._tables().items():
         several = kind != "region" and (table["model"] == model).sum() > 1
         if several or kind == "issuer" or kind in parts.by:

@@ -209,10 +209,24 @@ def _portfolio_with_gamma() -> pd.DataFrame:
     return market.portfolio.assign(beta=market.beta.to_numpy(), gamma=[np.nan, *gamma.iloc[1:]])
 
 
+def _links() -> pd.DataFrame:
+    """Invented links among the example book's firms, with a loop among its banks."""
+    rows = [
+        ("Tove Savings", "Brillig Bank", 0.5),
+        ("Brillig Bank", "Boojum Bank", 0.6),
+        ("Brillig Bank", "Borogove Bank", 0.55),
+        ("Boojum Bank", "Borogove Bank", 0.45),
+        ("Boojum Bank", "Tulgey Timber", 0.5),
+        ("Snark Oil", "Slithy Gas", 0.7),
+    ]
+    return pd.DataFrame(rows, columns=["source", "issuer", "gamma"])
+
+
 EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {
     "spreads.csv": lambda: synthetic_market().spreads,
     "portfolio.csv": lambda: synthetic_market().portfolio,
     "portfolio-gamma.csv": _portfolio_with_gamma,
+    "links.csv": _links,
     "market.csv": lambda: synthetic_market().market.to_frame(),
     "factors.csv": lambda: synthetic_market().factors,
 }

@@ -28,6 +28,7 @@ _REASONS = {
 _SOLVED = 1e-7  # the relative error at which Newton's method stops
 _MET = 1e-5  # and that within which a gamma counts as met
 _MOST_STEPS = 300
+_MANY_GROUPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,8 @@ class Cascade:
     gets a warning that names the links. `LossResult.links` has what each link got.
 
     With one or two factors, and few loops, the solution is exact to about six digits. With more,
-    quasi-random integration leaves errors of a few tenths of a per cent in a PD.
+    quasi-random integration typically leaves 0.1% of error in a PD, and about 1% at most. The links
+    into and above one issuer may tie at most 62 issuers together at once.
 
     Parameters
     ----------
@@ -64,7 +66,7 @@ class Cascade:
     References
     ----------
     Anagnostou, I., Sourabh, S. and Kandhai, D. (2018). Incorporating contagion in portfolio credit
-    risk models using network theory. Complexity 2018, 6076173. It has the case of one source.
+    risk models using network theory. Complexity. It has the case of one source.
 
     Examples
     --------
@@ -87,6 +89,10 @@ class Cascade:
 
     def calibrate(self, model: MertonModel) -> CascadeRule:
         """Solve every calm threshold and shift. The rule's `links` lists them."""
+        return self._calibrate(model, coarse=False)
+
+    def _calibrate(self, model: MertonModel, coarse: bool) -> CascadeRule:
+        """`coarse` trades accuracy for speed if there are many sets of sources, as refits may."""
         links = _all_links(self.links, model)
         (sources, issuers), (gamma, priority) = links.T[:2].astype(np.int64), links.T[2:]
         try:
@@ -97,11 +103,12 @@ class Cascade:
                 f"links must not form a cycle; got {cycle}. Drop or turn one of these links. "
                 "An issuer's `sovereign` counts as a link into it"
             ) from None
-        calm, parents = finite(model.thresholds), {}
+        calm, coarse = finite(model.thresholds), coarse and len(groups) > _MANY_GROUPS
+        parents: dict[int, list[tuple[int, float]]] = {}
         shifts, used, implied = np.zeros((3, len(links)))
         for group in groups:
             followers, shared = issuers[group[:, 0]], sources[group[0]].tolist()
-            law = SourceStates.of(model, calm, parents, shared, followers)
+            law = SourceStates.of(model, calm, parents, shared, followers, coarse=coarse)
             calm[followers], shifts[group], used[group], implied[group] = _solve(
                 law, followers, model.pds[shared], gamma[group], priority[group]
             )
@@ -182,13 +189,13 @@ def _placed(table: pd.DataFrame, names: NDArray) -> dict[tuple[int, int], tuple[
     """Each link's gamma and priority, by the places of its source and issuer among `names`."""
     places = {name_key(name): at for at, name in enumerate(names)}
     links: dict[tuple[int, int], tuple[float, float]] = {}
-    unknown, twice = {}, {}
+    unknown, twice = {}, []
     for source, issuer, *values in zip(*(table[name].tolist() for name in _COLUMNS), strict=True):
         pair = places.get(name_key(source), -1), places.get(name_key(issuer), -1)
         if -1 in pair:
             unknown[f"{source} -> {issuer}"] = source if pair[0] < 0 else issuer
         elif list(links.setdefault(pair, (values[0], values[1]))) != values:
-            twice[f"{names[pair[0]]} -> {names[pair[1]]}"] = None
+            twice.append(f"{names[pair[0]]} -> {names[pair[1]]}")
     if unknown:
         first = unknown_name(next(iter(unknown.values())), names, "issuer")
         raise InputError(

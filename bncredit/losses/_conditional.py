@@ -174,10 +174,10 @@ def _check_untouched(
     # A forced default's latent value is inexact in scenarios too unlikely to count.
     for draw, least in ((free, 0), (given.draws(sampler.model, free)[name], 1e-6)):
         block = ScenarioBlock(sampler, draw, rows)
-        found = np.asarray(rule(block))
-        if found.shape != block.defaults.shape:
+        returned = np.asarray(rule(block))
+        if returned.shape != block.defaults.shape:
             return  # the engine says what is wrong with it
-        changed = (found != block.defaults)[draw.weights > least][:, named]
+        changed = (returned != block.defaults)[draw.weights > least][:, named]
         if changed.any():
             raise InputError(
                 f"model {name!r} changes the default of "

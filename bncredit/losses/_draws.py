@@ -163,7 +163,7 @@ def _frozen(array: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class Proposal:
-    """A mixture. Part 0 is the model itself, so that no weight exceeds 1 / shares[0].
+    """A defensive mixture. Part 0 is the model itself, so no weight exceeds 1 / shares[0].
 
     Attributes
     ----------
@@ -213,7 +213,7 @@ class Proposal:
         return ratios
 
     @cached_property
-    def _parts(self) -> tuple[NDArray, ...]:
+    def _parts(self) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
         """The kernels' arrays. A part's log ratio is a constant + curve x R^2 + shifts @ Z."""
         dof, forced = self.dof or 0.0, self.forced
         constants = np.log(self.shares) - (self.shifts**2).sum(axis=1) / 2

@@ -98,7 +98,7 @@ class Simulation:
         names = len(self.sampler.slopes)
         for rows in chunks(len(draw.weights), max(_DENSE_CELLS // names, 1)) if parts else ():
             block = ScenarioBlock(self.sampler, draw, rows)
-            for name, found in parts.items():
+            for name, cells in parts.items():
                 stop_if_cancelled()
                 dense = np.asarray(self.rules[name](block))
                 if dense.shape != (len(rows), names) or dense.dtype != bool:
@@ -106,10 +106,10 @@ class Simulation:
                         f"mechanism {name!r} must return booleans of shape ({len(rows)}, {names}),"
                         f" scenarios by issuers; got {dense.dtype} of shape {dense.shape}"
                     )
-                found.append(np.flatnonzero(dense) + rows.start * names)
+                cells.append(np.flatnonzero(dense) + rows.start * names)
         return {
-            name: Defaults(*(a.astype(np.uint32) for a in np.divmod(np.concatenate(found), names)))
-            for name, found in parts.items()
+            name: Defaults(*(a.astype(np.uint32) for a in np.divmod(np.concatenate(cells), names)))
+            for name, cells in parts.items()
         }
 
 
@@ -142,9 +142,9 @@ def run(plan: Simulation, level: float, keep_losses: bool) -> dict[str, Totals]:
     totals = {name: Totals(np.zeros((len(plan.sampler.slopes), 4))) for name in plan.rules}
     tail = max(3 * (1 - level), 0.05)
     work = partial(_run_task, plan, keep_losses)
-    for found in map_tasks(work, plan.tasks(), "Simulating losses"):
+    for of_task in map_tasks(work, plan.tasks(), "Simulating losses"):
         for name, total in totals.items():
-            total.add(found[name], tail)
+            total.add(of_task[name], tail)
     for total in totals.values():
         total.merge(tail)
     return totals
@@ -152,14 +152,14 @@ def run(plan: Simulation, level: float, keep_losses: bool) -> dict[str, Totals]:
 
 def _run_task(plan: Simulation, keep_losses: bool, task: range) -> dict[str, Totals]:
     totals = {name: Totals(np.zeros((len(plan.sampler.slopes), 4))) for name in plan.rules}
-    found: dict[str, list] = {name: [] for name in plan.rules}
+    by_block: dict[str, list] = {name: [] for name in plan.rules}
     for block, draw in enumerate(plan.draws(task)):
-        for name, own, defaults in plan.outcomes(draw):
-            rows, losses = plan.losses(own, defaults, totals[name].rates)
-            found[name].append((rows + block * plan.block_size, losses, own.weights))
+        for name, model_draw, defaults in plan.outcomes(draw):
+            rows, losses = plan.losses(model_draw, defaults, totals[name].rates)
+            by_block[name].append((rows + block * plan.block_size, losses, model_draw.weights))
     weighted = plan.sampler.proposal is not None or plan.given is not None
     for name, total in totals.items():
-        *columns, blocks = zip(*found.pop(name), strict=True)
+        *columns, blocks = zip(*by_block.pop(name), strict=True)
         rows, losses = map(np.concatenate, columns)
         if plan.given is not None or name == next(iter(totals)):
             weights = np.concatenate(blocks)

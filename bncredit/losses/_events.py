@@ -166,7 +166,8 @@ class Ancestry:
 
     def sample(self, common: NDArray, key: Any) -> tuple[NDArray, NDArray]:
         key = stream(int(key), 0, 0).integers(2**64, dtype=np.uint64)
-        return self._filtered(key, common, _EVENT_PARTICLES)[:2]
+        logs, drawn, *_ = self._filtered(key, common, _EVENT_PARTICLES)
+        return logs, drawn
 
     def joint_states(self, common: NDArray, particles: int) -> tuple[NDArray, ...]:
         """Triples of a row of `common`, a state of the `kept` as bits, and its probability."""
@@ -209,7 +210,7 @@ class Ancestry:
 
 
 @kernel(fastmath=FAST, **INNER)
-def _merge(keys: NDArray, masses: NDArray, count: int, states: NDArray, weights: NDArray) -> int:
+def _merge(keys: NDArray, masses: NDArray, count: Any, states: NDArray, weights: NDArray) -> Any:
     """Merge two ascending lists, the even and the odd entries, and add up equal states."""
     even, odd, used = 0, 1, 0
     for _ in range(2 * count):
@@ -227,8 +228,8 @@ def _merge(keys: NDArray, masses: NDArray, count: int, states: NDArray, weights:
 
 @kernel(fastmath=FAST, **INNER)
 def _thin(
-    states: NDArray, weights: NDArray, count: int, most: int, rarity: NDArray, u: float
-) -> int:
+    states: NDArray, weights: NDArray, count: Any, most: int, rarity: NDArray, u: float
+) -> Any:
     """Systematic resampling of the less important states, to at most `most` in all.
 
     Importance is weight x the `rarity` of the state's defaults, so that each issuer's default

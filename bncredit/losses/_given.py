@@ -29,8 +29,8 @@ class Given:
 
     def draws(self, model: MertonModel, draw: Draw) -> dict[str, Draw]:
         """The block as each model sees it. Models with the same event share theirs."""
-        found = {event: self._draw(model, draw, event) for event in self.log_scales}
-        return {name: found[event] for name, event in self.events.items()}
+        by_event = {event: self._draw(model, draw, event) for event in self.log_scales}
+        return {name: by_event[event] for name, event in self.events.items()}
 
     def probabilities(self, samples: Mapping[str, Distribution], scenarios: int) -> pd.DataFrame:
         """The mean weight is the probability of the event."""

@@ -102,8 +102,8 @@ def _quotes(spreads: pd.Series | Mapping[str, float] | None, names: pd.Index) ->
         twice = list_names(given.index[values.index.duplicated()])
         raise InputError(f"spreads must name each issuer once; got {twice} again")
     if (bad := ~((values > 0) & np.isfinite(values)).to_numpy()).any():
-        found = list_names(f"{value} for {name}" for name, value in given[bad].items())
-        raise InputError(f"spreads must be basis points above 0; got {found}")
+        listed = list_names(f"{value} for {name}" for name, value in given[bad].items())
+        raise InputError(f"spreads must be basis points above 0; got {listed}")
     if values.empty and len(names):
         warn(DataWarning(f"no spread for any of {list_names(names, 5)}, so hedges have no cost"))
     return values.reindex(keys).to_numpy(float)
@@ -138,9 +138,9 @@ def _falls(
     level: float,
 ) -> NDArray:
     """Candidates x (the fall in ES, its standard error)."""
-    found = np.zeros((len(chosen), 2))
+    falls = np.zeros((len(chosen), 2))
     if not len(chosen):
-        return found
+        return falls
     limits = np.full(len(protection.fixed), np.inf)
     limits[chosen] = floors
     work = partial(_tail_pass, plan, protection, limits)
@@ -157,18 +157,18 @@ def _falls(
         raise unrepeatable(*plan.rules)
     squares = sample.squares.sum()
     for at, (issuer, floor) in enumerate(zip(chosen, floors, strict=True)):
-        count, own = np.count_nonzero(losses > floor), issuers == issuer
+        count, paying = np.count_nonzero(losses > floor), issuers == issuer
         loss, w = losses[:count], weights[:count]
-        hedged = np.maximum(loss - np.bincount(rows[own], payouts[own], count), floor)
+        hedged = np.maximum(loss - np.bincount(rows[paying], payouts[paying], count), floor)
         law = Distribution.of(np.append(hedged, floor), np.append(w, sample.total - w.sum()))
         hedged_var = law.values[law.position(level)]
         # The errors of the two VaRs have no first-order effect, so only this difference is noisy.
         gain = np.maximum(loss - var, 0) - np.maximum(hedged - hedged_var, 0)
         mean = (w * gain).sum() / sample.total
         spread = ((w * (gain - mean)) ** 2).sum() + max(squares - (w**2).sum(), 0) * mean**2
-        found[at] = var - hedged_var + mean / (1 - level), np.sqrt(spread) / tail
-    found[found < 1e-12 * np.abs(losses).max(initial=0)] = 0
-    return found
+        falls[at] = var - hedged_var + mean / (1 - level), np.sqrt(spread) / tail
+    falls[falls < 1e-12 * np.abs(losses).max(initial=0)] = 0
+    return falls
 
 
 def _tail_pass(
@@ -179,13 +179,13 @@ def _tail_pass(
     """
     blocks: list[tuple[NDArray, ...]] = []
     for draw in plan.draws(task):
-        _, own, defaults = next(plan.outcomes(draw))
+        _, model_draw, defaults = next(plan.outcomes(draw))
         rows, issuers = defaults
-        losses = np.bincount(*plan.losses(own, defaults), len(own.weights))
+        losses = np.bincount(*plan.losses(model_draw, defaults), len(model_draw.weights))
         kept = np.flatnonzero(losses > floors.min())
         paying = np.flatnonzero(np.isfinite(floors)[issuers])
         paying = paying[losses[rows[paying]] > floors[issuers[paying]]]
         paid = Defaults(rows[paying], issuers[paying])
-        places, payouts = np.searchsorted(kept, paid.rows), protection.amounts(own, paid)
-        blocks.append((losses[kept], own.weights[kept], places, paid.issuers, payouts))
+        places, payouts = np.searchsorted(kept, paid.rows), protection.amounts(model_draw, paid)
+        blocks.append((losses[kept], model_draw.weights[kept], places, paid.issuers, payouts))
     return blocks

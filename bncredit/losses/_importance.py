@@ -1,4 +1,17 @@
-"""Tuning the importance sampler to the models of a run, on pilot scenarios that are not reused."""
+"""Importance sampling: a defensive mixture, tuned to a run's models by the cross-entropy method.
+
+Scenarios come from q = sum of share(k) q(k), and have the weight p / q. Part 0 is the model p
+itself, which bounds the weights. The others shift the factors' mean, shrink the t copula's scale,
+or force one issuer's default. Pilot scenarios, which are not reused, fit the shares and shifts.
+
+References
+----------
+Glasserman, P. and Li, J. (2005). Importance sampling for portfolio credit risk. Management Science
+51(11), 1643-1656.
+
+Hesterberg, T. (1995). Weighted average importance sampling and defensive mixture distributions.
+Technometrics 37(2), 185-194.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -30,18 +43,18 @@ def with_importance_sampling(plan: Simulation, levels: tuple[float, ...]) -> Sim
         tasks = chunks(_PILOT, min(plan.block_size, _PILOT // 4))
         work = partial(_pilot, _using(plan, proposal), attempt)
         blocks = map_tasks(work, tasks, "Tuning importance sampling")
-        common, ratios, losses, own = map(np.concatenate, zip(*blocks, strict=True))
+        common, ratios, losses, model_weights = map(np.concatenate, zip(*blocks, strict=True))
         weights = 1 / ratios.sum(axis=1)
         if plan.given is None:
-            worth = weights * _relevance(losses, weights, levels)
+            target = weights * _relevance(losses, weights, levels)
         else:
-            pairs = zip(losses.T, own.T, strict=True)
-            worth = np.linalg.norm(
+            pairs = zip(losses.T, model_weights.T, strict=True)
+            target = np.linalg.norm(
                 [w * _relevance(x[:, None], w, levels) for x, w in pairs], axis=0
             )
-        if worth.any():
+        if target.any():
             proposal = _refitted(
-                proposal, common, ratios * (weights * worth / worth.sum())[:, None]
+                proposal, common, ratios * (weights * target / target.sum())[:, None]
             )
     proposal = _widened(proposal)
     return _using(plan, proposal if body is None else _joined(body, proposal))
@@ -108,8 +121,8 @@ def _first_guess(plan: Simulation, levels: tuple[float, ...]) -> Proposal:
 
     at_stake = np.maximum(size, 0)
     for depth in range(model.depths.max(), 0, -1) if len(plan.rules) > 1 else ():
-        own = model.depths == depth
-        np.add.at(at_stake, model.sources[own], at_stake[own])
+        layer = model.depths == depth
+        np.add.at(at_stake, model.sources[layer], at_stake[layer])
     for rule in plan.rules.values():
         if hasattr(rule, "at_stake"):
             at_stake = np.maximum(at_stake, rule.at_stake(np.maximum(size, 0)))
@@ -135,9 +148,9 @@ def _first_guess(plan: Simulation, levels: tuple[float, ...]) -> Proposal:
 def _pilot(plan: Simulation, attempt: int, task: range) -> tuple[NDArray, ...]:
     draw = plan.sampler.draw(stream(plan.root, 1, attempt, task.start), len(task))
     losses, weights = [], []
-    for _, own, defaults in plan.outcomes(draw):
-        losses.append(np.bincount(*plan.losses(own, defaults), len(task)))
-        weights.append(own.weights)
+    for _, model_draw, defaults in plan.outcomes(draw):
+        losses.append(np.bincount(*plan.losses(model_draw, defaults), len(task)))
+        weights.append(model_draw.weights)
     assert plan.sampler.proposal is not None
     ratios = plan.sampler.proposal.ratios(draw.common, draw.defaults)
     return draw.common, ratios, np.column_stack(losses), np.column_stack(weights)

@@ -240,9 +240,9 @@ def add_random_losses(
     for at in range(len(rows)):
         claim = leads[issuers[at]]
         if claim >= 0:
-            own = np.uint64(uniform(key, cell(rows[at], claim)) * 2.0**63)
-            lost = _log_gamma_draw(own, np.uint64(0), claims[claim, 1])
-            kept = _log_gamma_draw(own, np.uint64(1 << 32), claims[claim, 2])
+            claim_key = np.uint64(uniform(key, cell(rows[at], claim)) * 2.0**63)
+            lost = _log_gamma_draw(claim_key, np.uint64(0), claims[claim, 1])
+            kept = _log_gamma_draw(claim_key, np.uint64(1 << 32), claims[claim, 2])
             amounts[at] += claims[claim, 0] / (1 + np.exp(kept - lost))
             log_odds[at] = lost - kept
     return log_odds
@@ -285,9 +285,16 @@ def look_up_all(table: NDArray, values: NDArray, size: Any) -> None:
 def systematic(slopes: NDArray, issuer: Any, common: NDArray, row: Any) -> float:
     """The factors' part of an issuer's probit. Both arrays must be in C order."""
     width = common.shape[1]
-    own, shared, sums, j = np.int64(issuer) * width, np.int64(row) * width, repeat(0.0, 4), 1
+    first_slope, first_factor, sums, j = (
+        np.int64(issuer) * width,
+        np.int64(row) * width,
+        repeat(0.0, 4),
+        1,
+    )
     while j + 4 <= width:
-        sums = multiply_add(load(slopes, own + j, 4), load(common, shared + j, 4), sums)
+        sums = multiply_add(
+            load(slopes, first_slope + j, 4), load(common, first_factor + j, 4), sums
+        )
         j += 4
     total = lane_sum(sums)
     while j < width:

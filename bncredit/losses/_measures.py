@@ -55,6 +55,10 @@ def expected_shortfall(
 ) -> float:
     """The mean of the worst 1 - `level` of losses, taking only the needed part of the mass at VaR.
 
+    ::
+
+        ES = VaR + E[max(L - VaR, 0)] / (1 - level)
+
     Parameters
     ----------
     losses, level, weights
@@ -64,6 +68,11 @@ def expected_shortfall(
     -------
     float
         In the units of the losses.
+
+    References
+    ----------
+    Acerbi, C. and Tasche, D. (2002). On the coherence of expected shortfall. Journal of Banking and
+    Finance 26(7), 1487-1503.
 
     Examples
     --------
@@ -79,7 +88,10 @@ def risk_table(
 ) -> pd.DataFrame:
     """The mean, VaR and ES of independent scenarios, with their Monte Carlo errors.
 
-    Warns when few scenarios lie beyond a level.
+    VaR's interval holds every loss that the sample cannot rule out as the VaR. On a small book it
+    is conservative, and has no width when one loss clearly is the VaR. ES's error is that of the
+    mean excess over VaR. It is widened when VaR may lie on either of two lumps, and ES is then
+    slightly too low. Fewer than 20 scenarios beyond a level get a warning.
 
     Parameters
     ----------

@@ -59,7 +59,8 @@ class ContagionMechanism(Protocol):
         keeps no state and draws only from `block.generator()`. If it has a `calibration`
         attribute, a DataFrame indexed by issuer, that table is put on the result. To be
         conditioned on named defaults it needs `infectable`, a boolean for each issuer that is
-        False where it always returns `block.defaults`. Only those issuers can be named.
+        False where it always returns `block.defaults`. Only those issuers can be named, and a
+        short trial run checks the claim. The function sees dense arrays, and runs at NumPy's speed.
         """
 
 
@@ -148,7 +149,7 @@ class CascadeRule:
 
     def sparse_defaults(self, sampler: Sampler, draw: Draw) -> Defaults:
         """The same defaults, looking only at those without contagion and at their followers."""
-        calm, *links = self._arrays
+        calm = self._arrays[0]
         shared, defaults = (draw.keys[0], draw.common, sampler.slopes), draw.defaults
         for issuer in self.shocked:  # its further defaults can lie in any scenario
             spared = np.ones(len(draw.common), dtype=bool)
@@ -160,7 +161,7 @@ class CascadeRule:
             defaults = Defaults(
                 np.insert(defaults.rows, at, rows[falls]), np.insert(defaults.issuers, at, issuer)
             )
-        return Defaults(*_kernels.cascade(*shared, *defaults, calm, *links, CDF))
+        return Defaults(*_kernels.cascade(*shared, *defaults, *self._arrays, CDF))
 
     def given_defaults(self, named: NDArray) -> tuple[Event, DefaultRule]:
         """The event that the `named` default, and the rule that leaves its issuers to the block."""
@@ -214,7 +215,7 @@ class CascadeRule:
         return _depths(len(self.calm), self.sources, self.issuers)
 
     @cached_property
-    def _arrays(self) -> tuple[NDArray, ...]:
+    def _arrays(self) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
         """The kernel's thresholds, in units of each issuer's noise, and the links by source."""
         links = self._active()
         links = links[np.lexsort((self.issuers[links], self.sources[links]))]

@@ -29,7 +29,7 @@ from bncredit.losses._merton import MertonModel
 _STEP = 1.0  # in widths of the narrowest integrand: an error near exp(-2 pi^2 / step^2)
 _NEGLIGIBLE = 1e-8  # a node's weight, relative to the least PD involved
 _MOST_GRID, _SOBOL_POINTS = 4096, 1024
-_ROWS, _LEAST_PARTICLES = 1 << 15, 32
+_ROWS, _PARTICLES = 1 << 15, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +57,20 @@ class SourceStates:
         sources: Sequence[int],
         followers: NDArray,
         pds: NDArray | None = None,
+        coarse: bool = False,
     ) -> SourceStates:
         """For `followers` of these `sources`, whose own `calm` and `parents` are solved.
 
-        `pds` are the PDs under those thresholds, if they are not the model's.
+        `pds` are the PDs under those thresholds, if they are not the model's. `coarse` takes an
+        eighth of the points.
         """
         pds = model.pds if pds is None else pds
         above = ancestors(parents, sources)
-        axes, nodes, weights = _nodes(model, pds, above, list(sources), followers)
+        axes, nodes, weights = _nodes(model, pds, above, list(sources), followers, coarse)
         common = np.column_stack([nodes[:, 0], nodes[:, 1:] @ axes])
         ancestry = Ancestry(model, calm, parents, above, kept=sources)
-        particles = min(max(_ROWS // len(nodes), _LEAST_PARTICLES), 2 ** len(above))
+        particles = _PARTICLES // 2 if coarse else max(_ROWS // len(nodes), _PARTICLES)
+        particles = min(particles, 2 ** len(above))
         at_nodes, bits, chances = ancestry.joint_states(common, particles)
         weights = weights[at_nodes] * chances
         kept = (bits > 0) & (weights > 1e-12 * pds[list(sources)].min())
@@ -195,7 +198,12 @@ def trapezoid_nodes(
 
 
 def _nodes(
-    model: MertonModel, pds: NDArray, above: list[int], sources: list[int], followers: NDArray
+    model: MertonModel,
+    pds: NDArray,
+    above: list[int],
+    sources: list[int],
+    followers: NDArray,
+    coarse: bool,
 ) -> tuple[NDArray, NDArray, NDArray]:
     """The axes that the issuers `above` span, and nodes and weights along them."""
     steep = model.loadings[above] / model.noise_scale[above, None]
@@ -213,11 +221,13 @@ def _nodes(
     groups = sources, above, followers
     shares = np.concatenate([np.full(len(group), 1 / len(group) / 3) for group in groups])
     issuers = np.concatenate(groups)
-    return axes, *_shifted_points(model, pds[issuers], model.loadings[issuers] @ axes.T, shares)
+    count = _SOBOL_POINTS * (4 if model.dof is not None else 2 if len(axes) > 5 else 1)
+    loadings = model.loadings[issuers] @ axes.T
+    return axes, *_shifted_points(model, pds[issuers], loadings, shares, count >> 2 * coarse)
 
 
 def _shifted_points(
-    model: MertonModel, pds: NDArray, loadings: NDArray, shares: NDArray
+    model: MertonModel, pds: NDArray, loadings: NDArray, shares: NDArray, count: int
 ) -> tuple[NDArray, NDArray]:
     """Importance sampling on Sobol' points, from a normal law that covers the factors given each
     issuer's default. The logarithm of R is logistic, since its own lower tail is exponential.
@@ -229,7 +239,6 @@ def _shifted_points(
     mean, middle = shares @ centres, shares @ np.log(scales)
     spread = (centres - mean).T * shares @ (centres - mean)
     root = np.linalg.cholesky(1.2 * np.eye(len(mean)) + spread)
-    count = _SOBOL_POINTS * (4 if dof is not None else 2 if len(mean) > 5 else 1)
     normal = _sobol_normals(len(mean) + (dof is not None), count)
     y, logs = np.zeros(len(normal)), np.full(len(normal), np.log(root.diagonal()).sum())
     if dof is not None:

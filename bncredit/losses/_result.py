@@ -207,8 +207,13 @@ class LossResult(Saved):
         """The fall in ES from buying protection on one issuer, for each sovereign and large name.
 
         A hedge is a short position of `size` with the issuer's LGD. Its fall is what a rerun of
-        the hedged book gives on the same scenarios, before the premium. Falls do not add up, and
-        are not proportional to `size`.
+        the hedged book gives on the same scenarios, before the premium: exactly, or within its
+        error under importance sampling. Falls do not add up, and are not proportional to `size`.
+        The seller never defaults, and the protection lasts the whole period. A random LGD is the
+        draw of the issuer's largest random position.
+
+        Every scenario within one payout of VaR, or above it, is kept. A `size` near VaR can keep
+        them all, at about 100 bytes each.
 
         Parameters
         ----------
@@ -272,13 +277,13 @@ class LossResult(Saved):
     def _level(self, level: float | None) -> float:
         levels = self.settings["levels"]
         if level is None or check_level(level) not in levels:
-            known = ", ".join(f"{own:.10g} ({format_level(own)})" for own in levels)
+            known = ", ".join(f"{q:.10g} ({format_level(q)})" for q in levels)
             raise InputError(f"level must be one of the simulated levels, {known}; got {level}")
         return level
 
     def _level_or_usual(self, level: float | None) -> float:
         if level is None:
-            level = min(self.settings["levels"], key=lambda own: abs(np.log((1 - own) / 0.001)))
+            level = min(self.settings["levels"], key=lambda q: abs(np.log((1 - q) / 0.001)))
         return self._level(level)
 
     def _scenario_files(self) -> dict[str, pd.DataFrame]:

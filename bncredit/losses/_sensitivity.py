@@ -102,19 +102,24 @@ def sensitivity(
 ) -> SensitivityResult:
     """Repeat a two-threshold simulation with one kind of input changed at a time.
 
-    An empty list leaves its study out. The other arguments are those of `simulate`.
+    An empty list leaves its study out. All cases share their scenarios, which are not those that
+    `simulate` draws from the same seed. The exception is an upgraded issuer without a `beta`: its
+    Basel correlation follows the new PD, so that case has a draw of its own.
 
     Parameters
     ----------
+    portfolio, factor_model, seed
+        As for `simulate`.
     gamma
         As for `TwoThreshold`.
     upgrades
         Letter grades by which the issuers at the top of a chain of contagion move up, or down if
-        negative. A PD that is its rating's rate becomes the new rating's.
+        negative. A PD that is its rating's rate becomes the new rating's. Any other is scaled as
+        the corporate rates are. One that does not move, as at the floor, gets a warning.
     pd_stresses
-        Relative changes to the PDs of all other issuers but governments.
+        Relative changes to the PDs of all other issuers but governments, which stop at 1.
     gamma_stresses
-        Relative changes to every gamma.
+        Relative changes to every gamma, which stops at 1.
     loss_settings
         From `bncredit.settings`. Each field can also be given as a keyword.
 
@@ -122,6 +127,11 @@ def sensitivity(
     -------
     SensitivityResult
         Each case's risk with and without contagion.
+
+    References
+    ----------
+    Anagnostou, I. (2020). Risk management in trading activities through the lens of complex systems
+    theory. PhD thesis, University of Amsterdam. The three studies are its own.
 
     Examples
     --------
@@ -144,23 +154,25 @@ def sensitivity(
     runs: dict[bytes, tuple[MertonModel, dict[str, DefaultRule]]] = {}
     calibration = {}
     for at, case in enumerate(cases):
-        own = _with_pds(model, case.pds)
+        case_model = _with_pds(model, case.pds)
         if case.study == STUDIES[0]:
             with collect_warnings(forward=False):  # Basel's stand-in for beta follows the grade
-                own = merton_model(own.portfolio, factor_model, loss_settings.dof)
-        _, rules = runs.setdefault(own.loadings.tobytes(), (own, {}))
+                case_model = merton_model(case_model.portfolio, factor_model, loss_settings.dof)
+        _, rules = runs.setdefault(case_model.loadings.tobytes(), (case_model, {}))
         label = f"{case.study} {case.name}" if at else ""
         rule = TwoThreshold(
             pd.Series(case.gamma, model.names), strict=loss_settings.strict, name=label
         )
-        rules[f"contagion {at}"] = calibrated = rule.calibrate(own)
-        rules[f"standard {at}"] = StandardRule(own).as_cascade()
+        rules[f"contagion {at}"] = calibrated = rule.calibrate(case_model)
+        rules[f"standard {at}"] = StandardRule(case_model).as_cascade()
         calibration[case.study, case.name] = calibrated.calibration
     # One draw at each issuer's highest PD holds the defaults of every case.
     highest = np.max([case.pds for case in cases], axis=0)
     severity, root, totals = Severity.of(book, loss_settings.lgd_concentration), root_seed(seed), {}
-    for own, rules in runs.values():
-        plan = Simulation(Sampler.of(_with_pds(own, highest)), severity, rules, scenarios, root)
+    for case_model, rules in runs.values():
+        plan = Simulation(
+            Sampler.of(_with_pds(case_model, highest)), severity, rules, scenarios, root
+        )
         if loss_settings.importance_sampling:
             plan = with_importance_sampling(plan, levels)
         totals.update(run(plan, levels[0], keep_losses=False))
@@ -226,7 +238,7 @@ def _regraded(book: Portfolio, names: pd.Index, step: int) -> pd.Series:
     given, government = book.issuers.loc[names, "pd"], is_government(book.issuers)
     moved = pd.Series(_scaled(given.to_numpy(float), step), names)
     ratings = book.positions.reindex(columns=["issuer", "rating"]).dropna().drop_duplicates()
-    found: dict[str, float] = {}
+    new_rates: dict[str, float] = {}
     for name, rating in ratings[ratings["issuer"].isin(names)].itertuples(index=False):
         grade = None
         with suppress(InputError):  # beside a pd, a rating may be any text
@@ -235,7 +247,7 @@ def _regraded(book: Portfolio, names: pd.Index, step: int) -> pd.Series:
             continue
         grade = GRADES[np.clip(GRADES.index(grade) - step, 0, len(GRADES) - 1)]
         moved[name] = rate = rating_pd(grade, sovereign=government[name])
-        if found.setdefault(name, rate) != rate:
+        if new_rates.setdefault(name, rate) != rate:
             raise InputError(f"to be regraded, {name} must have one letter grade in all its rows")
     return moved
 
@@ -260,8 +272,8 @@ def _table(cases: list[_Case], risk: pd.DataFrame) -> pd.DataFrame:
     figures = {name: rows.reset_index(drop=True) for name, rows in risk.groupby("model")}
     parts = []
     for study in dict.fromkeys(case.study for case in cases[1:]):
-        own = [at for at, case in enumerate(cases) if case.study in (BASE, study)]
-        for at in sorted(own, key=lambda at: cases[at].change):
+        in_study = [at for at, case in enumerate(cases) if case.study in (BASE, study)]
+        for at in sorted(in_study, key=lambda at: cases[at].change):
             standard, contagion = figures[f"standard {at}"], figures[f"contagion {at}"]
             impact = contagion["value"] - standard["value"]
             columns = {

@@ -199,8 +199,8 @@ def severity_of(book: Portfolio, positions: Positions, concentration: float | No
     rows = book.positions.assign(exposure=np.where(protected, 0, positions.exposures))
     rest = Severity.of(replace(book, positions=rows), concentration)
     grid = float(np.spacing(2 * np.abs(positions.exposures).sum()))
-    fields = vars(rest) | {"fixed": np.round(rest.fixed / grid) * grid}
-    return _ProtectedSeverity(**fields, protected=positions.protected(), grid=grid)
+    rest = replace(rest, fixed=np.round(rest.fixed / grid) * grid)
+    return _ProtectedSeverity(**vars(rest), protected=positions.protected(), grid=grid)
 
 
 def _providers(book: Portfolio, seller_from: str | None, guarantor_from: str | None) -> NDArray:
@@ -218,9 +218,9 @@ def _providers(book: Portfolio, seller_from: str | None, guarantor_from: str | N
                 warn(DataWarning(f"`{option}`: column {column!r} is blank throughout"))
     for option, issuers in named.items():
         if (unused := (issuers >= 0) & (issuers != providers) & (sign != 0)).any():
-            side = "shorts, with a negative exposure" if option == "seller_from" else "longs"
+            kind = "shorts, with a negative exposure" if option == "seller_from" else "longs"
             listed = (f"{name} (row {row})" for row, name in rows["issuer"][unused].items())
-            warn(DataWarning(f"`{option}` applies to {side}, so not to {list_names(listed)}"))
+            warn(DataWarning(f"`{option}` applies to {kind}, so not to {list_names(listed)}"))
     return providers
 
 

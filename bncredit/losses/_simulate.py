@@ -65,6 +65,14 @@ def simulate(
 ) -> LossResult:
     """Simulate default losses under the `standard` model and each mechanism, on the same scenarios.
 
+    The standard model is Merton's, with several factors. Issuer i loses exposure x LGD if::
+
+        X(i) = (a(i) . Z + sqrt(1 - beta(i)) e(i)) / R  <  quantile(PD(i))
+
+    Z and e are independent standard normals, a(i) are its loadings and beta = a . a. R is 1, or
+    sqrt(chi-squared / dof) under the Student-t copula. A mechanism decides otherwise who defaults,
+    from the same latent values X and with the same LGDs.
+
     Parameters
     ----------
     portfolio
@@ -77,18 +85,23 @@ def simulate(
     defaults
         Issuers' names. Every figure is then given that all of them default, their own losses
         included. Each model conditions its factors and the sources above them on that event.
+        A named issuer with a PD of 0, or a probability below 1e-100, is an error.
     factor_draws
         A function of a generator and a count that returns count x factors values of the independent
-        factors. PDs hold only if those are standard normal.
+        factors. PDs and gammas hold only if those are standard normal. It excludes importance
+        sampling. Given `defaults` the draws are weighted but not moved, so they must themselves
+        reach the values at which those issuers default.
     keep_losses
-        Put each scenario's losses and weight on the result. Otherwise only the tail is stored.
+        Put each scenario's losses and weight on the result. Given `defaults`, each model has its
+        own weights.
     links
         A file or a DataFrame of `source`, `issuer` and `gamma`, as for `Cascade`. It adds the model
         `cascade`, after the others.
     shock_pd
         Higher PDs by issuer, each a number or a rating. Links are calibrated on the portfolio as it
         is. Then those issuers' thresholds rise, and their followers' PDs rise with them. Every
-        figure is after the shock, and the result's `shock` has those before it.
+        figure is after the shock, and the result's `shock` has those before it. A rating is
+        read as in the portfolio, and a lower PD is an error. Every model must have thresholds.
     seller_from
         A column that names the issuer who sold each short. It pays only if that seller survives.
     guarantor_from
@@ -113,6 +126,45 @@ def simulate(
     -------
     LossResult
         Each model's risk measures and default rates, with their Monte Carlo errors.
+
+    Notes
+    -----
+    **Random LGDs** are independent of defaults and of other issuers. An issuer has one recovery:
+    all its positions lose the same quantile of their own distributions. So splitting a position
+    changes nothing, and a hedge stays a hedge. Each further distribution among an issuer's
+    positions costs an inverse beta function at every default.
+
+    **Importance sampling** draws from a defensive mixture, and normalises the weights to sum to
+    one. A tenth of the scenarios come from the model itself, so no likelihood ratio exceeds 10.
+    Other parts shift the factors toward losses (both ways for a hedged book), shrink R, or force
+    the default of a source or a large issuer, 24 at most. Each has a milder copy, which guards
+    against rare large weights. LGDs and a mechanism's own draws are not tilted. Three discarded
+    pilot rounds of 8,192 scenarios fit the mixture by the cross-entropy method. They aim at the ES
+    of all models and levels together, so adding a model changes the others' figures within their
+    errors. Under a shock they aim at the unshocked models, and half the scenarios stay plain.
+
+    **Named defaults** can be too rare to wait for. So every scenario contains them, and is weighted
+    by their probability given its factors, with their ancestors summed out. The mean weight is the
+    probability of the event. The factors come from a mixture fitted to every model's event, so here
+    too adding a model changes the others' figures within their errors. Under the standard model,
+    two thresholds and the cascade anybody can be named. Other mechanisms have an exact weight only
+    for issuers that they cannot infect, and refuse the rest: `RoeschWinterfeldt` takes infectors
+    and sectors without one, `Structural` issuers without parents, and `DavisLo` those alone in
+    their pool or in a pool with an infection of 0.
+
+    **Time** grows with issuers x the factors that each loads on, and with the number of defaults.
+    Scenarios stream in blocks. Beyond 65,536 distinct losses only the worst 5% of a distribution is
+    kept, or three times the lowest level's tail if that is more. That takes about 1 MB for each
+    model and million scenarios, several times that during a merge, and up to 20 times as much with
+    importance sampling.
+
+    References
+    ----------
+    Glasserman, P. and Li, J. (2005). Importance sampling for portfolio credit risk. Management
+    Science 51(11), 1643-1656.
+
+    Hesterberg, T. (1995). Weighted average importance sampling and defensive mixture distributions.
+    Technometrics 37(2), 185-194.
 
     Examples
     --------
@@ -263,8 +315,8 @@ def _mechanisms(
 
 
 def _calibration(rules: Mapping[str, DefaultRule]) -> pd.DataFrame:
-    found = {name: getattr(rule, "calibration", None) for name, rule in rules.items()}
-    tables = {name: table for name, table in found.items() if isinstance(table, pd.DataFrame)}
+    declared = {name: getattr(rule, "calibration", None) for name, rule in rules.items()}
+    tables = {name: table for name, table in declared.items() if isinstance(table, pd.DataFrame)}
     if not tables:
         return pd.DataFrame(columns=["model", "issuer"])
     return pd.concat(tables, names=["model", "issuer"]).reset_index()
@@ -272,9 +324,9 @@ def _calibration(rules: Mapping[str, DefaultRule]) -> pd.DataFrame:
 
 def _check_claims(rates: pd.DataFrame, models: list[str], scenarios: int) -> None:
     for name in models:
-        own = rates[rates["model"] == name]
-        error = np.maximum(own["std_error"], np.sqrt(own["pd"] * (1 - own["pd"]) / scenarios))
-        off = own["issuer"][(own["probability"] - own["pd"]).abs() > _ALARM * error + 1e-12]
+        rows = rates[rates["model"] == name]
+        error = np.maximum(rows["std_error"], np.sqrt(rows["pd"] * (1 - rows["pd"]) / scenarios))
+        off = rows["issuer"][(rows["probability"] - rows["pd"]).abs() > _ALARM * error + 1e-12]
         if len(off):
             warn(
                 ReliabilityWarning(
@@ -289,9 +341,9 @@ def default_rates(
 ) -> pd.DataFrame:
     """A row for each model and issuer, from the sums of the `tally` kernel."""
     rates = np.stack(list(sums.values()))
-    whole, squares = np.array([[[own.total], [own.squares.sum()]] for own in samples]).swapaxes(
-        0, 1
-    )
+    whole, squares = np.array(
+        [[[sample.total], [sample.squares.sum()]] for sample in samples]
+    ).swapaxes(0, 1)
     probability, error = _share(rates[..., 0], rates[..., 1], whole, squares)
     source = rates[:, model.sources]
     given = np.where((model.sources >= 0) & (source[..., 0] > 0), source[..., 0], np.nan)

@@ -1,12 +1,18 @@
-"""Drawing a block's defaults with one random number for each near miss, not for each issuer.
+"""Sampling defaults by Poisson thinning: a random number for each candidate, not each issuer.
 
-An issuer defaults if an exponential falls below its hazard, -log(1 - conditional PD). In each
-scenario one exponential clock runs through all the issuers, and through each bucket of them at a
-bound on that bucket's highest hazard. Where it rings, the time it spent on that issuer is the
-issuer's exponential, and is compared with the issuer's own hazard. Probits are in single
-precision, which moves a conditional PD by about a millionth of itself.
+Given the factors, an issuer defaults if a unit exponential falls below its hazard,
+-log(1 - conditional PD). In each scenario a Poisson process runs through the buckets of like
+issuers, at a rate that bounds each bucket's highest hazard. Each of its points is a candidate
+default. The time that the process spent on that issuer is the issuer's exponential, and the
+candidate is accepted if that is below the issuer's own hazard.
 
-Buckets hold like issuers. They decide only the speed: every candidate is thinned by its exact PD.
+So buckets decide only the speed, and issuers may all differ. Probits are in single precision, which
+moves a conditional PD by about a millionth of itself.
+
+References
+----------
+Lewis, P. A. W. and Shedler, G. S. (1979). Simulation of nonhomogeneous Poisson processes by
+thinning. Naval Research Logistics Quarterly 26(3), 403-413.
 """
 
 from __future__ import annotations
@@ -106,23 +112,26 @@ def _exponentials(key: Any, drawn: Any, count: Any, out: NDArray) -> Any:
 
 @kernel(fastmath=FAST, forceinline=True, **INNER)
 def _advance(names: int, peaks: NDArray, clocks: NDArray, queue: NDArray) -> Any:
-    """Turn `peaks` into bounds, run the clocks through a bucket, and queue those that ring."""
+    """Turn `peaks` into bounds on the hazard, and queue the scenarios with a candidate here.
+
+    `clocks` hold each scenario's time to the next point of its Poisson process.
+    """
     for s in range(np.uint64(TILE)):
         peaks[s] = hazard_bound(peaks[s])
         clocks[s] -= names * np.float64(peaks[s])
-    rings = np.uint64(0)
+    count = np.uint64(0)
     for first in range(0, TILE, 64):
         bits = negative_bits(load(clocks, first, 64))
         while bits:
-            queue[rings] = first + lowest_bit(bits)
-            rings += np.uint64(1)
+            queue[count] = first + lowest_bit(bits)
+            count += np.uint64(1)
             bits &= bits - 1
-    return rings
+    return count
 
 
 @kernel(fastmath=FAST, forceinline=True, **INNER)
-def _ring(
-    rings: Any,
+def _locate_candidates(
+    count: Any,
     bounds: NDArray,
     clocks: NDArray,
     fresh: NDArray,
@@ -131,26 +140,26 @@ def _ring(
     slots: NDArray,
     times: NDArray,
 ) -> Any:
-    """Find where each queued clock rang, and restart it there: it runs from the last member down.
+    """Locate each candidate default of the thinned Poisson process, from the last member down.
 
-    A ring gives a scenario in `queue`, a member in `slots`, and the time spent on that member.
+    A candidate has a scenario in `queue`, a member in `slots`, and the time spent on it.
     Packing has a loop of its own, so that no store's address waits for a division.
     """
     done = np.uint64(0)
-    while done < rings:
-        first, done = done, rings
-        for ring in range(first, done):
-            s = queue[ring]
+    while done < count:
+        first, done = done, count
+        for candidate in range(first, done):
+            s = queue[candidate]
             bound = np.float64(bounds[s])
             slot = np.trunc(clocks[s] / bound * (1e-15 - 1))
-            slots[ring], times[ring] = np.int32(slot), (slot + 1) * bound + clocks[s]
-            clocks[s] = fresh[spent + ring] - slot * bound
-        for ring in range(first, done):
-            s = queue[ring]
+            slots[candidate], times[candidate] = np.int32(slot), (slot + 1) * bound + clocks[s]
+            clocks[s] = fresh[spent + candidate] - slot * bound
+        for candidate in range(first, done):
+            s = queue[candidate]
             again = clocks[s] < 0
-            queue[rings] = s
-            rings += np.uint64(again)
-    return rings
+            queue[count] = s
+            count += np.uint64(again)
+    return count
 
 
 @kernel(forceinline=True, **INNER)
@@ -199,11 +208,11 @@ def draw_defaults(
     tile, probits, peaks = _aligned(len(basis) * TILE), _aligned(most), _aligned(np.int64(TILE))
     queue, slots = np.empty(most, np.uint32), np.empty(most, np.uint32)
     times, fresh, clocks = np.empty(most), np.empty(most + _SPENT), np.empty(TILE)
-    where, who = np.empty(whole, np.uint32), np.empty(whole, np.uint32)
+    hit_rows, hit_issuers = np.empty(whole, np.uint32), np.empty(whole, np.uint32)
     places, sure = np.empty(TILE, np.int64), np.empty(TILE, np.int64)
     drawn, spent = _exponentials(key, np.int64(0), len(fresh), fresh), np.uint64(0)
     for first in range(0, len(common), TILE):
-        drawn, found = _exponentials(key, drawn, len(clocks), clocks), np.uint64(0)
+        drawn, hits = _exponentials(key, drawn, len(clocks), clocks), np.uint64(0)
         for s in range(TILE):
             row = np.uint64(min(first + s, len(common) - 1))
             tile[s], sure[s] = common[row, 0], forced[row]
@@ -211,28 +220,30 @@ def draw_defaults(
                 tile[j * np.uint64(TILE) + np.uint64(s)] = systematic(basis, j, common, row)
             if first + s >= len(common):
                 clocks[s], sure[s] = np.inf, -1
-            where[found], who[found] = s, sure[s]
-            found += np.uint64(sure[s] >= 0)
+            hit_rows[hits], hit_issuers[hits] = s, sure[s]
+            hits += np.uint64(sure[s] >= 0)
         for b in range(len(starts) - 1):
             start, names = np.uint64(starts[b, 0]), starts[b + 1, 0] - starts[b, 0]
             place = names, starts[b, 1], starts[b + 1, 1], starts[b, 2]
             _probits(tile, columns, terms, place, probits, peaks)
-            rings = _advance(names, peaks, clocks, queue)
-            rings = _ring(rings, peaks, clocks, fresh, spent, queue, slots, times)
-            for ring in range(rings):
-                times[ring] -= look_up(hazard, probits[slots[ring] * np.uint64(TILE) + queue[ring]])
-            for ring in range(rings):
-                s, issuer = queue[ring], members[start + slots[ring]]
-                hit = (times[ring] < 0) & (issuer != sure[s])
-                where[found], who[found] = s, issuer
-                found += np.uint64(hit)
-            spent += rings
+            count = _advance(names, peaks, clocks, queue)
+            count = _locate_candidates(count, peaks, clocks, fresh, spent, queue, slots, times)
+            for candidate in range(count):
+                times[candidate] -= look_up(
+                    hazard, probits[slots[candidate] * np.uint64(TILE) + queue[candidate]]
+                )
+            for candidate in range(count):
+                s, issuer = queue[candidate], members[start + slots[candidate]]
+                hit = (times[candidate] < 0) & (issuer != sure[s])
+                hit_rows[hits], hit_issuers[hits] = s, issuer
+                hits += np.uint64(hit)
+            spent += count
             if spent > _SPENT:
                 drawn, spent = _exponentials(key, drawn, np.int64(spent), fresh), np.uint64(0)
-        needed = used + len(where[:found])
+        needed = used + len(hit_rows[:hits])
         if needed > len(rows):
             rows, issuers = grown(rows, used, needed), grown(issuers, used, needed)
-        _sort_out(where[:found], who, first, places, rows[used:], issuers[used:])
+        _sort_out(hit_rows[:hits], hit_issuers, first, places, rows[used:], issuers[used:])
         used = needed
     return rows[:used], issuers[:used]
 
@@ -271,7 +282,7 @@ def make_buckets(model: MertonModel, slopes: NDArray) -> Buckets:
     constants = np.zeros(len(slopes))
     if dof is None:
         constants, coefficients[:, 0] = slopes[:, 0], 0
-    layouts = [(own, *_terms(coefficients[own], constants[own])) for own in buckets]
+    layouts = [(issuers, *_terms(coefficients[issuers], constants[issuers])) for issuers in buckets]
     members, columns, terms = (
         np.concatenate([[], *(layout[at] for layout in layouts)]).astype(kind)
         for at, kind in enumerate((np.uint32, np.int64, np.float32))
@@ -285,16 +296,16 @@ def _sparse_form(model: MertonModel, slopes: NDArray) -> tuple[NDArray, NDArray]
     basis, coefficients = np.eye(slopes.shape[1]), slopes.copy()
     if model.factor_model is not None:
         table = model.factor_model.loadings
-        own = table.loc[
+        correlated = table.loc[
             resolve_names(model.names.tolist(), table.index.tolist(), "issuer")
         ].to_numpy(float)
-        own = -own / model.noise_scale[:, None]
-        if np.count_nonzero(own) < np.count_nonzero(slopes[:, 1:]):
-            root = np.linalg.lstsq(own, slopes[:, 1:])[0]
-            exact = np.abs(own @ root - slopes[:, 1:]).max() < 1e-9
+        correlated = -correlated / model.noise_scale[:, None]
+        if np.count_nonzero(correlated) < np.count_nonzero(slopes[:, 1:]):
+            root = np.linalg.lstsq(correlated, slopes[:, 1:])[0]
+            exact = np.abs(correlated @ root - slopes[:, 1:]).max() < 1e-9
             # Large terms that cancel would be beyond single precision.
-            if exact and (np.abs(own) @ np.linalg.norm(root, axis=1)).max() < 100:
-                basis[1:, 1:], coefficients[:, 1:] = root, own
+            if exact and (np.abs(correlated) @ np.linalg.norm(root, axis=1)).max() < 100:
+                basis[1:, 1:], coefficients[:, 1:] = root, correlated
     return basis, coefficients
 
 
@@ -308,15 +319,15 @@ def _families(loaded: NDArray, issuers: NDArray) -> list[NDArray]:
 
 def _split(points: NDArray, chances: NDArray, members: NDArray) -> tuple[list[NDArray], float]:
     """Buckets for these issuers, and the cost of their candidates and themselves."""
-    own = chances[members]
-    waste = (len(members) * own.max(axis=0) - own.sum(axis=0)).mean()
+    pds = chances[members]
+    waste = (len(members) * pds.max(axis=0) - pds.sum(axis=0)).mean()
     if len(members) < 8 or (waste < 3 * _BUCKET_COST and len(members) <= MOST_MEMBERS):
         return [members], _BUCKET_COST + waste
-    (left, one), (right, other) = (
+    (left, left_cost), (right, right_cost) = (
         _split(points, chances, half) for half in _halves(points, members)
     )
-    if one + other < _BUCKET_COST + waste or len(members) > MOST_MEMBERS:
-        return left + right, one + other
+    if left_cost + right_cost < _BUCKET_COST + waste or len(members) > MOST_MEMBERS:
+        return left + right, left_cost + right_cost
     return [members], _BUCKET_COST + waste
 
 

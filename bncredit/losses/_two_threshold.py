@@ -44,7 +44,16 @@ _MOST_NODES = 8_000_000
 class TwoThreshold:
     """An issuer defaults with probability gamma if its `sovereign` does, and keeps its own PD.
 
-    Any issuer can be another's `sovereign`, and links may form chains.
+    With X its latent value, its threshold is `stressed` if its source defaults and else `calm`::
+
+        P(X < stressed, source defaults) = gamma x PD(source)
+        P(X < calm, source survives)     = PD - gamma x PD(source)
+
+    Any issuer can be another's `sovereign`, and links may form chains. A source's default then
+    includes that by contagion, so every PD along the chain holds. The probabilities come from
+    quadrature, with relative accuracy in the tail. Each link of a chain can add a dimension to it,
+    and a chain that needs over 8 million nodes is refused: `Cascade` has no such limit. A thousand
+    parent companies under a Student-t copula take some seconds to calibrate.
 
     Parameters
     ----------
@@ -57,6 +66,11 @@ class TwoThreshold:
         raised to what the factors imply.
     name
         Tells the warnings of several mechanisms apart. `simulate` fills it in.
+
+    References
+    ----------
+    Anagnostou, I., Sourabh, S. and Kandhai, D. (2018). Incorporating contagion in portfolio credit
+    risk models using network theory. Complexity.
 
     Examples
     --------
@@ -82,22 +96,24 @@ class TwoThreshold:
         used, implied, bound = (np.full(len(given), np.nan) for _ in range(3))
         sources = np.unique(model.sources[linked])
         for source in sources[np.argsort(model.depths[sources], kind="stable")]:
-            own = np.flatnonzero(linked & (model.sources == source))
+            followers = np.flatnonzero(linked & (model.sources == source))
             if model.pds[source] == 0:
-                linked[own] = False
+                linked[followers] = False
                 warn(DataWarning(f"{model.names[source]} has a pd of 0, so it infects nobody"))
                 continue
             chain = [int(source)]
             while linked[chain[0]]:
                 chain.insert(0, int(model.sources[chain[0]]))
-            grid = chain_grid(model, chain, calm, stressed, own)
-            bound[own] = np.minimum(model.pds[own], model.pds[source]) / model.pds[source]
-            joint = masses(grid.nodes, grid.hit, grid.slopes, model.thresholds[own])
-            implied[own] = np.minimum(joint / model.pds[source], bound[own])
-            used[own] = np.clip(given[own], implied[own], bound[own])
-            moved = used[own] > implied[own] * (1 + _CLOSE)
-            calm[own[moved]], stressed[own[moved]] = _thresholds(
-                model, grid, source, own, used[own], moved
+            grid = chain_grid(model, chain, calm, stressed, followers)
+            bound[followers] = (
+                np.minimum(model.pds[followers], model.pds[source]) / model.pds[source]
+            )
+            joint = masses(grid.nodes, grid.hit, grid.slopes, model.thresholds[followers])
+            implied[followers] = np.minimum(joint / model.pds[source], bound[followers])
+            used[followers] = np.clip(given[followers], implied[followers], bound[followers])
+            moved = used[followers] > implied[followers] * (1 + _CLOSE)
+            calm[followers[moved]], stressed[followers[moved]] = _thresholds(
+                model, grid, source, followers, used[followers], moved
             )
         adjustment = np.select(
             [given > bound * (1 + _CLOSE), given < implied * (1 - _CLOSE)], list(_REASONS), "none"
@@ -172,8 +188,8 @@ def read_gammas(
     values = pd.to_numeric(cells, errors="coerce").astype(float)
     bad = pd.notna(cells) & ~((values >= 0) & (values <= 1))
     if bad.any():
-        found = list_names(f"{value} for {name}" for name, value in given[bad].items())
-        raise InputError(f"gamma must be between 0 and 1; got {found}")
+        listed = list_names(f"{value} for {name}" for name, value in given[bad].items())
+        raise InputError(f"gamma must be between 0 and 1; got {listed}")
     by_name = dict(zip(names_known, values, strict=True))
     gammas = np.array([by_name.get(name, np.nan) for name in issuers])
     if (absent := follows & np.isnan(gammas)).any():
@@ -183,13 +199,13 @@ def read_gammas(
 
 
 def _thresholds(
-    model: MertonModel, grid: Grid, source: int, own: NDArray, gamma: NDArray, moved: NDArray
+    model: MertonModel, grid: Grid, source: int, followers: NDArray, gamma: NDArray, moved: NDArray
 ) -> tuple[NDArray, NDArray]:
     """The calm and the stressed threshold of the followers whose gamma exceeds the implied one."""
-    own, gamma, slopes = own[moved], gamma[moved], grid.slopes[moved]
-    pds, standard, chance = model.pds[own], model.thresholds[own], model.pds[source]
+    followers, gamma, slopes = followers[moved], gamma[moved], grid.slopes[moved]
+    pds, standard, chance = model.pds[followers], model.thresholds[followers], model.pds[source]
     together, alone = gamma * chance, pds - gamma * chance
-    calm, stressed = np.full(len(own), -np.inf), np.full(len(own), np.inf)
+    calm, stressed = np.full(len(followers), -np.inf), np.full(len(followers), np.inf)
     # The brackets are Frechet's bounds on a joint probability, and the standard threshold.
     some = gamma < 1 - 1e-12
     highs = -model.quantile(chance - together[some])
@@ -262,10 +278,10 @@ def _mass(nodes: NDArray, weights: NDArray, slope: NDArray, d: float) -> tuple[f
 @kernel()
 def masses(nodes: NDArray, weights: NDArray, slopes: NDArray, thresholds: NDArray) -> NDArray:
     """Each follower's weighted probability of falling below its threshold."""
-    found = np.empty(len(thresholds))
+    probabilities = np.empty(len(thresholds))
     for i in range(len(thresholds)):
-        found[i] = _mass(nodes, weights, slopes[i], thresholds[i])[0]
-    return found
+        probabilities[i] = _mass(nodes, weights, slopes[i], thresholds[i])[0]
+    return probabilities
 
 
 @kernel()
@@ -282,7 +298,7 @@ def solve(
     Newton's method on the logarithm, which bisects when it leaves the bracket or makes slow
     progress. The last 100 steps all bisect, so it always converges.
     """
-    found = np.empty(len(targets))
+    thresholds = np.empty(len(targets))
     for i in range(len(targets)):
         low, high = lows[i], highs[i]
         d = low
@@ -297,5 +313,5 @@ def solve(
             d += math.log(targets[i] / mass) * mass / density
             if step >= 30 or not low < d < high:
                 d = math.sinh((math.asinh(low) + math.asinh(high)) / 2)
-        found[i] = d
-    return found
+        thresholds[i] = d
+    return thresholds

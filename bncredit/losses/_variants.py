@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bncredit._core.tasks import map_tasks
 from bncredit._core.warnings import collect_warnings
+from bncredit.losses._cascade import Cascade
 from bncredit.losses._conditional import conditioned, conditioned_like, named_issuers
 from bncredit.losses._engine import STANDARD, run
 from bncredit.losses._importance import with_importance_sampling
@@ -55,7 +56,8 @@ def simulate_variants(
     chosen = {STANDARD: NoContagion(), **mechanisms}
     with collect_warnings(forward=False):
         work = partial(_calibrated, setup)
-        calibrated = map_tasks(work, list(chosen.items()), "Calibrating", threads=False)
+        large = len(result.links) > 2000  # on a small book, calibration mostly holds the GIL
+        calibrated = map_tasks(work, list(chosen.items()), "Calibrating", threads=large)
         rules, _ = setup.shocked(dict(zip(chosen, calibrated, strict=True)))
         plan = setup.plan(rules, {name: m.preserves_pd for name, m in chosen.items()})
         if result._plan.given is not None:
@@ -70,6 +72,8 @@ def simulate_variants(
 
 
 def _calibrated(setup: Setup, named: tuple[str, ContagionMechanism]) -> DefaultRule:
+    if type(mechanism := named[1]) is Cascade:
+        return mechanism._calibrate(setup.base.sampler.model, coarse=True)
     return setup.calibrated(*named)
 
 

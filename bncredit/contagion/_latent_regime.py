@@ -71,6 +71,18 @@ class LatentRegime(Estimator):
     converged_
         Whether EM met its tolerance, at a local optimum, in every averaged model.
 
+    Notes
+    -----
+    Each probability is pulled toward a state effect plus an issuer effect, with the weight of 2
+    days. The smoothed frequency is one regression, over all pairs, on the two issuers' rates and
+    the correlation of their windows. For several sources the blend's shifts are summed and divided
+    by the root of their number.
+
+    Settings are chosen by Brier score in four contiguous folds: `states` from any run of three or
+    more of 2, 4, ..., 64 and `timing_prior` from 2, 8, 32, 128 and 512, on one and three sources,
+    and `blend` on one. EM stops when the log-likelihood per quote moves by less than 1e-5 twice
+    running, or with a warning at 500 steps. The states mean nothing one by one.
+
     References
     ----------
     Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm,

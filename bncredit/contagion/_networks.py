@@ -22,7 +22,6 @@ from bncredit.bayesnet.internal import MAX_CELLS, Coded, from_codes, state_label
 from bncredit.contagion._codes import LATER, MISSING, TODAY, canonical_order, codes_of
 from bncredit.contagion._mixtures import WIDTH
 from bncredit.contagion._pair_queries import (
-    MOST_SAMPLED_PARENTS,
     Families,
     exact_gammas,
     is_too_dense,
@@ -121,10 +120,8 @@ class _OneNetwork(_Networks):
                 f"with {counted(self.draws, 'draw')}. Raise draws for less noise"
             )
         )
-        rng = stream(root_seed(self.seed))
-        return sampled_gammas(
-            network, sources, wanted, self._evidence, self._event, self.draws, rng
-        )
+        question = sources.reshape(-1, 1), wanted, self._evidence, self._event
+        return sampled_gammas(network, *question, self.draws, stream(root_seed(self.seed)))[0]
 
     def _queried(self, cases: list[list[int]]) -> NDArray:
         return self._read(self._ask(self._allowed(cases)), cases)
@@ -243,8 +240,7 @@ class NetworkEstimator(_OneNetwork):
     def _pair_gammas(self, sources: NDArray, wanted: NDArray) -> NDArray:
         families = _families(self.network_)
         gammas = families and exact_gammas(families, sources, wanted, self._evidence, self._event)
-        few_parents = families and families.members.shape[1] <= MOST_SAMPLED_PARENTS + 1
-        if families and gammas is None and few_parents:
+        if families and gammas is None and families.can_be_sampled:
             # General queries stay exact on denser networks, but take seconds. A refit, which has no
             # `events_`, is spared that: the sample's noise is a tenth of that between refits.
             sample = not hasattr(self, "events_") or is_too_dense(families, wanted)
@@ -339,16 +335,20 @@ class PooledNetworks(_Networks):
     def _gammas(self, cases: list[list[int]]) -> NDArray:
         allowed, root, dense = self._allowed(cases), root_seed(self.seed), False
         answers = np.empty((len(self.networks_), len(cases), len(self.issuers_)))
+        # A source that is named twice changes nothing, so repeats give all cases one length.
+        sources = np.array([np.resize(case, max(map(len, cases))) for case in cases])
+        question = sources, np.ones(answers.shape[1:], bool), self._evidence, self._event
         for k, network in enumerate(self.networks_):
             options: dict[str, Any] = {"draws": _POOLED_DRAWS, "seed": stream(root, k)}
             todo = np.arange(len(cases))
             with collect_warnings(forward=False):
-                if dense:
+                if dense and (families := _families(network)) and families.can_be_sampled:
                     # One sample serves all cases. The mean over networks evens its noise out.
-                    batch = network.query_many(allowed, inference="logic", **options)
-                    answers[k] = batch.probabilities @ self._event
-                    met = batch.evidence_probability * _POOLED_DRAWS * len(self.networks_)
-                    todo = todo[met < _LEAST_POOLED_DRAWS]
+                    answers[k], chance = sampled_gammas(
+                        families, *question, _POOLED_DRAWS, stream(root, k, 1)
+                    )
+                    met = chance * _POOLED_DRAWS * len(self.networks_)
+                    todo = todo[(met < _LEAST_POOLED_DRAWS) | (chance == 0)]
                 if len(todo):
                     batch = network.query_many(allowed[todo], max_cells=_POOLED_CELLS, **options)
                     answers[k, todo] = self._read(batch, [cases[case] for case in todo])

@@ -27,7 +27,7 @@ from bncredit._core.vectors import (
 from bncredit.bayesnet.internal import BATCH_ALLOWANCE, MAX_CELLS
 from bncredit.contagion._mixtures import WIDTH
 
-MOST_SAMPLED_PARENTS = 8  # since each word of draws goes through all their configurations
+_MOST_PARENTS = 8  # to sample, since each word of draws goes through all their configurations
 _LARGEST_CLIQUE = 14
 _WORDS = 32  # of LANES draws each, made together
 _POOL = 2**16
@@ -41,6 +41,10 @@ class Families(NamedTuple):
     first: NDArray
     tables: NDArray  # row x hidden state, padded to whole vectors
     shares: NDArray  # hidden state
+
+    @property
+    def can_be_sampled(self) -> bool:
+        return self.members.shape[1] <= _MOST_PARENTS + 1
 
 
 class _Tree(NamedTuple):
@@ -98,8 +102,9 @@ def sampled_gammas(
     event: NDArray,
     draws: int,
     rng: np.random.Generator,
-) -> NDArray:
-    """`exact_gammas` by logic sampling, stratified by the hidden state.
+) -> tuple[NDArray, NDArray]:
+    """`exact_gammas` by logic sampling, stratified by the hidden state, and the probability of each
+    case's evidence. Here a case is a row of `sources`, which all default.
 
     References
     ----------
@@ -121,14 +126,14 @@ def sampled_gammas(
     joint, seed = np.zeros(flat.shape), int(rng.integers(2**63))
     states, masks = (
         np.empty((nodes, 3, _WORDS), np.uint64),
-        np.empty(3**MOST_SAMPLED_PARENTS, np.uint64),
+        np.empty(3**_MOST_PARENTS, np.uint64),
     )
     rows, counts = np.empty(len(masks), np.int64), np.empty(LANES, np.uint32)
     work = states, events, np.arange(_WORDS), masks, rows, counts
     order, words = np.argsort(depth[:-1], kind="stable"), np.ceil(network.shares * draws / LANES)
     question = sources, np.logical_or.reduce(asked, axis=2), evidence, event
     _sample(network, order, words.astype(np.int64), pool, seed, question, work, joint)
-    return _conditional(joint[:, : nodes + 1])
+    return _conditional(joint[:, : nodes + 1]), joint[:, nodes] / LANES
 
 
 def _conditional(joint: NDArray) -> NDArray:
@@ -363,11 +368,12 @@ def _sample(
                     events[node // LANES, word, node % LANES] = inside
             for case in range(len(sources)):
                 for word in range(size):
-                    masks[word] = nothing
-                    for state in range(3):
-                        masks[word] |= (
-                            states[sources[case], state, word] if evidence[state] else nothing
-                        )
+                    masks[word] = ~nothing
+                    for source in sources[case]:
+                        met = nothing
+                        for state in range(3):
+                            met |= states[source, state, word] if evidence[state] else nothing
+                        masks[word] &= met
                 for block in range(len(events)):
                     if asked[case, block]:
                         count_lanes(events, block * _WORDS, positions, masks, 0, size, counts, 0)

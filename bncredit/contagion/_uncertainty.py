@@ -157,6 +157,12 @@ def placebo(
     PlaceboResult
         Each gamma with its baseline, p-value and excess.
 
+    Notes
+    -----
+    For estimators with a hidden state, the days before the first full window stay in place, since
+    their shared calm would pass for co-movement. A refitted network averages 15 replicates (5 above
+    30 issuers), and so keeps a few more chance edges. Where it is dense, its gammas are sampled.
+
     Examples
     --------
     >>> from bncredit.contagion import placebo

@@ -7,13 +7,15 @@ import pytest
 from bncredit.contagion import (
     CountryRank,
     NetworkEstimator,
+    PooledNetworks,
     RegimeNetwork,
+    _networks,
     gamma_intervals,
     make_estimator,
     placebo,
 )
 from bncredit.datasets import synthetic_market
-from bncredit.errors import InputError
+from bncredit.errors import InputError, ReliabilityWarning
 from bncredit.spreads import Events
 from tests.contagion import plain
 
@@ -97,3 +99,14 @@ def test_blocks_grow_when_co_movement_comes_in_long_spells():
         for when in (spells, scattered)
     )
     assert short == 20 and long > 60
+
+
+@pytest.mark.slow
+def test_pooled_networks_that_are_sampled_agree_with_exact_ones(monkeypatch):
+    events = Events.from_drawups(synthetic_market(14, 800, market_shock=0.8).drawups)
+    fitted = PooledNetworks(networks=10).fit(events)
+    cases = [events.issuers[:1], events.issuers[3:5], events.issuers[-3:]]
+    exact = fitted._predict_many(cases)
+    monkeypatch.setattr(_networks, "_POOLED_CELLS", 1)
+    with pytest.warns(ReliabilityWarning, match="noise of up to about 0.02"):
+        np.testing.assert_allclose(fitted._predict_many(cases), exact, atol=0.02)

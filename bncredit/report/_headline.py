@@ -125,7 +125,7 @@ def trust(result: Pricing) -> list[Row]:
     placebos, rows = getattr(result, "placebos", {}), []
     for name, links in linked.groupby("estimator", sort=False):
         significant, placebo = int((links["p_value"] <= 0.05).sum()), placebos.get(name)
-        counted = placebo is not None and placebo.chance_edges is not None
+        chance = placebo and placebo.chance_edges
         rows.append(
             {
                 "estimator": name,
@@ -134,8 +134,8 @@ def trust(result: Pricing) -> list[Row]:
                 "weak": 2 * significant < len(links),
                 "gamma": links["gamma"].mean(),
                 "baseline": links["baseline"].mean(),
-                "edges": placebo.edges if counted else None,
-                "chance_edges": placebo.chance_edges.mean() if counted else None,
+                "edges": placebo and placebo.edges,
+                "chance_edges": None if chance is None else chance.mean(),
             }
         )
     return rows

@@ -14,7 +14,10 @@ from bncredit.study import Pricing, RunResult
 
 _HARDEST = 12
 _MOST_ROWS, _MOST_LINKS = 400, 100
-_WHY = {"capped": "to fit the issuer’s own PD", "raised": "to what the factors alone imply"}
+_WHY = {
+    "capped": "to fit the issuer’s own PD",
+    "raised": "to what the factors and any other links imply",
+}
 _MEASURES = {"mean": "Mean loss", "var": "VaR", "es": "ES"}
 _MEASURE_HEADINGS = {"measure": "Measure", "model": "Model"}
 
@@ -39,6 +42,12 @@ def cautions(result: Pricing) -> list[str]:
     """What belongs beside the answer: doubts about it, and the gammas that had to be changed."""
     texts = [str(warning) for warning in result.warnings if isinstance(warning, ReliabilityWarning)]
     links = result.losses.calibration.reindex(columns=["model", "issuer", "adjustment"])
+    names = result.losses.portfolio.issuers["book_name"]
+    links["issuer"] = links["issuer"].map(names)
+    if result.cascade is not None:
+        cascade = result.cascade.links
+        named = cascade["source"].map(names) + " → " + cascade["issuer"].map(names)
+        links = pd.concat([cascade.assign(model=result.lead, issuer=named), links])
     changed = links[links["adjustment"] != "none"].groupby(["model", "adjustment"], sort=False)
     for (model, adjustment), issuers in changed["issuer"]:
         texts.append(
@@ -314,7 +323,9 @@ def _unquoted(result: Pricing) -> dict[str, Table]:
     errors |= {"mean_error": "Mean error", "worst_error": "Worst"}
     errors |= {"plain_error": "Mean error if all are peers"}
     return {
-        "betas": _table(result.unquoted_betas, betas | {"model": "Model", "es": "ES"}),
+        "betas": _table(
+            _in_order(result.unquoted_betas, result), betas | {"model": "Model", "es": "ES"}
+        ),
         "proxies": _table(lent, borrowed | {"peers": "Peers"}),
         "proxy_errors": _table(none if proxies is None else proxies.errors, errors),
         "unmatched": _table(result.unmatched, {"issuer": "Issuer", "candidate": "Nearest name"}),

@@ -66,10 +66,11 @@ def _show_losses(result: "Pricing") -> None:
     table.loc["exposure covered"] = result.coverage.map("{:.1%}".format)
     title = f"Loss over {counted(settings['scenarios'], 'scenario')}"
     title += ", after the shock" * (result.losses.shock is not None)
+    book_names = result.losses.portfolio.issuers["book_name"]
     if named := settings.get("defaults"):
         chances = result.losses.scenario.set_index("model")["probability"]
         table.loc["scenario's probability"] = chances.map("{:.3g}".format)
-        title += f", given the default of {list_names(named)}"
+        title += f", given the default of {list_names(book_names[named])}"
     table = table[result._display_order].rename_axis("loss")
     proxied = {m.label: replace(m, proxied=False).label for m in result._models if m.proxied}
     _show_wide(table.drop(columns=list(proxied)), title)
@@ -83,7 +84,7 @@ def _show_losses(result: "Pricing") -> None:
         table = rates[["pd", "probability"]].set_axis(["PD", "PD in scenario"], axis=1)
         table["mean loss"] = rates["probability"] * sizes
         table = table.sort_values("mean loss", ascending=False, kind="stable")
-        table = table.rename(index=result.losses.portfolio.issuers["book_name"])
+        table = table.rename(index=book_names)
         show(table, f"Largest other losses in the scenario, under {lead}", most=8)
 
 
@@ -111,10 +112,10 @@ def _show_sovereigns(result: "Pricing") -> None:
         table = countries.dropna(subset="sovereign").rename(columns={"book_name": "in the book"})
         show(table, "The issuer that stands for each country", most=None)
     if len(losses := _in_book_names(result.sovereign_losses, result)):
-        models = [
-            name for name in result._display_order if name in (result.losses.models[0], result.lead)
-        ]
-        models += [name for name in result.losses.models[1:2] if name not in models]
+        # The hedges are those of the first estimator, with borrowed gammas if the lead has them.
+        models = list(
+            dict.fromkeys([result.losses.models[0], result.lead, *result.hedges["model"]])
+        )
         table = losses.pivot(index="sovereign", columns="model", values="mean")[models]
         table = table.sort_values(result.lead, ascending=False, kind="stable")
         show(table, "Mean loss of the whole book if a sovereign defaults", most=None)

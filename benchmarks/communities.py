@@ -1,6 +1,25 @@
 """Communities: planted ones at the thesis's size, the noise bounds, and two real markets.
 
 Name parts to run only those: planted, bounds, real. The last needs BNCREDIT_MARKET_DATA.
+
+False finds in markets without communities, by noise bound (Marchenko-Pastur / shuffled / residual),
+are 0 / 0 / 3 of 200 with resampled real returns, and 13 / 0 / 1 of 100 with Student t returns of
+1.5 degrees. The first two give the same partition on both real markets, so the published formula is
+the default. Five shuffled controls of the planted market give no communities, nor do those of the
+real ones.
+
+The real markets' sectors and regions are model-labelled. The charge is on equal BBB books.
+
+- 53 CDX constituents: 3 communities, none of which splits, of modularity 0.035: consumer (23),
+  energy with others (18), railways and health (12). Variation from the full sample is 0.64
+  two-daily, with none found from weekly on, and 0.87 to 1 over half-years. R-squared is 0.57
+  (global), 0.67 (sector) and 0.63 (community, subcommunity). The charge is 20.8% long and 7.7%
+  long-short, in every model.
+- 25 Datastream sovereigns and 28 banks: 4, of modularity 0.080: large banks (19), western
+  sovereigns and two banks (16, which splits 11 + 5), eastern sovereigns (11), mostly Nordic banks
+  (7). Variation is 0.46 to 0.70 over frequencies, and 0.43 to 1 over half-years. R-squared is 0.53
+  (global), 0.64 (sector), 0.67 (region), 0.73 (both), 0.70 (community) and 0.72 (subcommunity). The
+  charge is 18.9% long under the global model and 20.8% under the others, and 11.5% long-short.
 """
 
 import os

@@ -1,6 +1,35 @@
 """Chapter 2 of Anagnostou's thesis on the ECB's rates, beside its tables 2.1, 2.2 and 2.5.
 
 The thesis does not name the source of its rates. Needs CurrencyConverter and hmmlearn.
+
+Tables 2.1 and 2.2 hold Anderson-Darling / Cramér-von Mises / Kolmogorov-Smirnov probabilities. Ours
+start from the most probable state and take the parameters as known. Yellow starts at 0.95.
+
+                             1 week         2 weeks        1 month        3 months
+    USD GBM, thesis          .98/.97/.92    .96/.95/.98    .48/.58/.56    .35/.21/.12
+      ours                   .68/.31/.28    .53/.32/.10    .68/.43/.47    .36/.19/.08
+    USD two states, thesis   .99/.98/.92    .97/.97/.99    .65/.70/.60    .61/.50/.34
+      ours                   .97/.82/.77    .96/.88/.79    .80/.48/.68    .45/.09/.10
+    GBP GBM, thesis          .99/.98/.98    .99/.99/1.00   .91/.90/.96    .87/.83/.87
+      ours                   .98/.72/.77    .98/.72/.67    .85/.41/.44    .77/.09/.15
+    GBP two states, thesis   .87/.93/.64    .99/.99/1.00   .93/.91/.97    .86/.80/.85
+      ours                   .98/.92/.97    .96/.86/.85    .82/.58/.76    .58/.18/.15
+
+The two-state model's advantage for GBP is not reproduced. Starting up to nine days later moves our
+probabilities by as much as 0.7, but not to the thesis's short-horizon values for the last two
+metrics.
+
+    table 2.5, strike                0.014    0.016   0.018   0.020   0.023
+    GBM, thesis                      29,508   5,981   1,207   286     32
+      our effective EPE              29,108   5,278   990     205     20
+      volatility one point higher    29,108   5,669   1,247   288     33
+    two states, thesis               29,013   5,940   1,740   596     166
+      ours                           32,527   9,810   3,431   1,318   357
+      from the calm state            29,108   5,223   1,305   449     109
+
+The thesis's figures must be before the multiplier of 1.4, since today's value of the first option
+is already 29,108. On the ECB's rates the last day is turbulent with probability 0.89; from strike
+0.016 on, the thesis lies between that start and a calm one. Our standard errors reach 8% at 0.023.
 """
 
 import os

@@ -1,6 +1,20 @@
 """The PD model against the two-bank Markov chain and plain NumPy, and on 22 German banks.
 
 Usage: python benchmarks/interbank.py [chain] [speed] [german] [regime] [sweep]
+
+The chance that both of two banks default, at correlations of 0.1, 0.5 and 0.9:
+
+    capital   expected, and the chain         simulated
+    1.1       0.008983, 0.008880, 0.008103    0.008995, 0.008877, 0.008093 (+- 0.00005)
+    3         0.000807, 0.001124, 0.003512    0.000792, 0.001113, 0.003479 (+- 0.00003 or less)
+
+Their sweeps over 5 correlations are strong and ordinary, with every probability within 1.4 standard
+errors of the chain.
+
+The German banks are given a PD of 0.001 and an LGD of 0.6. Their claims sum to 579,951 and their
+liabilities to 735,307, which the default scales by 0.789. Their accompanying matrix covers 5% of
+the totals, draws a warning, and gives a mean loss of 17,399. With the default scaling, a collapse
+has probability 0.92% at correlation 0.1 and 1.08% at 0.9, a change of 0.16 +- 0.04 points.
 """
 
 import os

@@ -6,6 +6,52 @@ The parts are tables 3 and 5, table 4, table 5 by plain code that shares nothing
 tests at a bound, table 6, and the fit to S&P's counts.
 Each repetition draws 20 years of 8,000 synthetic firms and fits them. `z` is the gap to the
 published figure in Monte Carlo standard errors of the two studies together.
+
+Each cell of tables 3 to 5 is the paper's mean (s.d.) over 10,000 samples, then ours with its Monte
+Carlo error (s.d.) over 300:
+
+    table 3, contagion 2     the paper          ours
+    PD A                     0.0500 (0.0116)    0.0494 +- 0.0006 (0.0108)
+    PD B                     0.1000 (0.0130)    0.0993 +- 0.0007 (0.0124)
+    correlation A            0.189 (0.049)      0.188 +- 0.003 (0.048)
+    correlation B            0.095 (0.028)      0.094 +- 0.002 (0.028)
+    contagion factor         2.012 (0.117)      2.017 +- 0.007 (0.125)
+    table 4, none
+    PD A                     0.0499 (0.0116)    0.0495 +- 0.0006 (0.0111)
+    PD B                     0.0999 (0.0129)    0.0995 +- 0.0007 (0.0124)
+    correlation A            0.189 (0.050)      0.185 +- 0.003 (0.055)
+    correlation B            0.095 (0.028)      0.093 +- 0.002 (0.030)
+    contagion factor         0.003 (0.109)      -0.004 +- 0.006 (0.108)
+    table 5, contagion ignored
+    PD A                     0.0716 (0.0193)    0.0708 +- 0.0010 (0.0178)
+    PD B                     0.1298 (0.0213)    0.1291 +- 0.0011 (0.0195)
+    correlation A            0.245 (0.066)      0.243 +- 0.003 (0.060)
+    correlation B            0.145 (0.050)      0.143 +- 0.002 (0.041)
+
+The s.d. of table 5's two correlations is 3.1 and 5.8 standard errors too low. Over 2,000 samples it
+stays lower (0.062, 0.042), and their means (0.241, 0.142) are then about 3 standard errors low too.
+`plain` draws defaults firm by firm, with another quadrature and another optimiser:
+
+    s.d. of the estimate            samples   correlation A       correlation B
+    the paper                       10,000    0.0662              0.0498
+    plain maximum likelihood        800       0.0607 +- 0.0014    0.0419 +- 0.0010
+    each rating fitted alone        1,000     0.0623 +- 0.0013    0.0411 +- 0.0009
+    moments of the yearly probits   1,000     0.0615 +- 0.0013    0.0410 +- 0.0009
+
+On the samples compared, the plain estimates equal ours to about 1e-6. That rules out our generator,
+quadrature and optimiser, and the two other estimators do not give the paper's figures either. A few
+failed fits among its 10,000 would widen the spread, but it does not say whether there were any.
+
+Table 6 has the mean, s.d., 99.9% VaR and CVaR:
+
+    model                 the paper                 ours
+    true                  811, 713, 5074, 5562      813 +- 4, 718, 5072 +- 7, 5563 +- 5
+    fitted                809, 692, 4926, 5416      811 +- 4, 696, 4928 +- 7, 5417 +- 5
+    contagion ignored     806, 640, 4212, 4636      800 +- 4, 640, 4208 +- 5, 4634 +- 4
+
+S&P's counts of 1981-2000, with one correlation, give the expected PDs of 0.0427, 0.229, 0.976, 5.04
+and 20.8%, a correlation of 0.05527 (expected: 0.0553) and a log-likelihood of -196.123265, with
+which SciPy's `quad` agrees to all six decimals.
 """
 
 import os

@@ -5,6 +5,18 @@ Usage: python benchmarks/structural_study.py [SEED ...] [intervals]
 The weights are estimated from 250 days of synthetic PDs, by both criteria. The paper does so once.
 Each further seed is another history, with its own true weights, and shows how much the outcome
 owes to luck. `intervals` measures the bootstrap. The default is `0 intervals`.
+
+The paper gives only a plot. For seeds 0, 1 and 2, as multiples of the figure under the true
+weights, every mean is 1.00, and VaR is:
+
+    weights     99%                99.9%              99.99%
+    none        0.94, 0.94, 0.92   0.71, 0.76, 0.74   0.68, 0.71, 0.71
+    efficient   1.03, 1.02, 1.02   1.02, 1.02, 1.04   0.95, 0.99, 0.97
+    published   0.94, 1.03, 1.05   0.73, 1.02, 1.09   0.69, 1.00, 1.05
+
+The published criterion finds almost no contagion in the first history, whose realised correlation
+is 0.24 against a true 0.3. A single weight's root mean square error is 0.19 to 0.27 by the
+efficient criterion, and 0.26 to 0.44 by the published one.
 """
 
 import os

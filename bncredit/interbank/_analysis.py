@@ -43,6 +43,20 @@ class InterbankResult(Saved):
     pd_beta
         The extra mean loss for each 1% rise in all PDs.
 
+    Notes
+    -----
+    `save` writes these tables, and plots of the tails, the ranking, PDImpact, the network and each
+    of the last three:
+
+    - ranking.csv, risk.csv and ensemble.csv: the attributes of those names.
+    - pd-impact.csv (`percent`, `pd_impact`, `std_error`), for rises of 10, 25, 50 and 100% in all
+      PDs, and pd-beta.csv (`value`, `std_error`).
+    - loans.csv: `network`, `lender`, `borrower` and `exposure`.
+    - bank-summary.csv: the balance sheets as used, with the sums `lent` and `borrowed`.
+    - pd-updates.csv, rank-against-size.csv (only with PDRank) and default-correlations.csv: Petrone
+      and Latora's figures 2 and 9, and their equation 19. A correlation is blank for a PD of 0 or
+      1.
+
     Examples
     --------
     >>> from bncredit.interbank import analyse_interbank

@@ -53,8 +53,6 @@ class PDModel:
     Every method runs on the same random numbers, as does any model of as many banks and years with
     the same seed. Scenarios take the system's networks in turn, so results average over them.
 
-    Reference: Petrone and Latora (2018), Scientific Reports 8, 5561.
-
     Parameters
     ----------
     system
@@ -69,6 +67,25 @@ class PDModel:
         A loss in year t counts 1 / (1 + rate)^t.
     scenarios
         The number of paths.
+
+    Notes
+    -----
+    Each year draws correlated standard normals, and a bank defaults if its draw is below the normal
+    quantile of its current PD. The system loses the bank's current assets times its LGD. Each
+    lender loses its exposure times that LGD, from both assets and capital. With starting assets A
+    and capital E, and losses I so far, its PD from the next year on is::
+
+        merton:  Phi(sigma / 2 - ln((A - I) / (A - E)) / sigma)
+        linear:  1 - (1 - starting PD) (1 - I / E)
+
+    where sigma is set so that I = 0 gives the starting PD, and set again if that PD or the capital
+    is changed. In both, the PD is 1 once I reaches E. The standard error of PDRank, PDImpact and
+    PDBeta is that of a paired difference.
+
+    References
+    ----------
+    Petrone and Latora (2018), A dynamic approach merging network theory and credit risk techniques
+    to assess systemic risk in financial networks, Scientific Reports 8, 5561.
 
     Examples
     --------

@@ -70,6 +70,23 @@ def sweep_interbank(
     InterbankSweep
         The losses of each case, the regime at each capital, and the capital at which it changes.
 
+    Notes
+    -----
+    The paper judges the regime by eye, from the tails. Here McNemar's test at 5% judges the paired
+    collapses; for two like banks a collapse is the paper's double default. The mean loss, VaR and
+    ES do not decide: the mean can fall with the correlation at any capital, and the others stop
+    moving once collapses fill their tail. The verdict depends on the two correlations and on the
+    share, and the probability may peak between them. Each correlation holds for all pairs.
+
+    The critical capital is searched in doublings from 1/32 to 16 times today's, while capital stays
+    below assets, then at seven points where the regime changes. Its 95% interval covers the
+    scenarios only.
+
+    References
+    ----------
+    Petrone and Latora (2018), A dynamic approach merging network theory and credit risk techniques
+    to assess systemic risk in financial networks, Scientific Reports 8, 5561.
+
     Examples
     --------
     >>> from bncredit.interbank import sweep_interbank
@@ -132,6 +149,11 @@ class InterbankSweep(Saved):
         By `capital`, as swept and as searched: the probability of a collapse `at_lowest` and
         `at_highest` correlation, the `change` with its paired `std_error`, and the `regime`:
         strong if it falls, ordinary if it rises, and undecided if that is within Monte Carlo error.
+
+    Notes
+    -----
+    Its files are sweep.csv (`risk`) and regimes.csv, each with a plot, and critical-capital.csv
+    (`value`, `lower`, `upper`).
 
     Examples
     --------

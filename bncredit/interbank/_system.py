@@ -50,6 +50,11 @@ class BankingSystem(Result):
     method
         Where they came from: "given", "sparse" or "maximum-entropy".
 
+    Notes
+    -----
+    For networks from another method, make ``BankingSystem(system.banks, networks, "given")`` from
+    DataFrames in the order of the banks. Only their labels are checked.
+
     Examples
     --------
     >>> from bncredit.interbank import read_banking_system
@@ -143,6 +148,30 @@ def read_banking_system(
     -------
     BankingSystem
         The balance sheets with the given network, or with the reconstructed ones.
+
+    Notes
+    -----
+    Columns may have their usual names: name, institution or id; total assets; equity, own funds or
+    CET1; claims on banks or loans to banks; liabilities to banks or deposits from banks. Banks 1.00
+    and 1 are the same. Capital is above 0 and below assets, and ratings map as in a portfolio.
+
+    A matrix is used as it is. If the bank table has totals too, a warning says when they fit the
+    opposite direction far better, or when the matrix sums to less than half or more than twice
+    their size.
+
+    In a sparse network, banks borrow in rising order of their interbank liabilities, and a loan is
+    at most what either side has left. If a borrower is left with only itself as lender, loans
+    between other banks are passed through it. The paper gives no loan share: 0.1 is our choice, and
+    a larger one gives fewer, larger exposures. The maximum-entropy network is as even as a zero
+    diagonal allows.
+
+    Banks outside the table never default. It is an error if, after balancing, one bank lends more
+    than all the others borrow, since no network has such totals.
+
+    References
+    ----------
+    Petrone and Latora (2018), A dynamic approach merging network theory and credit risk techniques
+    to assess systemic risk in financial networks, Scientific Reports 8, 5561.
 
     Examples
     --------

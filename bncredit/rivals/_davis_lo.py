@@ -170,6 +170,16 @@ def fit_davis_lo(counts: Source, *, confidence: float = 0.95) -> DavisLoFit:
     DavisLoFit
         The estimates, with intervals and tests.
 
+    Notes
+    -----
+    Obligors default directly and independently with probability p. Each direct default infects each
+    other obligor with probability q, and infected obligors infect nobody. The likelihood is the
+    exact one of `davis_lo_distribution`.
+
+    References
+    ----------
+    Davis and Lo (2001), Infectious defaults, Quantitative Finance 1, 382-387.
+
     Examples
     --------
     >>> from bncredit.rivals import fit_davis_lo

@@ -90,6 +90,37 @@ def fit_defaults(
     ConvergenceError
         The likelihood has no single maximum at a finite point.
 
+    Notes
+    -----
+    Given the year's factor f, a firm of asset correlation rho defaults with probability::
+
+        Phi((Phi^-1(PD) + beta x - sqrt(rho) f) / sqrt(1 - rho))
+
+    where beta is the contagion factor, and x is that year's default rate among the infectors of the
+    firm's sector, or 0 for an infector. Years are independent, and each year's likelihood
+    integrates over f. With thousands of firms the integrand is a narrow spike, so the nodes are
+    placed anew around each year's peak at every step of Newton's method, whose derivatives are
+    exact.
+
+    Standard errors come from the observed information. A PD's p-value uses Student's t with one
+    degree fewer than the years. A likelihood ratio's is halved where 0 is a bound. The tests are
+    against no contagion, and against one correlation for all ratings.
+
+    The table needs three years, and a default and a survivor in each rating. Its columns tell
+    counts from firm histories. In those:
+
+    - `year` (or period) and `issuer` (firm, obligor, name, id) have one row for each pair, so add
+      up a firm's bonds. A row after a firm's default is a firm at risk again, with a warning.
+    - `default` (defaulted, default flag) is yes or no, or 1 or 0. A blank is an error.
+    - `size` (exposure, EAD, face amount, debt, assets) is at the start of the year: a size after
+      default would hide the large defaulters. The largest firms infect whatever their rating, and
+      equal sizes go by name, with a warning.
+    - A share of `sweep_share` that cannot be fitted is left out, with a warning.
+
+    References
+    ----------
+    Rösch and Winterfeldt (2008), Estimating credit contagion in a standard factor model.
+
     Examples
     --------
     >>> from bncredit.rivals import fit_defaults
@@ -142,6 +173,13 @@ class DefaultsFit(Saved):
         The refit with no contagion factor, or None if this is that fit.
     refits
         With `sweep_share`, the `parameters` at each `infector_share`; otherwise empty.
+
+    Notes
+    -----
+    `bncredit fit-defaults --out` writes these as parameters.csv, tests.csv, counts.csv (for firm
+    histories) and share-refits.csv, with the refit without contagion and the plots. A simulation
+    adds risk.csv and tail-risk.csv, and the bounds add upper-bounds.csv. In a portfolio, BBB- and
+    Baa3 match a fitted BBB.
 
     Examples
     --------
@@ -225,6 +263,9 @@ class DefaultsFit(Saved):
 
         There is one two-sided interval for each of `sweep_confidence`. PDs and correlations stay
         at their estimates. The other parameters are those of `simulate`.
+
+        All share their scenarios. The intervals are the profile likelihood's, as in `parameters`,
+        where Rösch and Winterfeldt's are Wald's.
         """
         if self.without_contagion is None:
             raise InputError(_NO_EFFECT.format("sweep_confidence"))

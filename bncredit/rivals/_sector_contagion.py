@@ -30,6 +30,14 @@ class RoeschWinterfeldt:
         Make this share of each sector's issuers, the largest by absolute exposure, its infectors.
         The default is the portfolio's `infecting` column, and without one 0.2.
 
+    Notes
+    -----
+    A sector's number of infectors is its share rounded down, and at least one.
+
+    References
+    ----------
+    Rösch and Winterfeldt (2008), Estimating credit contagion in a standard factor model.
+
     Examples
     --------
     >>> from bncredit.losses import simulate
@@ -104,6 +112,10 @@ class DavisLo:
         One probability, or one for each pool.
     within
         The portfolio column whose values are the pools, or None for a single pool.
+
+    References
+    ----------
+    Davis and Lo (2001), Infectious defaults, Quantitative Finance 1, 382-387.
 
     Examples
     --------

@@ -48,6 +48,13 @@ class Structural:
         A table or file of `issuer`, `parent` and `weight`, or one number as every issuer's weight
         on its `sovereign`. What an issuer's weights leave of 1 is its own.
 
+    Notes
+    -----
+    The issuers' own values Y are correlated normals, and their actual values are min(Y, W Y). A row
+    of W has the weights on the parents, and the rest of 1 on the issuer itself. With no weight on
+    itself, a child cannot have a lower PD than its parents impose: that is an error, which gives
+    both figures.
+
     Examples
     --------
     >>> from bncredit.losses import simulate

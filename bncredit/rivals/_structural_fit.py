@@ -104,6 +104,23 @@ def fit_structural(
     StructuralFit
         The weights, which `Structural` takes.
 
+    Notes
+    -----
+    Given trial weights, each day's PD is solved for the child's own value. If the weights are
+    right, no contagion is left in that value. Each child is searched on a grid, then by
+    Gauss-Newton steps, up to a total weight of 0.99. The efficient criterion looks along each
+    parent and the child's common factors, the only directions in which contagion shows. The
+    published one errs alike for all children in a calm or wild year, which does not average out in
+    a portfolio.
+
+    The bootstrap resamples days. An interval spans the trial weights that it does not reject, so it
+    can be lopsided and far wider than the standard error suggests. A warning names children with an
+    interval wider than 0.5, and those that no weights explain.
+
+    With `sources`, a learned arc counts in either direction, and cleaning never leaves a source
+    out. Without them, learned arcs are taken strongest first as long as no parent gets a parent,
+    and the rest are listed.
+
     Examples
     --------
     >>> from bncredit.datasets import synthetic_pd_history
@@ -262,6 +279,10 @@ def implied_pds(spreads: Source | Panel, *, horizon: float = 1.0, **policy: Any)
     -------
     pandas.DataFrame
         Date x issuer. A missing quote gives NaN.
+
+    Notes
+    -----
+    PD = 1 - exp(-horizon x spread / LGD).
 
     Examples
     --------

@@ -72,6 +72,20 @@ def write_folder(path: str | os.PathLike[str], files: Files, *, result: str | No
         kind, or one that would lose a file to this one, is removed whole. Without it, the files are
         merely added. Files that no result wrote are left alone either way.
 
+    Notes
+    -----
+    The hidden file .bncredit.json lists each result's files and their SHA-256. A command's `--out`
+    and a result's `save` keep the same rules:
+
+    - If another kind of result shares no file name with this one, all of it stays. A warning says
+      whether it stayed or went. A command that would remove a `run` report is refused.
+    - A writer waits up to 600 s for its turn. A disk without file locks gets a warning.
+    - After a full disk, Ctrl-C or a file held open by Excel, the earlier result stays.
+    - After a kill, the folder holds one whole result, or else UNFINISHED-bncredit.txt. The next
+      command that reads or writes there then puts the earlier result back.
+    - Your own files stay, unless one has the name of a new output. They include a `--to` file, an
+      earlier output that you edited or that the command reads, and any file that is not listed.
+
     Examples
     --------
     >>> from pathlib import Path

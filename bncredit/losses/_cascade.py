@@ -47,7 +47,7 @@ class Cascade:
     equal priority that are capped get equal shifts, which lowers the highest gammas most. Either
     gets a warning that names the links. `LossResult.links` has what each link got.
 
-    With one or two factors, and few loops, the solution is exact to about six digits. With more,
+    With one factor and few loops, the solution is exact to about six digits. With more factors,
     quasi-random integration typically leaves 0.1% of error in a PD, and about 1% at most. The links
     into and above one issuer may tie at most 62 issuers together at once.
 

@@ -145,8 +145,8 @@ def enumerate_defaults(rule):
     else:
         centre = -2.5 * model.loadings.mean(axis=0)
         proposal = stats.multivariate_normal(centre, 1.5)
-        nodes = stats.qmc.MultivariateNormalQMC(centre, proposal.cov, seed=1).random(2**13)
-        weights = stats.multivariate_normal(0 * centre).pdf(nodes) / proposal.pdf(nodes) / 2**13
+        nodes = stats.qmc.MultivariateNormalQMC(centre, proposal.cov, seed=1).random(2**16)
+        weights = stats.multivariate_normal(0 * centre).pdf(nodes) / proposal.pdf(nodes) / 2**16
     scales = np.ones(len(nodes))
     if model.dof is not None:
         logs = np.arange(-6, 1.6, 0.15)

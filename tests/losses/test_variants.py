@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from bncredit.errors import InputError
-from bncredit.losses import Cascade, simulate
+from bncredit.losses import Cascade, _cascade, simulate
 from bncredit.losses.internal import mean_losses_given, simulate_variants
-from tests.losses.plain import enumerate_defaults, exact_es
+from tests.losses.plain import enumerate_defaults, exact_es, linked_book
 from tests.losses.test_cascade import BOOK, LINKS, LOSSES, within_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::bncredit.errors.BncreditWarning")
@@ -55,3 +55,13 @@ def test_the_mean_given_each_default_is_that_of_simulate():
     for issuer, rows in table.groupby("issuer"):
         risk = simulate(BOOK, defaults=issuer, scenarios=2000, **options).risk
         assert rows["mean"].tolist() == risk.query("measure == 'mean'")["value"].tolist()
+
+
+def test_a_large_cascades_coarse_refits_give_nearly_the_same_es(monkeypatch):
+    book, model, links = linked_book(12, 25, 5)
+    result = simulate(book, model, links=links, scenarios=100, importance_sampling=True)
+    fine = simulate_variants(result, {"refit": Cascade(links)}, 10_000).risk["value"]
+    monkeypatch.setattr(_cascade, "_MANY_GROUPS", 0)
+    coarse = simulate_variants(result, {"refit": Cascade(links)}, 10_000).risk["value"]
+    assert not coarse.equals(fine)
+    assert coarse[-4:].tolist() == pytest.approx(fine[-4:].tolist(), rel=0.01)

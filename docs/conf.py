@@ -49,6 +49,7 @@ html_show_copyright = False
 
 def setup(app):
     app.add_lexer("csv", TextLexer)
+    app.connect("autodoc-process-docstring", join_attribute_names)
     source = Path(app.srcdir)
     for folder in ("benchmarks", "data", "docs", "tutorials"):
         unwanted = shutil.ignore_patterns(".*", "__pycache__")
@@ -57,6 +58,11 @@ def setup(app):
     for name, text in (manual_pages() | python_pages() | command_pages()).items():
         (source / name).parent.mkdir(parents=True, exist_ok=True)
         (source / name).write_text(text, encoding="utf-8")
+
+
+def join_attribute_names(app, what, name, value, options, lines):
+    """Of attributes described together, Sphinx would take all but the last for a type."""
+    lines[:] = [re.sub(r"^:ivar [^:]+:", lambda m: m[0].replace(", ", ","), line) for line in lines]
 
 
 def manual_pages():

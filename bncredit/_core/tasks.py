@@ -60,6 +60,30 @@ def workers(
     worker_wait
         Seconds to wait while the scheduler has no workers. The default is 3600.
 
+    Notes
+    -----
+    Work is cut into tasks of about a tenth of a second, whose sizes do not depend on the number of
+    workers. Each derives its random numbers from the seed and its own position, and results are
+    combined in task order. On threads, four tasks for each are under way at once. A cluster is sent
+    up to 500 for each thread, and fewer if their results would take over 128 MiB a thread, but at
+    least four. A `Client` stays open after the block.
+
+    For an adaptive cluster, pass its `scheduler_address` or a client. Dask asks for one thread for
+    each 5 s of queued work, so a short job stays on few workers; ``adapt(target_duration="1s")``
+    asks for more.
+
+    The tasks of a worker that dies are run again elsewhere. These are errors, at which a command
+    exits with status 2 and writes nothing:
+
+    - Several workers die on the same task, which probably exhausts their memory.
+    - No scheduler answers in 10 s, or the connection closes.
+    - The scheduler has no workers for `worker_wait` seconds. After 10 s a command says that it is
+      waiting.
+    - A worker has another version of bncredit.
+
+    At Ctrl-C, waiting tasks are dropped. Threads stop at the end of their current block, and a Dask
+    worker finishes its current task.
+
     Examples
     --------
     >>> import bncredit

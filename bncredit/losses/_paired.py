@@ -278,7 +278,7 @@ def _severity(names: pd.Index, book: Exposures) -> Severity:
     return replace(severity, leads=leads, claims=severity.claims[severity.leads])
 
 
-def _default_losses(names: pd.Index, book: Exposures) -> NDArray[np.float64]:
+def _default_losses(names: pd.Index, book: Exposures) -> NDArray:
     rows = book.positions
     return np.bincount(
         names.get_indexer(rows["issuer"]), rows["exposure"] * rows["lgd"], len(names)

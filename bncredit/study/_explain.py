@@ -104,7 +104,7 @@ class Explanation(Saved):
     def _files(self) -> dict[str, Any]:
         return {
             # The page is a layer above this one, so it is reached by its public name.
-            "explain.html": bncredit.report.explanation_page(self),  # type: ignore[attr-defined]
+            "explain.html": bncredit.report.explanation_page(self),
             "waterfall.png": self.plot(),
             "causes.csv": self.causes,
             "runs.csv": self.runs,

@@ -276,23 +276,23 @@ class RunPair:
         """By `cause`: each `change` to an `issuer`, or to its link from a `source`."""
         both, rows = self.held.all(axis=0), []
 
-        def compare(cause: str, change: Any, old: Any, new: Any, where: NDArray) -> None:
-            table = {"cause": cause, "change": change, "issuer": self.names, "old": old, "new": new}
-            rows.append(pd.DataFrame(table)[where])
+        def compare(cause: str, change: Any, values: Any, where: Any) -> None:
+            table = {"cause": cause, "change": change, "issuer": self.names}
+            rows.append(pd.DataFrame(table | {"old": values[OLD], "new": values[NEW]})[where])
 
         old, new = self.positions
         exposures = [self._total(table["exposure"]) for table in self.positions]
         moved = self._total(old["exposure"] != new["exposure"]) > 0
         kinds = np.select([~self.held[OLD], ~self.held[NEW]], ["entered", "left"], "exposure")
-        compare("positions", kinds, *np.where(self.held, exposures, np.nan), moved | ~both)
+        compare("positions", kinds, np.where(self.held, exposures, np.nan), moved | ~both)
         moved = self._total(old["provider"].fillna("") != new["provider"].fillna("")) > 0
-        compare("positions", "seller or guarantor", np.nan, np.nan, moved)
-        compare("pds", "pd", *self.pds, self.pds[OLD] != self.pds[NEW])
+        compare("positions", "seller or guarantor", (np.nan, np.nan), moved)
+        compare("pds", "pd", self.pds, self.pds[OLD] != self.pds[NEW])
         sizes = old["exposure"].abs() + new["exposure"].abs()
         for column in _LGD:
             sums = [self._total(sizes * table[column].fillna(0)) for table in self.positions]
             moved = self._total(_differ(old[column], new[column])) > 0
-            compare("lgds", column, *(sums / (self._total(sizes) + 1e-300)), moved)
+            compare("lgds", column, sums / (self._total(sizes) + 1e-300), moved)
         for cause, ends in (
             ("pds", [(OLD, OLD), (OLD, NEW)]),
             ("factors", [(OLD, NEW), (NEW, NEW)]),
@@ -300,16 +300,14 @@ class RunPair:
             before, after = (self.loadings[end] for end in ends)
             betas = (before**2).sum(axis=1), (after**2).sum(axis=1)
             kinds = np.where(_differ(*betas), "beta", "mix of factors")
-            compare(cause, kinds, *betas, _differ(before, after).any(axis=1))
+            compare(cause, kinds, betas, _differ(before, after).any(axis=1))
 
-        common, (first, rated, last) = (
-            self.names[both],
-            (self.links[key] for key in ((OLD, OLD), (OLD, NEW), (NEW, NEW))),
-        )
-        for cause, ends in (("pds", (first, rated)), ("contagion", (rated, last))):
-            rows.append(_link_changes(cause, *(t[t[PAIR].isin(common).all(axis=1)] for t in ends)))
-        alone = (t[~t[PAIR].isin(common).all(axis=1)] for t in (first, last))
-        rows.append(_link_changes("positions", *alone))
+        # The links move with the PDs first, and then with the estimates.
+        keys = (OLD, OLD), (OLD, NEW), (NEW, NEW)
+        shared, alone = zip(*(self._split(self.links[key]) for key in keys), strict=True)
+        rows.append(_link_changes("pds", shared[0], shared[1]))
+        rows.append(_link_changes("contagion", shared[1], shared[2]))
+        rows.append(_link_changes("positions", alone[0], alone[2]))
         rows.append(_setting_changes(*self.settings))
         table = pd.concat([part for part in rows if len(part)] or rows[:1], ignore_index=True)
         return table.reindex(columns=["cause", "change", "issuer", "source", "old", "new"])
@@ -334,7 +332,7 @@ class RunPair:
     def _by_name(self, run: int, values: Any) -> Any:
         return values.set_axis(self.spellings[run][values.index]).reindex(self.names)
 
-    def _total(self, values: Any) -> NDArray[np.float64]:
+    def _total(self, values: Any) -> NDArray:
         """By issuer, of a value for each matched position."""
         issuers = self.names.get_indexer(self.positions[OLD]["issuer"])
         return np.bincount(issuers, np.asarray(values, float), len(self.names))
@@ -352,13 +350,17 @@ class RunPair:
         lgds = rows.groupby("issuer")["lgd"].agg(lambda values: str(sorted(values)))
         return rows.drop(columns="size").assign(lgds=rows["issuer"].map(lgds).astype(object))
 
+    def _split(self, links: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The links between issuers of both books, and the others."""
+        shared = links[PAIR].isin(self.names[self.held.all(axis=0)]).all(axis=1)
+        return links[shared], links[~shared]
+
     def _mixed_links(self, held: int, rated: int, linked: int) -> pd.DataFrame:
         """Links between issuers of both books are of the run `linked`. The others come and go
         with their issuers, by the run `held`."""
         common, absent = self.names[self.held.all(axis=0)], self.names[~self.held[held]]
-        shared, present, other = (self.links[run, rated] for run in (linked, held, 1 - held))
-        shared = shared[shared[PAIR].isin(common).all(axis=1)]
-        present = present[~present[PAIR].isin(common).all(axis=1)]
+        shared = self._split(self.links[linked, rated])[0]
+        present, other = self._split(self.links[held, rated])[1], self.links[1 - held, rated]
         # An absent issuer may follow, which affects nobody. So a new follower needs no second
         # calibration, whose rounding would move the others' thresholds.
         links = pd.concat([shared, present, other[other["issuer"].isin(absent)]])

@@ -329,7 +329,7 @@ def _verdict(scores: pd.DataFrame, differences: pd.DataFrame, names: list[str]) 
         text = f"On held-out days of these spreads {best} forecast {how}"
         if rival:
             pair = (differences["estimator"] == best) & (differences["reference"] == rival)
-            text += f", not {lead}, which leads this run" * (rival == lead)
+            text += f", not {lead}, the run's first estimator" * (rival == lead)
             if not (differences.loc[pair & (differences["measure"] == "brier"), "upper"] < 0).any():
                 text += f", though its gap to {rival} is within chance"
         beating = scores.loc[scores["beats_constant"], "estimator"].unique()

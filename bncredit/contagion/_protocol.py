@@ -111,7 +111,7 @@ class Estimator(BaseEstimator):
 
     @score.setter
     def score(self, parameter: Any) -> None:
-        vars(self)["score"] = str(parameter) if isinstance(parameter, _ScoreName) else parameter
+        self.__dict__["score"] = str(parameter) if isinstance(parameter, _ScoreName) else parameter
 
     def _score(self, events: Events, y: None = None) -> float:
         self._check_fitted()

@@ -31,8 +31,23 @@ SCORE_COLUMNS = (
 )
 
 
+class SavedScores(Saved):
+    """A result of the command `compare`."""
+
+    _kind = "compare"
+
+    def save(
+        self, folder: str | os.PathLike[str], *, formats: Names = (), columns: Names | None = None
+    ) -> None:
+        """Write CSV tables and PNG plots, and copies in any `formats`: tex, md, pdf or svg.
+
+        The copies of the scores hold only `columns`, if those are given.
+        """
+        write_folder(folder, in_all_formats(self._files(), formats, columns), result=self._kind)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Saved):
+class Comparison(SavedScores):
     """Estimators side by side. A `sources` column holds the number of sources.
 
     The rows of the `constant` forecast come last. It has scores, and no gammas.
@@ -101,8 +116,6 @@ class Comparison(Saved):
     daily_scores: pd.DataFrame | None = None
     tuning: pd.DataFrame | None = None
     _records: Mapping[int, Record] = field(default_factory=dict)
-
-    _kind = "compare"
 
     def summary(self) -> pd.DataFrame:
         """The scores."""
@@ -183,15 +196,6 @@ class Comparison(Saved):
         if self.rolling is None:
             raise InputError("there are no windows to plot; give `rolling` to compare")
         return plot_rolling(self.rolling[self.rolling["estimator"] != BASE])
-
-    def save(
-        self, folder: str | os.PathLike[str], *, formats: Names = (), columns: Names | None = None
-    ) -> None:
-        """Write CSV tables and PNG plots, and copies in any `formats`: tex, md, pdf or svg.
-
-        The copies of the scores hold only `columns`, if those are given.
-        """
-        write_folder(folder, in_all_formats(self._files(), formats, columns), result=self._kind)
 
     @property
     def _constant(self) -> str:

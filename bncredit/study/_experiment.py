@@ -111,7 +111,8 @@ def experiment(
         the others are compared with. With exact among the searches, each cell also gets its
         `shortfall` from the highest score of all.
     multiples, min_sizes
-        Values of the drawup's `multiple` and `min_size`, as further axes.
+        Values of the drawup's `multiple` and `min_size`, as further axes. A single value leaves the
+        default grid in place.
     rolling
         Repeat the grid on periods of this many of the days that all issuers share.
     step
@@ -152,10 +153,19 @@ def experiment(
     changed = network_settings._changed() | drawup_settings._changed()
     if single := [name for name in AXES if name in changed]:
         raise InputError(f"give {single[0]} as one of scores, searches, windows and lags")
-    axes = {"window": windows, "lag": lags, "multiple": multiples, "min_size": min_sizes}
+    axes: dict[str, Any] = {
+        "window": windows,
+        "lag": lags,
+        "multiple": multiples,
+        "min_size": min_sizes,
+    }
     if twice := [name for name in SIZES if name in changed and axes[name] is not None]:
         raise InputError(f"give {twice[0]} or {twice[0]}s; got both")
-    if all(given is None for given in (scores, searches, rolling, breaks, *axes.values())):
+    axes |= {name: as_list(axes[name]) for name in SIZES if axes[name] is not None}
+    sizes_vary = any(len(axes[name] or ()) > 1 for name in SIZES)
+    if not sizes_vary and all(
+        x is None for x in (scores, searches, windows, lags, rolling, breaks)
+    ):
         scores, axes["window"] = (
             ("bic", "bds"),
             None if isinstance(spreads, Events) else (10, 15, 20),
@@ -249,7 +259,7 @@ def _break_rows(breaks: Any, days: pd.Index, lag: int) -> list[int]:
         return []
     if not days.is_monotonic_increasing:
         raise InputError("`breaks` need events whose days are in order")
-    labels = axis("breaks", breaks, None)
+    labels: list[Any] = axis("breaks", breaks, None)
     try:
         if isinstance(days, pd.DatetimeIndex):
             labels = [pd.Timestamp(date.fromisoformat(str(day)[:10]), tz=days.tz) for day in labels]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -21,10 +20,8 @@ from bncredit.settings import DrawupSettings
 from bncredit.spreads import Events
 from bncredit.spreads.internal import Spreads
 from bncredit.study._compare import compare
-from bncredit.study._comparison import Comparison, Names, in_all_formats, settings_json
+from bncredit.study._comparison import Comparison, SavedScores, settings_json
 from bncredit.study._learn import events_of
-from bncredit.tables import write_folder
-from bncredit.tables.internal import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,7 +77,7 @@ def compare_markets(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class League(Saved):
+class League(SavedScores):
     """Estimators side by side on several markets.
 
     Attributes
@@ -96,8 +93,6 @@ class League(Saved):
     """
 
     comparisons: dict[str, Comparison]
-
-    _kind = "compare"
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -142,15 +137,6 @@ class League(Saved):
         ranks = self.summary().groupby("estimator")["mean_rank"].mean().drop(BASE, errors="ignore")
         order = ranks.sort_values(kind="stable").index.tolist()
         return plot_league(scores.assign(skill=skill), order, self._first.settings["confidence"])
-
-    def save(
-        self, folder: str | os.PathLike[str], *, formats: Names = (), columns: Names | None = None
-    ) -> None:
-        """Write CSV tables and PNG plots, and copies in any `formats`: tex, md, pdf or svg.
-
-        The copies of the scores hold only `columns`, if those are given.
-        """
-        write_folder(folder, in_all_formats(self._files(), formats, columns), result=self._kind)
 
     @property
     def _first(self) -> Comparison:

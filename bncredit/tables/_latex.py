@@ -172,7 +172,7 @@ def _stand_in(sign: str) -> str:
     """The sign if pdflatex has it, else its plain letter, or else its number in Unicode."""
     if sign.isascii() or sign in _ESCAPES or sign in _SIGNS:
         return sign
-    letter, *marks = unicodedata.normalize("NFD", sign)
+    letter, *marks = list(unicodedata.normalize("NFD", sign))
     if sign <= "ž" and marks and letter.isascii() and marks[0] in _ACCENTS:
         return sign
     return letter if letter.isascii() else f"<U+{ord(sign):04X}>"

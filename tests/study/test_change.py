@@ -130,6 +130,11 @@ def test_size_is_an_axis_and_cells_get_a_held_out_likelihood(small_market):
     assert result.cells.at[1, "held_out_likelihood"] == pytest.approx(expected)
 
 
+def test_one_size_leaves_the_default_grid(small_market):
+    cells = bncredit.experiment(small_market.spreads, multiples=[2], replicates=0).cells
+    assert cells["window"].tolist() == [10, 15, 20] * 2 and set(cells["multiple"]) == {2}
+
+
 def test_a_rule_on_returns_keeps_missing_quotes_unknown(small_market):
     quotes = small_market.spreads.copy()
     quotes.iloc[:350, 1] = np.nan

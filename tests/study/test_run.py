@@ -258,7 +258,7 @@ def test_the_verdict_says_who_forecast_best(result, market, quick_run):
     own = result.held_out[result.held_out["estimator"] == "countryrank"]
     np.testing.assert_allclose(own["brier"], compared.query("estimator == 'countryrank'")["brier"])
     behind = quick_run(estimators=["debtrank", "countryrank"]).verdict
-    assert "countryrank forecast best, not debtrank, which leads" in behind
+    assert "countryrank forecast best, not debtrank, the run's first" in behind
     assert "pairwise forecast better than the base" in quick_run(estimators="pairwise").verdict
     tied = quick_run(estimators={"a": "pairwise", "b": "pairwise"}).verdict
     assert "a forecast best, though its gap to b is within chance" in tied

@@ -183,7 +183,7 @@ def _reprice(folder: Path, options: dict[str, Any], saved: SavedRun | None = Non
 
 
 def _specification(options: Mapping[str, Any], saved: SavedRun) -> Specification:
-    arguments = {
+    arguments: dict[str, Any] = {
         name: DEFAULTS.get(name, parameter.default)
         for name, parameter in inspect.signature(inspect.unwrap(run)).parameters.items()
         if parameter.kind is not parameter.VAR_KEYWORD

@@ -18,8 +18,20 @@ NAME = "run.toml"
 VERSION = 1
 # Stands for a table or an object, which only the program that held it can give again.
 IN_MEMORY = "(in memory)"
-FILES = ("spreads", "portfolio", "from", "factors", "market", "alias", "links", "required")
-FILES += ("forbidden", "start_arcs", "transitions", "curves")
+FILES = (
+    "spreads",
+    "portfolio",
+    "from",
+    "factors",
+    "market",
+    "alias",
+    "links",
+    "required",
+    "forbidden",
+    "start_arcs",
+    "transitions",
+    "curves",
+)
 _READING = ("file", "sheet", "decimal", "encoding", "date_order")
 _HEADING = """\
 # Repeat this run with: bncredit run --config run.toml --out DIR

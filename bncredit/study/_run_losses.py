@@ -308,7 +308,7 @@ def _warn_of_upstream(links: pd.DataFrame, shocked: Collection[str]) -> None:
 
 def _warn_of_typed_gammas(book: Portfolio, models: dict[str, LossModel]) -> None:
     typed = book.issuers.reindex(columns=["sovereign", "gamma"]).dropna()["gamma"]
-    replaced, estimators = set(), []
+    replaced, estimators = set[str](), list[str]()
     for name, model in models.items():
         gamma = model.links.set_index("issuer")["gamma"] if model.id.estimator else typed
         if differing := set(typed.index[typed != gamma.reindex(typed.index)]):

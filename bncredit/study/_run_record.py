@@ -29,8 +29,18 @@ from bncredit.study._specification import Specification
 from bncredit.tables.internal import options_in_force
 
 TABLE_OPTIONS = ("sheet", "decimal", "date_order", "encoding")
-SPREAD_OPTIONS = ("start", "end", "issuers", "units", "tenor", "tier", "currency", "clause")
-SPREAD_OPTIONS += ("field", "duplicates")
+SPREAD_OPTIONS = (
+    "start",
+    "end",
+    "issuers",
+    "units",
+    "tenor",
+    "tier",
+    "currency",
+    "clause",
+    "field",
+    "duplicates",
+)
 # These decide a figure so directly that a reader should not have to know their defaults.
 _ALWAYS = ("estimators", "refits", "scenarios", "levels", "importance_sampling", "seed")
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "scikit-learn")
@@ -50,8 +60,17 @@ def record(
     `inputs` are those that this run read, and `events` is the hash of those that it found.
     """
     values, earlier = vars(spec), estimates.settings
-    asked = ("parent_from", "default_lgd", "default_pd", "merge_issuers", "shock_pd")
-    asked += ("seller_from", "guarantor_from", "by", "as_of")
+    asked = (
+        "parent_from",
+        "default_lgd",
+        "default_pd",
+        "merge_issuers",
+        "shock_pd",
+        "seller_from",
+        "guarantor_from",
+        "by",
+        "as_of",
+    )
     steps = earlier | {
         "run": earlier["run"] | {"excess": spec.excess, "seed": spec.seed},
         "book": {name: values[name] for name in ("sovereign_from", "unquoted", "unquoted_beta")}
@@ -87,7 +106,8 @@ def recorded_options(
 
     `panel` is the spreads as they were read, before any cleaning.
     """
-    options, blocks = spec.options, options_in_force()
+    options = spec.options
+    blocks: list[Any] = options_in_force()
     if panel is not None and panel._sources:
         options = {"spreads": None, "portfolio": None, **panel._options, **options}
         options["spreads"], blocks = list(panel._sources), [*panel._reading, *blocks]
@@ -136,7 +156,7 @@ def _estimators(estimators: Any) -> list[Any]:
     pairs = estimators.items() if labelled else ((None, item) for item in as_list(estimators))
     entries = []
     for label, estimator in pairs:
-        name, entry = estimator, {}
+        name, entry = estimator, dict[str, Any]()
         if not isinstance(estimator, str):
             kind = estimator if isinstance(estimator, type) else type(estimator)
             name = estimator_name(estimator)
@@ -204,8 +224,10 @@ def _hashes(given: Any) -> list[tuple[str, str]]:
         return [(IN_MEMORY, content_hash(given))]
     if isinstance(given, FactorModel):
         return [(IN_MEMORY, content_hash(given.loadings, given.covariance))]
-    if isinstance(given, BayesianNetwork | Dag):
-        return _hashes(pd.DataFrame(list(getattr(given, "dag", given).arcs)))
+    if isinstance(given, BayesianNetwork):
+        return _hashes(given.dag)
+    if isinstance(given, Dag):
+        return _hashes(pd.DataFrame(list(given.arcs)))
     if isinstance(given, Mapping):
         text = json.dumps(plain_values(given), sort_keys=True)
         return [(IN_MEMORY, hashlib.sha256(text.encode()).hexdigest())]

@@ -148,3 +148,17 @@ def test_euro18(cli, market_data, tmp_path):
     book, means = pd.read_csv(given[2]), pd.read_csv(tmp_path / "risk.csv").query("measure=='mean'")
     exact = (book["exposure"] * book["lgd"] * book["pd"]).sum()
     assert ((means["value"] - exact).abs() < 4 * means["std_error"]).all()
+
+
+@pytest.mark.slow
+def test_the_screen_shows_what_was_asked_for(cli, examples, tmp_path):
+    given = examples / "spreads.csv", "--portfolio", examples / "bonds.csv", "--out", tmp_path
+    tables = "--transitions", examples / "transitions.csv", "--curves", examples / "curves.csv"
+    asked = "--shock-pd", "ruritania=5%", "--by", "rating", "--estimator", "pairwise"
+    screen = cli("run", *given, *tables, *asked, *QUICK).out
+    for title in ("on rating changes", "PDs that the shock raises", "Contributions to 99.9% ES"):
+        assert title in screen
+    for name in ("migration-split", "shock-pds", "contributions-rating"):
+        assert "cascade" in set(pd.read_csv(tmp_path / f"{name}.csv")["model"])
+    outcome = cli("run", "--from", tmp_path, "--lag", 2, "--out", tmp_path / "next", status=2)
+    assert "--lag would need new estimates" in outcome.err

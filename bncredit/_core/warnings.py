@@ -15,7 +15,7 @@ def warn(warning: BncreditWarning) -> None:
     """Hand `warning` to the innermost collector, or to Python if there is none."""
     found = _collector.get()
     if found is None:
-        warnings.warn(warning, stacklevel=_caller_level())
+        warnings.warn(as_public(warning), stacklevel=_caller_level())
     elif not any(type(old) is type(warning) and old.args == warning.args for old in found):
         found.append(warning)
 
@@ -37,6 +37,11 @@ def collect_warnings(*, forward: bool) -> Iterator[list[BncreditWarning]]:
 def kind_of(warning: BncreditWarning) -> type[BncreditWarning]:
     """Its public class. A private subclass carries fields for our own code to tell it by."""
     return next(kind for kind in type(warning).__mro__ if kind.__module__ == "bncredit.errors")
+
+
+def as_public(warning: BncreditWarning) -> BncreditWarning:
+    """The warning as users get it, whose programs may compare its class with ours."""
+    return warning if type(warning) is (kind := kind_of(warning)) else kind(*warning.args)
 
 
 def _caller_level() -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bncredit._core.checks import counted, list_names
-from bncredit.cli._losses import show_migration, show_protection, show_shock, show_split
+from bncredit.cli._losses import show_protection, show_shock, show_split
 from bncredit.cli._output import say, show
 
 if TYPE_CHECKING:
@@ -26,10 +26,8 @@ def show_run(result: "Pricing", out: Path) -> None:
         rows = shock.risk[shock.risk["level"].isna() | (shock.risk["level"] == level)]
         show_shock(replace(result.losses, shock=replace(shock, risk=rows)), result.lead)
     if (migration := result.losses.migration) is not None:
-        rows = migration.split[
-            migration.split["model"].isin([result.losses.models[0], result.lead])
-        ]
-        show_migration(replace(result.losses, migration=replace(migration, split=rows)))
+        shown = migration.split["model"].isin([result.losses.models[0], result.lead])
+        show(migration.split[shown], "Loss on defaults and on rating changes", most=None)
     show_protection(result.losses, result.lead)
     for table in result.contributions.by.values():
         show_split(table, level, result.lead)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bncredit._core.checks import as_list, list_names, unknown_name
 from bncredit._core.keywords import Settings
-from bncredit._core.warnings import collect_warnings, warn
+from bncredit._core.warnings import as_public, collect_warnings, warn
 from bncredit.contagion import estimator_name, make_estimator
 from bncredit.errors import DataWarning, InputError
 from bncredit.losses.internal import PortfolioLike
@@ -84,15 +84,14 @@ def replay(config: str | os.PathLike[str], **overrides: Any) -> Pricing:
     recorded, overrides = read_run_file(path, _KEYS), _flattened(overrides)
     options = _overridden(recorded.options, overrides, path)
     _check_files(options, overrides, path)
-    with collect_warnings(forward=True) as warnings:
-        if (folder := options.pop("from", None)) is None:
-            result: Pricing = run_options(options)
-        else:
-            result = _reprice(Path(folder), options)
+    if (folder := options.pop("from", None)) is None:
+        result: Pricing = run_options(options)
+    else:
+        result = _reprice(Path(folder), options)
+    with collect_warnings(forward=True) as changes:
         _warn_of_changes(recorded, result._run_file, overrides, path)
     inputs = result.inputs.assign(file=_first_names(result.inputs, path.with_name("run.json")))
-    kept = [warning for warning in result.warnings if warning not in warnings]
-    return replace(result, inputs=inputs, warnings=(*kept, *warnings))
+    return replace(result, inputs=inputs, warnings=(*changes, *result.warnings))
 
 
 def reprice(
@@ -148,7 +147,7 @@ def run_options(options: Mapping[str, Any]) -> Any:
         if not isinstance(options["spreads"], Events):
             options["spreads"] = read_spreads(options["spreads"], **how)
         result = run(**options)
-    return replace(result, warnings=tuple(warnings))
+    return replace(result, warnings=tuple(map(as_public, warnings)))
 
 
 def _inherited(folder: Path) -> dict[str, Any]:
@@ -178,7 +177,7 @@ def _reprice(folder: Path, options: dict[str, Any], saved: SavedRun | None = Non
     return Pricing(
         **priced,
         **record(spec, book, estimates, options, input_hashes(given), priced["losses"]),
-        warnings=(*estimates.warnings, *warnings),
+        warnings=(*estimates.warnings, *map(as_public, warnings)),
     )
 
 

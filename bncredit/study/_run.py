@@ -12,7 +12,7 @@ from bncredit._core.checks import as_list
 from bncredit._core.keywords import Settings, fields_as_keywords
 from bncredit._core.seeds import Seed
 from bncredit._core.tasks import stage
-from bncredit._core.warnings import collect_warnings
+from bncredit._core.warnings import as_public, collect_warnings
 from bncredit.contagion.internal import (
     Estimators,
 )
@@ -195,7 +195,7 @@ def run(
     return RunResult(
         **priced,
         **record(spec, book, estimates, options, hashes, priced["losses"], digest),
-        warnings=tuple(warnings),
+        warnings=tuple(map(as_public, warnings)),
         events=events,
         estimators=fits.estimators,
         placebos=fits.placebos,

@@ -61,7 +61,7 @@ def attribute(
     parts.loc[largest, "value"] = add_on - others["value"].sum()
     parts.loc[largest, "std_error"] = np.linalg.norm([error, *others["std_error"]])
     parts["share"] = parts["value"] / add_on if add_on > 0 else np.nan
-    return links[[*_COLUMNS, "cost", "cost_std_error"]], parts
+    return links[[*_COLUMNS, "cost", "cost_std_error", "priority"]], parts
 
 
 def _stakes(links: pd.DataFrame, book: Portfolio) -> np.ndarray:

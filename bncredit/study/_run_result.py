@@ -87,6 +87,7 @@ class CascadeResult(Result):
         borrowed, or the user's own: expert, parent or book. An estimated gamma is an excess over
         chance, with its interval `lower` to `upper`. For the links likeliest to matter, which come
         first, `cost` is the fall in ES if that link alone is taken away, with its `cost_std_error`.
+        The lowest `priority` has first claim on the issuer's PD.
     parts
         The add-on by `part`: own sovereigns, then what the other links add to those, then what the
         borrowed gammas add to both. Each has its number of `links`, `value`, `std_error` and

@@ -2,7 +2,7 @@
 
     python benchmarks/change.py [size] [power] [networks] [euro18]
 
-Each study takes under a minute. euro18 needs $BNCREDIT_MARKET_DATA.
+Each study takes about a minute at most. euro18 needs $BNCREDIT_MARKET_DATA.
 """
 
 import os
@@ -110,7 +110,7 @@ def networks():
         "bayesian-network": NetworkEstimator(replicates=15),
         "regime-network": RegimeNetwork(replicates=0),
     }
-    rejections(cases, 20, 19, estimators)
+    rejections(cases, 60, 19, estimators)
 
 
 def euro18():

@@ -23,6 +23,8 @@ _MOST_STEPS = 100
 class Calibrated(Estimator):
     """An estimator whose method ranks links, and leaves their scale to the training days.
 
+    Its gammas are::
+
         logit gamma_j = a + b logit(base rate of j) + c (mean strength of the sources' links to j)
 
     A strength is the normal score of the link's rank among all pairs, so the method's unit does not

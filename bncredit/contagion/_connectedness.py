@@ -69,7 +69,7 @@ class _OnChanges(Calibrated):
 class DieboldYilmaz(_OnChanges):
     """Spillovers: the generalised variance decomposition of a VAR on daily log spread changes.
 
-    With moving-average matrices A_h and error covariance S, source j's share of issuer i is
+    With moving-average matrices A_h and error covariance S, source j's share of issuer i is::
 
         theta_ij = sum over h < horizon of (A_h S)_ij^2 / S_jj,
 
@@ -162,7 +162,7 @@ class DieboldYilmaz(_OnChanges):
 class Granger(_OnChanges):
     """Granger causality: whether the source's past changes improve the issuer's autoregression.
 
-    Each pair has its own F test, on the days that it shares, of b = 0 in
+    Each pair has its own F test, on the days that it shares, of b = 0 in::
 
         y_t = c + sum over k <= order of (a_k y_(t-k) + b_k x_(t-k)) + e_t.
 
@@ -214,7 +214,7 @@ class CoVaR(_OnChanges):
     """Delta CoVaR: how far the issuer's tail moves when the source goes from its median to its own.
 
     Each pair has its own quantile regression of one daily log change on the other, on the days that
-    it shares, without state variables. With its slope b at the quantile q,
+    it shares, without state variables. With its slope b at the quantile q::
 
         delta CoVaR = b (the source's q-quantile - the source's median).
 
@@ -267,7 +267,8 @@ class CoVaR(_OnChanges):
 class GraphicalLasso(_OnChanges):
     """Sparse partial correlations of daily log spread changes, by scikit-learn's graphical lasso.
 
-    For the correlations R, on the days on which every issuer has a quote, the precision P maximises
+    For the correlations R, on the days on which every issuer has a quote, the precision P
+    maximises::
 
         log det P - trace(R P) - penalty x (sum over i != j of |P_ij|).
 
@@ -336,7 +337,7 @@ class Hawkes(Calibrated):
     """A multivariate Hawkes process on drawups, in daily steps, by Poisson maximum likelihood.
 
     A drawup raises every issuer's rate from the next day on, by an amount that decays
-    exponentially. With drawups N and d = 2^(-1 / half_life),
+    exponentially. With drawups N and d = 2^(-1 / half_life)::
 
         rate_j(t) = background_j + sum over i and s >= 1 of branching_ij (1 - d) d^(s-1) N_i(t-s).
 

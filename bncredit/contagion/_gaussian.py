@@ -28,7 +28,7 @@ class GaussianFactor(Estimator):
     The factors are fitted to the rank-based correlations of daily spread changes, each pair on
     the days that it shares. By default the tails are as frequent as the events: a drawup for a
     source, and a drawup within the lag for the others. With loadings l and tail probabilities p,
-    one source s gives
+    one source s gives::
 
         gamma_j = Phi2(Phi^-1(p_j), Phi^-1(p_s); l_j . l_s) / p_s.
 

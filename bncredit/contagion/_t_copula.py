@@ -33,7 +33,7 @@ class TCopula(Estimator):
     correlation comes from the ranks of the rises on the days that it shares, and the market's one
     number of degrees of freedom from the pairs' likelihood. By default the tails are as frequent
     as the events: a drawup for a source, and a drawup within the lag for the others. With the
-    copula C and tail probabilities p, one source s gives
+    copula C and tail probabilities p, one source s gives::
 
         gamma_j = C(p_j, p_s; correlation_js, dof) / p_s.
 

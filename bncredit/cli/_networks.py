@@ -280,13 +280,13 @@ def _show_change(result: "Experiment") -> None:
     counts = moved.sum().set_axis(["gamma", "beyond the rates"], axis="columns")
     show(counts, "Pairs that changed (p <= 0.05, corrected for their number)")
     p_values = result.change.set_index("statistic")["p_value"]
-    main, rates = p_values["links"], min(1, 2 * p_values[["jump_rate", "issuer_jump_rates"]].min())
+    main, market, issuers = p_values[["links", "jump_rate", "issuer_jump_rates"]]
     if main <= 0.05:
         say(f"The links changed, by more than the rate of jumps explains (p = {main:.3f}).")
     elif main > 0.05:
         say(f"These days show no change in the links beyond chance (p = {main:.3f}).")
     else:
         say("The links cannot be tested, since no issuer has drawups on both sides.")
-    say(f"How often spreads jump {'changed' if rates <= 0.05 else 'did not change beyond chance'}.")
-    blocks = " and ".join(map(str, result.breaks.values()))
+    say(f"For a change in how often spreads jump, p = {market:.3f}; by issuer, p = {issuers:.3f}.")
+    blocks = " and ".join(map(str, dict.fromkeys(result.breaks.values())))
     say(f"The p-values come from permuting blocks of {blocks} days.")

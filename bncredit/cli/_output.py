@@ -31,11 +31,11 @@ def as_flags(message: str) -> str:
     --min-group, if this command has that option.
     """
 
-    def marked(found: re.Match[str]) -> str:
-        name = "issuer" if found[1] == "issuers" else found[1]
-        if name not in flags.get() and not found[2]:
-            return found[0]
-        value = found[2] or ""
+    def marked(match: re.Match[str]) -> str:
+        name = "issuer" if match[1] == "issuers" else match[1]
+        if name not in flags.get() and not match[2]:
+            return match[0]
+        value = match[2] or ""
         plain = re.fullmatch(r'"[a-z0-9-]+"', value)
         return f"--{name.replace('_', '-')} {value[1:-1] if plain else value}".strip()
 

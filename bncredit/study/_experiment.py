@@ -187,7 +187,7 @@ def experiment(
     what = "days on which every issuer has a quote"
     spans = rolling_spans(len(days), rolling, step, least=MIN_DAYS, steps=2, what=what)
     cuts = _break_rows(breaks, days, next(iter(events)).lag)
-    shuffles = _permutations(permutations, bool(cuts), bool(spans))
+    shuffles = _permutations(permutations, len(cuts), bool(spans))
     periods = [rows[span] for span in spans] or [
         rows[a:b] for a, b in pairwise([0, *cuts, len(rows)])
     ]
@@ -281,13 +281,13 @@ def _break_rows(breaks: Any, days: pd.Index, lag: int) -> list[int]:
     return cuts
 
 
-def _permutations(given: int | None, breaks: bool, rolling: bool) -> int:
+def _permutations(given: int | None, breaks: int, rolling: bool) -> int:
+    least = 20 * max(breaks, 1) - 1  # with fewer, no corrected p-value could reach 0.05
     if given is None:
-        return _PERMUTATIONS
+        return max(_PERMUTATIONS, least)
     if not (breaks or rolling):
         raise InputError("`permutations` needs a break to test, or `rolling` periods")
-    # With fewer than 19, no p-value could reach 0.05.
-    return check_count("permutations", given, 19 if breaks or given else 0, kind="refits")
+    return check_count("permutations", given, least if breaks or given else 0, kind="refits")
 
 
 def _sources(given: Names | None, events: Events) -> list[str]:

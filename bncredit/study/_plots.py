@@ -391,7 +391,7 @@ def plot_edges(table: pd.DataFrame, labels: list[str], note: str) -> Figure:
         fill = "white" if marker == ">" else "black"
         edge = "black" if marker == ">" else "white"
         ax.plot(columns, rows, marker, mfc=fill, mec=edge, mew=0.6, ms=6.5, label=text)
-    names = [f"{short(one, 22)} – {short(other, 22)}" for one, other in shown]
+    names = [f"{short(first, 22)} – {short(second, 22)}" for first, second in shown]
     ax.set_yticks(np.arange(len(shown)), names, size=8)
     every = -(-len(labels) // _MOST_NAMED)
     ax.set_xticks(np.arange(len(labels))[::every], labels[::every], rotation=90, size=8)

@@ -90,6 +90,7 @@ def test_the_size_holds_also_in_a_busier_market(rate, least):
         ({"breaks": ["2021-06-08", "2021-06-01"]}, "after the break at 2021-06-01 has 5 days"),
         ({"breaks": "01/06/2021"}, "YYYY-MM-DD"),
         ({"breaks": "2021-06-01", "permutations": 0}, "at least 19"),
+        ({"breaks": ["2021-06-01", "2022-06-01"], "permutations": 19}, "at least 39"),
         ({"permutations": 99}, "needs a break"),
         ({"windows": [10, 20]}, "windows cannot apply to events already found"),
         ({"multiples": 2, "multiple": 3}, "got both"),

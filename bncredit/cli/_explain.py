@@ -27,7 +27,7 @@ def explain(
     ] = None,
     scenarios: Annotated[
         int | None,
-        Option(help="Shared by all steps.", show_default="200,000; 50,000 above 150 issuers"),
+        Option(help="Shared by all steps.", show_default="50,000 to 400,000, by book size"),
     ] = None,
     seed: SeedOption = 0,
     to: ToOption = None,

@@ -157,7 +157,7 @@ def explain(
     level
         Of ES or VaR. The default is the new run's that is nearest to 99.9%.
     scenarios
-        How many all steps share. The default is 200,000, and 50,000 for more than 150 issuers.
+        How many all steps share. The default falls from 400,000 for 75 issuers to 50,000 above 300.
     seed
         The same seed gives the same result, on any number of workers and in any order of rows.
 
@@ -186,7 +186,7 @@ def explain(
         pair = RunPair((PricedRun.of(old, model), PricedRun.of(new, model)))
         steps, changes = pair.steps(), pair.changes()
     if scenarios is None:
-        scenarios = 200_000 if len(pair.names) <= 150 else 50_000
+        scenarios = 50_000 * int(np.clip(600 // len(pair.names), 1, 8))
     scenarios = check_count("scenarios", scenarios, minimum=_LEAST_SCENARIOS)
     if level is None:
         levels = pair.runs[NEW].spec.loss_settings.levels

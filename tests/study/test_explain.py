@@ -198,7 +198,7 @@ def test_each_cause_agrees_with_quadrature(priced, settings):
     level = 0.995 if "dof" in settings else 0.9
     shared = {"scenarios": 50_000, "levels": [level]}
     old, new = priced(OLD, **shared), priced(NEW, **shared, **settings)
-    result = explain(old, new, level=level, scenarios=None)
+    result = explain(old, new, level=level, scenarios=200_000)
     errors = result.causes["std_error"]
     assert (np.abs(result.causes["value"] - exact_causes(settings, level)) < 4 * errors).all()
     assert (errors < 0.005 * result.runs["paired"][1]).all()

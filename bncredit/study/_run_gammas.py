@@ -62,8 +62,9 @@ class Estimates:
     gammas
         A row for each estimator and pair. Only those under a sovereign have intervals.
     pairs
-        The regime network's `gamma`, `baseline`, `lower` and `upper` for the cascade. `learned`
-        marks both directions of each direct link.
+        The regime network's `gamma`, `baseline`, `lower` and `upper` for the cascade, and the
+        `scatter` of a gamma among shifted histories. `learned` marks both directions of each direct
+        link.
     factor_model, unheld, groups
         As `extended` takes them.
     settings, inputs, warnings
@@ -181,12 +182,14 @@ def _cascade_pairs(
     kept = pd.concat([used, _every_pair(_all_sources(events), events.issuers)]).drop_duplicates()
     table, intervals = kept, None
     if len(kept):
-        table = placebo(regime, events, kept, refits=_BASELINE_FITS, seed=spec.seed).table
+        chance = placebo(regime, events, kept, refits=_BASELINE_FITS, seed=spec.seed)
+        # The median over pairs, since a shift now and then leaves two issuers in step.
+        table = chance.table.assign(scatter=chance.refits.std().median())
     if len(used) and spec.refits:
         options: dict[str, Any] = {"refits": spec.refits, "confidence": spec.confidence}
         intervals = gamma_intervals(regime, events, used, **options, seed=spec.seed)
         table = table.merge(intervals.table[[*PAIR, "lower", "upper"]], "left", PAIR)
-    table = table.reindex(columns=[*PAIR, "gamma", "baseline", "lower", "upper"])
+    table = table.reindex(columns=[*PAIR, "gamma", "baseline", "scatter", "lower", "upper"])
     table["learned"] = pair_index(table).isin(pair_index(learned))
     return table, intervals
 

@@ -6,6 +6,7 @@ from collections import defaultdict
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
+import numpy as np
 import pandas as pd
 
 from bncredit._core.checks import counted, list_names, name_key
@@ -23,6 +24,8 @@ from bncredit.study._run_inputs import Book
 PRIORITY = {"expert": -1, "parent": -1, "book": 0, "sovereign": 0, "borrowed": 0, "learned": 1}
 GIVEN = ("expert", "parent", "book")
 _COLUMNS = [*PAIR, "gamma", "kind"]
+# An excess cannot be negative, so noise within this many deviations would only ever add capital.
+_DEVIATIONS = 3
 
 
 def given_links(book: Book, names: Panel, parent_from: str | None) -> pd.DataFrame:
@@ -61,7 +64,8 @@ def cascade_links(book: Portfolio, given: pd.DataFrame, estimates: Estimates) ->
     """`source`, `issuer`, `gamma` and `kind`, with the `baseline` of an estimated gamma.
 
     An estimated gamma is the regime network's excess over chance, (g - b) / (1 - b), where g is
-    P(issuer follows | source jumps) and b is the same on histories shifted out of step.
+    P(issuer follows | source jumps) and b is the same on histories shifted out of step. It is 0 if
+    g - b is within three standard deviations of the gammas of those histories.
     """
     sovereign = sovereign_links(book, given).drop(columns="gamma")
     sovereign = sovereign.merge(excess_gammas(estimates), on=PAIR)
@@ -77,6 +81,9 @@ def excess_gammas(estimates: Estimates) -> pd.DataFrame:
     baseline = pairs["baseline"].to_numpy(float)
     ends = ("gamma", "lower", "upper")
     excess = {name: excess_over(pairs[name].to_numpy(float), baseline) for name in ends}
+    within = (pairs["gamma"] - pairs["baseline"] < _DEVIATIONS * pairs["scatter"]).to_numpy(bool)
+    excess["gamma"][within] = 0
+    excess["lower"] = np.minimum(excess["lower"], excess["gamma"])
     return pairs[[*PAIR, "baseline"]].assign(**excess).astype(dict.fromkeys(PAIR, object))
 
 

@@ -54,10 +54,11 @@ def test_its_links_are_own_sovereigns_and_the_networks_at_their_excess(world, re
     pairs = {*map(frozenset, network.links_[["from", "to"]].to_numpy())}
     pairs |= {frozenset(pair) for pair in book["sovereign"].dropna().items()}
     assert set(map(frozenset, links.index)) == pairs and len(links) == len(pairs)
-    chance = placebo(network, result.events, refits=10).table.set_index(PAIR)
+    shifted = placebo(network, result.events, refits=10)
+    chance, noise = shifted.table.set_index(PAIR), 3 * shifted.refits.std().median()
     for source, issuer in links.index:
         gamma, baseline = network.predict(source)[issuer], chance.at[(source, issuer), "baseline"]
-        excess = max(gamma - baseline, 0) / (1 - baseline)
+        excess = (gamma - baseline) / (1 - baseline) if gamma - baseline >= noise else 0
         assert links.at[(source, issuer), "gamma"] == pytest.approx(excess)
     learned = links.query("kind == 'learned'").index
     rank = {name: (pd.notna(row["sovereign"]), row["pd"]) for name, row in book.iterrows()}
@@ -203,7 +204,7 @@ def test_finds_the_effect_of_planted_links_and_none_without(quick_run):
         result = quick_run(world.spreads, world.portfolio, **options)
         shares.append((result.cascade.add_on.share, result.add_on.share))
     (planted, _), (chance, published) = shares
-    assert planted > 0.5 and chance < 0.05 and published > 0.5
+    assert planted > 0.5 and chance < 0.01 and published > 0.5
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@
 BNCREDIT_ESTIMATOR=NAME limits the synthetic studies to one estimator.
 
 On synthetic markets: size, power, coverage, ranges, links.
-On real ones, under $BNCREDIT_MARKET_DATA: weaknesses, prototype, bnlearn, regressions, lead.
+On real ones, under $BNCREDIT_MARKET_DATA: weaknesses, bnlearn, regressions, lead.
 The default is all, which takes about 10 CPU minutes. docs/validation.md has the league's command.
 """
 
@@ -24,7 +24,6 @@ from bncredit.bayesnet import Dag, fit_network
 from bncredit.contagion import (
     CoVaR,
     Granger,
-    LatentRegime,
     NetworkEstimator,
     RegimeNetwork,
     gamma_intervals,
@@ -195,17 +194,6 @@ def brier(result):
     return result.scores.pivot_table("brier", "estimator", "sources", sort=False)
 
 
-def prototype():
-    alone = {"blend": (1, 0, 0), "timing_prior": 2, "starts": 1}
-    estimators = {
-        "one climb": NetworkEstimator(replicates=0),
-        **{name: name for name in ("pooled-network", "pooled-own-drawup", "countryrank")},
-        **{f"{k} states": LatentRegime(states=k, **alone) for k in (3, 5, 8, (3, 5, 8))},
-    }
-    result = bncredit.compare(real(REAL["euro18"]), estimators, gap=4)
-    show("euro18, a gap of 4 days: Brier score by number of sources", brier(result))
-
-
 class BnlearnAverage:
     """The published method with bnlearn's own bootstrap, climb and averaging."""
 
@@ -262,7 +250,7 @@ def regressions():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", BncreditWarning)
-    on_real = [weaknesses, prototype, bnlearn, regressions, lead]
+    on_real = [weaknesses, bnlearn, regressions, lead]
     studies = {study.__name__: study for study in [size, power, coverage, ranges, links, *on_real]}
     if unknown := set(sys.argv[1:]) - set(studies):
         sys.exit(f"unknown study {', '.join(sorted(unknown))}; known are {', '.join(studies)}")

@@ -186,6 +186,8 @@ def show_protection(result: "LossResult", model: str) -> None:
         return
     table = table[table["model"].isin([result.models[0], model])]
     table = table.assign(size=-table["exposure"].abs()).sort_values(["size", "row"], kind="stable")
+    names = result.portfolio.issuers["book_name"]
+    table = table.assign(issuer=table["issuer"].map(names), provider=table["provider"].map(names))
     columns = ["kind", "issuer", "provider", "exposure", "model", "promised", "value"]
     title = (
         "Hedges and guarantees: the mean payout, promised and real, in all scenarios and in those "

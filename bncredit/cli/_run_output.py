@@ -20,8 +20,9 @@ def show_run(result: "Pricing", out: Path) -> None:
     """Print the answer, in tables that fit a narrow terminal."""
     level = result.contributions.level
     _show_losses(result)
-    _show_add_on(result)
-    _show_links(result)
+    if not (named := "defaults" in result.losses.settings):
+        _show_add_on(result)
+        _show_links(result)
     if (shock := result.losses.shock) is not None:
         rows = shock.risk[shock.risk["level"].isna() | (shock.risk["level"] == level)]
         show_shock(replace(result.losses, shock=replace(shock, risk=rows)), result.lead)
@@ -30,7 +31,15 @@ def show_run(result: "Pricing", out: Path) -> None:
         show(migration.split[shown], "Loss on defaults and on rating changes", most=None)
     show_protection(result.losses, result.lead)
     for table in result.contributions.by.values():
-        show_split(table, level, result.lead)
+        if named:  # the tail of a rare scenario is often the whole book
+            rows = table.loc[table["model"] == result.lead, [table.columns[1], "mean"]]
+            show(rows.sort_values("mean", ascending=False), "Mean loss in the scenario", most=20)
+        else:
+            show_split(table, level, result.lead)
+    if named:
+        say("From here on, the named defaults are not given.\n")
+        _show_add_on(result)
+        _show_links(result)
     _show_sovereigns(result)
     _show_unquoted(result, out)
     _show_hedges(result)

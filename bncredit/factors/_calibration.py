@@ -284,7 +284,7 @@ def calibrate(
     variance = np.sum((loadings @ covariance.to_numpy()) * loadings, axis=1)
     scale = np.sqrt(beta.to_numpy() / np.where(variance > 0, variance, np.inf))
     frame = pd.DataFrame(loadings * scale[:, np.newaxis], table.index, covariance.columns)
-    return FactorModel(frame, covariance, kind, table, design.factors).select(table.index)
+    return FactorModel(frame, covariance, kind, table, design.factors, returns).select(table.index)
 
 
 class _Fits:

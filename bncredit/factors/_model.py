@@ -53,6 +53,8 @@ class FactorModel(Result):
     kind: str = "given"
     calibration: pd.DataFrame | None = None
     factor_returns: pd.DataFrame | None = None
+    # The standardised returns that were regressed, of every quoted issuer
+    _returns: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         loadings = _numbers(self.loadings, "loadings")
@@ -111,6 +113,7 @@ class FactorModel(Result):
             self.kind,
             None if self.calibration is None else self.calibration.loc[names],
             None if self.factor_returns is None else self.factor_returns[used],
+            self._returns,
         )
 
     def summary(self) -> pd.DataFrame:

@@ -155,7 +155,8 @@ def match_portfolio(
         warn(
             DataWarning(
                 f"no usable spreads for {_listed(plain, unused, _MOST_LISTED)}: kept in the "
-                "simulation, without contagion" + " except in the proxied models" * proxied
+                "simulation, without a gamma of its own"
+                + (", so it borrows one in the proxied models" if proxied else "")
             )
         )
     if len(orphans := links[~usable].index.difference([*absent, *own], sort=False)):

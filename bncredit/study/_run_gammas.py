@@ -35,7 +35,7 @@ from bncredit.factors import FactorModel
 from bncredit.losses import Portfolio
 from bncredit.spreads import Events, Panel
 from bncredit.study._learn import described
-from bncredit.study._run_factors import GROUPS, fit_factors
+from bncredit.study._run_factors import GROUPS, fit_factors, unheld_covariances
 from bncredit.study._run_inputs import Prepared
 from bncredit.study._specification import Specification
 
@@ -106,7 +106,7 @@ def estimate(spec: Specification, prepared: Prepared) -> tuple[Estimates, Fits]:
     """Fit the factor model and every estimator, with its intervals, baseline and held-out score."""
     book, events, every = prepared.book.portfolio, prepared.events, prepared.every
     published, chosen = prepared.published, dict(prepared.estimators)
-    factor_model, unheld = fit_factors(spec, events, book)
+    factor_model = fit_factors(spec, events, book)
     samples = {name: prepared.sample(estimator) for name, estimator in chosen.items()}
     for sample, links in samples.values():
         if len(links):
@@ -153,7 +153,7 @@ def estimate(spec: Specification, prepared: Prepared) -> tuple[Estimates, Fits]:
         gammas=gammas,
         pairs=pairs,
         factor_model=factor_model,
-        unheld=unheld,
+        unheld=unheld_covariances(factor_model),
         groups=book.issuers.reindex(columns=GROUPS),
         network=described(
             published.network_, events, spec.seed, published.lag_encoding, published.search_options

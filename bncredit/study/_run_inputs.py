@@ -20,6 +20,7 @@ from bncredit.spreads import Events, Panel, read_spreads
 from bncredit.spreads.internal import with_every_issuer
 from bncredit.study._book import _alias_table as alias_table
 from bncredit.study._book import linked_book, match_portfolio, name_source
+from bncredit.study._countries import country_key
 from bncredit.study._learn import estimator_options, events_of
 from bncredit.study._specification import Specification
 
@@ -40,8 +41,15 @@ class Book:
         """The issuer that each name means, be it the book's, the vendor's or a country's. A name
         that means none stays as it is."""
         spelt = [self.spellings.get(name_key(name), name) for name in names]
-        matched = panel.match(spelt)
-        return [matched.get(name, name) for name in spelt]
+        matched, held = panel.match(spelt), set(map(name_key, self.portfolio.issuers.index))
+        spelt = [matched.get(name, name) for name in spelt]
+        if (table := self.portfolio.countries) is None or held >= set(map(name_key, spelt)):
+            return spelt
+        table = table.dropna(subset="sovereign")
+        states = dict(zip(table["country"].map(country_key), table["sovereign"], strict=True))
+        # A quoted name may be a ticker that spells a country's code.
+        known = held | set(map(name_key, matched.values()))
+        return [n if name_key(n) in known else states.get(country_key(n), n) for n in spelt]
 
 
 @dataclass(frozen=True, eq=False)

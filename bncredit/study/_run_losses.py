@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -47,18 +48,24 @@ _MEAN_SCENARIOS = 10_000
 # Ranges and the costs of links are differences on shared scenarios, all drawn from the tail.
 _RANGE_SCENARIOS, _LINK_SCENARIOS = 20_000, 50_000
 _RANGE_REFITS = 40
+# With importance sampling these are sharper than a million without.
+_BETA_SCENARIOS = 200_000
 _STALE_QUOTE = pd.Timedelta(days=30)
 _NOISY_FALL = 0.25
 
 
 def check_book(spec: Specification, book: Book, names: Panel) -> None:
     """Refuse names, links and columns that cannot be priced, before minutes go into estimates."""
-    named_defaults(spec.defaults, book.portfolio, names, book.spellings)
+    _defaults(spec, book, names)
     with collect_warnings(forward=False):
         given_links(book, names, spec.parent_from)
         if options := engine_options(spec, book, names):
             flat = FactorModel.from_beta(pd.Series(0.2, book.portfolio.issuers.index))
             simulate(book.portfolio, flat, {}, scenarios=1, **options)
+
+
+def _defaults(spec: Specification, book: Book, names: Panel) -> list[str]:
+    return named_defaults(book.issuers(spec.defaults or (), names), book.portfolio, names, {})
 
 
 def engine_options(spec: Specification, book: Book, names: Panel) -> dict[str, Any]:
@@ -77,7 +84,7 @@ def engine_options(spec: Specification, book: Book, names: Panel) -> dict[str, A
 def price(spec: Specification, book: Book, estimates: Estimates) -> dict[str, Any]:
     """The fields of a `Pricing`, but for its record."""
     portfolio, names = book.portfolio, estimates.names
-    named = named_defaults(spec.defaults, portfolio, names, book.spellings)
+    named = _defaults(spec, book, names)
     models = loss_models(spec, book, estimates)
     options = engine_options(spec, book, names) | migration_options(spec, estimates.quotes)
     fitted = extended(estimates.factor_model, estimates.unheld, estimates.groups, portfolio)
@@ -192,11 +199,15 @@ class _Pricer:
             warn(DataWarning("unquoted_beta changes nothing: no issuer's beta comes from peers"))
         shown = [model.id.label for family in self.leaders for model in family]
         mechanisms = {name: self.models[name].mechanism() for name in shown}
+        settings = self.spec.loss_settings
+        scenarios = min(
+            settings.scenarios, _BETA_SCENARIOS if settings.importance_sampling else inf
+        )
         for choice in dict.fromkeys([chosen, *BETAS] if len(names) else []):
             pricer, result = replace(self, spec=replace(self.spec, unquoted_beta=choice)), losses
             if choice != chosen:
                 with collect_warnings(forward=False):
-                    result = pricer._simulate(mechanisms)
+                    result = pricer._simulate(mechanisms, scenarios=scenarios)
             risk = result.risk.query("measure == 'es'").set_index(["level", "model"]).loc[level]
             mean_beta = pricer.factor_model.beta[names].mean()
             head = str(choice), choice == chosen, len(names), mean_beta

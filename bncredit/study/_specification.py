@@ -68,10 +68,12 @@ class Specification:
 
     def __post_init__(self) -> None:
         losses = replace(self.loss_settings, levels=check_levels(self.loss_settings.levels))
+        if isinstance(self.refits, str) or self.refits == 1:
+            raise InputError(f"refits must be 0, or a whole number from 2; got {self.refits!r}")
         checked = {
             "seed": root_seed(self.seed),
             "loss_settings": losses,
-            "refits": check_count("refits", self.refits, minimum=0 if self.refits == 0 else 2),
+            "refits": check_count("refits", self.refits, minimum=0),
             "confidence": check_number("confidence", self.confidence, 0, 1, strict=True),
             "unquoted_beta": check_beta(self.unquoted_beta),
             "excess": check_flag("excess", self.excess),
@@ -91,9 +93,8 @@ class Specification:
         if isinstance(self.shock_pd, pd.Series):
             vars(self)["shock_pd"] = self.shock_pd.to_dict()
         if not isinstance(self.shock_pd, Mapping | None):
-            raise InputError(
-                f'shock_pd must be a dict such as {{"Italy": 0.05}}; got {self.shock_pd!r}'
-            )
+            example = '{"Italy": 0.05}, or in a run file { Italy = 0.05 }'
+            raise InputError(f"shock_pd must be a dict such as {example}; got {self.shock_pd!r}")
         for name in ("sovereign_from", "parent_from", "seller_from", "guarantor_from"):
             if not isinstance(column := getattr(self, name), str | None):
                 raise InputError(f"{name} must be the name of a column; got {column!r}")

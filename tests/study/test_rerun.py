@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import bncredit
 from bncredit.contagion import CountryRank, NetworkEstimator
@@ -168,6 +169,21 @@ def test_a_new_book_gets_the_estimates_of_names_that_the_old_did_not_hold(market
     assert "Newco: new to these estimates" in said(new)
     given = bncredit.reprice(root / "q1", book.assign(beta=[np.nan] * 7 + [0.6, 0.7]))
     assert given.factor_model.beta[[last, "Newco"]].tolist() == pytest.approx([0.6, 0.7])
+
+
+def test_a_quoted_newcomer_is_regressed_on_the_factors_of_its_groups(examples, tmp_path):
+    book = pd.read_csv(examples / "portfolio.csv")
+    name, sector = book[book["sector"] == "Financial"].iloc[-1][["issuer", "sector"]]
+    old = book[book["issuer"] != name]
+    first = bncredit.run(examples / "spreads.csv", old, estimators="pairwise", min_group=3, **QUICK)
+    first.save(tmp_path)
+    model = bncredit.reprice(tmp_path, book).factor_model
+    used = model.loadings.columns[model.loadings.loc[name] != 0]
+    assert f"sector:{sector}" in used and len(used) < len(model.covariance)
+    factors, returns = first.factor_model.factor_returns[used], first.factor_model._returns[name]
+    fit = sm.OLS(returns, sm.add_constant(factors), missing="drop").fit()
+    assert model.beta[name] == pytest.approx(fit.rsquared)
+    assert model.loadings.loc[name, used].tolist() == pytest.approx(fit.params[used].tolist())
 
 
 def test_a_folder_that_cannot_be_priced_on_says_what_to_run(copy):

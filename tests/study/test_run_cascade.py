@@ -226,3 +226,15 @@ def test_euro18(market_data, quick_run):
         shares.append((result.cascade.add_on.share, result.add_on.share))
     cascade, published = np.mean(shares, axis=0)
     assert abs(cascade) < 0.01 and published > 0.5
+
+
+def test_a_country_may_be_named_in_any_spelling(world, tmp_path):
+    state = world.portfolio["issuer"].iloc[0]
+    book = world.portfolio.assign(
+        country=np.where(world.portfolio["sovereign"] == state, "IT", None)
+    )
+    spreads = world.spreads.rename(columns={state: "REPUBLIC OF ITALY"})
+    book = book.drop(columns="sovereign").replace(state, "REPUBLIC OF ITALY")
+    quick = {"estimators": "pairwise", "replicates": 0, "refits": 0, "scenarios": 2000}
+    result = bncredit.run(spreads, book, sovereign_from="country", defaults="Italien", **quick)
+    assert result.losses.settings["defaults"] == ["REPUBLIC OF ITALY"]

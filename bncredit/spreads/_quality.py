@@ -168,7 +168,8 @@ def spikes(series: np.ndarray, factor: float) -> np.ndarray:
 
 def odd_scales(quotes: pd.DataFrame) -> dict[str, str]:
     """Issuers whose level is both far from their peers' and unlikely for a spread in bp."""
-    levels = quotes.where(quotes > 0).median().dropna()
+    # A vendor repeats a defaulted issuer's last quote for years, which says nothing of its scale.
+    levels = quotes.where((quotes > 0) & (quotes != quotes.shift())).median().dropna()
     usual = levels[levels.between(5, 5000)]
     found = {}
     for name, level in levels.drop(usual.index).items():

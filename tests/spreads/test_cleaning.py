@@ -31,6 +31,12 @@ def faulty(sound):
     return quotes
 
 
+def test_a_defaulted_issuers_frozen_quote_is_no_fault_of_scale(sound):
+    sound.loc[DAYS[150:], "Defaulted"] = 14_900
+    findings = inspect_spreads(sound).findings
+    assert findings[["issuer", "finding"]].to_numpy().tolist() == [["Defaulted", "stale"]]
+
+
 def test_inspection_finds_each_fault_and_changes_nothing(faulty):
     result = inspect_spreads(faulty)
     assert result.findings[["issuer", "finding", "days"]].to_numpy().tolist() == [

@@ -253,6 +253,7 @@ def _with_pds(
                 "rest of the row is scaled to fit. Leave the pd blank to take the matrix's"
             )
         )
+    _warn_of_other_pds(book.issuers["pd"], pds)
     survivors = table.iloc[:, :-1].fillna(0.0)
     # A row of nothing but default, and an issuer without a row, say nothing of survivors.
     survivors.iloc[(survivors.sum(axis=1) == 0).to_numpy(), -1] = 1.0
@@ -261,6 +262,23 @@ def _with_pds(
     filled = positions["pd"].mask(positions["issuer"].map(book._typed_pds))
     issuers = book.issuers.assign(pd=pds)
     return replace(book, issuers=issuers, positions=positions, _filled_pds=filled), table
+
+
+def _warn_of_other_pds(usual: pd.Series, pds: pd.Series) -> None:
+    """Or else the effect of another PD for the same rating would pass for that of migration."""
+    moved = (pds - usual).abs()[(pds > 2 * usual) | (usual > 2 * pds)]
+    if len(moved):
+        names = moved.sort_values(ascending=False, kind="stable").index
+        listed = list_names(
+            (f"{name} ({pds[name]:.3%}, not {usual[name]:.3%})" for name in names), 5
+        )
+        warn(
+            AdjustmentWarning(
+                "the transition matrix gives over twice or under half the PD that the rating has "
+                f"without migration to {listed}, so default losses change too. To compare with and "
+                "without migration, give each a pd"
+            )
+        )
 
 
 def _check_reach(rows: pd.DataFrame, years: NDArray, curve: pd.Series) -> None:

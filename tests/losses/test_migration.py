@@ -261,6 +261,14 @@ def test_the_books_pd_wins_and_a_blank_takes_the_matrixs(warned):
     assert again.issuers["pd"].tolist() == pytest.approx([0.109, 0.1])
 
 
+def test_a_pd_that_the_matrix_moves_far_is_named(warned):
+    migrate(PAIR.assign(pd=[0.01, None]))
+    assert "default losses change too" not in str(warned)
+    riskier = MATRIX.mul(0.9).assign(D=lambda table: table["D"] + 0.1)
+    migrate(PAIR.assign(pd=[None, 0.1405]), transitions=riskier)
+    assert "to State (10.900%, not 0.490%), so default losses change too" in str(warned)
+
+
 def test_a_notch_falls_back_to_its_letter_grade(warned):
     notched = PAIR.assign(rating=["Ba1", "B- (neg)"])
     pd.testing.assert_frame_equal(migrate(notched).risk, migrate(PAIR).risk)

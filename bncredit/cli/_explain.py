@@ -49,7 +49,9 @@ def explain(
     show(result.causes, f"Why {result._title} moved, under {models}")
     show(result.runs.drop(columns="model"), "On shared scenarios, beside the runs' own figures")
     say("gap: paired less own, in standard errors. Both estimate the same figure.\n")
-    for cause, rows in result.changes.groupby("cause", sort=False):
+    # PDs share these columns with gammas, whose three decimals would turn 0.0065 into 0.006.
+    changes = result.changes.astype({"old": object, "new": object})
+    for cause, rows in changes.groupby("cause", sort=False):
         shown = rows.head(_MOST_CHANGES).dropna(axis=1, how="all").columns.drop("cause")
         show(rows[shown], f"Behind {cause}, by the size of the issuer's part", _MOST_CHANGES)
     for kind in ("entered", "left"):

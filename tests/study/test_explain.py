@@ -347,6 +347,11 @@ def test_the_command_writes_the_causes_and_a_page_that_stands_alone(priced, tmp_
     assert (out / "waterfall.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_screen_keeps_a_small_pds_digits(priced, cli):
+    old, new = (priced(OLD.assign(pd=[0.004, own, 0.02, 0.01, 0.008])) for own in (0.0065, 0.0125))
+    assert "0.0065  0.0125" in cli("explain", old, new, "--level", 0.98, "--scenarios", FEW).out
+
+
 @pytest.mark.slow
 def test_a_run_with_rating_migration_is_refused(networked, priced, examples):
     tables = {name: examples / f"{name}.csv" for name in ("transitions", "curves")}

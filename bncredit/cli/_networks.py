@@ -271,10 +271,11 @@ def _show_change(result: "Experiment") -> None:
         return
     say("")
     show(result.change, "Did anything change?", None)
+    say("links: the main test. jump_rate: how often spreads jump after a break, over before.\n")
     links = result.link_changes
     if len(changed := links[links[["p_value", "gamma_p_value"]].min(axis=1) <= 0.05]):
-        show(changed, "Links that changed (p <= 0.05, corrected for their number)", 30)
-        say("p_value allows for how often spreads jump, and gamma_p_value does not.\n")
+        show(changed, "Links with either p <= 0.05, corrected for their number", 30)
+        say("Only p_value tests the link itself: gamma also moves with how often spreads jump.\n")
     pairs = result.gamma_changes
     moved = (pairs[["p_value", "excess_p_value"]] <= 0.05).groupby(pairs["estimator"], sort=False)
     counts = moved.sum().set_axis(["gamma", "beyond the rates"], axis="columns")

@@ -113,7 +113,7 @@ def warn_of_unused(rows: pd.DataFrame, uses: list[str]) -> None:
         if near := difflib.get_close_matches(key, absent, n=1, cutoff=0.85) or within:
             _unused(column, f"; rename it if it is the {near[0]}")
         elif parties and rows[column].notna().any():
-            _unused(column, f" unless `{parties[0]}` names it")
+            _unused(column, f" unless `{parties[0]}` names it, as an option of `run`")
         else:
             _warn_of_amounts(rows[column], words)
         hint = f". `bncredit run --sovereign-from {column}` finds the states from names or codes"

@@ -227,6 +227,7 @@ def default_losses(
             DataWarning(
                 f"not in the model, so left out of every loss: {list_names(issuers.index[~known])} "
                 f"({sizes[~known].sum() / sizes.sum():.1%} of the portfolio's gross exposure x LGD)"
+                ". If the model has one under another name, rename it or give it an alias"
             )
         )
     losses = issuers["default_loss"].reindex(model.issuers, fill_value=0.0)

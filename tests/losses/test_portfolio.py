@@ -66,6 +66,7 @@ def test_an_american_spreadsheets_numbers(read):
     [
         ("soverign", ("", "A"), "'soverign' is not used; rename it if it is the sovereign"),
         ("recovery", ("0.4", "0.6"), "do not add up to 1 for B, so lgd is used"),
+        ("Parent", ("", "A"), "unless `parent_from` names it, as an option of `run`"),
         ("Currency", ("EUR", "USD"), "'Currency' has EUR, USD"),
     ],
 )

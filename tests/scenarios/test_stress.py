@@ -106,6 +106,7 @@ def test_issuers_outside_the_model_are_named(warned):
     book = pd.concat([BOOK, BOOK.head(1).assign(issuer="Other", exposure=1140.0)])
     stress(NETWORK, "A", portfolio=book, draws=100)
     assert "Other (50.0%" in messages(warned, DataWarning)
+    assert "give it an alias" in messages(warned, DataWarning)
     assert "Use more draws" in messages(warned, ReliabilityWarning)
 
 

@@ -181,6 +181,7 @@ def test_the_command_writes_the_tests(cli, small_market, tmp_path):
     direct = bncredit.experiment(tmp_path / "s.csv", breaks="2016-05-02", **FAST).change
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out/change.csv"), direct)
     assert f"(p = {direct.at[0, 'p_value']:.3f})" in said and (tmp_path / "out/change.tex").exists()
+    assert "jump_rate: how often spreads jump after a break" in said
     assert (
         "too few days"
         in cli("experiment", tmp_path / "s.csv", "--break", "2015-02-02", status=2).err

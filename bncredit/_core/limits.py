@@ -21,7 +21,7 @@ _NAMES_BY_LIMIT = {
         *("folds", "months", "networks", "sets", "shuffles", "stress_months", "window", "years"),
         *("perturb", "restarts", "tabu", "reverse", "size", "sizes"),
     ),
-    100_000: ("paths", "refits", "Davis-Lo obligors", "experiment cells"),
+    100_000: ("paths", "refits", "permutations", "Davis-Lo obligors", "experiment cells"),
     1_000_000: ("at_least", "block", "days", "gap", "replicates", "rolling", "step"),
     10_000_000: ("max_sets", "searches"),
     250_000_000: ("rows", "stored values"),

@@ -208,8 +208,8 @@ def cross_validated_likelihood(
     ]
     if folds > coded.rows or min(len(train) for train, _ in splits) < 2:
         raise InputError(
-            f"too few rows: {coded.rows:,} do not give {folds:,} folds with a gap of {gap:,} and "
-            "rows left to learn from"
+            f"too few rows: {coded.rows:,} do not give {counted(folds, 'fold')} with a gap of "
+            f"{gap:,} and rows left to learn from"
         )
     options |= {"replicates": replicates, "missing": missing, "seed": root_seed(seed)}
     values = map_tasks(partial(_held_out_likelihood, coded, options), splits, "Cross-validation")

@@ -290,4 +290,4 @@ def _show_change(result: "Experiment") -> None:
         say("The links cannot be tested, since no issuer has drawups on both sides.")
     say(f"For a change in how often spreads jump, p = {market:.3f}; by issuer, p = {issuers:.3f}.")
     blocks = " and ".join(map(str, dict.fromkeys(result.breaks.values())))
-    say(f"The p-values come from permuting blocks of {blocks} days.")
+    say(f"The p-values come from permuting blocks of days, of length {blocks}.")

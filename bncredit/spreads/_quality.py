@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bncredit._core.checks import list_names
+from bncredit._core.checks import counted, list_names
 from bncredit._core.warnings import warn
 from bncredit.errors import DataWarning
 
@@ -86,7 +86,8 @@ def misdated(quotes: pd.DataFrame) -> dict[str, str]:
             weeks > 0.7 * held[rows].sum(axis=0)
         )
         for name, count in zip(quotes.columns[out], weeks[out], strict=True):
-            detail = f"its dates run from {week} in {count:,} weeks, unlike others', so they may be"
+            span = counted(count, "week")
+            detail = f"its dates run from {week} in {span}, unlike others', so they may be"
             signs |= {} if out.all() else {str(name): f"{detail} a day {side}"}
     return signs or _out_of_step(quotes)
 

@@ -15,6 +15,7 @@ from bncredit._core.checks import (
     check_count,
     check_flag,
     check_number,
+    counted,
     list_names,
     resolve_names,
     rolling_spans,
@@ -177,7 +178,9 @@ def compare(
     days = sum(len(fold.test) for fold in splits)
     spans = rolling_spans(days, rolling, step, least=_LEAST_ROLLING, steps=10, what="test days")
     if block is not None and (block := check_count("block", block)) > days // 2:
-        raise InputError(f"`block` must be at most half of the {days:,} test days; got {block:,}")
+        raise InputError(
+            f"`block` must be at most half of the {counted(days, 'test day')}; got {block:,}"
+        )
     gap, lenient = default_gap(events) if gap is None else gap, estimators is None
 
     fits = fit_all(chosen, events, splits, cases, lenient)

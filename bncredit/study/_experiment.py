@@ -287,7 +287,7 @@ def _permutations(given: int | None, breaks: int, rolling: bool) -> int:
         return max(_PERMUTATIONS, least)
     if not (breaks or rolling):
         raise InputError("`permutations` needs a break to test, or `rolling` periods")
-    return check_count("permutations", given, least if breaks or given else 0, kind="refits")
+    return check_count("permutations", given, least if breaks or given else 0)
 
 
 def _sources(given: Names | None, events: Events) -> list[str]:

@@ -179,7 +179,7 @@ class Experiment(Saved):
         usual, above = rows.iloc[0], (rows["shd"] > rows["upper"]).sum()
         return (
             f"With no change, a period differs from the one before in {usual['lower']:.0f} to "
-            f"{usual['upper']:.0f} arcs (95% band). Above the band: {above} of "
+            f"{counted(usual['upper'], 'arc')} (95% band). Above the band: {above} of "
             f"{counted(len(rows), 'period')}."
         )
 

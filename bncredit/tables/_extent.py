@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from bncredit._core import limits
+from bncredit._core.checks import counted
 from bncredit.errors import InputError
 from bncredit.tables._cells import column_letters
 
@@ -53,8 +54,8 @@ def _check(file: str, sheet: str, cells: array[int]) -> None:
         row, column = places[away.prod(axis=1).argmax()].tolist()
         raise InputError(
             f"{file} is too large: in {sheet}, the stray cell {column_letters(column)}{row} "
-            f"stretches {len(places):,} values over {height * width:,} cells. Clear that cell, or "
-            "copy the table to a new sheet"
+            f"stretches {counted(len(places), 'value')} over {counted(height * width, 'cell')}. "
+            "Clear that cell, or copy the table to a new sheet"
         )
     limits.check_size(file, height * width, limits.CELLS, "cells")
 

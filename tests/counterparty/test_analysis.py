@@ -76,12 +76,20 @@ def test_collateral_belongs_to_its_netting_set():
         ({"threshold": -1}, "0 or more"),
         ({"threshold": 0, "margin_period": 0.04}, "whole business days"),
         ({"threshold": 0, "margin_period": "2y"}, "up to a year"),
-        ({"threshold": 0, "MPoR (weeks)": 2}, "got the header"),
     ],
 )
 def test_bad_collateral_terms_are_errors(columns, message):
     with pytest.raises(InputError, match=message):
         simulate_exposure(pd.concat([FORWARD] * 2, ignore_index=True).assign(**columns), GBM)
+
+
+def test_a_margin_period_takes_the_unit_of_its_header():
+    columns = {"MPoR (weeks)": 2}, {"margin_period": "2w"}, {"margin_period": 2}
+    weeks, same, days = (
+        simulate_exposure(FORWARD.assign(threshold=0, **column), GBM, scenarios=500).measures
+        for column in columns
+    )
+    assert weeks.at[0, "ead"] == pytest.approx(same.at[0, "ead"]) != days.at[0, "ead"]
 
 
 def test_a_low_alpha_and_a_short_window_are_announced(crisis, warned):

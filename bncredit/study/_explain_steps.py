@@ -28,14 +28,13 @@ from bncredit.losses.internal import (
     merton_model,
     shock_targets,
 )
-from bncredit.study._book import named_defaults
 from bncredit.study._proxies import with_beta
 from bncredit.study._rerun import saved_specification
 from bncredit.study._run_factors import extended
 from bncredit.study._run_folder import SavedRun, load_run
 from bncredit.study._run_gammas import PAIR
 from bncredit.study._run_links import PRIORITY
-from bncredit.study._run_losses import engine_options
+from bncredit.study._run_losses import engine_options, given_defaults
 from bncredit.study._run_models import loss_models
 from bncredit.study._specification import Specification
 
@@ -236,7 +235,7 @@ class RunPair:
         settings = []
         for run, spelling in zip(self.runs, self.spellings, strict=True):
             spec, book, names = run.spec, run.saved.book, run.saved.estimates.names
-            named = named_defaults(spec.defaults, run.book, names, book.spellings)
+            named = given_defaults(spec, book, names)
             shock = engine_options(spec, book, names).get("shock_pd")
             targets = shock_targets(merton_model(run.book), shock)
             settings.append(

@@ -56,7 +56,7 @@ _NOISY_FALL = 0.25
 
 def check_book(spec: Specification, book: Book, names: Panel) -> None:
     """Refuse names, links and columns that cannot be priced, before minutes go into estimates."""
-    _defaults(spec, book, names)
+    given_defaults(spec, book, names)
     with collect_warnings(forward=False):
         given_links(book, names, spec.parent_from)
         if options := engine_options(spec, book, names):
@@ -64,7 +64,7 @@ def check_book(spec: Specification, book: Book, names: Panel) -> None:
             simulate(book.portfolio, flat, {}, scenarios=1, **options)
 
 
-def _defaults(spec: Specification, book: Book, names: Panel) -> list[str]:
+def given_defaults(spec: Specification, book: Book, names: Panel) -> list[str]:
     return named_defaults(book.issuers(spec.defaults or (), names), book.portfolio, names, {})
 
 
@@ -84,7 +84,7 @@ def engine_options(spec: Specification, book: Book, names: Panel) -> dict[str, A
 def price(spec: Specification, book: Book, estimates: Estimates) -> dict[str, Any]:
     """The fields of a `Pricing`, but for its record."""
     portfolio, names = book.portfolio, estimates.names
-    named = _defaults(spec, book, names)
+    named = given_defaults(spec, book, names)
     models = loss_models(spec, book, estimates)
     options = engine_options(spec, book, names) | migration_options(spec, estimates.quotes)
     fitted = extended(estimates.factor_model, estimates.unheld, estimates.groups, portfolio)

@@ -100,6 +100,8 @@ class LossResult(Saved):
     shock: Shock | None = None
     migration: Migration | None = None
     _setup: Setup = field(kw_only=True)
+    # By level. A run's screen, page, workbook and folder each ask, and each answer takes a pass.
+    _protection: dict[float, pd.DataFrame] = field(default_factory=dict, kw_only=True)
 
     _kind = "simulate"
 
@@ -193,7 +195,9 @@ class LossResult(Saved):
         >>> result.protection().set_index("model")["failure_rate"].round(1).to_dict()
         {'standard': 0.1, 'contagion': 0.7}
         """
-        return protection_values(self._plan, self._samples, self._level_or_usual(level))
+        if (level := self._level_or_usual(level)) not in self._protection:
+            self._protection[level] = protection_values(self._plan, self._samples, level)
+        return self._protection[level].copy()
 
     def hedges(
         self,

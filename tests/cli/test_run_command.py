@@ -71,6 +71,7 @@ def test_the_hash_seed_changes_no_byte(files, tmp_path):
     found = []
     for seed in ("1", "2"):
         command = [sys.executable, "-m", "bncredit", *map(str, files()), "--jobs", seed]
+        command += ["--refits", "5", "--importance-sampling"]
         subprocess.run(command, env=os.environ | {"PYTHONHASHSEED": seed}, check=True)
         found.append(contents(tmp_path / "out"))
     assert found[0] == found[1]

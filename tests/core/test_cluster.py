@@ -104,6 +104,14 @@ def test_the_manuals_commands_listen_on_loopback_only(cluster):
         assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
 
 
+def test_a_run_with_its_cascade_gives_what_threads_do(cluster, quick_run):
+    options = {"estimators": "regime-network", "refits": 3, "importance_sampling": 0.15}
+    local = quick_run(**options, defaults="Brillig Bank")
+    with workers(scheduler=cluster.client):
+        remote = quick_run(**options, defaults="Brillig Bank")
+    assert remote.risk.equals(local.risk) and remote.cascade.links.equals(local.cascade.links)
+
+
 def test_the_manuals_examples_write_what_threads_do(cluster, cli, examples, tmp_path, monkeypatch):
     shutil.copytree(examples, tmp_path / "data")
     monkeypatch.chdir(tmp_path)

@@ -326,7 +326,7 @@ def results_on(**where):
 @pytest.mark.slow
 def test_threads_and_a_cluster_give_the_same_result():
     distributed = pytest.importorskip("distributed")
-    options = {"processes": False, "n_workers": 2, "dashboard_address": None}
+    options = {"processes": False, "n_workers": 2, "dashboard_address": "127.0.0.1:0"}
     with distributed.Client(**options) as client:
         runs = [results_on(jobs=1), results_on(jobs=3), results_on(scheduler=client)]
     for first, *others in zip(*runs, strict=True):

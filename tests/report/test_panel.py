@@ -152,7 +152,7 @@ def test_a_dense_network_is_sampled_within_its_errors(page_of, observed):
     status = page.inner_text("[role=status]")
     assert "Sampled" in status
     assert ("effective" in status) == (observed[0] == "n23_23")
-    assert "±" in page.inner_text("[data-issuer=n9_9]")
+    assert "±" in page.locator("#scenario tr[data-issuer]:visible").last.inner_text()
 
 
 def test_clicks_go_to_the_address_and_the_command(

@@ -360,6 +360,9 @@ def _code_page(data: bytes, sample: bytes) -> str:
         from charset_normalizer import from_bytes
 
         pages = ["cp1251", "cp1253", "cp1250", "cp932", "gb18030", "cp949", "mac_roman", "cp850"]
+        # Cyrillic and Greek letters all lie from C0 up, which six two-byte characters hardly do.
+        if len(high := re.findall(rb"[\x80-\xff]", sample)) >= 12 and min(high) >= b"\xc0":
+            pages = pages[:3]
         for match in from_bytes(sample, cp_isolation=pages):
             if _decodes(data, match.encoding):
                 return match.encoding

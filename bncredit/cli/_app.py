@@ -111,6 +111,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # Importing the libraries makes so many objects that the default spends a second on them.
     gc.set_threshold(50_000, 20)
     atexit.register(gc.freeze)  # and a last sweep of them, on the way out, frees nothing of use
+    # A thread that returns from a short kernel would wait 5 ms for the interpreter.
+    sys.setswitchinterval(2e-4)
     build_app()(arguments, prog_name="bncredit")
 
 

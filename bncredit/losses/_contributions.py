@@ -396,6 +396,8 @@ def _add_parts(
             for at in range(start, stop):
                 part = codes[holdings[at]]
                 loss, x[part] = x[part], 0.0
+                if loss == 0:  # an earlier default of this part has taken its sum
+                    continue
                 wx = w[row] * loss
                 sums[part, 0] += wx
                 sums[part, 9] += w[row] * wx

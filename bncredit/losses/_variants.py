@@ -40,9 +40,11 @@ class Variants:
         for name in (model, base):
             (losses, weights), sample = self._losses[name], self._samples[name]
             excess = np.maximum(losses - sample.var(level)[0], 0)
-            influences.append(weights * (excess - weights @ excess / sample.total) / sample.total)
+            influences.append(
+                weights * (excess - (weights * excess).sum() / sample.total) / sample.total
+            )
         rise = self._samples[model].es(level)[0] - self._samples[base].es(level)[0]
-        return rise, float(np.linalg.norm(influences[0] - influences[1]) / (1 - level))
+        return rise, float(np.sqrt(((influences[0] - influences[1]) ** 2).sum()) / (1 - level))
 
 
 def simulate_variants(

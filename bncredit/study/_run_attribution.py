@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
-from bncredit.losses import ContagionMechanism, Contributions, LossResult, Portfolio
-from bncredit.losses.internal import STANDARD, Variants
+from bncredit.losses import Contributions, LossResult, Portfolio
+from bncredit.losses.internal import STANDARD, simulate_variants
 from bncredit.study._run_gammas import PAIR
 from bncredit.study._run_models import LossModel
 
@@ -20,7 +18,7 @@ def attribute(
     model: LossModel,
     losses: LossResult,
     contributions: Contributions,
-    simulate: Callable[[dict[str, ContagionMechanism]], Variants],
+    scenarios: int,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`CascadeResult.links` and `parts`, from the cascade calibrated again with links switched off.
 
@@ -38,7 +36,8 @@ def attribute(
     gammas = {f"up to {last}": np.where(part <= last, gamma, 0) for last in np.unique(part)}
     steps, numbers = [STANDARD, *gammas], np.arange(len(links))
     gammas |= {f"without {link}": np.where(numbers == link, 0, gamma) for link in costed}
-    paired = simulate({name: model.mechanism(values) for name, values in gammas.items()})
+    mechanisms = {name: model.mechanism(values) for name, values in gammas.items()}
+    paired = simulate_variants(losses, mechanisms, scenarios)
 
     links[["cost", "cost_std_error"]] = np.nan
     for link in costed:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -10,9 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bncredit._core.checks import counted, list_names, name_key
-from bncredit._core.tasks import stage
+from bncredit._core.tasks import chunks, map_tasks
 from bncredit._core.warnings import collect_warnings, warn
 from bncredit.errors import AdjustmentWarning, DataWarning, InputError, ReliabilityWarning
 from bncredit.factors import FactorModel
@@ -26,7 +28,6 @@ from bncredit.losses.internal import (
     STANDARD,
     GammaAdjustedWarning,
     NoGammaWarning,
-    Variants,
     mean_losses_given,
     simulate_variants,
 )
@@ -47,7 +48,7 @@ from bncredit.study._specification import Specification
 _MEAN_SCENARIOS = 10_000
 # Ranges and the costs of links are differences on shared scenarios, all drawn from the tail.
 _RANGE_SCENARIOS, _LINK_SCENARIOS = 20_000, 50_000
-_RANGE_REFITS = 40
+_RANGE_REFITS, _TASK_VARIANTS = 40, 21
 # With importance sampling these are sharper than a million without.
 _BETA_SCENARIOS = 200_000
 _STALE_QUOTE = pd.Timedelta(days=30)
@@ -151,15 +152,17 @@ class _Pricer:
     def with_ranges(self, losses: LossResult) -> pd.DataFrame:
         """The risk table with `range_lower` and `range_upper`: percentiles over the refits."""
         risk = losses.risk.assign(range_lower=np.nan, range_upper=np.nan)
-        for name, model in self.models.items():
-            if model.refits is None:
-                continue
-            chosen = spread_out(model.links, model.refits, self.book, _RANGE_REFITS)
-            gammas = [None, *model.refits[chosen]]
-            mechanisms = {str(n): model.mechanism(gamma) for n, gamma in enumerate(gammas)}
-            with stage(f"Range of {name}"):
-                values = self._variants(losses, _RANGE_SCENARIOS, mechanisms).risk["value"]
-            value, *refits = values.to_numpy().reshape(len(gammas) + 1, -1)[1:]
+        tasks: list[tuple[LossModel, NDArray]] = []
+        for model in self.models.values():
+            if model.refits is not None:
+                chosen = spread_out(model.links, model.refits, self.book, _RANGE_REFITS)
+                gammas = np.vstack([model.links["gamma"].to_numpy(float), model.refits[chosen]])
+                tasks += [(model, gammas[rows]) for rows in chunks(len(gammas), _TASK_VARIANTS)]
+        scenarios = min(self.spec.loss_settings.scenarios, _RANGE_SCENARIOS)
+        work, figures = partial(_variant_figures, losses, scenarios), defaultdict(list)
+        for values, (model, _) in zip(map_tasks(work, tasks, "Ranges"), tasks, strict=True):
+            figures[model.id.label] += list(values)
+        for name, (value, *refits) in figures.items():
             ends = percentile_range(value, np.array(refits), self.spec.confidence)
             rows = (risk["model"] == name).to_numpy()
             # As distances from the value, since the refits have other scenarios.
@@ -245,9 +248,8 @@ class _Pricer:
             return None
         estimators = [model.id for model in self.models.values() if model.id.estimator]
         add_on = add_on_of([*(model.id for model in cascades), *estimators], losses, parts)
-        links, split = attribute(
-            cascades[-1], losses, parts, partial(self._variants, losses, _LINK_SCENARIOS)
-        )
+        scenarios = min(self.spec.loss_settings.scenarios, _LINK_SCENARIOS)
+        links, split = attribute(cascades[-1], losses, parts, scenarios)
         _report_adjustments(cascades[-1].id.label, links, self.spec.loss_settings.strict)
         _warn_of_upstream(links, self.options.get("shock_pd", {}))
         hedges = self.hedges(losses, cascades)
@@ -266,10 +268,6 @@ class _Pricer:
         last = table["model"].isin([model.id.label for model in self.leaders[1]]) | also
         return pd.concat([table[~last], table[last]], ignore_index=True)
 
-    def _variants(self, losses: LossResult, most: int, mechanisms: dict[str, Any]) -> Variants:
-        scenarios = min(self.spec.loss_settings.scenarios, most)
-        return simulate_variants(losses, mechanisms, scenarios)
-
     def _simulate(self, mechanisms: dict[str, Any], **options: Any) -> LossResult:
         # Each mechanism knows whether it is strict.
         options |= {
@@ -278,6 +276,16 @@ class _Pricer:
             "seed": self.spec.seed,
         }
         return simulate(self.book, self.factor_model, mechanisms, **options, **self.options)
+
+
+def _variant_figures(
+    losses: LossResult, scenarios: int, task: tuple[LossModel, NDArray]
+) -> NDArray:
+    """Set of gammas x row of the risk table. Every task draws the same scenarios."""
+    model, gammas = task
+    mechanisms = {str(number): model.mechanism(gamma) for number, gamma in enumerate(gammas)}
+    values = simulate_variants(losses, mechanisms, scenarios).risk["value"].to_numpy()
+    return values.reshape(len(gammas) + 1, -1)[1:]
 
 
 def _report_adjustments(model: str, links: pd.DataFrame, strict: bool) -> None:

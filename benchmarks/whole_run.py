@@ -60,7 +60,7 @@ def scale_jobs(folder):
     """Default runs up to the size of the thesis. Unquoted obligors are smaller copies of quoted."""
     from bncredit.datasets import synthetic_market
 
-    for issuers, obligors in (98, 1250), (393, 5000), (786, 10_000):
+    for issuers, obligors in (98, 1250), (786, 10_000):
         market = synthetic_market(issuers, 2600, sovereigns=6)
         firms = market.portfolio.dropna(subset="sovereign")
         copies = firms.sample(obligors - issuers, replace=True, random_state=0)

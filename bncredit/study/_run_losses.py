@@ -159,7 +159,8 @@ class _Pricer:
                 gammas = np.vstack([model.links["gamma"].to_numpy(float), model.refits[chosen]])
                 tasks += [(model, gammas[rows]) for rows in chunks(len(gammas), _TASK_VARIANTS)]
         scenarios = min(self.spec.loss_settings.scenarios, _RANGE_SCENARIOS)
-        work, figures = partial(_variant_figures, losses, scenarios), defaultdict(list)
+        work = partial(_variant_figures, losses, scenarios)
+        figures: dict[str, list[NDArray]] = defaultdict(list)
         for values, (model, _) in zip(map_tasks(work, tasks, "Ranges"), tasks, strict=True):
             figures[model.id.label] += list(values)
         for name, (value, *refits) in figures.items():
